@@ -1,0 +1,94 @@
+"""Argument checks. Each error gives the name, the allowed values and the value received."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray: TypeAlias = NDArray[np.float64]
+
+
+def real(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a finite float within the bounds given."""
+    if type(value) is not float:
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool | np.bool_ | str | bytes | complex) or not (
+            isinstance(value, numbers.Number)
+        ):
+            raise TypeError(f"{name} must be a real number, got {value!r}")
+    number = float(value)
+    if not (
+        math.isfinite(number)
+        and (above is None or number > above)
+        and (at_least is None or number >= at_least)
+        and (at_most is None or number <= at_most)
+    ):
+        bounds = {">": above, ">=": at_least, "<=": at_most}
+        allowed = "".join(f" and {op} {at:g}" for op, at in bounds.items() if at is not None)
+        raise ValueError(f"{name} must be finite{allowed}, got {value!r}")
+    return number
+
+
+def integer(name: str, value: Any, *, at_least: int = 0, at_most: int | None = None) -> int:
+    """Return `value` as an int within the bounds given. Whole floats such as 1e6 pass."""
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    whole: Any = value
+    if not (whole >= at_least and whole != math.inf and int(whole) == whole) or (
+        at_most is not None and whole > at_most
+    ):
+        allowed = f">= {at_least}" if at_most is None else f"from {at_least} to {at_most}"
+        raise ValueError(f"{name} must be an integer {allowed}, got {value!r}")
+    return int(whole)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, refusing strings and other accidental truths."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Return the member of `allowed` that `value` spells, whatever its case or separator."""
+    if isinstance(value, str):
+        spelled = value.strip().lower().replace("_", "-").replace(" ", "-")
+        if spelled in allowed:
+            return spelled
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+
+
+def array(name: str, value: Any, *, ndim: int) -> FloatArray:
+    """Return a non-empty, finite float64 copy of `value` with `ndim` axes."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        values = given.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of real numbers, got {value!r}") from None
+    if values.ndim != ndim or values.size == 0:
+        raise ValueError(f"{name} must be a non-empty {ndim}-dimensional array, got {value!r}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must hold finite numbers, got {value!r}")
+    return values
+
+
+def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
+    """Return a non-empty sequence as a tuple of floats, each within the bounds of `real`."""
+    entries = array(name, value, ndim=1).tolist()
+    return tuple(real(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(entries))

@@ -1,0 +1,51 @@
+"""A node's box, and the basis of mixed differences on it.
+
+A node samples its own index together with the lower neighbours: its box. Bit `b` of a position
+in the box says whether the node's `b`-th non-zero direction is lowered, so position 0 is the
+node itself. In the difference basis the same bit says whether that direction is differenced:
+position 0 is the fine value, and the last position is the node's multilevel correction.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+
+Index: TypeAlias = tuple[int, ...]
+
+
+def directions(index: Index) -> list[int]:
+    """The directions in which `index` has a lower neighbour."""
+    return [axis for axis, level in enumerate(index) if level > 0]
+
+
+def shifted(index: Index, axis: int, by: int) -> Index:
+    """The index `by` levels further along `axis`."""
+    return (*index[:axis], index[axis] + by, *index[axis + 1 :])
+
+
+def box(index: Index) -> list[Index]:
+    """`index` and its lower neighbours, finest first."""
+    corners = [index]
+    for axis in directions(index):
+        corners += [shifted(corner, axis, -1) for corner in corners]
+    return corners
+
+
+@cache
+def difference_matrix(size: int) -> FloatArray:
+    """Maps a box's values to its differences, and back: the matrix is its own inverse."""
+    matrix: FloatArray = np.ones((1, 1))
+    while len(matrix) < size:
+        matrix = np.block([[matrix, np.zeros_like(matrix)], [matrix, -matrix]])
+    matrix.flags.writeable = False
+    return matrix
+
+
+def describe(index: Index) -> str:
+    """How messages name a node."""
+    return f"level {index[0]}" if len(index) == 1 else f"index {index}"

@@ -1,0 +1,134 @@
+"""Mergeable sample moments of one node."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc.multilevel.box import difference_matrix
+
+REPLICATES = 32
+"""Independent scramblings under Sobol sampling. Sample `s` is point `s // 32` of `s % 32`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments:
+    """Count, mean and covariance of a node's coupled values, finest first.
+
+    `mean` has shape `(box,)` and `cov` `(box, box)`; several outputs add a last axis.
+
+    The fields are in the difference basis (see `box`), because at fine levels the raw values
+    agree to so many digits that their covariance cannot resolve the difference.
+    """
+
+    count: int
+    basis_mean: FloatArray
+    """Shape `(outputs, box)`."""
+    comoment: FloatArray
+    """Sums of products of deviations from the mean, shape `(outputs, box, box)`."""
+    third: FloatArray
+    """Sum of cubed deviations of the correction, shape `(outputs,)`."""
+    fourth: FloatArray
+    """Sum of fourth powers of deviations of the correction, shape `(outputs,)`."""
+    replicate_means: FloatArray | None = None
+    """Under Sobol sampling, shape `(outputs, box, REPLICATES)`."""
+    several: bool = False
+    """Whether the outputs have an axis of their own, even one of length 1."""
+
+    @classmethod
+    def from_values(cls, values: FloatArray, *, replicated: bool = False) -> Moments:
+        """Moments of raw values of shape `(n, box)` or `(n, box, outputs)`."""
+        count, size = values.shape[:2]
+        basis = np.array(values.reshape(count, size, -1).T, dtype=np.float64, order="C")
+        for bit in range(size.bit_length() - 1):
+            pairs = basis.reshape(len(basis), -1, 2, 1 << bit, count)
+            pairs[:, :, 1] = pairs[:, :, 0] - pairs[:, :, 1]
+        # Centring on the first sample keeps the variance of a constant at exactly zero.
+        first = basis[..., :1].copy()
+        basis -= first
+        offset = basis.mean(axis=-1, keepdims=True)
+        basis -= offset
+        mean = first + offset
+        replicate_means = None
+        if replicated:
+            replicate_means = mean + basis.reshape(len(basis), size, -1, REPLICATES).mean(axis=2)
+        squares = basis[:, -1] ** 2
+        return cls(
+            count,
+            mean[..., 0],
+            # Not matmul: BLAS may sum in an order that depends on its thread count.
+            np.einsum("oin,ojn->oij", basis, basis),
+            (squares * basis[:, -1]).sum(axis=-1),
+            (squares * squares).sum(axis=-1),
+            replicate_means,
+            several=values.ndim == 3,
+        )
+
+    @property
+    def basis_cov(self) -> FloatArray:
+        """Sample covariance in the difference basis, shape `(outputs, box, box)`."""
+        return self.comoment / max(self.count - 1, 1)
+
+    @property
+    def mean(self) -> FloatArray:
+        return self._public(self.basis_mean @ self._to_values.T)
+
+    @property
+    def cov(self) -> FloatArray:
+        return self._public(self._to_values @ self.basis_cov @ self._to_values.T)
+
+    @property
+    def kurtosis(self) -> FloatArray:
+        """Kurtosis of the correction; 0 where it does not vary."""
+        spread = self.comoment[:, -1, -1] ** 2
+        return self._public(self.count * self.fourth / np.where(spread > 0, spread, np.inf))
+
+    def merge(self, other: Moments) -> Moments:
+        """Moments of both samples together, by the updates of Chan et al. and Pebay."""
+        if self.basis_mean.shape != other.basis_mean.shape or (
+            (self.replicate_means is None) != (other.replicate_means is None)
+        ):
+            raise ValueError(
+                "other must have the same shape and sampling to be merged: "
+                f"means have shapes {self.mean.shape} and {other.mean.shape}"
+            )
+        count = self.count + other.count
+        mine, theirs = self.count / count, other.count / count
+        delta = other.basis_mean - self.basis_mean
+        pairs = count * mine * theirs
+        gap = delta[:, -1]
+        second, other_second = self.comoment[:, -1, -1], other.comoment[:, -1, -1]
+        third_shift = gap * (
+            gap**2 * (pairs * (mine - theirs)) + 3 * (mine * other_second - theirs * second)
+        )
+        fourth_shift = gap * (
+            gap**3 * (pairs * (1 - 3 * mine * theirs))
+            + 6 * gap * (mine**2 * other_second + theirs**2 * second)
+            + 4 * (mine * other.third - theirs * self.third)
+        )
+        replicate_means = self.replicate_means
+        if replicate_means is not None and other.replicate_means is not None:
+            replicate_means = replicate_means + theirs * (other.replicate_means - replicate_means)
+        return Moments(
+            count,
+            self.basis_mean + theirs * delta,
+            self.comoment + other.comoment + pairs * (delta[:, :, None] * delta[:, None, :]),
+            self.third + other.third + third_shift,
+            self.fourth + other.fourth + fourth_shift,
+            replicate_means,
+            self.several,
+        )
+
+    __add__ = merge
+
+    def __repr__(self) -> str:
+        return f"Moments(count={self.count}, mean={self.mean.tolist()}, cov={self.cov.tolist()})"
+
+    @property
+    def _to_values(self) -> FloatArray:
+        return difference_matrix(self.basis_mean.shape[1])
+
+    def _public(self, by_output: FloatArray) -> FloatArray:
+        return np.moveaxis(by_output, 0, -1) if self.several else by_output[0, ...]
