@@ -42,6 +42,7 @@ class BoxProblem:
     def __init__(self, indices: Sequence[Index], target: Numbers | None = None) -> None:
         self.indices = tuple(indices)
         self.target = np.ones(len(indices)) if target is None else np.array(target, dtype=float)
+        self._size = float(np.abs(self.target).max())
         self._layout = layout = BoxLayout(self.indices, self.target)
         self._origins = list(itertools.product(*(range(n + 1) for n in layout.highest_origin())))
         # By origin and node: the one position that plain MIMC uses, and its coefficient.
@@ -84,7 +85,7 @@ class BoxProblem:
         origin = int(np.where(possible, totals, np.inf).argmin())
         if possible[origin] and totals[origin] == 0:
             return self.plain(self._origins[origin])
-        weighted /= totals[origin] or weighted.max() or 1
+        weighted /= totals[origin] or weighted.max() * self._size**2 or 1
         whitening = self._whitening(weighted, _LEAST_SHARE_OF_VARIANCE, _LEAST_SHARE_OF_VARIANCE)
         best = self._for_shares(whitening, whitening @ self._layout.means, active.astype(float))
         if possible[origin] and variances(weighted, best).sum() >= 1:
@@ -108,8 +109,8 @@ class BoxProblem:
         whitening = self._whitening(weighted, _LEAST_VARIANCE, _LEAST_EIGENVALUE)
         blocks = whitening @ self._layout.means
         last = self._layout.last
-        sizes = np.sqrt(np.maximum(weighted[self._layout.nodes, last, last], _LEAST_VARIANCE))
-        sizes = np.minimum(sizes * np.abs(self.target).max(), 1)
+        corrections = weighted[self._layout.nodes, last, last] * self._size**2
+        sizes = np.sqrt(corrections.clip(_LEAST_VARIANCE, 1))
         least = 1.0
 
         def improve(shares: FloatArray, by: float) -> None:
@@ -127,9 +128,9 @@ class BoxProblem:
                 improve(step.kept, 0)
                 if least <= step.bound * (1 + tolerance):
                     return self._layout.unpad(best)
-        closest = min(steps, key=lambda step: step.error)
+        closest = min(steps, key=lambda step: step.objective)
         improve(closest.kept, 0)
-        improve(closest.shares, max(tolerance, min(closest.error, 1e-6)))
+        improve(closest.shares, max(tolerance, 1e-7))
         return self._layout.unpad(best)
 
     def _plain(self, origin: int) -> FloatArray:
@@ -148,12 +149,12 @@ class BoxProblem:
 
     def _whitening(self, padded: FloatArray, variance: float, eigenvalue: float) -> FloatArray:
         """Matrices `W` with `W.T @ W` the inverse covariance, once it is raised to the floors."""
-        diagonal = padded.diagonal(axis1=1, axis2=2)
-        # Scaling absorbs any tiny mixed difference, but not a tiny sum of several.
-        floors = np.repeat(eigenvalue * diagonal.max(axis=1), self._layout.width)
-        floors = floors.reshape(diagonal.shape).clip(variance, eigenvalue)
+        diagonal = padded.diagonal(axis1=1, axis2=2) * self._size**2
+        # Scaling the system absorbs any tiny mixed difference, but not a tiny sum of several.
+        sums = (eigenvalue * diagonal.max(axis=1, keepdims=True)).clip(variance, eigenvalue)
+        floors = np.repeat(sums, self._layout.width, axis=1)
         floors[self._layout.nodes, self._layout.last] = variance
-        deviations = np.sqrt(np.maximum(diagonal, floors))
+        deviations = np.sqrt(np.maximum(diagonal, floors)) / self._size
         values, vectors = spectrum(padded, deviations)
         scaled = vectors * (self._layout.used / deviations)[..., None]
         whitening: FloatArray = scaled / np.sqrt(np.maximum(values, eigenvalue))[:, None]

@@ -42,6 +42,7 @@ def gram(rows: FloatArray) -> FloatArray:
     """`rows.T @ rows`, to be read on and below the diagonal only."""
     size = rows.shape[1]
     if rows.size * size <= _SERIAL_WORK:
+        # The copy avoids the symmetric routine of BLAS, which starts its threads sooner.
         return product(rows.T.copy(), rows)
     result = np.zeros((size, size))
     # Columns often start with a long run of zeros.

@@ -86,7 +86,7 @@ def _local_weights(own: FloatArray, lower: FloatArray) -> tuple[FloatArray, bool
         return zero, False
     if not lower.any():
         return np.asarray(np.linalg.lstsq(coarse, fine, rcond=None)[0], dtype=np.float64), False
-    lower = np.linalg.qr(lower, mode="r")
+    lower = np.linalg.qr(lower)[1]
     wanted = np.concatenate([fine, np.zeros(len(lower))])
 
     def fit(log_ratio: float) -> FloatArray:

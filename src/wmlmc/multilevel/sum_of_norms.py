@@ -16,7 +16,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.dense import apply, gram, inverse_root, product
 
-_MAX_STEPS = 60
+_MAX_STEPS = 80
 _REFINEMENTS = 3
 _FAR = 2.0
 _PATIENCE = 8
@@ -27,6 +27,8 @@ class Iterate(NamedTuple):
     shares: FloatArray
     kept: FloatArray
     """The shares, with zeros for the blocks that seem to be dropping out."""
+    objective: float
+    """The sum of norms that `shares` achieve."""
     error: float
     """The larger of the relative duality gap and the barrier parameter."""
     bound: float
@@ -57,7 +59,7 @@ def iterates(blocks: FloatArray, target: FloatArray, sizes: FloatArray) -> Itera
     blocks are solved to the same relative accuracy as large ones.
     """
     shares, slack = sizes, np.ones(len(sizes))
-    least_error, stalled = np.inf, 0
+    least_error, least_objective, stalled = np.inf, np.inf, 0
     for _ in range(_MAX_STEPS):
         solution, root = least_squares(blocks, target, shares)
         slopes = solution / shares[:, None]
@@ -67,9 +69,10 @@ def iterates(blocks: FloatArray, target: FloatArray, sizes: FloatArray) -> Itera
         bound = float((shares * gains**2).sum()) / highest
         barrier = float((shares * slack / sizes).sum()) / len(sizes)
         error = max(objective / bound - 1, barrier)
-        yield Iterate(shares, np.where(shares > slack * sizes, shares, 0), error, bound)
-        stalled = 0 if error < 0.9 * least_error else stalled + 1
-        least_error = min(error, least_error)
+        yield Iterate(shares, np.where(shares > slack * sizes, shares, 0), objective, error, bound)
+        progress = error < 0.9 * least_error or objective < least_objective * (1 - 1e-7)
+        stalled = 0 if progress else stalled + 1
+        least_error, least_objective = min(error, least_error), min(objective, least_objective)
         if stalled == _PATIENCE:
             return
         # Newton's method crawls across orders of magnitude, where rescaling leaps.
