@@ -92,3 +92,8 @@ def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
     """Return a non-empty sequence as a tuple of floats, each within the bounds of `real`."""
     entries = array(name, value, ndim=1).tolist()
     return tuple(real(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(entries))
+
+
+def settle(instance: object, **checked: Any) -> None:
+    """Replace the fields of a frozen dataclass by their checked values."""
+    vars(instance).update(checked)

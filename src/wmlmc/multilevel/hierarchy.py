@@ -45,6 +45,8 @@ class Hierarchy(ABC):
     dims: int = 1
     outputs: tuple[Output, ...] | None = None
     """The first group is the value and the rest are Greeks. None: whatever the samples hold."""
+    scale: float | None = None
+    """`Output.scale` for every output, where `outputs` is None."""
     exact: bool = False
     """The origin has no bias, so no other index is needed."""
     deterministic: bool = False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,6 +71,16 @@ class Moments:
     def basis_cov(self) -> FloatArray:
         """Sample covariance in the difference basis, shape `(outputs, box, box)`."""
         return self.comoment / max(self.count - 1, 1)
+
+    @cached_property
+    def replicate_cov(self) -> FloatArray:
+        """`count` times the covariance of the mean, judged from the replicates."""
+        if self.replicate_means is None:
+            return self.basis_cov
+        deviations = self.replicate_means - self.replicate_means[..., :1]
+        deviations -= deviations.sum(axis=-1, keepdims=True) / REPLICATES
+        products: FloatArray = np.einsum("oir,ojr->oij", deviations, deviations)
+        return products * (self.count / (REPLICATES * (REPLICATES - 1)))
 
     @property
     def mean(self) -> FloatArray:

@@ -1,0 +1,116 @@
+"""Builds one extension module for each instruction set.
+
+Environment variables, for developers:
+    WMLMC_OPENMP=0      build without OpenMP; 1 fails if it is missing
+    WMLMC_CHECKED=1     turn Cython's bounds checks on
+    WMLMC_BACKENDS=a,b  build only these back ends
+"""
+
+import os
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+KERNELS = Path("src/wmlmc/_kernels")
+CHECKED = os.environ.get("WMLMC_CHECKED") == "1"
+# Free-threaded Python has no stable ABI.
+STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
+
+# A user's CFLAGS replace Python's, so the optimisation level is stated here. Never fast-math:
+# it can switch the whole process to flush-to-zero.
+COMMON_FLAGS = {
+    "unix": ["-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fno-wrapv"],
+    "msvc": ["/O2"],
+}
+BACKEND_FLAGS = {
+    "baseline": {"unix": [], "msvc": []},
+    "avx2": {"unix": ["-mavx2", "-mfma"], "msvc": ["/arch:AVX2"]},
+    "avx512": {
+        "unix": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"],
+        "msvc": ["/arch:AVX512"],
+    },
+}
+
+
+def backends():
+    if chosen := os.environ.get("WMLMC_BACKENDS"):
+        return chosen.split(",")
+    target = os.environ.get("ARCHFLAGS") or sysconfig.get_platform()
+    x86_only = ("x86_64" in target or "amd64" in target) and "arm64" not in target
+    return list(BACKEND_FLAGS) if x86_only else ["baseline"]
+
+
+class BuildKernels(build_ext):
+    def finalize_options(self):
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+    def build_extensions(self):
+        family = "msvc" if self.compiler.compiler_type == "msvc" else "unix"
+        openmp = self.openmp_flags(family)
+        for extension in self.extensions:
+            extension.extra_compile_args = list(COMMON_FLAGS[family])
+            if family == "unix" and not (CHECKED or self.debug):
+                extension.extra_compile_args.append("-g0")
+            backend = extension.name.rpartition("._")[2]
+            if backend in BACKEND_FLAGS:
+                extension.extra_compile_args += BACKEND_FLAGS[backend][family] + openmp
+                extension.extra_link_args = openmp if family == "unix" else []
+        super().build_extensions()
+
+    def openmp_flags(self, family):
+        wanted = os.environ.get("WMLMC_OPENMP")
+        # Two copies of libomp crash a macOS process, so there plain threads are the default.
+        if wanted == "0" or (wanted is None and sys.platform == "darwin"):
+            return []
+        if family == "msvc":
+            return ["/openmp"]
+        flags = ["-fopenmp"]
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text("#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }")
+            try:
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=flags)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=flags)
+            except (CompileError, LinkError):
+                if wanted == "1":
+                    raise
+                self.warn("OpenMP was not found; the kernels will use plain threads")
+                return []
+        return flags
+
+
+def extension(name):
+    return Extension(
+        f"wmlmc._kernels._{name}",
+        [f"{KERNELS.as_posix()}/_{name}.pyx"],
+        include_dirs=[KERNELS.as_posix()],
+        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
+        py_limited_api=STABLE_ABI,
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension(name) for name in ["cpu", *backends()]],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        include_path=["src"],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI else {},
+)

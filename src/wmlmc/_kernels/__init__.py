@@ -1,0 +1,1 @@
+"""Compiled kernels, and the little Python that chooses, feeds and threads them."""

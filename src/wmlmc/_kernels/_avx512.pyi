@@ -1,0 +1,1 @@
+from wmlmc._kernels._baseline import *  # noqa: F403

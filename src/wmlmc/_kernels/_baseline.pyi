@@ -1,0 +1,44 @@
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import Program
+from wmlmc.multilevel.hierarchy import Task
+
+VECTOR_WIDTH: int
+HAS_OPENMP: bool
+
+class Kernel:
+    size: int
+    outputs: int
+    lanes: int
+    block: int
+    sobol_dimensions: int
+    noise_rows: int
+
+class PathKernel(Kernel):
+    def __init__(self, program: Program, level: int, callbacks: tuple[int, int] = ...) -> None: ...
+
+class Job:
+    blocks: int
+    workers: int
+    def __init__(self, kernel: Kernel, task: Task, workers: int, on_main_thread: bool) -> None: ...
+    def run_openmp(self) -> None: ...
+    def run_share(self, worker: int) -> None: ...
+    def cancel(self) -> None: ...
+    def merged(self) -> FloatArray | None: ...
+    def trace(self) -> tuple[FloatArray, FloatArray]: ...
+
+def openmp_limit() -> int: ...
+def sobol_points(
+    key: tuple[int, int], index: Sequence[int], start: int, count: int, dimensions: int
+) -> FloatArray: ...
+def random_bits(
+    key: tuple[int, int], index: Sequence[int], start: int, draws: int
+) -> NDArray[np.uint64]: ...
+def normals(
+    key: tuple[int, int], index: Sequence[int], start: int, count: int, repeats: int = ...
+) -> FloatArray: ...
+def evaluate(function: str, arguments: ArrayLike) -> FloatArray: ...

@@ -1,0 +1,38 @@
+# The body of every back end. The parts are included, not cimported, so that each instruction set
+# compiles its own copy with everything inlined.
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange, threadid
+from libc.math cimport exp, expm1, log, sqrt
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free, malloc
+from libc.string cimport memcpy, memset
+
+from wmlmc._kernels.simd cimport *
+
+import numpy as np
+
+from wmlmc._kernels.directions import reversed_directions
+
+include "vecmath.pyx"
+include "streams.pyx"
+include "sobol.pyx"
+include "welford.pyx"
+include "blocks.pyx"
+include "plan.pyx"
+include "noise.pyx"
+include "steppers.pyx"
+include "square_root.pyx"
+include "observers.pyx"
+include "payoffs.pyx"
+include "catalogue.pyx"
+include "paths.pyx"
+include "probes.pyx"
+
+VECTOR_WIDTH = WIDTH
+HAS_OPENMP = bool(OPENMP)
+
+
+def openmp_limit():
+    """The most threads that OpenMP would use for the calling thread; 0 without OpenMP."""
+    return openmp_threads()

@@ -1,0 +1,199 @@
+# The block loop. A Kernel simulates one tile of lanes; a Job cuts a task into blocks of tiles,
+# shares the blocks among threads, and merges their moments in block order.
+#
+# Tiles are stored as rows: one quantity for every lane, `tile.n` vectors long.
+
+cdef enum:
+    MAX_AREAS = 8
+    LANE_STEP = 2 * GENERATORS  # tiles are a multiple of this many lanes wide
+    POLL_WORK = 1 << 24  # between looks at pending signals; a unit of work is about 2 ns
+
+cdef struct Control:
+    bint cancelled
+    void* job
+
+cdef struct Tile:
+    Py_ssize_t n  # vectors in a row
+    Py_ssize_t valid  # lanes that count; the rest are padding
+    uint64_t start  # the number of the first lane's sample
+    Stream stream
+    const Sobol* sobol  # NULL under pseudo-random sampling
+    (Vec*)[MAX_AREAS] area  # this thread's working rows
+    (void*)[MAX_AREAS] allocation
+    int size
+    double* records  # this block's, one an output
+    int64_t seen  # samples that the records hold
+    Control* control
+    bint sees_signals
+    double work
+    double* traced_values  # tests only: where raw values and noise are copied
+    double* traced_noise
+
+
+cdef class Kernel:
+    """Samples one node. Subclasses set the attributes and implement `simulate`."""
+
+    cdef readonly int size  # of the node's box
+    cdef readonly Py_ssize_t outputs
+    cdef readonly Py_ssize_t lanes  # in a full tile: a multiple of 32
+    cdef readonly Py_ssize_t block  # samples in a full block: a multiple of `lanes`
+    cdef readonly Py_ssize_t sobol_dimensions
+    cdef readonly Py_ssize_t noise_rows  # drawn for one tile
+    cdef Py_ssize_t[MAX_AREAS] area_rows
+
+    cdef bint simulate(self, Tile* tile) noexcept nogil:
+        """Call `record` once for each output. Return False to abandon the job."""
+        return False
+
+
+cdef void record(Tile* tile, Py_ssize_t output, Vec* rows) noexcept nogil:
+    """Take one output's raw values, a row for each corner of the box. Overwrites them."""
+    cdef Py_ssize_t vectors = tile.size * tile.n
+    cdef double* target = tile.records + output * record_length(tile.size, tile.sobol != NULL)
+    if tile.traced_values:
+        copy(<Vec*>tile.traced_values + output * vectors, rows, vectors)
+    if tile.sobol:
+        sum_replicates(target, rows, tile.size, tile.n)
+    welford_update(target, tile.seen, rows, tile.size, tile.n, tile.valid)
+
+
+cdef inline void trace_noise(Tile* tile, const Vec* rows, Py_ssize_t count) noexcept nogil:
+    if tile.traced_noise:
+        copy(<Vec*>tile.traced_noise, rows, count * tile.n)
+        tile.traced_noise += count * tile.n * WIDTH
+
+
+cdef void check_signals(Control* control) noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+    except BaseException as error:
+        (<Job>control.job).error = error
+        control.cancelled = True
+
+
+cdef inline bint carry_on(Tile* tile, double work_per_lane) noexcept nogil:
+    """Call this as work is done, so that Ctrl-C is seen however long a tile takes."""
+    tile.work += work_per_lane * tile.n * WIDTH
+    if tile.work > POLL_WORK:
+        tile.work = 0
+        if tile.sees_signals:
+            check_signals(tile.control)
+    return not tile.control.cancelled
+
+
+@cython.final
+cdef class Job:
+    """One task on one kernel, with working memory for `workers` threads."""
+
+    cdef Kernel kernel
+    cdef Identity who
+    cdef Scrambling scrambling
+    cdef Control control
+    cdef Tile* tiles
+    cdef uint64_t start
+    cdef int64_t count
+    cdef double[:, :, ::1] records
+    cdef object error
+    cdef readonly Py_ssize_t blocks
+    cdef readonly int workers
+
+    def __init__(self, Kernel kernel, task, int workers, bint on_main_thread):
+        cdef Tile* tile
+        cdef int worker, area
+        key, index, self.start, self.count, sobol = task
+        if self.count <= 0 or (sobol and (self.start % REPLICATES or self.count % REPLICATES)):
+            raise ValueError(f"task must have a positive count of whole points, got {task}")
+        self.kernel, self.who = kernel, identify(key, index)
+        self.blocks = (self.count - 1) // kernel.block + 1
+        self.records = np.zeros((self.blocks, kernel.outputs, record_length(kernel.size, sobol)))
+        self.control.job = <void*>self
+        if sobol:
+            self.scrambling = Scrambling(key, index, kernel.sobol_dimensions)
+        self.workers = max(1, min(workers, self.blocks))
+        self.tiles = <Tile*>calloc(self.workers, sizeof(Tile))
+        if not self.tiles:
+            raise MemoryError
+        for worker in range(self.workers):
+            tile = &self.tiles[worker]
+            tile.size, tile.control = kernel.size, &self.control
+            tile.sees_signals = on_main_thread and worker == 0
+            if sobol:
+                tile.sobol = &self.scrambling.sobol
+            for area in range(MAX_AREAS):
+                tile.allocation[area] = malloc(kernel.area_rows[area] * kernel.lanes * 8 + 64)
+                if not tile.allocation[area]:
+                    raise MemoryError
+                tile.area[area] = <Vec*>((<size_t>tile.allocation[area] + 64) & ~<size_t>63)
+
+    def __dealloc__(self):
+        cdef int worker, area
+        if self.tiles:
+            for worker in range(self.workers):
+                for area in range(MAX_AREAS):
+                    free(self.tiles[worker].allocation[area])
+            free(self.tiles)
+
+    cdef inline int64_t block_count(self, Py_ssize_t block) noexcept nogil:
+        return min(self.kernel.block, self.count - <int64_t>block * self.kernel.block)
+
+    cdef void run_block(self, Py_ssize_t block, Tile* tile) noexcept nogil:
+        cdef int64_t count = self.block_count(block)
+        tile.start = self.start + <uint64_t>block * self.kernel.block
+        tile.records, tile.seen = &self.records[block, 0, 0], 0
+        seed(&tile.stream, self.who, tile.start, FOR_SAMPLES)
+        while tile.seen < count and not self.control.cancelled:
+            tile.valid = min(self.kernel.lanes, count - tile.seen)
+            tile.n = (tile.valid + LANE_STEP - 1) // LANE_STEP * (LANE_STEP // WIDTH)
+            if not self.kernel.simulate(tile):
+                self.control.cancelled = True
+            tile.seen += tile.valid
+            tile.start += tile.valid
+
+    def run_openmp(self):
+        cdef Py_ssize_t block
+        for block in prange(self.blocks, nogil=True, schedule="dynamic", num_threads=self.workers):
+            self.run_block(block, &self.tiles[threadid()])
+
+    def run_share(self, int worker):
+        """One worker's blocks, without OpenMP."""
+        cdef Py_ssize_t block = worker
+        if not 0 <= worker < self.workers:
+            raise IndexError(worker)
+        with nogil:
+            while block < self.blocks:
+                self.run_block(block, &self.tiles[worker])
+                block += self.workers
+
+    def cancel(self):
+        self.control.cancelled = True
+
+    def merged(self):
+        """The task's records, shape (outputs, length); None if the kernel gave up."""
+        cdef Py_ssize_t block, output
+        error, self.error = self.error, None
+        if error is not None:
+            raise error
+        if self.control.cancelled:
+            return None
+        for block in range(1, self.blocks):
+            for output in range(self.kernel.outputs):
+                merge_records(
+                    &self.records[0, output, 0], <double>block * self.kernel.block,
+                    &self.records[block, output, 0], self.block_count(block),
+                    self.kernel.size, self.scrambling is not None,
+                )
+        return self.records.base[0].copy()
+
+    def trace(self):
+        """Run a task of one tile. Returns its noise (rows, count), values (count, box, outputs)."""
+        if self.count > self.kernel.lanes or self.count % LANE_STEP:
+            raise ValueError(f"count must fill one tile, in steps of 16, got {self.count}")
+        noise = np.empty((self.kernel.noise_rows + 1, self.count))
+        values = np.empty((self.kernel.outputs, self.kernel.size, self.count))
+        cdef double[:, ::1] noise_view = noise
+        cdef double[:, :, ::1] values_view = values
+        self.tiles[0].traced_noise = &noise_view[0, 0]
+        self.tiles[0].traced_values = &values_view[0, 0, 0]
+        self.run_block(0, self.tiles)
+        self.tiles[0].traced_noise = self.tiles[0].traced_values = NULL
+        return noise[:self.kernel.noise_rows], values.T

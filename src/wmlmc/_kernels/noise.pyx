@@ -1,0 +1,140 @@
+# A tile's noise, one fine step at a time, so that memory does not grow with the path.
+#
+# Under Sobol sampling a Brownian bridge first fixes the path at a skeleton of times, most important
+# first (`wmlmc._kernels.bridge`). Between them, pseudo-random steps are pulled toward the next one.
+
+cdef struct Grid:
+    const double* times  # the ends of the base intervals
+    Py_ssize_t intervals
+    int64_t steps  # fine steps in each interval
+
+cdef struct Skeleton:
+    Py_ssize_t knots
+    const int64_t* positions  # in steps, ascending, from 0
+    const int64_t* order  # (knot, left knot, right knot), in the order they are drawn
+    bint covers_extras  # the rows after the Brownian factors are Sobol coordinates too
+
+cdef struct Walk:
+    int64_t position
+    Py_ssize_t knot  # the last one passed
+    Vec* points  # [knot, factor]: the Brownian motion; at `knot`, where it is now
+
+
+cdef inline double time_at(const Grid* grid, int64_t position) noexcept nogil:
+    cdef Py_ssize_t interval = min(position // grid.steps, grid.intervals - 1)
+    cdef const double* ends = grid.times + interval
+    return ends[0] + (ends[1] - ends[0]) * (position - interval * grid.steps) / grid.steps
+
+
+cdef void draw_skeleton(
+    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Vec* points
+) noexcept nogil:
+    cdef Py_ssize_t i, k, factor, n = tile.n, vectors = plan.factors * n
+    cdef const int64_t* knots
+    cdef double start, elapsed, share, deviation
+    cdef Vec* point
+    cdef const Vec* left
+    cdef const Vec* right
+    fill(points, 0.0, vectors)
+    for k in range(skeleton.knots):
+        knots = skeleton.order + 3 * k
+        point = points + knots[0] * vectors
+        left, right = points + knots[1] * vectors, points + knots[2] * vectors
+        for factor in range(plan.factors):
+            sobol_uniforms(tile.sobol, k * plan.factors + factor, tile.start, point + factor * n, n)
+        normal_quantiles(point, vectors)
+        start = time_at(grid, skeleton.positions[knots[1]])
+        elapsed = time_at(grid, skeleton.positions[knots[0]]) - start
+        # The first knot is the end of the path, and has nothing to its right.
+        share = elapsed / (time_at(grid, skeleton.positions[knots[2]]) - start) if k else 0.0
+        deviation = sqrt(elapsed * (1.0 - share))
+        for i in range(vectors):
+            point[i] = left[i] + share * (right[i] - left[i]) + deviation * point[i]
+
+
+cdef void draw_along_skeleton(
+    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Walk* walk,
+    double h, Vec* out,
+) noexcept nogil:
+    cdef Py_ssize_t i, vectors = plan.factors * tile.n
+    cdef Vec* here = walk.points + walk.knot * vectors
+    cdef const Vec* goal = here + vectors
+    cdef int64_t goal_position = skeleton.positions[walk.knot + 1]
+    cdef double root_h = sqrt(h), pull = 1.0 / root_h, share, deviation
+    if walk.position + 1 == goal_position:
+        for i in range(vectors):
+            out[i] = pull * (goal[i] - here[i])
+        walk.knot += 1
+        return
+    share = h / (time_at(grid, goal_position) - time_at(grid, walk.position))
+    pull, deviation = pull * share, sqrt(max(0.0, 1.0 - share))
+    draw_normals(&tile.stream, out, vectors)
+    for i in range(vectors):
+        out[i] = pull * (goal[i] - here[i]) + deviation * out[i]
+        here[i] += root_h * out[i]
+
+
+cdef void draw_step(
+    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Walk* walk,
+    double h, Vec* out,
+) noexcept nogil:
+    """Fill one fine step's rows: standard normals, then centred uniforms."""
+    cdef Py_ssize_t n = tile.n, dimension
+    cdef int row, done = 0
+    if tile.sobol:
+        draw_along_skeleton(tile, plan, grid, skeleton, walk, h, out)
+        done = plan.factors
+        if skeleton.covers_extras:
+            dimension = skeleton.knots * done + walk.position * (plan.noise_rows - done)
+            for row in range(done, plan.noise_rows):
+                sobol_uniforms(tile.sobol, dimension + row - done, tile.start, out + row * n, n)
+            normal_quantiles(out + done * n, (plan.normal_rows - done) * n)
+            done = plan.noise_rows
+    if done < plan.normal_rows:
+        draw_normals(&tile.stream, out + done * n, (plan.normal_rows - done) * n)
+        done = plan.normal_rows
+    if done < plan.noise_rows:
+        draw_uniforms(&tile.stream, out + done * n, (plan.noise_rows - done) * n)
+    walk.position += 1
+    trace_noise(tile, out, plan.noise_rows)
+
+
+cdef double coarsen(
+    const Plan* plan, const Vec* draws, int parts, int known, double tilt, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """Sum the Brownian rows of the first `known` of `parts` fine steps. Returns the last's weight.
+
+    Each step weighs `tilt` times the next, as mean reversion forgets it. Any weights whose squares
+    sum to `parts` leave the coarse path's law unchanged.
+    """
+    cdef Py_ssize_t i, stride = plan.noise_rows * n, vectors = plan.factors * n
+    cdef double squares = 0.0, last = 1.0
+    cdef const Vec* running = draws
+    cdef int part
+    for part in range(1, known):
+        for i in range(vectors):
+            out[i] = tilt * running[i] + draws[part * stride + i]
+        running = out
+    if tilt != 1.0 or known < parts:
+        for part in range(parts):
+            squares = tilt * tilt * squares + 1.0
+        last = sqrt(parts / squares)
+        for i in range(vectors):
+            out[i] = (last * tilt if known < parts else last) * running[i]
+    return last
+
+
+cdef void coarsen_area(
+    const Plan* plan, const Vec* draws, int parts, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """The coarse bridge's area: the fine bridges' areas, and the polygon through their ends."""
+    cdef double unit = 1.0 / (parts * sqrt(<double>parts)), lever
+    cdef const Vec* draw
+    cdef Py_ssize_t i, row = plan.payoff_row * n
+    cdef int part
+    fill(out + row, 0.0, n)
+    for part in range(parts):
+        draw = draws + part * plan.noise_rows * n
+        lever = sqrt(3.0) * (parts - 1 - 2 * part)
+        for i in range(n):
+            out[row + i] += unit * (draw[row + i] + lever * driver(plan, draw + i, n))

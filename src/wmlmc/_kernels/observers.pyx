@@ -1,0 +1,186 @@
+# What payoffs remember of a path. Each observer updates the rows `step.memory` and knows no model.
+#
+# Between two simulated points, row 0 is taken to be a Brownian bridge with volatility `step.vol`.
+# A coarse step is cut at the fine times by the fine path's noise. The pieces then describe the same
+# bridge as the uncut step does one level down, which is what keeps the sum telescoping.
+
+cdef inline Vec price_of(const Plan* plan, Vec x) noexcept nogil:
+    if plan.logarithmic:
+        return vexp(x)
+    return x
+
+
+cdef inline Vec averaged(const Plan* plan, Vec x) noexcept nogil:
+    """The price, or its logarithm for a geometric average."""
+    if not plan.geometric:
+        return price_of(plan, x)
+    if plan.logarithmic:
+        return x
+    return vlog(vmax(splat(TINY), x))  # an Euler step can leave a price below zero
+
+
+cdef void add_fixing(Step* step) noexcept nogil:
+    cdef double weight = step.date_weight
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        step.memory[i] += weight * averaged(step.plan, step.state[i])
+
+
+cdef void begin_integral(Step* step) noexcept nogil:
+    """Memory: the integral, and the integrand at the last point."""
+    cdef Vec first = averaged(step.plan, step.state[0])
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        step.memory[step.n + i] = first
+
+
+cdef void integrate_right(Step* step) noexcept nogil:
+    step.date_weight = step.h
+    add_fixing(step)
+
+
+cdef void integrate_trapezoid(Step* step) noexcept nogil:
+    cdef double half = 0.5 * step.h
+    cdef Vec* last = step.memory + step.n
+    cdef Vec end
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        end = averaged(step.plan, step.state[i])
+        step.memory[i] += half * (last[i] + end)
+        last[i] = end
+
+
+cdef void integrate_bridge(Step* step) noexcept nogil:
+    """The trapezoid, plus the area under the bridge: a normal of variance vol^2 h^3 / 12."""
+    cdef const Plan* plan = step.plan
+    cdef double h = step.h, to_area = step.sign * sqrt(h / 12.0)
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* z = step.noise + plan.payoff_row * n
+    cdef Vec* last = step.memory + n
+    cdef Vec end, height, bulge, rise, vol
+    for i in range(n):
+        end, vol = averaged(plan, step.state[i]), step.vol[i]
+        height, bulge = 0.5 * (last[i] + end), to_area * vol * z[i]
+        if plan.logarithmic == plan.geometric:
+            height += bulge
+        elif plan.geometric:
+            height += 2.0 * bulge / (vabs(step.before[i]) + vabs(step.state[i]) + TINY)
+        else:
+            # The exponential of a bridge lies above its chord for its variance, below for its rise.
+            rise = step.state[i] - step.before[i]
+            height *= (12.0 + 12.0 * bulge + h * vol * vol) / (12.0 + rise * rise)
+        step.memory[i] += h * height
+        last[i] = end
+
+
+cdef inline Vec next_point(Step* step, Py_ssize_t i, int part, Vec left) noexcept nogil:
+    """Row 0 at the end of the step's piece `part`, which starts at `left`."""
+    if part == step.parts - 1:
+        return step.state[i]
+    cdef const Plan* plan = step.plan
+    cdef Vec slope = step.scale * step.vol[i]
+    cdef Vec rise = step.state[i] - step.before[i] - slope * driver(plan, step.noise + i, step.n)
+    return left + (1.0 / step.parts) * rise + slope * driver(
+        plan, step.draws + part * plan.noise_rows * step.n + i, step.n
+    )
+
+
+cdef inline Vec payoff_noise(Step* step, Py_ssize_t i, int part) noexcept nogil:
+    return step.draws[(part * step.plan.noise_rows + step.plan.payoff_row) * step.n + i]
+
+
+cdef inline double discount_at(Step* step, double time) noexcept nogil:
+    return step.discount * exp(-step.rate * (time - step.discount_time))
+
+
+cdef void begin_barrier(Step* step) noexcept nogil:
+    """Memory: the probability of no hit so far, and the discount factor at the hit, if any."""
+    fill(step.memory, 1.0, step.n)
+
+
+cdef void check_barrier(Step* step) noexcept nogil:
+    cdef double side = step.plan.side, level = step.plan.level
+    cdef double discount = discount_at(step, step.time + step.h)
+    cdef Vec* alive = step.memory
+    cdef Vec lost
+    cdef Py_ssize_t i, n = step.n
+    for i in range(n):
+        lost = select(at_most(side * (step.state[i] - level), splat(0.0)), alive[i], splat(0.0))
+        alive[i] -= lost
+        alive[n + i] += discount * lost
+
+
+cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h) noexcept nogil:
+    """The discount over a bridge's first passage, from distance a to distance b of the barrier.
+
+    The odds t / (h - t) of the passage time are inverse Gaussian. This averages the two roots of
+    the sampler of Michael, Schucany and Haas, so that it is smooth.
+    """
+    cdef Vec k = 0.5 * z * z * variance / (a * b + 1e-30 * variance)
+    cdef Vec ratio = 1.0 + k + vsqrt(k * (k + 2.0))
+    cdef Vec early = vexp(-rate_h * a / (a + b * ratio + TINY))
+    cdef Vec late = vexp(-rate_h * a * ratio / (a * ratio + b + TINY))
+    return (ratio * early + late) / (ratio + 1.0)
+
+
+cdef void bridge_barrier(Step* step) noexcept nogil:
+    cdef double side = step.plan.side, level = step.plan.level, h = step.h / step.parts
+    cdef bint timed = step.plan.payoff_row >= 0
+    cdef double opening = discount_at(step, step.time), carry = exp(-step.rate * h), discount
+    cdef Vec* alive = step.memory
+    cdef Vec left, right, a, b, variance, lost
+    cdef Py_ssize_t i, n = step.n
+    cdef int part
+    for i in range(n):
+        left, discount = step.before[i], opening
+        variance = h * step.vol[i] * step.vol[i] + 1e-100
+        for part in range(step.parts):
+            right = next_point(step, i, part, left)
+            a, b = positive(side * (left - level)), side * (right - level)
+            lost = alive[i] * vexp(vmax(splat(-60.0), -2.0 * a * positive(b) / variance))
+            alive[i] -= lost
+            if timed:
+                lost *= discount_to_hit(
+                    a, vabs(b), variance, payoff_noise(step, i, part), step.rate * h
+                )
+            alive[n + i] += discount * lost
+            left, discount = right, discount * carry
+
+
+cdef void begin_extremum(Step* step) noexcept nogil:
+    """Memory: the least value of side * row 0 so far."""
+    cdef double side = step.plan.side
+    fill(step.memory, min(side * step.plan.level, side * (<double*>step.state)[0]), step.n)
+
+
+cdef void check_extremum(Step* step) noexcept nogil:
+    cdef double side = step.plan.side
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        step.memory[i] = vmin(step.memory[i], side * step.state[i])
+
+
+cdef void bridge_extremum(Step* step) noexcept nogil:
+    """Sample each bridge's extremum by inverting its distribution."""
+    cdef double side = step.plan.side, sign = step.sign, twice_h = 2.0 * step.h / step.parts
+    cdef Vec left, right, reach, least
+    cdef Py_ssize_t i
+    cdef int part
+    for i in range(step.n):
+        left, least = step.before[i], step.memory[i]
+        for part in range(step.parts):
+            right = next_point(step, i, part, left)
+            reach = twice_h * step.vol[i] * step.vol[i] * vlog(
+                0.5 + sign * payoff_noise(step, i, part)
+            )
+            reach = vsqrt((right - left) * (right - left) - reach)
+            least = vmin(least, 0.5 * (side * (left + right) - reach))
+            left = right
+        step.memory[i] = least
+
+
+cdef void keep_prices(Step* step) noexcept nogil:
+    """Memory: every asset's price on every date."""
+    cdef Py_ssize_t i, vectors = step.plan.assets * step.n
+    for i in range(vectors):
+        step.memory[step.date * vectors + i] = price_of(step.plan, step.state[i])

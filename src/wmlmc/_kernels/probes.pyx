@@ -1,0 +1,48 @@
+# Direct access to the building blocks, for tests and benchmarks.
+
+def random_bits(key, index, uint64_t start, Py_ssize_t draws):
+    """The first outputs of a block's generators, shape (draws, 8)."""
+    cdef Stream stream
+    bits = np.empty((draws, GENERATORS), np.uint64)
+    cdef uint64_t[:, ::1] view = bits
+    seed(&stream, identify(key, index), start, FOR_SAMPLES)
+    draw_bits(&stream, <Bits*>&view[0, 0], draws * GROUP)
+    return bits
+
+
+def normals(key, index, uint64_t start, Py_ssize_t count, Py_ssize_t repeats=1):
+    """A block's first `count` normals. With `repeats`, the last of that many such draws."""
+    cdef Stream stream
+    cdef Py_ssize_t _repeat, padded = (count + LANE_STEP - 1) // LANE_STEP * LANE_STEP
+    values = np.empty(padded + GENERATORS)
+    cdef double[::1] view = values
+    cdef Py_ssize_t aligned = -<size_t>&view[0] % 64 // 8
+    seed(&stream, identify(key, index), start, FOR_SAMPLES)
+    with nogil:
+        for _repeat in range(repeats):
+            draw_normals(&stream, <Vec*>&view[aligned], padded // WIDTH)
+    return values[aligned:aligned + count]
+
+
+def evaluate(str function, arguments):
+    """Apply one of the functions of `vecmath.pyx`."""
+    values = np.resize(np.asarray(arguments, float), len(arguments) + GENERATORS)
+    cdef double[::1] view = values
+    cdef Vec* x = <Vec*>&view[0]
+    cdef Py_ssize_t i
+    for i in range(len(values) // WIDTH):
+        if function == "log":
+            x[i] = vlog(x[i])
+        elif function == "exp":
+            x[i] = vexp(x[i])
+        elif function == "sin_pi":
+            x[i] = sin_pi(x[i])
+        elif function == "cos_pi":
+            x[i] = cos_pi(x[i])
+        elif function == "normal_cdf":
+            x[i] = normal_cdf(x[i])
+        elif function == "normal_quantile":
+            normal_quantiles(x + i, 1)
+        else:
+            raise KeyError(function)
+    return values[:len(arguments)]

@@ -1,0 +1,62 @@
+"""Runs one task on a compiled kernel."""
+
+from __future__ import annotations
+
+import threading
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from wmlmc._kernels.threads import openmp_is_safe
+from wmlmc.multilevel.hierarchy import Task
+from wmlmc.multilevel.moments import REPLICATES, Moments
+
+
+def run_task(
+    backend: ModuleType, kernel: Any, task: Task, threads: int, *, several: bool = False
+) -> Moments | None:
+    """The task's moments, or None if the kernel gave up because user code failed."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    job = backend.Job(kernel, task, threads, on_main_thread)
+    if job.workers == 1:
+        job.run_share(0)
+    elif openmp_is_safe():
+        job.run_openmp()
+    else:
+        _run_on_plain_threads(job)
+    records = job.merged()
+    if records is None:
+        return None
+    size = kernel.size
+    end = size + size * size
+    replicate_means = None
+    if task.sobol:
+        sums = records[:, end + 2 :].reshape(-1, size, REPLICATES)
+        replicate_means = sums * (REPLICATES / task.count)
+    comoment = records[:, size:end].reshape(-1, size, size)
+    # Rounding can leave the variance of a constant a hair below zero.
+    variances = records[:, size : end : size + 1]
+    np.maximum(variances, 0.0, out=variances)
+    return Moments(
+        task.count,
+        records[:, :size],
+        comoment,
+        records[:, end],
+        records[:, end + 1],
+        replicate_means,
+        several,
+    )
+
+
+def _run_on_plain_threads(job: Any) -> None:
+    helpers = [threading.Thread(target=job.run_share, args=(i,)) for i in range(1, job.workers)]
+    try:
+        for helper in helpers:
+            helper.start()
+        job.run_share(0)
+        for helper in helpers:
+            helper.join()
+    except BaseException:
+        job.cancel()
+        raise

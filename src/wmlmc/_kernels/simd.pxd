@@ -1,0 +1,29 @@
+# Vec and Bits are vectors that Cython takes for scalars (see simd.h). Arithmetic may mix them
+# with real scalars; assignment, division and arguments need splat(), or the C compiler objects.
+from libc.stdint cimport uint64_t
+
+
+cdef extern from "simd.h" nogil:
+    ctypedef double Vec "wm_vec"
+    ctypedef uint64_t Bits "wm_bits"
+    ctypedef int Mask "wm_mask"
+    enum:
+        WIDTH "WM_WIDTH"
+        OPENMP "WM_OPENMP"
+
+    int openmp_threads "wm_openmp_threads"()
+    Vec splat "wm_splat"(double x)
+    Bits splat_bits "wm_splat_bits"(uint64_t x)
+    Bits to_bits "wm_to_bits"(Vec x)
+    Vec from_bits "wm_from_bits"(Bits x)
+    Mask at_most "wm_at_most"(Vec a, Vec b)
+    Vec select "wm_select"(Mask mask, Vec a, Vec b)
+    bint any_lane "wm_any"(Mask mask)
+    Vec vmax "wm_max"(Vec a, Vec b)
+    Vec vmin "wm_min"(Vec a, Vec b)
+    Vec vsqrt "wm_sqrt"(Vec x)
+    Bits multiply32 "wm_multiply32"(Bits a, Bits b)
+    Bits rotate "wm_rotate"(Bits x, int by)
+    Vec gather "wm_gather"(const double* table, Bits at)
+    double total "wm_total"(Vec x)
+    Vec polynomial "wm_polynomial"(Vec x, const double* coefficients)

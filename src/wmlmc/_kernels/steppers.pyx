@@ -1,0 +1,206 @@
+# One function a scheme. Each moves a tile's state over one step, in place, and knows no payoff.
+# Scalars are copied to locals first: the compiler must assume that a vector store changes them.
+
+cdef inline double milstein_weight(Step* step) noexcept nogil:
+    return 1.0 if step.plan.milstein and not step.affine else 0.0
+
+
+cdef void step_linear(Step* step) noexcept nogil:
+    """dS = (a - b S) dt + sigma S dW by Euler or Milstein. Parameters: a, b, sigma."""
+    cdef double sigma = step.parameters[2], inflow = step.parameters[0] * step.h
+    cdef double slope = sigma * step.scale, half = 0.5 * milstein_weight(step)
+    cdef double curve = half * slope * slope
+    cdef double base = 1.0 - (step.parameters[1] + half * sigma * sigma) * step.h
+    cdef Vec* s = step.state
+    cdef const Vec* z = step.noise
+    cdef Py_ssize_t i, n = step.n
+    if step.vol:
+        for i in range(n):
+            step.vol[i] = sigma * s[i]
+    for i in range(n):
+        s[i] = s[i] * (base + z[i] * (slope + curve * z[i])) + inflow
+
+
+cdef void step_brownian(Step* step) noexcept nogil:
+    """dx = mu dt + sigma dW, exactly. Parameters: mu, sigma."""
+    cdef double drift = step.parameters[0] * step.h, slope = step.parameters[1] * step.scale
+    cdef Vec* x = step.state
+    cdef const Vec* z = step.noise
+    cdef Py_ssize_t i
+    if step.vol:
+        fill(step.vol, step.parameters[1], step.n)
+    for i in range(step.n):
+        x[i] += drift + slope * z[i]
+
+
+cdef void step_correlated(Step* step) noexcept nogil:
+    """Several Brownian motions, exactly. Parameters: drifts, then sigmas. Table: the loadings."""
+    cdef Py_ssize_t i, n = step.n
+    cdef int asset, factor, assets = step.plan.assets, factors = step.plan.factors
+    cdef const Vec* z = step.noise
+    cdef const double* loadings
+    cdef double drift, slope
+    cdef Vec* x
+    cdef Vec left, right
+    for asset in range(assets):
+        drift = step.parameters[asset] * step.h
+        slope = step.parameters[assets + asset] * step.scale
+        loadings, x = step.plan.table + asset * factors, step.state + asset * n
+        for i in range(0, n, 2):
+            left = right = splat(0.0)
+            for factor in range(factors):
+                left += loadings[factor] * z[factor * n + i]
+                right += loadings[factor] * z[factor * n + i + 1]
+            x[i] += drift + slope * left
+            x[i + 1] += drift + slope * right
+
+
+cdef void step_lognormal(Step* step) noexcept nogil:
+    """IGBM by a lognormal with the exact mean, and the variance to second order.
+
+    Parameters: theta, sigma.
+    """
+    cdef double decay = step.decay, inflow = step.parameters[0] * (1.0 - decay)
+    cdef double root_h = sqrt(step.h), unit = step.scale / root_h, early = decay / (1.0 + decay)
+    cdef double deviation = step.parameters[1] * sqrt(0.5 * step.growth * (1.0 + decay))
+    cdef double to_vol = 1.0 / root_h
+    cdef Vec* s = step.state
+    cdef const Vec* z = step.noise
+    cdef Vec mean, spread
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        mean = decay * s[i] + inflow
+        spread = deviation * (mean + early * (s[i] - mean))
+        if step.vol:
+            step.vol[i] = to_vol * spread
+        if step.affine:
+            s[i] = mean + spread * (unit * z[i])
+        else:
+            spread = spread / (mean + TINY)
+            s[i] = mean * vexp(spread * (unit * z[i] - 0.5 * spread))
+
+
+cdef void step_cev(Step* step) noexcept nogil:
+    """dS = mu S dt + sigma S^beta dW for beta < 1, absorbed at 0. Parameters: mu, sigma, beta."""
+    cdef double h = step.h, scale = step.scale, growth = 1.0 + step.parameters[0] * h
+    cdef double sigma = step.parameters[1], beta = step.parameters[2]
+    cdef double half_beta = 0.5 * beta * milstein_weight(step)
+    cdef Vec* s = step.state
+    cdef Vec level, vol, dw, moved, curve
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        level, dw = vmax(splat(TINY), s[i]), scale * step.noise[i]
+        if beta == 0.5:
+            vol = sigma * vsqrt(level)
+        else:
+            vol = sigma * vexp(beta * vlog(level))
+        vol = select(at_most(s[i], splat(0.0)), splat(0.0), vol)
+        # Next to zero the correction is unbounded, so it is capped where it would outgrow the step.
+        curve = half_beta * vol * vol / vmax(level, vol * sqrt(h))
+        moved = growth * s[i] + vol * dw + curve * (dw * dw - h)
+        s[i] = moved if step.affine else positive(moved)
+        if step.vol:
+            step.vol[i] = vol
+
+
+cdef inline Vec log_milstein(Vec x, Vec vol, Vec slope, Vec dw, double mu, double h) noexcept nogil:
+    """One step of x = log S, where `slope` is the derivative of `vol` in x."""
+    return x + (mu - 0.5 * vol * vol) * h + vol * (dw + 0.5 * slope * (dw * dw - h))
+
+
+cdef void step_log_cev(Step* step) noexcept nogil:
+    """CEV in the logarithm, for beta >= 1. Parameters: mu, sigma, beta."""
+    cdef double h = step.h, scale = step.scale, mu = step.parameters[0]
+    cdef double sigma = step.parameters[1], power = step.parameters[2] - 1.0
+    cdef double slope = power * milstein_weight(step)
+    cdef Vec* x = step.state
+    cdef Vec vol
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        # Capped at one deviation a step, or a high path would overshoot without bound.
+        vol = vmin(splat(1.0 / sqrt(h)), sigma * vexp(power * x[i]))
+        x[i] = log_milstein(x[i], vol, slope * vol, scale * step.noise[i], mu, h)
+        if step.vol:
+            step.vol[i] = vol
+
+
+cdef void step_local_vol(Step* step) noexcept nogil:
+    """The logarithm, with bilinear volatility read at mid-step. Parameters: mu, a shift of vol.
+
+    Table: the counts of times and spots (at least 2 each), times, spots, then vols by time.
+    """
+    cdef const double* table = step.plan.table
+    cdef Py_ssize_t time_count = <Py_ssize_t>table[0], spot_count = <Py_ssize_t>table[1]
+    cdef const double* times = table + 2
+    cdef const double* spots = times + time_count
+    cdef double h = step.h, scale = step.scale, middle = step.time + 0.5 * h
+    cdef double mu = step.parameters[0], shift = step.parameters[1], bend = milstein_weight(step)
+    cdef Py_ssize_t i, half, cells, row = 0
+    while row < time_count - 2 and times[row + 1] <= middle:
+        row += 1
+    cdef double late = min(1.0, max(0.0, (middle - times[row]) / (times[row + 1] - times[row])))
+    cdef const double* early_vols = spots + (row + 1) * spot_count
+    cdef const double* late_vols = early_vols + spot_count
+    cdef Vec* x = step.state
+    cdef Vec spot, inside, left, low, high, slope, vol
+    cdef Bits cell, probe
+    for i in range(step.n):
+        spot = vexp(x[i])
+        inside = vmin(splat(spots[spot_count - 1]), vmax(splat(spots[0]), spot))
+        cell, cells = splat_bits(0), spot_count - 1
+        while cells > 1:
+            half = cells // 2
+            probe = cell + splat_bits(half)
+            cell = to_bits(
+                select(at_most(gather(spots, probe), inside), from_bits(probe), from_bits(cell))
+            )
+            cells -= half
+        left = gather(spots, cell)
+        low = (1.0 - late) * gather(early_vols, cell) + late * gather(late_vols, cell)
+        high = (1.0 - late) * gather(early_vols + 1, cell) + late * gather(late_vols + 1, cell)
+        slope = (high - low) / (gather(spots + 1, cell) - left)
+        vol = low + slope * (inside - left) + shift
+        slope = select(at_most(vabs(spot - inside), splat(0.0)), bend * slope * spot, splat(0.0))
+        x[i] = log_milstein(x[i], vol, slope, scale * step.noise[i], mu, h)
+        if step.vol:
+            step.vol[i] = vol
+
+
+cdef void step_user(Step* step) noexcept nogil:
+    if step.plan.user_step(
+        step.time, step.h, step.scale, step.affine,
+        <const double*>step.noise, <double*>step.state, <double*>step.vol, step.n * WIDTH,
+    ) != 1:
+        step.failed = True
+
+
+cdef void add_jumps(Step* step) noexcept nogil:
+    """Add each fine step's lognormal jumps. Table: intensity, mean, deviation.
+
+    Counts invert the Poisson distribution, so Sobol points and antithetic pairs both apply.
+    """
+    cdef const Plan* plan = step.plan
+    cdef double expected = plan.table[0] * step.h / step.parts, quiet = exp(-expected)
+    cdef double mean = plan.table[1], deviation = plan.table[2] * step.sign, sign = step.sign
+    cdef double mass, below
+    cdef const Vec* draw
+    cdef Vec uniform, count
+    cdef Mask more
+    cdef Py_ssize_t i, n = step.n
+    cdef int part, jumps
+    for part in range(step.parts):
+        draw = step.draws + part * plan.noise_rows * n
+        for i in range(n):
+            uniform = 0.5 + sign * draw[plan.jump_count_row * n + i]
+            count, mass, below, jumps = splat(0.0), quiet, quiet, 0
+            more = at_most(splat(below), uniform)
+            while any_lane(more) and (jumps < expected or mass > 1e-18):
+                count += select(more, splat(1.0), splat(0.0))
+                jumps += 1
+                mass *= expected / jumps
+                below += mass
+                more = at_most(splat(below), uniform)
+            if jumps:
+                step.state[i] += (
+                    mean * count + deviation * vsqrt(count) * draw[plan.jump_size_row * n + i]
+                )

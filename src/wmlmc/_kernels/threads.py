@@ -1,0 +1,66 @@
+"""How many threads to use, and whether OpenMP may provide them."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+
+from wmlmc._kernels.dispatch import available_backends, backend
+
+MAX_THREADS = 1024
+
+# Loaded at import, because threadpoolctl limits only the OpenMP libraries that it finds loaded.
+_KERNELS = backend(available_backends()[-1])
+_IMPORTED_BY = os.getpid()
+
+
+def openmp_is_safe() -> bool:
+    """libgomp hangs in a forked child once the parent has used it, through any library."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    return (
+        _KERNELS.HAS_OPENMP
+        and os.getpid() == _IMPORTED_BY
+        and (multiprocessing is None or multiprocessing.parent_process() is None)
+    )
+
+
+def default_threads() -> int:
+    """The least of the affinity mask, the container's quota, and OpenMP's own limit."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count(), _quota(), _KERNELS.openmp_limit()]
+    with suppress(ValueError):
+        limits.append(int(os.environ.get("OMP_NUM_THREADS", "0").split(",")[0]))
+    return min((limit for limit in limits if limit and limit > 0), default=1)
+
+
+@cache
+def _quota() -> int | None:
+    return cgroup_quota("/proc/self/cgroup", "/sys/fs/cgroup")
+
+
+def cgroup_quota(membership: str, root: str) -> int | None:
+    """Whole processors allowed by the tightest control group above this process, if any."""
+    quotas = []
+    for line in _read(membership).splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        names = [name for name in path.split("/") if name]
+        for depth in range(len(names) + 1):
+            folder = os.path.join(root, controllers, *names[:depth])
+            words = " ".join(_read(os.path.join(folder, file)) for file in files).split()
+            if len(words) == 2 and words[0].isdigit():
+                quotas.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(quotas, default=None)
+
+
+def _read(path: str) -> str:
+    try:
+        with open(path, encoding="utf-8", errors="replace") as file:
+            return file.read()
+    except OSError:
+        return ""

@@ -1,0 +1,77 @@
+"""Turns a run's moments into an assessment of each output, by the run's method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from wmlmc import _checks
+from wmlmc.multilevel.assessment import Assessment
+from wmlmc.multilevel.bias import estimate_bias
+from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.combiner import Combiner, combiner
+from wmlmc.multilevel.evidence import Evidence, events, gather
+from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.moments import Moments
+
+ENOUGH_EVENTS = 3.0
+"""With no scale given, fewer events than this say too little about the size of the next."""
+
+
+class Assessor:
+    def __init__(self, hierarchy: Hierarchy, method: str, extrapolate: bool) -> None:
+        self.hierarchy, self.method, self.extrapolate = hierarchy, method, extrapolate
+        self._costs: dict[Index, float] = {}
+        ratios = hierarchy.bias_decay if extrapolate else None
+        self._extrapolation = [1 / (r - 1) for r in ratios] if ratios else [0.0] * hierarchy.dims
+
+    def cost(self, index: Index) -> float:
+        if index not in self._costs:
+            name = f"the cost at {describe(index)}"
+            self._costs[index] = _checks.real(name, self.hierarchy.cost(index), above=0)
+        return self._costs[index]
+
+    def assess(self, nodes: Mapping[Index, Moments]) -> list[Assessment]:
+        costs = {index: self.cost(index) for index in nodes}
+        gathered, blind = [], []
+        for output, given in enumerate(self._scales(nodes)):
+            scale, unsure = (given, False) if given is not None else _observed_scale(nodes, output)
+            gathered.append(gather(nodes, costs, output, scale, self.method == "wmlmc"))
+            blind.append(unsure)
+        return self.judge(gathered, blind)
+
+    def judge(
+        self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool]
+    ) -> list[Assessment]:
+        indices = [node.index for node in gathered[0]]
+        shared: Combiner = combiner(indices, self.method, self._extrapolation)
+        return [
+            Assessment(
+                evidence,
+                shared,
+                None
+                if self.hierarchy.exact
+                else estimate_bias(evidence, self.hierarchy.bias_decay, self.extrapolate),
+                unsure,
+            )
+            for evidence, unsure in zip(gathered, blind, strict=True)
+        ]
+
+    def _scales(self, nodes: Mapping[Index, Moments]) -> list[float | None]:
+        outputs = len(next(iter(nodes.values())).basis_mean)
+        if self.hierarchy.deterministic:
+            return [0.0] * outputs
+        if self.hierarchy.outputs is None:
+            return [self.hierarchy.scale] * outputs
+        groups = self.hierarchy.outputs
+        return [group.scale for group in groups for _ in range(math.prod(group.shape))]
+
+
+def _observed_scale(nodes: Mapping[Index, Moments], output: int) -> tuple[float, bool]:
+    """A scale from the samples alone, and whether they have seen too little to give one."""
+    origin = next(iter(nodes.values()))
+    if max(events(moments, output) for moments in nodes.values()) >= ENOUGH_EVENTS:
+        return 0.0, False
+    usual = abs(origin.basis_mean.item(output, 0))
+    largest = math.sqrt(max(moments.comoment.item(output, 0, 0) for moments in nodes.values()))
+    return max(usual, largest), usual <= largest

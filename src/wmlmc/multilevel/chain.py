@@ -1,0 +1,100 @@
+"""Weights for one index, in closed form.
+
+Level l contributes Theta_l (P_l - theta_l P_(l-1)), where Theta_l is the product of the thetas above
+it. Covariances are of (fine value, difference), and are plain floats: planning is on the clock.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+Matrix: TypeAlias = Sequence[Sequence[float]]
+Coefficients: TypeAlias = list[list[float]]
+"""For each node, the weights of its sample means in the difference basis."""
+
+
+def variance_of(weights: Sequence[float], cov: Matrix) -> float:
+    """The variance of one sample of a weighted sum."""
+    total = 0.0
+    for weight, row in zip(weights, cov, strict=True):
+        if weight:
+            for other, entry in zip(weights, row, strict=True):
+                total += weight * other * entry
+    return max(total, 0.0)
+
+
+def _regression(cov: Matrix, stretch: float) -> tuple[float, float, float]:
+    """The coarse value's variance, the stretched difference's, and their covariance."""
+    (fine, cross), (_, difference) = cov
+    coarse = max(0.0, fine - 2 * cross + difference)
+    return coarse, stretch * stretch * difference, stretch * (cross - difference)
+
+
+def optimal_shortfalls(
+    covariances: Sequence[Matrix], costs: Sequence[float], extrapolation: float = 0.0
+) -> tuple[list[float], list[float]]:
+    """The recursion of Li and Ware: each level's 1 - theta, and root of cost times variance.
+
+    The target is the finest level plus `extrapolation` times its correction.
+    """
+    shortfalls, efforts = [1.0], [math.sqrt(covariances[0][0][0] * costs[0])]
+    top = len(costs) - 1
+    for level in range(1, top + 1):
+        stretch = 1 + extrapolation * (level == top)
+        coarse, own, cross = _regression(covariances[level], stretch)
+        cost, below = costs[level], efforts[-1]
+        shortfall = 1.0
+        # Otherwise the estimate below costs more than this level's own coarse samples.
+        if coarse * cost > below * below:
+            best_fit = -cross / coarse
+            residual = max(0.0, own + cross * best_fit)
+            retreat = below * math.sqrt(residual / (coarse * (coarse * cost - below * below)))
+            if abs(1 - best_fit) > retreat:
+                shortfall = best_fit + math.copysign(retreat, 1 - best_fit)
+        variance = variance_of((shortfall, stretch - shortfall), covariances[level])
+        shortfalls.append(shortfall)
+        efforts.append(math.sqrt(variance * cost) + abs(1 - shortfall) * below)
+    return shortfalls, efforts
+
+
+def shortfalls_for_counts(
+    covariances: Sequence[Matrix], counts: Sequence[float], extrapolation: float = 0.0
+) -> list[float]:
+    """Each level's 1 - theta that gives the least variance from samples already taken."""
+    shortfalls, below = [1.0], covariances[0][0][0] / counts[0]
+    top = len(counts) - 1
+    for level in range(1, top + 1):
+        stretch = 1 + extrapolation * (level == top)
+        coarse, _, cross = _regression(covariances[level], stretch)
+        count = counts[level]
+        spread = coarse / count + below
+        shortfall = (below - cross / count) / spread if spread else 0.0
+        variance = variance_of((shortfall, stretch - shortfall), covariances[level])
+        shortfalls.append(shortfall)
+        below = variance / count + (1 - shortfall) ** 2 * below
+    return shortfalls
+
+
+def plain_shortfalls(levels: int, origin: int) -> list[float]:
+    """Unweighted MLMC from `origin`."""
+    return [1.0 if level <= origin else 0.0 for level in range(levels)]
+
+
+def best_origin(fine_terms: Sequence[float], correction_terms: Sequence[float]) -> int:
+    """The level that minimises its own fine term plus the correction terms above it."""
+    best, least, above = 0, math.inf, 0.0
+    for level in reversed(range(len(fine_terms))):
+        if fine_terms[level] + above <= least:
+            best, least = level, fine_terms[level] + above
+        above += correction_terms[level]
+    return best
+
+
+def coefficients(shortfalls: Sequence[float], extrapolation: float = 0.0) -> Coefficients:
+    rows, weight, stretch = [], 1.0, 1 + extrapolation
+    for shortfall in shortfalls[:0:-1]:
+        rows.append([weight * shortfall, weight * (stretch - shortfall)])
+        weight, stretch = weight * (1 - shortfall), 1.0
+    return [[weight], *reversed(rows)]

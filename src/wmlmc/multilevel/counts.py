@@ -1,0 +1,90 @@
+"""The cheapest sample counts that bring a variance down to a target."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Demand(NamedTuple):
+    """Node k adds `variances[k]` today, which falls as its count to the power `rates[k]`."""
+
+    variances: Sequence[float]
+    rates: Sequence[float]
+
+    def variance_at(self, today: Sequence[float], counts: Sequence[float]) -> float:
+        terms = zip(self.variances, self.rates, today, counts, strict=True)
+        return sum(variance * math.pow(now / then, rate) for variance, rate, now, then in terms)
+
+
+def total_cost(counts: Sequence[float], costs: Sequence[float]) -> float:
+    return sum(count * cost for count, cost in zip(counts, costs, strict=True))
+
+
+def cheapest_counts(
+    demand: Demand, today: Sequence[float], costs: Sequence[float], target: float
+) -> list[float]:
+    """Minimise the cost, keeping every sample already taken.
+
+    At the optimum, every node that grows buys variance at the same price. Newton's method finds
+    the logarithm of that price; working in logarithms also keeps absurd targets from overflowing.
+    """
+    if sum(demand.variances) <= target:
+        return list(today)
+    # The log price above which each node grows, with its log variance over the target, and rate.
+    log_target = math.log(target)
+    nodes = [
+        (math.log(count * cost / rate) - math.log(variance), math.log(variance) - log_target, rate)
+        if variance > 0
+        else (math.inf, -math.inf, rate)
+        for variance, rate, count, cost in zip(*demand, today, costs, strict=True)
+    ]
+    # Start where the greatest need would be met alone, which is never too high a price.
+    price = max(
+        min(start for start, _, _ in nodes),
+        *(start + excess * (1 + 1 / rate) for start, excess, rate in nodes if excess > 0),
+        -math.inf,
+    )
+    for _ in range(50):
+        total = slope = 0.0
+        for start, excess, rate in nodes:
+            power = rate / (rate + 1) if price >= start else 0.0
+            share = math.exp(excess - power * (price - start) if power else excess)
+            total += share
+            slope += power * share
+        if total <= 1 + 1e-4:
+            break
+        price += min(math.log(total) * total / slope, 1.0) if slope else 1.0
+    return [
+        count * math.exp(min(200.0, max(0.0, price - start) / (rate + 1)))
+        for count, (start, _, rate) in zip(today, nodes, strict=True)
+    ]
+
+
+def doubled_counts(
+    wanted: Sequence[float],
+    today: Sequence[int],
+    costs: Sequence[float],
+    needs: Sequence[tuple[Demand, float]],
+    affordable: float = math.inf,
+) -> list[int]:
+    """Round `wanted` to powers of two, where Sobol points are balanced, so as to meet each need."""
+    counts = [
+        max(now, 1 << int(math.log2(then * (1 + 1e-9))))
+        for now, then in zip(today, wanted, strict=True)
+    ]
+    for demand, target in needs:
+        while (excess := demand.variance_at(today, counts) - target) > 0:
+            spare = affordable - total_cost(counts, costs)
+            best, best_value = None, 0.0
+            for node, (variance, rate) in enumerate(zip(*demand, strict=True)):
+                count, double = counts[node], 1 << counts[node].bit_length()
+                saved = variance * ((today[node] / count) ** rate - (today[node] / double) ** rate)
+                price = (double - count) * costs[node]
+                if price <= spare and min(saved, excess) / price > best_value:
+                    best, best_value = node, min(saved, excess) / price
+            if best is None:
+                break
+            counts[best] = 1 << counts[best].bit_length()
+    return counts

@@ -1,0 +1,273 @@
+"""The estimator loop: sample, assess, plan, and sample again."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import Any, Self
+
+from wmlmc import _checks
+from wmlmc.multilevel import consistency, growth
+from wmlmc.multilevel.assessment import Assessment
+from wmlmc.multilevel.assessor import Assessor
+from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.errors import BudgetError, ConvergenceWarning, CouplingWarning
+from wmlmc.multilevel.execution import Runner, split
+from wmlmc.multilevel.goal import Goal
+from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.index_set import IndexSet
+from wmlmc.multilevel.planner import Plan, Planner
+from wmlmc.multilevel.progress import Listener, Progress, checked_progress, listening
+from wmlmc.multilevel.report import build_result, never_varied, output_groups
+from wmlmc.multilevel.result import Result
+from wmlmc.multilevel.settings import checked_settings
+from wmlmc.multilevel.state import Node, State
+
+Path = str | os.PathLike[str]
+
+
+class Estimator:
+    """A run that can be tightened, interrupted, saved and resumed without losing samples.
+
+    Parameters
+    ----------
+    method
+        "wmlmc"; "mlmc", unweighted from its best coarsest level; or "mc", on one level.
+    sampling
+        "random", "sobol", or "auto": Sobol points where the hierarchy gains from them.
+    levels
+        A finest level or an `IndexSet`. Fixes the set; `rmse` then bounds the standard error alone.
+    extrapolate
+        Richardson-Romberg extrapolation, where the hierarchy knows its weak order.
+    rng
+        Anything that `numpy.random.default_rng` accepts.
+    threads
+        By default every core for compiled kernels, and one for Python code.
+    executor
+        A `concurrent.futures.Executor` or a Dask client to sample on.
+    max_cost
+        A plan that costs more raises `BudgetError`. By default 1e11 steps on paths, and otherwise
+        the cost of 1e11 samples at the origin.
+    progress
+        True for a tqdm bar, or a function that takes a `Progress`.
+    checkpoint
+        A file to save to every `checkpoint_seconds`, and to resume from if it exists.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        *,
+        method: str = "wmlmc",
+        sampling: str = "auto",
+        levels: int | Sequence[int] | IndexSet | None = None,
+        extrapolate: bool = False,
+        rng: Any = None,
+        threads: int | None = None,
+        executor: Any = None,
+        max_cost: float | None = None,
+        progress: bool | Listener = False,
+        checkpoint: Path | None = None,
+        checkpoint_seconds: float = 60.0,
+    ) -> None:
+        self._runner = Runner(hierarchy, threads, executor)
+        self.hierarchy = hierarchy
+        if max_cost is not None and max_cost != math.inf:
+            max_cost = _checks.real("max_cost", max_cost, above=0)
+        self.max_cost = max_cost
+        self._progress = checked_progress(progress)
+        self._checkpoint = checkpoint
+        self._saving_interval = _checks.real("checkpoint_seconds", checkpoint_seconds, at_least=0)
+        state = State(checked_settings(hierarchy, method, sampling, levels, extrapolate, rng))
+        if checkpoint is not None:
+            from wmlmc.multilevel.checkpoint import resume
+
+            state = resume(checkpoint, hierarchy, state, any_key=rng is None)
+        self._adopt(state)
+
+    def run(self, *, rmse: Any = None, budget: float | None = None) -> Result:
+        """Sample until every output's root-mean-square error is `rmse`, or `budget` is spent.
+
+        Both count the samples of earlier runs. `rmse` may also be a sequence, one a strike or
+        output, or a mapping from "value" and each Greek's name.
+        """
+        groups = self.hierarchy.outputs or ()
+        goal = Goal(rmse, budget, [group.name for group in groups] or ["value"])
+        goal.rmses(groups)
+        self._clock = self._saved_at = time.perf_counter()
+        self._begin(goal)
+        try:
+            with listening(self._progress) as listener:
+                outputs, rmses = self._pursue(goal, listener)
+        finally:
+            self._tick()
+            if self._checkpoint is not None:
+                self.save(self._checkpoint)
+        doubts = list(self._doubts(outputs, rmses))
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=_caller_depth())
+        return self._result(outputs, converged=not doubts)
+
+    @property
+    def cost(self) -> float:
+        """Of all the samples taken so far."""
+        return sum(node.taken * self._assessor.cost(at) for at, node in self._state.nodes.items())
+
+    def save(self, path: Path) -> None:
+        """Write a checkpoint, atomically."""
+        from wmlmc.multilevel.checkpoint import write
+
+        write(path, self.hierarchy, self._state)
+
+    @classmethod
+    def load(cls, path: Path, hierarchy: Hierarchy, **options: Any) -> Self:
+        """Resume from a checkpoint of `hierarchy`.
+
+        `options` are those that do not change the result: `threads`, `executor`, `max_cost`,
+        `progress`, `checkpoint` and `checkpoint_seconds`.
+        """
+        from wmlmc.multilevel.checkpoint import read
+
+        state = read(path, hierarchy)
+        _, method, sampling, levels, extrapolate = state.settings
+        estimator = cls(
+            hierarchy,
+            method=method,
+            sampling=sampling,
+            levels=IndexSet(levels) if levels else None,
+            extrapolate=extrapolate,
+            rng=None,
+            **options,
+        )
+        estimator._adopt(state)
+        return estimator
+
+    def _adopt(self, state: State) -> None:
+        settings = state.settings
+        self._state = state
+        self._sobol = settings.sampling == "sobol"
+        self._assessor = Assessor(self.hierarchy, settings.method, settings.extrapolate)
+        self._planner = Planner(self._assessor, self._sobol, adaptive=settings.levels is None)
+
+    def _begin(self, goal: Goal) -> None:
+        state = self._state
+        if state.goal != str(goal):
+            # An interrupted round for another target is dropped, all but its pilots.
+            state.nodes = {
+                index: node._replace(ordered=max(node.taken, min(node.ordered, pilot)))
+                for index, node in state.nodes.items()
+                for pilot in [self._planner.pilot(index)]
+            }
+            state.goal = str(goal)
+        if not state.nodes:
+            self._order(self._planner.first_round(state.settings.levels, goal.budget))
+
+    def _pursue(
+        self, goal: Goal, listener: Listener | None
+    ) -> tuple[list[Assessment], list[float] | None]:
+        projected = 0.0
+        while True:
+            self._collect(listener, projected)
+            nodes = self._state.sampled()
+            outputs = self._assessor.assess(nodes)
+            rmses = goal.rmses(output_groups(self.hierarchy, nodes))
+            plan = self._planner.plan(outputs, rmses, goal.budget)
+            if not plan.counts:
+                return outputs, rmses
+            self._check_cost(plan, goal, outputs)
+            self._order(plan.counts)
+            projected = plan.projected_cost
+
+    def _order(self, counts: dict[Index, int]) -> None:
+        nodes = dict(self._state.nodes)
+        for index, count in counts.items():
+            node = nodes.get(index, Node(None, 0, 0))
+            size = self.hierarchy.task_size(index, count - node.taken)
+            nodes[index] = Node(node.moments, count, size)
+        self._state.nodes = {index: nodes[index] for index in growth.in_order(set(nodes))}
+
+    def _tasks(self) -> Iterator[Task]:
+        key = self._state.settings.key
+        for index, node in list(self._state.nodes.items()):
+            yield from split(key, index, node.taken, node.ordered, node.task_size, self._sobol)
+
+    def _collect(self, listener: Listener | None, projected: float) -> None:
+        with closing(self._runner.run(self._tasks())) as results:
+            for task, moments in results:
+                self._state.add(task.index, moments)
+                now = self._tick()
+                if self._checkpoint is not None and now - self._saved_at >= self._saving_interval:
+                    self.save(self._checkpoint)
+                    self._saved_at = now
+                if listener:
+                    listener(Progress(self.cost, max(projected, self.cost), self._state.seconds))
+
+    def _tick(self) -> float:
+        before, self._clock = self._clock, time.perf_counter()
+        self._state.seconds += self._clock - before
+        return self._clock
+
+    def _check_cost(self, plan: Plan, goal: Goal, outputs: list[Assessment]) -> None:
+        limit = self.max_cost
+        if limit is None:
+            # A budget says what the user is willing to spend.
+            limit = math.inf if goal.budget < math.inf else self.hierarchy.default_max_cost
+        counts = {index: node.taken for index, node in self._state.nodes.items()} | plan.counts
+        after = sum(count * self._assessor.cost(index) for index, count in counts.items())
+        if max(after, plan.least_cost) > limit:
+            projected = max(after, plan.projected_cost)
+            self._tick()
+            raise BudgetError(
+                f"{goal} has a projected cost of {projected:.3g}, above max_cost={limit:.3g}. "
+                "Loosen the target or raise max_cost; this error's `result` is the estimate so far.",
+                projected,
+                self._result(outputs, converged=False),
+            )
+
+    def _doubts(
+        self, outputs: list[Assessment], rmses: list[float] | None
+    ) -> Iterator[ConvergenceWarning]:
+        nodes = self._state.sampled()
+        if not self.hierarchy.verified:
+            for index, score in consistency.mismatches(nodes).items():
+                if score > consistency.MISMATCH:
+                    yield CouplingWarning(
+                        f"the coarse values at {describe(index)} differ in mean from the fine "
+                        f"values below by {score:.3g} standard errors, so the estimate is biased"
+                    )
+        if blind := [position for position, output in enumerate(outputs) if never_varied(output)]:
+            yield ConvergenceWarning(
+                f"every sample of outputs {blind} was zero, so their error is unknown: "
+                "give the hierarchy a `scale`, the size of a rare outcome"
+            )
+        if rmses and any(map(self._planner.misses, outputs, (rmse * rmse for rmse in rmses))):
+            yield ConvergenceWarning(
+                f"the target was not met: too much bias remains at {describe(list(nodes)[-1])}, "
+                "and no finer level can be added"
+            )
+
+    def _result(self, outputs: list[Assessment], converged: bool) -> Result:
+        state = self._state
+        return build_result(
+            self.hierarchy,
+            state.sampled(),
+            outputs,
+            converged=converged,
+            seconds=state.seconds,
+            method=state.settings.method,
+            sampling=state.settings.sampling,
+        )
+
+
+def _caller_depth() -> int:
+    """The `stacklevel` that points a warning at the user's own line."""
+    import inspect
+
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("wmlmc."):
+        frame, depth = frame.f_back, depth + 1
+    return depth

@@ -1,0 +1,109 @@
+"""What the samples say about one output, corrected for the ways in which samples mislead."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from wmlmc.multilevel.box import Index, directions, shifted
+from wmlmc.multilevel.chain import Matrix
+from wmlmc.multilevel.moments import REPLICATES, Moments
+
+FEW_EVENTS = 10.0
+"""A variance that rests on fewer samples than this may have missed the ones that matter."""
+UNSEEN_EVENTS = 2.0
+"""The error bar allows for about this many events that no sample hit."""
+LEAST_SOBOL_VARIANCE = 0.02
+"""Times the variance of a point, over the points squared. Replicates can agree by luck."""
+
+
+class Evidence(NamedTuple):
+    """One output at one node, in the difference basis."""
+
+    index: Index  # type: ignore[assignment]
+    count: int  # type: ignore[assignment]
+    cost: float
+    mean: list[float]
+    cov: Matrix
+    """`count` times the covariance of `mean`."""
+    point_cov: Matrix | None
+    """The covariance of single samples, under Sobol sampling."""
+    guessed: bool = False
+    """`cov` is mostly the allowance for unseen events, which more samples will shrink."""
+
+    @property
+    def correction_variance(self) -> float:
+        return self.cov[-1][-1] / self.count
+
+
+def events(moments: Moments, output: int) -> float:
+    """The effective number of samples behind the correction's variance: count / kurtosis."""
+    second, fourth = moments.comoment.item(output, -1, -1), moments.fourth.item(output)
+    return second / fourth * second if fourth > 0 else 0.0
+
+
+def gather(
+    nodes: Mapping[Index, Moments],
+    costs: Mapping[Index, float],
+    output: int,
+    scale: float,
+    fitted: bool,
+) -> list[Evidence]:
+    """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples."""
+    gathered = []
+    event_sizes: dict[Index, float] = {}  # squared
+    for index, moments in nodes.items():
+        count, sobol = moments.count, moments.replicate_means is not None
+        points = moments.basis_cov[output].tolist()
+        cov = moments.replicate_cov[output].tolist() if sobol else points
+        inflation = _overfit(REPLICATES if sobol else count, len(cov) - 1) if fitted else 1.0
+        luck = LEAST_SOBOL_VARIANCE * REPLICATES / count if sobol else 0.0
+        cov = [
+            [inflation * entry + luck * point for entry, point in zip(*rows, strict=True)]
+            for rows in zip(cov, points, strict=True)
+        ]
+        # A pilot of a digital often shows no difference at all, and one of a far strike no payoff.
+        # Events that were missed are taken to be as large as those seen one level down.
+        expected = min((event_sizes[shifted(index, a, -1)] for a in directions(index)), default=0.0)
+        seen = events(moments, output)
+        size = points[-1][-1] * count / seen if seen else 0.0
+        if len(cov) == 1:
+            expected = scale * scale
+        event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected)
+        guessed = _allow_for_unseen(cov, points, 0, scale * scale, count)
+        if len(cov) > 1:
+            guessed = seen < FEW_EVENTS and _allow_for_unseen(cov, points, -1, expected, count)
+        mean = moments.basis_mean[output].tolist()
+        gathered.append(
+            Evidence(index, count, costs[index], mean, cov, points if sobol else None, guessed)
+        )
+    return gathered
+
+
+def _overfit(samples: int, weights: int) -> float:
+    """A regression's residual understates the variance of its intercept by this factor."""
+    spare = max(1, samples - 2 - weights)
+    return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
+
+
+def _allow_for_unseen(
+    cov: list[list[float]], points: Matrix, at: int, event_size: float, count: int
+) -> bool:
+    """Raise a variance to what unseen events would give. Returns whether that now dominates."""
+    missing = UNSEEN_EVENTS * event_size / count - points[at][at]
+    if missing <= 0:
+        return False
+    cov[at][at] += missing
+    return 2 * missing > cov[at][at]
+
+
+def decay_rate(node: Evidence, variance: float, point_variance: float) -> float:
+    """The power of the count by which the variance of a weighted mean is expected to fall."""
+    if node.guessed:
+        return 2.0
+    points = node.count / REPLICATES
+    if node.point_cov is None or points < 4 or not variance > 0 or not point_variance > variance:
+        return 1.0
+    # The average slope from one point to here. The local one is steeper, but too noisy to use.
+    return min(2.0, 1 + math.log(point_variance / variance) / math.log(points))

@@ -1,0 +1,62 @@
+"""What a run aims for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc.multilevel.hierarchy import Output
+
+RMSE_RANGE = {"at_least": 1e-150, "at_most": 1e150}
+"""So that its square is a number."""
+
+
+class Goal:
+    """Either `rmse`, one for all outputs or by name or position, or a total `budget`."""
+
+    def __init__(self, rmse: Any, budget: Any, names: Sequence[str]) -> None:
+        if (rmse is None) == (budget is None):
+            raise ValueError(
+                f"give exactly one of rmse and budget, got rmse={rmse!r} and budget={budget!r}"
+            )
+        self.budget = math.inf if budget is None else _checks.real("budget", budget, above=0)
+        self._rmse: dict[str, Any] = {}
+        if isinstance(rmse, Mapping):
+            if set(rmse) != set(names):
+                raise ValueError(f"rmse must have the keys {list(names)}, got {list(rmse)}")
+            self._rmse = {name: _checked(f"rmse[{name!r}]", rmse[name]) for name in names}
+        elif rmse is not None:
+            self._rmse = dict.fromkeys(names, _checked("rmse", rmse))
+
+    def __str__(self) -> str:
+        if not self._rmse:
+            return f"budget={self.budget!r}"
+        distinct = set(self._rmse.values())
+        return f"rmse={distinct.pop() if len(distinct) == 1 else self._rmse!r}"
+
+    def rmses(self, groups: Sequence[Output]) -> list[float] | None:
+        """One for each output; None under a budget."""
+        if not self._rmse:
+            return None
+        targets: list[float] = []
+        for name, shape, _ in groups:
+            given = self._rmse[name]
+            if isinstance(given, float):
+                targets += [given] * math.prod(shape)
+            elif shape[-1:] == (len(given),):
+                targets += given * math.prod(shape[:-1])
+            else:
+                raise ValueError(
+                    f"rmse must be a number or fit {name}'s shape {shape}, got {given}"
+                )
+        return targets
+
+
+def _checked(name: str, value: Any) -> float | tuple[float, ...]:
+    if isinstance(value, float) or np.ndim(value) == 0:
+        return _checks.real(name, _checks.real(name, value, above=0), **RMSE_RANGE)
+    return _checks.reals(name, value, **RMSE_RANGE)

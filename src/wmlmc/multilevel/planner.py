@@ -1,0 +1,226 @@
+"""Decides the next round of samples. A pure function of the samples so far and the goal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from wmlmc.multilevel import growth
+from wmlmc.multilevel.assessment import Assessment
+from wmlmc.multilevel.assessor import Assessor
+from wmlmc.multilevel.box import Index, box
+from wmlmc.multilevel.counts import Demand, cheapest_counts, doubled_counts, total_cost
+from wmlmc.multilevel.moments import REPLICATES
+
+LEAST_VARIANCE_SHARE = 0.1
+"""Of the mean square error. A bias that leaves less calls for a finer level."""
+MARGIN = 0.995
+"""Plans aim this far below the target, or the last top-up would be followed by another."""
+MOST_GROWTH = 32
+"""Of a node's count in one round, so that a noisy pilot commits little."""
+BLIND_SEARCH = 1 << 16
+"""Samples at the origin with which to look for an output that has shown almost no events."""
+
+
+class Forecast(NamedTuple):
+    """How a run would end on one set of nodes."""
+
+    counts: list[float]
+    cost: float
+    needs: list[tuple[Demand, float]]
+    """For each output that is short, its demand and the variance it may have."""
+    feasible: bool
+
+
+class Plan(NamedTuple):
+    counts: dict[Index, int]
+    """What each node should have after the round. Empty if there is nothing to be gained."""
+    projected_cost: float
+    least_cost: float
+    """The projection if Sobol points do as well as they can."""
+
+
+class Planner:
+    def __init__(self, assessor: Assessor, sobol: bool, adaptive: bool) -> None:
+        self.assessor, self.sobol = assessor, sobol
+        self.hierarchy = assessor.hierarchy
+        self.adaptive = adaptive and not self.hierarchy.exact
+        self.tensor = assessor.method == "mc" or assessor.extrapolate
+
+    def first_round(self, fixed: Sequence[Index] | None, budget: float) -> dict[Index, int]:
+        finest = 0 if self.hierarchy.exact else self.hierarchy.max_level
+        indices = fixed or growth.first_nodes(self.hierarchy.dims, finest, self.tensor)
+        usual = self._cost_of({index: self.pilot(index) for index in indices})
+        pilots = {index: self.pilot(index, min(1.0, budget / (8 * usual))) for index in indices}
+        if (least := self._cost_of(pilots)) > budget:
+            raise ValueError(f"budget must be at least {least:g}, the pilot's cost, got {budget:g}")
+        return pilots
+
+    def pilot(self, index: Index, share: float = 1.0) -> int:
+        """A power of two, with several samples for each weight to be fitted."""
+        if self.hierarchy.deterministic and not self.sobol:
+            return 2
+        cost = self.assessor.cost
+        cheap = self.hierarchy.pilot * cost((0,) * len(index)) / cost(index)
+        count = max(share * min(cheap, self.hierarchy.pilot), REPLICATES, 16 * len(box(index)))
+        return 1 << math.ceil(math.log2(count))
+
+    def misses(self, output: Assessment, mse: float) -> bool:
+        bias = output.bias.squared if self.adaptive and output.bias else 0.0
+        return output.variance + bias > mse
+
+    def plan(
+        self, outputs: Sequence[Assessment], rmses: Sequence[float] | None, budget: float
+    ) -> Plan:
+        """Work toward `rmses`, one an output; or if None, toward the least error for `budget`."""
+        first = outputs[0]
+        spent = total_cost(first.counts, first.costs)
+        searching = first.counts[0] < BLIND_SEARCH and 8 * spent <= budget
+        if searching and any(output.blind for output in outputs):
+            counts = {node.index: 8 * node.count for node in first.evidence}
+            return Plan(counts, 8 * spent, 8 * spent)
+        targets = [rmse * rmse for rmse in rmses] if rmses else self._affordable(outputs, budget)
+        short = [
+            (output, target)
+            for output, target in zip(outputs, targets, strict=True)
+            if self.misses(output, target)
+        ]
+        if not short:
+            return Plan({}, spent, spent)
+        # A level that is added stays, so while many samples are still to come, the bias is given
+        # the benefit of the doubt that they will remove.
+        for hopeful in (True, False) if self.adaptive else (False,):
+            forecast = self._forecast(short, hopeful, strict=rmses is not None)
+            pilots = self._worthwhile_pilots(short, forecast, hopeful) if self.adaptive else {}
+            if pilots and spent + self._cost_of(pilots) <= budget:
+                cost = forecast.cost + self._cost_of(pilots)
+                return Plan(pilots, cost, self._least_cost(first, forecast))
+            if forecast.cost > 1.5 * spent:
+                break
+        counts = self._next_counts(first, forecast, spent, budget)
+        return Plan(counts, forecast.cost, self._least_cost(first, forecast))
+
+    def _cost_of(self, counts: dict[Index, int]) -> float:
+        return sum(count * self.assessor.cost(index) for index, count in counts.items())
+
+    def _bias_floor(self, output: Assessment, hopeful: bool) -> float:
+        """The part of the mean square error that sampling is not expected to remove."""
+        if not self.adaptive or output.bias is None:
+            return 0.0
+        size, doubt, noise, _ = output.bias
+        return max(0.0, size - math.sqrt(doubt + sum(noise))) ** 2 if hopeful else size**2 + doubt
+
+    def _forecast(
+        self, short: Sequence[tuple[Assessment, float]], hopeful: bool, strict: bool = True
+    ) -> Forecast:
+        today, costs = short[0][0].counts, short[0][0].costs
+        counts, needs, feasible = list(map(float, today)), [], True
+        for output, target in short:
+            allowed = target - self._bias_floor(output, hopeful)
+            if allowed < LEAST_VARIANCE_SHARE * target:
+                feasible = False
+                if strict or allowed <= 0:
+                    allowed = 0.5 * target
+            allowed *= MARGIN
+            options = [
+                (cheapest_counts(demand, today, costs, allowed), demand)
+                for demand in output.demands(self.adaptive)
+            ]
+            wanted, demand = min(options, key=lambda option: total_cost(option[0], costs))
+            counts = list(map(max, counts, wanted))
+            needs.append((demand, allowed))
+        return Forecast(counts, total_cost(counts, costs), needs, feasible)
+
+    def _worthwhile_pilots(
+        self, short: Sequence[tuple[Assessment, float]], forecast: Forecast, hopeful: bool
+    ) -> dict[Index, int]:
+        """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
+        worst, target = max(short, key=lambda pair: self._bias_floor(pair[0], hopeful) / pair[1])
+        share = self._bias_floor(worst, hopeful) / target
+        if worst.bias is None or share == 0:
+            return {}
+        indices = [node.index for node in worst.evidence]
+        floor = (
+            tuple(map(max, zip(*indices, strict=True)))
+            if self.tensor or self.hierarchy.dims == 1
+            else worst.combiner.origin(worst.covariances, worst.costs)
+        )
+        cost = self.assessor.cost
+        new = growth.best_additions(
+            worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, cost
+        )
+        if self.tensor and new:
+            top = tuple(map(max, zip(*new, strict=True)))
+            new = growth.in_order(growth.up_to(top) - set(indices))
+        pilots = {index: self.pilot(index) for index in new}
+        if not pilots or not forecast.feasible:
+            return pilots
+        if self._cost_of(pilots) > share * forecast.cost:
+            return {}
+        gathered = [
+            growth.imagined(output.evidence, output.bias.following, pilots, cost)
+            for output, _ in short
+            if output.bias
+        ]
+        grown = self.assessor.judge(gathered, [False] * len(short))
+        after = self._forecast([(g, t) for g, (_, t) in zip(grown, short, strict=True)], hopeful)
+        return pilots if after.cost < forecast.cost else {}
+
+    def _affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
+        """The least mean square error that `budget` can buy for every output."""
+        today, costs = outputs[0].counts, outputs[0].costs
+        floors = [self._bias_floor(output, hopeful=False) for output in outputs]
+        demands = [output.demands(self.adaptive)[-1] for output in outputs]
+        high = max(sum(demand.variances) for demand in demands)
+        low = 1e-30 * high
+        for _ in range(20 if high else 0):
+            middle = math.sqrt(low) * math.sqrt(high)
+            wanted = [
+                cheapest_counts(demand, today, costs, middle + (max(floors) - floor))
+                for demand, floor in zip(demands, floors, strict=True)
+            ]
+            if total_cost([max(column) for column in zip(*wanted, strict=True)], costs) > budget:
+                low = middle
+            else:
+                high = middle
+        return [(max(floors) + high) * (1 - 1e-9)] * len(outputs)
+
+    def _least_cost(self, first: Assessment, forecast: Forecast) -> float:
+        if not self.sobol:
+            return forecast.cost
+        demand, allowed = max(forecast.needs, key=lambda need: sum(need[0].variances) / need[1])
+        best = Demand(demand.variances, [2.0] * len(first.counts))
+        return total_cost(cheapest_counts(best, first.counts, first.costs, allowed), first.costs)
+
+    def _next_counts(
+        self, first: Assessment, forecast: Forecast, spent: float, budget: float
+    ) -> dict[Index, int]:
+        """Approach the forecast in stages, each of which sharpens the next."""
+        today, costs = first.counts, first.costs
+        done = spent / forecast.cost
+        if self.sobol:
+            share = 1.0 if done > 1 / 8 else 1 / 4
+        else:
+            share = 1.0 if done > 0.4 else 0.7 if done > 1 / 16 else 1 / 8
+        share = min(share, MOST_GROWTH * done)
+        wanted = [
+            max(now, min(share * then, MOST_GROWTH * now))
+            for now, then in zip(today, forecast.counts, strict=True)
+        ]
+        excess = total_cost(wanted, costs) - spent
+        if spent + excess > budget:
+            kept = max(0.0, budget - spent) / excess
+            wanted = [now + kept * (then - now) for now, then in zip(today, wanted, strict=True)]
+        if self.sobol:
+            needs = forecast.needs if share == 1 else []
+            counts = doubled_counts(wanted, today, costs, needs, budget)
+            if counts == today:
+                counts = doubled_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
+        else:
+            counts = list(map(math.ceil if budget == math.inf else math.floor, wanted))
+        return {
+            node.index: count
+            for node, count in zip(first.evidence, counts, strict=True)
+            if count > node.count
+        }

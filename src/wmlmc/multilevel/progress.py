@@ -1,0 +1,54 @@
+"""Progress reports."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback receives after each task."""
+
+    cost: float
+    projected_cost: float
+    """Of the whole run, as last planned. It moves as the estimates sharpen."""
+    seconds: float
+
+
+Listener = Callable[[Progress], object]
+
+
+def checked_progress(progress: Any) -> bool | Listener:
+    if progress is None or progress is False:
+        return False
+    if progress is not True and not callable(progress):
+        raise TypeError(f"progress must be True, False or a callable, got {progress!r}")
+    checked: bool | Listener = progress
+    return checked
+
+
+@contextmanager
+def listening(progress: bool | Listener) -> Iterator[Listener | None]:
+    if not isinstance(progress, bool):
+        yield progress
+    elif not progress:
+        yield None
+    else:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError as error:
+            raise ImportError(
+                "progress=True needs tqdm: install it, or wmlmc's extra named 'progress'"
+            ) from error
+
+        with tqdm(desc="wmlmc", unit="cost", unit_scale=True) as bar:
+
+            def show(report: Progress) -> None:
+                bar.total = report.projected_cost
+                bar.update(report.cost - bar.n)
+
+            yield show
+            bar.total = bar.n

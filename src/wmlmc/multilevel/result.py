@@ -1,0 +1,167 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc.multilevel import display
+from wmlmc.multilevel.box import Index
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Number = Any
+"""A float for one output; an array for several."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its error."""
+
+    value: Number
+    standard_error: Number
+    bias: Number
+    """An estimate of the size of the discretisation error. NaN if no level shows it."""
+    degrees_of_freedom: Number
+    """Of the standard error."""
+
+    @property
+    def rmse(self) -> Number:
+        return display.plain(np.hypot(self.standard_error, np.nan_to_num(self.bias)))
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Number, Number]:
+        """`(low, high)`: Student's interval for the sampling error, widened by the bias."""
+        from scipy.special import stdtrit
+
+        level = _checks.real("confidence_level", confidence_level)
+        if not 0 < level < 1:
+            raise ValueError(f"confidence_level must be between 0 and 1, got {confidence_level!r}")
+        quantile = stdtrit(np.minimum(self.degrees_of_freedom, 1e9), 0.5 + 0.5 * level)
+        radius = quantile * self.standard_error + np.nan_to_num(self.bias)
+        return display.plain(self.value - radius), display.plain(self.value + radius)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that `json.dumps` accepts; NaN and infinity become None."""
+        names = ("value", "standard_error", "bias", "rmse")
+        return {name: display.json_ready(getattr(self, name)) for name in names}
+
+
+@dataclass(frozen=True)
+class Level:
+    """One node's part in the value."""
+
+    index: int | Index
+    samples: int
+    cost: float
+    """Of all its samples."""
+    mean: Number
+    """Of the unweighted correction; at the origin, of the value itself."""
+    variance: Number
+    """Of one sample of the same."""
+    weight: Number
+    """Of the node's own fine value: the paper's Theta."""
+    standard_error: Number
+    """Of the node's term in the estimate."""
+
+
+@dataclass(frozen=True)
+class Result(Estimate):
+    """An estimate, with how it was reached. `cost` and `seconds` include any earlier runs."""
+
+    converged: bool
+    cost: float
+    seconds: float = field(compare=False)
+    levels: tuple[Level, ...]
+    greeks: dict[str, Estimate]
+    method: str
+    sampling: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
+        return {
+            **super().to_dict(),
+            "converged": self.converged,
+            "cost": self.cost,
+            "seconds": self.seconds,
+            "method": self.method,
+            "sampling": self.sampling,
+            "levels": [
+                {name: display.json_ready(entry) for name, entry in vars(level).items()}
+                for level in self.levels
+            ],
+            "greeks": {name: greek.to_dict() for name, greek in self.greeks.items()},
+        }
+
+    def plot(self) -> Figure:
+        """Samples, weights and costs by level. Needs matplotlib."""
+        from wmlmc.diagnostics.plots import plot_result
+
+        return plot_result(self)
+
+    def __str__(self) -> str:
+        return display.as_text(*self._report())
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(value={self.value!r}, standard_error={self.standard_error!r}, "
+            f"bias={self.bias!r}, converged={self.converged}, cost={self.cost:g})"
+        )
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._report())
+
+    def _report(self) -> tuple[list[str], list[display.Table]]:
+        lines, tables = [], []
+        estimates = {"value": self, **self.greeks}
+        if np.ndim(self.value) == 0:
+            bias = "not estimated" if math.isnan(self.bias) else f"{self.bias:.2g}"
+            lines.append(
+                f"{display.to_error(self.value, self.rmse)} +/- {self.rmse:.2g}"
+                f"  (standard error {self.standard_error:.2g}, bias {bias})"
+            )
+            del estimates["value"]
+        status = "converged" if self.converged else "NOT CONVERGED"
+        lines.append(
+            f"{self.method}, {self.sampling} sampling, {status}: "
+            f"cost {self.cost:.3g} in {self.seconds:.2g} s"
+        )
+        if estimates:
+            rows = [row for name, each in estimates.items() for row in _rows(name, each)]
+            tables.append([["output", "value", "std error", "bias"], *rows])
+        first = " [0]" if np.ndim(self.value) else ""
+        name = "level" if isinstance(self.levels[0].index, int) else "index"
+        heads = [head + first for head in ("mean", "variance", "weight")]
+        tables.append([[name, "samples", "cost", *heads], *map(_level_row, self.levels)])
+        return lines, tables
+
+
+def _rows(name: str, estimate: Estimate) -> list[list[str]]:
+    value, error, bias, rmse = map(
+        np.asarray, (estimate.value, estimate.standard_error, estimate.bias, estimate.rmse)
+    )
+    return [
+        [
+            f"{name}{list(at) if at else ''}",
+            display.to_error(value[at], rmse[at]),
+            f"{error[at]:.2g}",
+            f"{bias[at]:.2g}",
+        ]
+        for at in np.ndindex(value.shape)
+    ]
+
+
+def _level_row(level: Level) -> list[str]:
+    mean, variance, weight = (np.ravel(x)[0] for x in (level.mean, level.variance, level.weight))
+    return [
+        str(level.index),
+        f"{level.samples:,}",
+        f"{level.cost:.2e}",
+        f"{mean:.3e}",
+        f"{variance:.2e}",
+        f"{weight:.4f}",
+    ]

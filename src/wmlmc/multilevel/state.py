@@ -1,0 +1,59 @@
+"""Everything that a run has done and has decided to do. A checkpoint is this, written out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.moments import Moments
+
+
+class Settings(NamedTuple):
+    """The options that decide which samples are taken."""
+
+    key: tuple[int, int]
+    method: str
+    sampling: str
+    levels: tuple[Index, ...] | None
+    extrapolate: bool
+
+
+class Node(NamedTuple):
+    """Replaced whole, so that an interrupt never finds a node half updated."""
+
+    moments: Moments | None
+    ordered: int
+    """The count that the current round will bring the node to."""
+    task_size: int
+
+    @property
+    def taken(self) -> int:
+        return self.moments.count if self.moments else 0
+
+
+@dataclass
+class State:
+    settings: Settings
+    nodes: dict[Index, Node] = field(default_factory=dict)
+    """Lower neighbours come first."""
+    goal: str = ""
+    """The target that the current round serves."""
+    seconds: float = 0.0
+    probe: list[float] | None = None
+    """What a checkpoint knows the user's code by, once one has been written or read."""
+
+    def add(self, index: Index, moments: Moments) -> None:
+        node = self.nodes[index]
+        origin = next(iter(self.nodes.values())).moments
+        if origin and len(origin.basis_mean) != len(moments.basis_mean):
+            raise SamplingError(
+                f"{describe(index)} must have {len(origin.basis_mean)} outputs, as earlier "
+                f"samples had, got {len(moments.basis_mean)}"
+            )
+        merged = node.moments.merge(moments) if node.moments else moments
+        self.nodes[index] = node._replace(moments=merged)
+
+    def sampled(self) -> dict[Index, Moments]:
+        return {index: node.moments for index, node in self.nodes.items() if node.moments}

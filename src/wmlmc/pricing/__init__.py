@@ -1,0 +1,1 @@
+"""Models, payoffs and their hierarchy. These validate and describe; the kernels simulate."""

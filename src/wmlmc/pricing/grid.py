@@ -1,0 +1,41 @@
+"""The base time grid. Every finer level refines it, so its dates lie on all of them."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+
+SAME_TIME = 1e-9
+"""Times closer than this share of the maturity are one time."""
+PAST_MATURITY = 1e-6
+"""A date this share past maturity is taken for maturity, rounded in single precision."""
+
+
+def base_grid(
+    maturity: float, base_steps: int, dates: Sequence[float], breaks: Iterable[float]
+) -> tuple[FloatArray, FloatArray]:
+    """Times no more than `maturity / base_steps` apart, and how many dates fall on each."""
+    if dates and dates[-1] > maturity * (1 + PAST_MATURITY):
+        raise ValueError(
+            f"the payoff's dates must be at most maturity = {maturity:g}, got {dates[-1]!r}"
+        )
+    tolerance = SAME_TIME * maturity
+    times = [0.0]
+    for end in [
+        *sorted(time for time in (*dates, *breaks) if time < maturity - tolerance),
+        maturity,
+    ]:
+        start = times[-1]
+        if end - start > tolerance:
+            steps = max(1, math.ceil((end - start) / maturity * base_steps - PAST_MATURITY))
+            times += [start + (end - start) * step / steps for step in range(1, steps)]
+            times.append(end)
+    counts = np.zeros(len(times))
+    for date in dates:
+        counts[min(bisect_left(times, date - tolerance), len(times) - 1)] += 1
+    return np.array(times), counts

@@ -1,0 +1,269 @@
+"""A model and a payoff, on time grids of increasing refinement."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._kernels.program import Contract, Dynamics, Program
+from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
+from wmlmc.multilevel.moments import Moments
+from wmlmc.pricing.compiled import CompiledEngine
+from wmlmc.pricing.curves import on_intervals
+from wmlmc.pricing.greeks import checked_greeks, scenarios
+from wmlmc.pricing.grid import base_grid
+from wmlmc.pricing.model import Model
+from wmlmc.pricing.payoff import Payoff
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from wmlmc.reference.engine import NumpyEngine
+
+MAX_STEPS = 1 << 24
+MAX_BASE_STEPS = 1 << 20
+MAX_REFINEMENT = 1024
+MAX_PATH_ROWS = 1 << 18
+"""Numbers held for one sample: its paths, times each one's state and remembered prices."""
+
+
+class PathHierarchy(Hierarchy):
+    """Level `l` simulates `base_steps * refinement ** l` steps, and more if dates demand it.
+
+    Options left as None are chosen for the model and payoff, and can be read back as attributes.
+
+    Parameters
+    ----------
+    maturity
+        In years.
+    scheme
+        One of `model.schemes`.
+    antithetic
+        Whether a sample averages a path and its mirror image.
+    smoothing
+        Brownian bridges and conditional expectations. False gives the paper's plain payoffs.
+    coupling
+        "standard", or "swap" for the antithetic coupling of Giles and Szpruch.
+    greeks
+        Any of "delta", "gamma", "vega" and "rho".
+    engine
+        "compiled", or "numpy" for the reference implementation.
+    backend
+        Forces the compiled engine's instruction set: "baseline", "avx2" or "avx512".
+    """
+
+    supports_sobol = True
+
+    def __init__(
+        self,
+        model: Model,
+        payoff: Payoff,
+        *,
+        maturity: float,
+        scheme: str | None = None,
+        refinement: int | None = None,
+        base_steps: int | None = None,
+        antithetic: bool | None = None,
+        smoothing: bool | None = None,
+        coupling: str | None = None,
+        greeks: Iterable[str] | None = (),
+        engine: str | None = None,
+        backend: str | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
+        if not isinstance(payoff, Payoff):
+            raise TypeError(f"payoff must be a wmlmc payoff, such as European(...), got {payoff!r}")
+        self.model, self.payoff, self.backend = model, payoff, backend
+        self.maturity = _checks.real("maturity", maturity, at_least=0)
+        self.scheme = _checks.choice(
+            f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
+        )
+        self.refinement = _checks.integer(
+            "refinement", _or(refinement, 2), at_least=2, at_most=MAX_REFINEMENT
+        )
+        self.antithetic = _checks.flag("antithetic", _or(antithetic, True))
+        self.smoothing = _checks.flag("smoothing", _or(smoothing, True))
+        self.coupling = _checks.choice("coupling", _or(coupling, "standard"), ("standard", "swap"))
+        self.greeks = checked_greeks(greeks, model)
+        self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
+
+        contract = payoff.contract(model, self.maturity, self.smoothing)
+        self.deterministic = (
+            contract.constant or not self.maturity or (model.deterministic and not self.greeks)
+        )
+        integrated = self._integrated_part(contract)
+        # A path of one step that is all integrated would be a formula, with nothing to check it.
+        fewest = max(model.base_steps(self.scheme, self.maturity), 1 + (integrated == "last-step"))
+        self.base_steps = _checks.integer(
+            "base_steps", _or(base_steps, math.ceil(fewest)), at_least=1, at_most=MAX_BASE_STEPS
+        )
+        self.program = self._describe(contract, integrated)
+        self._engine = self._start_engine()
+
+        dynamics = self.program.dynamics
+        order = _weak_order(dynamics, contract) if self.maturity else math.inf
+        self.exact = order == math.inf
+        if order is not None and not self.exact:
+            self.bias_decay = (self.refinement**order,)
+        self.verified = dynamics.function is None and contract.function is None
+        self.threaded = self._engine.threaded
+        self.prefers_sobol = self.engine == "compiled" and not self.deterministic
+        self.pilot = max(128, 4096 // max(1, self.program.steps(0)))
+
+    @property
+    def max_level(self) -> int:
+        level = 0
+        while 0 < self.program.steps(level + 1) <= MAX_STEPS:
+            level += 1
+        return level
+
+    @property
+    def default_max_cost(self) -> float:
+        return 1e11
+
+    def cost(self, index: Index) -> float:
+        """Fine steps, as the paper counts: mirror images and the coarse path are free."""
+        return max(1, self.program.steps(index[0]))
+
+    def task_size(self, index: Index, count: int) -> int:
+        return self._engine.task_size(index[0])
+
+    def sample(self, task: Task, threads: int) -> Moments:
+        moments = self._engine.sample(task, threads)
+        if not np.isfinite(moments.comoment).all():
+            raise SamplingError(
+                f"level {task.index[0]} gave a value that is not finite: the {self.scheme!r} "
+                f"scheme overflowed on {self.program.steps(task.index[0])} steps. "
+                "Check the model's parameters, or raise base_steps."
+            )
+        return moments
+
+    def __repr__(self) -> str:
+        options = self._options()
+        del options["backend"]  # back ends agree to rounding
+        listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        return f"PathHierarchy({self.model!r}, {self.payoff!r}, {listed})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self.model, self.payoff, self._options())
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("maturity", *OPTIONS)}
+
+    def _integrated_part(self, contract: Contract) -> str:
+        """Which noise a payoff on the final price integrates exactly; see `Program.smoothing`."""
+        if not self.smoothing or self.deterministic or contract.settlement != "terminal":
+            return ""
+        if self.model.conditional:
+            return "conditional"
+        return "last-step" if not self.payoff.continuous or "gamma" in self.greeks else ""
+
+    def _describe(self, contract: Contract, integrated: str) -> Program:
+        model = self.model
+        times, date_counts = base_grid(
+            self.maturity, self.base_steps, contract.dates, model.breaks()
+        )
+        continuous = self.payoff.continuous and contract.watch not in _DISCONTINUOUS_WATCHES
+        derivatives = 2 if integrated and model.diffusive else int(continuous)
+        bumps = scenarios(model, contract, self.maturity, self.greeks, derivatives)
+        dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
+        discounting = contract.settlement != "bond"
+        program = Program(
+            dynamics=dynamics[0],
+            contract=contract,
+            times=times,
+            date_counts=date_counts,
+            starts=np.array([each.start for each in dynamics]),
+            parameters=np.array([each.parameters for each in dynamics]),
+            rates=np.array(
+                [on_intervals(m.rate if discounting else 0.0, times) for m in bumps.models]
+            ),
+            mix=bumps.mix,
+            refinement=self.refinement,
+            antithetic=self.antithetic,
+            swap=self.coupling == "swap",
+            smoothing=integrated,
+        )
+        _checks.integer("outputs (strikes times Greeks)", program.outputs, at_most=MAX_OUTPUTS)
+        _checks.integer(
+            "numbers held for one sample (paths times assets times dates)",
+            program.paths * (len(dynamics[0].start) + program.memory_rows),
+            at_most=MAX_PATH_ROWS,
+        )
+        scale, shape = _rare_outcome(model, contract, self.maturity), self.payoff.shape
+        assets = (len(model.initial_prices),) if model.several else ()
+        self.outputs = (
+            Output("value", shape, scale),
+            *(
+                Output(name, shape if name == "rho" else assets + shape, scale and scale * unit)
+                for name, unit in bumps.units.items()
+            ),
+        )
+        return program
+
+    def _start_engine(self) -> CompiledEngine | NumpyEngine:
+        several = bool(self.payoff.shape or self.greeks)
+        if self.engine == "compiled":
+            return CompiledEngine(self.program, several, self.backend)
+        from wmlmc.reference.engine import NumpyEngine
+
+        return NumpyEngine(self.program, several)
+
+
+OPTIONS = (
+    "scheme",
+    "refinement",
+    "base_steps",
+    "antithetic",
+    "smoothing",
+    "coupling",
+    "greeks",
+    "engine",
+    "backend",
+)
+_DISCONTINUOUS_WATCHES = ("barrier-dates", "barrier-steps")
+
+
+def _or(value: Any, default: Any) -> Any:
+    return default if value is None else value
+
+
+def _rebuild(model: Model, payoff: Payoff, options: dict[str, Any]) -> PathHierarchy:
+    return PathHierarchy(model, payoff, **options)
+
+
+def _weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
+    """The lower of the scheme's order and that of watching the path only at its steps."""
+    if contract.constant:
+        return math.inf
+    if dynamics.weak_order is None:
+        return None
+    subject, _, rule = contract.watch.partition("-")
+    exact_bridge = dynamics.weak_order == math.inf and not dynamics.jumps
+    if rule == "bridge" and exact_bridge and (subject != "integral" or contract.geometric):
+        return math.inf
+    if subject == "integral":
+        return min(dynamics.weak_order, 1.0 if rule == "right" else 2.0)
+    return min(dynamics.weak_order, {"steps": 0.5, "bridge": 1.0}.get(rule, math.inf))
+
+
+def _rare_outcome(model: Model, contract: Contract, maturity: float) -> float | None:
+    """Roughly what a path pays when it unexpectedly ends in the money."""
+    if contract.function is not None:
+        return None
+    strike, slope, cash = contract.terms.T.tolist()
+    if contract.settlement == "bond":
+        return 0.01 * abs(slope[0])
+    spots = model.initial_prices
+    spread = min(3.0, max(map(model.volatility, range(len(spots)))) * math.sqrt(maturity))
+    size = max(map(abs, spots)) or max(map(abs, strike))
+    if contract.settlement == "basket":
+        size *= float(np.abs(contract.weights).sum())
+    at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))
+    return float(at_strike + abs(slope[0]) * size * spread + abs(contract.rebate)) or 1e-300

@@ -1,0 +1,130 @@
+"""Models whose volatility is a function of the price."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray, real
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.curves import Curve, columns, increasing
+from wmlmc.pricing.model import GREEKS, Model
+
+
+@dataclass(frozen=True)
+class CEV(Model):
+    """Constant elasticity of variance: dS = (rate - dividend) S dt + sigma S^beta dW.
+
+    For beta < 1 the price is absorbed at zero.
+    """
+
+    s0: float
+    sigma: float
+    beta: float
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = ("milstein", "euler")
+
+    def __post_init__(self) -> None:
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            sigma=real("sigma", self.sigma, at_least=0),
+            beta=real("beta", self.beta, at_least=-10, at_most=10),
+        )
+
+    def volatility(self, asset: int = 0) -> float:
+        return self.sigma * math.pow(self.s0, self.beta - 1)
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        logarithmic = self.beta >= 1
+        return Dynamics(
+            stepper="log-cev" if logarithmic else "cev",
+            start=(math.log(self.s0) if logarithmic else self.s0,),
+            parameters=columns(times, self._carry(times), self.sigma, self.beta),
+            logarithmic=logarithmic,
+            milstein=scheme == "milstein",
+            # Absorption is seen only at the steps, which lowers the order if paths hit zero fast.
+            weak_order=1.0 if self.beta >= 0.5 else None,
+            work=1.5,
+        )
+
+
+@dataclass(frozen=True)
+class LocalVol(Model):
+    """dS = (rate - dividend) S dt + vol(t, S) S dW, with `vols[i][j]` at `times[i]`, `spots[j]`.
+
+    Volatility is bilinear within the grid and flat outside it. Vega shifts the whole surface.
+    """
+
+    s0: float
+    times: Sequence[float]
+    spots: Sequence[float]
+    vols: Any
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = ("milstein", "euler")
+    rough_greeks = GREEKS
+
+    def __post_init__(self) -> None:
+        times = increasing("times", self.times, at_least=0)
+        spots = increasing("spots", self.spots, at_least=0)
+        vols = _checks.array("vols", self.vols, ndim=2)
+        if vols.shape != (len(times), len(spots)):
+            raise ValueError(
+                f"vols must have shape (times, spots) = {len(times), len(spots)}, got {vols.shape}"
+            )
+        real("the least of vols", vols.min(), at_least=0)
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            times=times,
+            spots=spots,
+            vols=tuple(map(tuple, vols.tolist())),
+            _table=_surface_table(times, spots, vols),
+            _shift=0.0,
+        )
+
+    def volatility(self, asset: int = 0) -> float:
+        return max(float(np.interp(self.s0, self.spots, row)) for row in self.vols)
+
+    def vega_base(self, asset: int = 0) -> float:
+        return min(float(np.interp(self.s0, self.spots, row)) for row in self.vols)
+
+    @property
+    def deterministic(self) -> bool:
+        return not np.any(self.vols)
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        # Scenarios share one table, so the shift travels as a parameter.
+        shifted = self._with()
+        _checks.settle(shifted, _shift=shift)
+        return shifted
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        # Coarse levels that all miss a feature in time would agree with each other, and be wrong.
+        slices = sum(0 < time < maturity for time in self.times)
+        return max(super().base_steps(scheme, maturity), min(slices, 64))
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        return Dynamics(
+            stepper="local-vol",
+            start=(math.log(self.s0),),
+            parameters=columns(times, self._carry(times), self._shift),
+            table=self._table,
+            logarithmic=True,
+            milstein=scheme == "milstein",
+            work=4.0,
+        )
+
+
+def _surface_table(times: Sequence[float], spots: Sequence[float], vols: FloatArray) -> FloatArray:
+    """The kernel interpolates, so an axis with one point gets a flat second one."""
+    axes = [axis if len(axis) > 1 else (axis[0], 2 * axis[0] + 1) for axis in (times, spots)]
+    shape = [len(axis) for axis in axes]
+    return np.concatenate([shape, *axes, np.broadcast_to(vols, shape).ravel()])

@@ -1,0 +1,229 @@
+"""Models whose log price can be stepped exactly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray, real
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.curves import Curve, PiecewiseConstant, columns, curve, levels_of, on_intervals
+from wmlmc.pricing.model import Model
+
+MAX_ASSETS = 1000
+MAX_JUMPS_A_STEP = 100
+"""Expected. The kernel counts up from the chance of none, which must not underflow."""
+
+
+@dataclass(frozen=True)
+class GBM(Model):
+    """Geometric Brownian motion: dS = (rate - dividend) S dt + sigma S dW."""
+
+    s0: float
+    sigma: Curve
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = ("exact", "milstein", "euler")
+
+    def __post_init__(self) -> None:
+        self._settle(s0=real("s0", self.s0, above=0), sigma=curve("sigma", self.sigma, at_least=0))
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        sigma, carry = on_intervals(self.sigma, times), self._carry(times)
+        if scheme == "exact":
+            return Dynamics(
+                stepper="brownian",
+                start=(math.log(self.s0),),
+                parameters=columns(times, carry - 0.5 * sigma**2, sigma),
+                logarithmic=True,
+                weak_order=math.inf,
+            )
+        return Dynamics(
+            stepper="linear",
+            start=(self.s0,),
+            parameters=columns(times, 0.0, -carry, sigma),
+            milstein=scheme == "milstein",
+        )
+
+
+@dataclass(frozen=True)
+class Merton(Model):
+    """GBM with Poisson jumps: dS / S = (rate - dividend - intensity k) dt + sigma dW + (J - 1) dN.
+
+    log J is normal and k = E[J] - 1. Every scheme steps log S, where all three are exact.
+    """
+
+    s0: float
+    sigma: Curve
+    intensity: float
+    log_jump_mean: float
+    log_jump_std: float
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = GBM.schemes
+
+    def __post_init__(self) -> None:
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            sigma=curve("sigma", self.sigma, at_least=0),
+            intensity=real("intensity", self.intensity, at_least=0),
+            log_jump_mean=real("log_jump_mean", self.log_jump_mean, at_most=20),
+            log_jump_std=real("log_jump_std", self.log_jump_std, at_least=0, at_most=20),
+        )
+
+    def volatility(self, asset: int = 0) -> float:
+        jump_variance = self.intensity * (self.log_jump_mean**2 + self.log_jump_std**2)
+        return math.sqrt(super().volatility() ** 2 + jump_variance)
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        expected = self.intensity * np.diff(times).max(initial=0.0)
+        if expected > MAX_JUMPS_A_STEP:
+            raise ValueError(
+                f"base_steps must leave at most {MAX_JUMPS_A_STEP} expected jumps in a step, "
+                f"got {expected:g}"
+            )
+        sigma = on_intervals(self.sigma, times)
+        compensator = self.intensity * math.expm1(self.log_jump_mean + 0.5 * self.log_jump_std**2)
+        return Dynamics(
+            stepper="brownian",
+            start=(math.log(self.s0),),
+            parameters=columns(times, self._carry(times) - compensator - 0.5 * sigma**2, sigma),
+            table=np.array([self.intensity, self.log_jump_mean, self.log_jump_std]),
+            logarithmic=True,
+            jumps=self.intensity > 0,
+            weak_order=math.inf,
+            work=1.0 + 0.2 * expected,
+        )
+
+
+@dataclass(frozen=True)
+class MultiGBM(Model):
+    """Correlated assets: dS_i = (rate - dividend_i) S_i dt + sigma_i S_i dW_i.
+
+    One `sigma` or `dividend` serves all assets, and one `corr` all pairs. Every scheme steps
+    log S, where all three are exact.
+    """
+
+    s0: Sequence[float]
+    sigma: Any
+    corr: Any
+    rate: Curve = 0.0
+    dividend: Any = 0.0
+
+    schemes = GBM.schemes
+
+    def __post_init__(self) -> None:
+        s0 = _checks.reals("s0", self.s0, above=0)
+        if len(s0) > MAX_ASSETS:
+            raise ValueError(f"s0 must hold at most {MAX_ASSETS} assets, got {len(s0)}")
+        corr = correlation_matrix(self.corr, len(s0))
+        self._settle(
+            s0=s0,
+            sigma=_each_asset("sigma", self.sigma, len(s0), at_least=0),
+            dividend=_each_asset("dividend", self.dividend, len(s0)),
+            corr=tuple(map(tuple, corr.tolist())),
+            _loadings=principal_loadings(corr),
+        )
+
+    @property
+    def initial_prices(self) -> tuple[float, ...]:
+        return tuple(self.s0)
+
+    @property
+    def several(self) -> bool:
+        return True
+
+    @property
+    def deterministic(self) -> bool:
+        return not any(self.volatility(asset) for asset in range(len(self.s0)))
+
+    def volatility(self, asset: int = 0) -> float:
+        return max(levels_of(self.sigma[asset]))
+
+    def vega_base(self, asset: int = 0) -> float:
+        return min(levels_of(self.sigma[asset]))
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        return 1
+
+    def with_spot(self, shift: float, asset: int = 0) -> Self:
+        return self._with(s0=_shifted(self.s0, asset, shift))
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        return self._with(sigma=_shifted(self.sigma, asset, shift))
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
+        drifts = [
+            self._carry(times, dividend) - 0.5 * sigma**2
+            for dividend, sigma in zip(self.dividend, sigmas, strict=True)
+        ]
+        assets, factors = self._loadings.shape
+        return Dynamics(
+            stepper="correlated",
+            start=tuple(map(math.log, self.s0)),
+            parameters=columns(times, *drifts, *sigmas),
+            table=self._loadings.ravel(),
+            logarithmic=True,
+            assets=assets,
+            factors=factors,
+            weak_order=math.inf,
+            work=assets * (0.5 + 0.05 * factors),
+        )
+
+
+def correlation_matrix(corr: ArrayLike, size: int) -> FloatArray:
+    """A checked matrix, from itself or from one correlation for all pairs."""
+    if np.isscalar(corr) or getattr(corr, "ndim", None) == 0:
+        matrix = np.full((size, size), real("corr", corr, at_least=-1, at_most=1))
+        np.fill_diagonal(matrix, 1.0)
+    else:
+        matrix = _checks.array("corr", corr, ndim=2)
+    # Loose enough for a matrix that has been through single precision.
+    tolerance = 1e-6
+    if matrix.shape != (size, size):
+        raise ValueError(f"corr must have shape {(size, size)}, got {matrix.shape}")
+    if abs(matrix - matrix.T).max() > tolerance or abs(matrix.diagonal() - 1).max() > tolerance:
+        raise ValueError(f"corr must be symmetric with ones on its diagonal, got {corr!r}")
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    if lowest < -tolerance:
+        raise ValueError(
+            f"corr must be positive semidefinite, got {corr!r} with an eigenvalue of {lowest:.3g}: "
+            f"no {size} assets can have these correlations"
+        )
+    return matrix
+
+
+def principal_loadings(corr: FloatArray) -> FloatArray:
+    """Loadings on independent factors, largest first, which is the order Sobol points want."""
+    # Equal correlations repeat an eigenvalue, and its vectors would then be LAPACK's whim. Scaling
+    # the assets slightly apart makes them unique, so that a seed means the same everywhere.
+    apart = 1 + np.linspace(0, 0.01, len(corr))
+    variances, vectors = np.linalg.eigh(corr * np.outer(apart, apart))
+    kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
+    loadings = vectors[:, kept] * np.sqrt(variances[kept])
+    loadings *= np.where(np.cos(np.arange(len(corr))) @ loadings < 0, -1.0, 1.0)
+    return np.ascontiguousarray(loadings / np.linalg.norm(loadings, axis=1, keepdims=True))
+
+
+def _each_asset(name: str, value: Any, assets: int, **bounds: float) -> tuple[Curve, ...]:
+    if isinstance(value, PiecewiseConstant) or np.ndim(value) == 0:
+        return (curve(name, value, **bounds),) * assets
+    if len(value) != assets:
+        raise ValueError(f"{name} must be one value or {assets}, one an asset, got {value!r}")
+    return tuple(curve(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(value))
+
+
+def _shifted(values: Sequence[Any], asset: int, shift: float) -> list[Any]:
+    return [value + shift if i == asset else value for i, value in enumerate(values)]

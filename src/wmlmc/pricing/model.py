@@ -1,0 +1,105 @@
+"""What the pricer asks of a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
+
+GREEKS = ("delta", "gamma", "vega", "rho")
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A process under the pricing measure. Payoffs are discounted at `rate`.
+
+    The defaults here suit one asset with fields `s0`, `sigma` and `rate`.
+    """
+
+    schemes: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+    greeks: ClassVar[tuple[str, ...]] = GREEKS
+    rough_greeks: ClassVar[tuple[str, ...]] = ()
+    """Greeks whose bumps can move a path discontinuously, and so must not be tiny."""
+    traded: ClassVar[bool] = True
+    """False if the process can be a short rate."""
+    conditional: ClassVar[bool] = False
+    """Whether the log price is normal given all factors but the last, as the stepper can use."""
+    leading_asset: ClassVar[bool] = False
+    """Whether an option on one asset may take the first of several."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, field: str) -> Any: ...
+
+    @abstractmethod
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        """The stepper, with its parameters on each interval of `times`."""
+
+    @property
+    def initial_prices(self) -> tuple[float, ...]:
+        return (self.s0,)
+
+    @property
+    def several(self) -> bool:
+        """Whether there is an axis of assets, even one of length 1."""
+        return False
+
+    def volatility(self, asset: int = 0) -> float:
+        """A typical relative volatility. It sizes bumps, and guesses at rare outcomes."""
+        return max(levels_of(self.sigma))
+
+    def vega_base(self, asset: int = 0) -> float:
+        """The least value of the parameter that vega bumps."""
+        return min(levels_of(self.sigma))
+
+    @property
+    def deterministic(self) -> bool:
+        return self.volatility() == 0
+
+    @property
+    def diffusive(self) -> bool:
+        """Whether the noise that smoothing integrates has any variance."""
+        return self.vega_base() > 0
+
+    def breaks(self) -> list[float]:
+        """The times at which a parameter changes."""
+        fields = [
+            part
+            for value in vars(self).values()
+            for part in (value if isinstance(value, tuple) else (value,))
+        ]
+        return [
+            time for field in fields if isinstance(field, PiecewiseConstant) for time in field.times
+        ]
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        """The fewest steps on which the scheme is a useful guide to the finer levels."""
+        return self.volatility() ** 2 * maturity if scheme != "exact" else 1
+
+    def with_spot(self, shift: float, asset: int = 0) -> Self:
+        return self._with(s0=self.s0 + shift)
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        return self._with(sigma=self.sigma + shift)
+
+    def with_rate(self, shift: float, asset: int = 0) -> Self:
+        return self._with(rate=self.rate + shift)
+
+    def _with(self, **fields: Any) -> Self:
+        return replace(self, **fields)
+
+    def _settle(self, **checked: Any) -> None:
+        """Store the checked fields, along with the rate and any dividend."""
+        if "dividend" in vars(self) and "dividend" not in checked:
+            checked["dividend"] = curve("dividend", self.dividend)
+        _checks.settle(self, rate=curve("rate", self.rate), **checked)
+
+    def _carry(self, times: FloatArray, dividend: Curve | None = None) -> FloatArray:
+        paid = self.dividend if dividend is None else dividend
+        return on_intervals(self.rate, times) - on_intervals(paid, times)

@@ -1,0 +1,155 @@
+"""Mean-reverting models."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from wmlmc._checks import FloatArray, real
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.curves import Curve, columns
+from wmlmc.pricing.model import Model
+
+LEAST_XI = 1e-7
+"""The QE step divides by xi. A smaller one changes prices by less than its rounding would."""
+
+
+@dataclass(frozen=True)
+class _Reverting(Model):
+    s0: float
+    kappa: float
+    theta: float
+    sigma: float
+    rate: Curve = 0.0
+
+    traded = False
+
+    def __post_init__(self) -> None:
+        names = ("s0", "kappa", "theta", "sigma")
+        self._settle(**{name: real(name, getattr(self, name), at_least=0) for name in names})
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        # An explicit step is unstable past kappa h = 2.
+        explicit = scheme in ("euler", "milstein")
+        return maturity * max(0.5 * self.kappa * explicit, min(self.volatility() ** 2, 4.0))
+
+
+@dataclass(frozen=True)
+class IGBM(_Reverting):
+    """Inhomogeneous GBM: dS = kappa (theta - S) dt + sigma S dW.
+
+    The "lognormal" scheme stays positive and has weak order 2.
+    """
+
+    schemes = ("lognormal", "milstein", "euler")
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        if scheme == "lognormal":
+            return Dynamics(
+                stepper="lognormal",
+                start=(self.s0,),
+                parameters=columns(times, self.theta, self.sigma),
+                reversion=self.kappa,
+                forgetful=True,
+                weak_order=2.0,
+                work=0.6,
+            )
+        return Dynamics(
+            stepper="linear",
+            start=(self.s0,),
+            parameters=columns(times, self.kappa * self.theta, self.kappa, self.sigma),
+            milstein=scheme == "milstein",
+        )
+
+
+@dataclass(frozen=True)
+class CIR(_Reverting):
+    """Cox-Ingersoll-Ross: dS = kappa (theta - S) dt + sigma sqrt(S) dW.
+
+    Andersen's "qe" scheme stays non-negative; the others use full truncation.
+    """
+
+    schemes = ("qe", "milstein", "euler")
+    rough_greeks = ("delta", "gamma", "vega")
+
+    def volatility(self, asset: int = 0) -> float:
+        level = max(self.s0, self.theta)
+        return self.sigma / math.sqrt(level) if level else 0.0
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        return Dynamics(
+            stepper="cir-qe" if scheme == "qe" else "cir",
+            start=(self.s0,),
+            parameters=columns(times, self.theta, self.sigma),
+            milstein=scheme == "milstein",
+            reversion=self.kappa,
+            forgetful=scheme == "qe",
+            weak_order=_square_root_order(self.kappa, self.theta, self.sigma),
+            work=2.5 if scheme == "qe" else 0.6,
+        )
+
+
+@dataclass(frozen=True)
+class Heston(Model):
+    """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
+
+    W and B have correlation `rho`. Vega is the derivative in sqrt(v0).
+    """
+
+    s0: float
+    v0: float
+    kappa: float
+    theta: float
+    xi: float
+    rho: float
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = CIR.schemes
+    rough_greeks = ("vega",)
+    conditional = True
+
+    def __post_init__(self) -> None:
+        names = ("v0", "kappa", "theta", "xi")
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            rho=real("rho", self.rho, at_least=-1, at_most=1),
+            **{name: real(name, getattr(self, name), at_least=0) for name in names},
+        )
+
+    def volatility(self, asset: int = 0) -> float:
+        return math.sqrt(max(self.v0, self.theta if self.kappa else 0.0))
+
+    def vega_base(self, asset: int = 0) -> float:
+        return math.sqrt(self.v0)
+
+    @property
+    def diffusive(self) -> bool:
+        return abs(self.rho) < 0.999 and not self.deterministic
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        return self._with(v0=(math.sqrt(self.v0) + shift) ** 2)
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        return maturity * max(0.5 * self.kappa, self.xi)
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        xi = max(self.xi, LEAST_XI)
+        return Dynamics(
+            stepper="heston-qe" if scheme == "qe" else "heston",
+            start=(math.log(self.s0), self.v0),
+            parameters=columns(times, self._carry(times), self.theta, xi, self.rho),
+            logarithmic=True,
+            milstein=scheme == "milstein",
+            factors=2,
+            reversion=self.kappa,
+            loading=(self.rho, math.sqrt(1 - self.rho**2)),
+            weak_order=_square_root_order(self.kappa, self.theta, self.xi),
+            work=3.0 if scheme == "qe" else 0.8,
+        )
+
+
+def _square_root_order(kappa: float, theta: float, xi: float) -> float | None:
+    """Where the Feller condition fails the process reaches zero, and no order is assured."""
+    return 1.0 if 2 * kappa * theta >= xi**2 else None
