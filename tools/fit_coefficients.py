@@ -32,6 +32,7 @@ def quantile_over_offset(w):
 
 FITS = {
     "LOG": (log_remainder, [0, 0.02944], 7),
+    "LOG1P": (lambda r: mp.hyp2f1(1, 1, 2, -r), [-1 / 30, 1 / 30], 8),
     "EXP": (exp_remainder, [-0.3466, 0.3466], 10),
     "SIN": (lambda v2: mp.sinpi(mp.sqrt(v2)) / mp.sqrt(v2), [0, 0.25], 8),
     "COS": (lambda v2: mp.cospi(mp.sqrt(v2)), [0, 0.25], 8),
@@ -40,11 +41,19 @@ FITS = {
     "QUANTILE_TAIL": (lambda x: quantile_over_offset((x + 4.25) ** 2), [-1.75, 1.75], 28),
 }
 
+
+def write(name, comment, values):
+    print(f"\n/* {comment} */\nstatic const double WM_{name}[] = {{")
+    for first in range(0, len(values), 3):
+        print("    " + " ".join(f"{float(value)!r}," for value in values[first : first + 3]))
+    print("};")
+
+
 if __name__ == "__main__":
     print("/* Written by tools/fit_coefficients.py. Highest power first. */")
     for name, (function, interval, terms) in FITS.items():
         coefficients, error = mp.chebyfit(function, interval, terms, error=True)
-        print(f"\n/* Largest error {float(error):.0e} */\nstatic const double WM_{name}[] = {{")
-        for first in range(0, terms, 3):
-            print("    " + " ".join(f"{float(c)!r}," for c in coefficients[first : first + 3]))
-        print("};")
+        write(name, f"Largest error {float(error):.0e}", coefficients)
+    inverses = [20 / k for k in sorted(range(15, 31), key=lambda k: k % 16)]
+    write("INVERSES", "20 / k for k from 15 to 30, at k mod 16", inverses)
+    write("LOGS", "Minus their logarithms", [-mp.log(inverse) for inverse in inverses])

@@ -1,6 +1,6 @@
 # The names by which a Program picks its parts.
 
-ctypedef void (*Payment)(Step* step, const double* terms, double weight, Vec* out) noexcept nogil
+ctypedef void (*Payment)(Step* step, const double* row, double discount, Vec* out) noexcept nogil
 
 cdef struct Watch:  # any may be NULL
     Action begin

@@ -21,7 +21,7 @@ cdef class PathKernel(Kernel):
     cdef Plan plan
     cdef Grid grid
     cdef Skeleton skeleton
-    cdef Action stepper, settlement
+    cdef Action stepper, twin_stepper, settlement
     cdef Watch watch
     cdef Payment payment
     cdef bint jumps, bridged, needs_vol, smooth_last_step, tilted, coarse_area
@@ -42,6 +42,10 @@ cdef class PathKernel(Kernel):
         self.read_model(program)
         self.read_payoff(program)
         self.read_grid(program, level)
+        if self.stepper == step_linear and self.signs == 2 and not (
+            self.bridged or self.watch.after_step or self.smooth_last_step
+        ):
+            self.twin_stepper = step_linear_twins
         self.plan.user_step = <UserStep><size_t>callbacks[0]
         self.plan.user_payoff = <UserPayoff><size_t>callbacks[1]
         self.outputs = self.mix.shape[0] * self.terms.shape[0]
@@ -111,7 +115,7 @@ cdef class PathKernel(Kernel):
     cdef inline void point_at(self, Step* step, Tile* tile, int scenario, int path) noexcept nogil:
         step.state = tile.area[PATHS] + (scenario * self.bundle + path) * self.path_rows * tile.n
         step.memory = step.state + self.plan.state_rows * tile.n
-        step.sign = -1.0 if path % self.signs else 1.0
+        step.sign = -1.0 if path & (self.signs - 1) else 1.0
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
         step.parameters = &self.parameters[scenario, interval, 0]
@@ -131,13 +135,17 @@ cdef class PathKernel(Kernel):
                 self.point_at(step, tile, scenario, path)
                 for row in range(self.plan.state_rows):
                     fill(step.state + row * tile.n, self.starts[scenario, row], tile.n)
-                fill(step.memory, 0.0, (self.path_rows - self.plan.state_rows) * tile.n)
+                if self.path_rows > self.plan.state_rows:
+                    fill(step.memory, 0.0, (self.path_rows - self.plan.state_rows) * tile.n)
                 if self.watch.begin:
                     self.watch.begin(step)
 
     cdef inline void move(self, Step* step, Tile* tile, double unseen) noexcept nogil:
         """One step of one path. `unseen` is the variance of the noise left to the payoff."""
         cdef Py_ssize_t i
+        if self.twin_stepper:
+            self.twin_stepper(step)
+            return
         step.vol = tile.area[VOL] if self.needs_vol or step.affine else NULL
         if self.bridged:
             copy(step.before, step.state, tile.n)
@@ -156,10 +164,10 @@ cdef class PathKernel(Kernel):
         self, Step* step, Tile* tile, Py_ssize_t interval, double time, bint smooth
     ) noexcept nogil:
         cdef double root_h = sqrt(step.h)
-        cdef int scenario, path, part, draw
+        cdef int scenario, part, draw, path, stride = 2 if self.twin_stepper else 1
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
-            for path in range(self.fine_paths):
+            for path from 0 <= path < self.fine_paths by stride:
                 self.point_at(step, tile, scenario, path)
                 for part in range(self.parts):
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
@@ -178,13 +186,13 @@ cdef class PathKernel(Kernel):
         cdef double last = coarsen(
             &self.plan, step.draws, self.parts, self.parts - smooth, tilt, tile.n, noise
         )
-        cdef int scenario, path
+        cdef int scenario, path, stride = 2 if self.twin_stepper else 1
         if self.coarse_area:
             coarsen_area(&self.plan, step.draws, self.parts, tile.n, noise)
         step.noise, step.affine = noise, smooth
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
-            for path in range(self.fine_paths, self.bundle):
+            for path from self.fine_paths <= path < self.bundle by stride:
                 self.point_at(step, tile, scenario, path)
                 step.scale = step.sign * root_h
                 self.move(step, tile, last * last * fine.h)
@@ -201,13 +209,31 @@ cdef class PathKernel(Kernel):
                 self.watch.on_date(step)
         step.date += 1
 
+    cdef inline void value_scenario(
+        self, Step* step, Tile* tile, int scenario, Py_ssize_t strike, Vec* values
+    ) noexcept nogil:
+        """The discounted fine value, then the coarse."""
+        cdef const double* terms = &self.terms[strike, 0]
+        cdef double discount = self.date_discounts[scenario, self.plan.dates]
+        cdef Vec* swapped = tile.area[MIXED_VALUES]
+        cdef Py_ssize_t i
+        self.point_at(step, tile, scenario, 0)
+        self.payment(step, terms, discount, values)
+        if self.fine_paths > self.signs:
+            self.point_at(step, tile, scenario, self.signs)
+            self.payment(step, terms, discount, swapped)
+            for i in range(tile.n):
+                values[i] = 0.5 * (values[i] + swapped[i])
+        if self.size == 2:
+            self.point_at(step, tile, scenario, self.fine_paths)
+            self.payment(step, terms, discount, values + tile.n)
+
     cdef bint settle(self, Step* step, Tile* tile) noexcept nogil:
-        cdef Py_ssize_t i, strike, group, n = tile.n, vectors = self.size * n
+        cdef Py_ssize_t i, strike, group, vectors = self.size * tile.n
         cdef Vec* values = tile.area[SCENARIO_VALUES]
         cdef Vec* mixed = tile.area[MIXED_VALUES]
         cdef double weight
         cdef int scenario, path
-        cdef bint coarse
         for scenario in range(self.scenarios):
             step.discounts = &self.date_discounts[scenario, 0]
             for path in range(self.bundle):
@@ -216,17 +242,8 @@ cdef class PathKernel(Kernel):
                 if step.failed:
                     return False
         for strike in range(self.terms.shape[0]):
-            fill(values, 0.0, self.scenarios * vectors)
             for scenario in range(self.scenarios):
-                for path in range(self.bundle):
-                    self.point_at(step, tile, scenario, path)
-                    coarse = path >= self.fine_paths
-                    weight = self.date_discounts[scenario, self.plan.dates]
-                    weight /= self.signs if coarse else self.fine_paths
-                    self.payment(
-                        step, &self.terms[strike, 0], weight,
-                        values + scenario * vectors + coarse * n,
-                    )
+                self.value_scenario(step, tile, scenario, strike, values + scenario * vectors)
             # Greeks mix differences from the base case, so equal values cancel exactly.
             for group in range(1, self.mix.shape[0]):
                 fill(mixed, 0.0, vectors)
@@ -251,6 +268,7 @@ cdef class PathKernel(Kernel):
         cdef int part
         memset(&blank, 0, sizeof(Step))
         blank.plan, blank.n, blank.before, blank.parts = &self.plan, tile.n, tile.area[BEFORE], 1
+        blank.twin = (self.signs - 1) * self.path_rows * tile.n
         fine = coarse = blank
         coarse.draws, coarse.parts = tile.area[DRAWS], self.parts
         self.begin(&blank, tile)

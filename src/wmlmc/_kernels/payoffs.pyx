@@ -1,5 +1,5 @@
 # Settlement. First each path is reduced to one underlying, left in row 0 of its state. Then, strike
-# by strike, `pay` adds slope * underlying + cash where the underlying is past the strike.
+# by strike, `pay` gives slope * underlying + cash where the underlying is past the strike.
 
 cdef void settle_terminal(Step* step) noexcept nogil:
     """With a law other than KNOWN, memory goes from (variance, -) to (deviation, mean price)."""
@@ -94,58 +94,76 @@ cdef void settle_user(Step* step) noexcept nogil:
         step.state[i] *= carry
 
 
-cdef inline Vec intrinsic(
-    Vec underlying, double direction, double strike, double slope, double cash
-) noexcept nogil:
+cdef struct Terms:
+    double direction, strike, slope, cash
+
+
+cdef inline Terms read_terms(Step* step, const double* terms, double discount) noexcept nogil:
+    """Halved, since a payment is a sum over two twins. A path with no twin counts twice."""
+    cdef double weight = 0.5 * discount
+    return Terms(step.plan.direction, terms[0], weight * terms[1], weight * terms[2])
+
+
+cdef inline Vec intrinsic(Terms* terms, Vec underlying) noexcept nogil:
     return select(
-        at_most(direction * underlying, splat(direction * strike)),
+        at_most(terms.direction * underlying, splat(terms.direction * terms.strike)),
         splat(0.0),
-        slope * underlying + cash,
+        terms.slope * underlying + terms.cash,
     )
 
 
-cdef void pay(Step* step, const double* terms, double weight, Vec* out) noexcept nogil:
-    """Add `weight` times the payoff to `out`. Terms: strike, slope, cash."""
-    cdef double direction = step.plan.direction, strike = terms[0]
-    cdef double slope = weight * terms[1], cash = weight * terms[2]
+cdef void pay(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
+    """Write the discounted payoff, averaged with the twin's. `row` is a row of Contract.terms."""
+    cdef Terms terms = read_terms(step, row, discount)
     cdef const Vec* x = step.state
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, twin = step.twin
     for i in range(step.n):
-        out[i] += intrinsic(x[i], direction, strike, slope, cash)
+        out[i] = intrinsic(&terms, x[i]) + intrinsic(&terms, x[twin + i])
 
 
-cdef void pay_if_live(Step* step, const double* terms, double weight, Vec* out) noexcept nogil:
-    cdef double direction = step.plan.direction, strike = terms[0]
-    cdef double slope = terms[1], cash = terms[2]
+cdef void pay_if_live(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
+    cdef Terms terms = read_terms(step, row, discount)
     cdef const Vec* x = step.state
     cdef const Vec* live = step.memory
-    cdef Py_ssize_t i, n = step.n
-    for i in range(n):
-        out[i] += weight * (live[i] * intrinsic(x[i], direction, strike, slope, cash) + live[n + i])
-
-
-cdef void pay_expected(Step* step, const double* terms, double weight, Vec* out) noexcept nogil:
-    """`pay`, integrated over the normal or lognormal law of the underlying."""
-    cdef double direction = step.plan.direction, strike = terms[0]
-    cdef double slope = weight * terms[1], cash = weight * terms[2]
-    cdef bint lognormal = step.plan.law == LOGNORMAL
-    cdef const Vec* deviation = step.memory
-    cdef const Vec* mean = step.memory + step.n
-    cdef Vec depth, chance
-    cdef Py_ssize_t i
-    if lognormal:
-        strike = log(max(strike, TINY))
+    cdef const Vec* rebate = live + step.n
+    cdef Py_ssize_t i, twin = step.twin
     for i in range(step.n):
-        depth = direction * (step.state[i] - strike) / deviation[i]
-        chance = normal_cdf(depth)
-        out[i] += cash * chance
-        if slope == 0.0:
+        out[i] = (
+            live[i] * intrinsic(&terms, x[i])
+            + live[twin + i] * intrinsic(&terms, x[twin + i])
+            + 0.5 * discount * (rebate[i] + rebate[twin + i])
+        )
+
+
+cdef void pay_expected(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
+    """`pay`, integrated over the normal or lognormal law of the underlying."""
+    cdef Terms terms = read_terms(step, row, discount if step.twin else 2.0 * discount)
+    if step.plan.law == LOGNORMAL:
+        terms.strike = log(max(terms.strike, TINY))
+    fill(out, 0.0, step.n)
+    add_expected(terms, step.plan.law, step.state, step.memory, step.n, out)
+    if step.twin:
+        add_expected(
+            terms, step.plan.law, step.state + step.twin, step.memory + step.twin, step.n, out
+        )
+
+
+cdef void add_expected(
+    Terms terms, Law law, const Vec* centre, const Vec* deviation, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    cdef const Vec* mean = deviation + n
+    cdef Vec depth, chance, reach
+    cdef Py_ssize_t i
+    for i in range(n):
+        depth = terms.direction * (centre[i] - terms.strike) / deviation[i]
+        chance, reach = normal_cdf(depth), terms.direction * deviation[i]
+        out[i] += terms.cash * chance
+        if terms.slope == 0.0:
             continue
-        if lognormal:
-            out[i] += slope * mean[i] * normal_cdf(depth + direction * deviation[i])
+        if law == LOGNORMAL:
+            out[i] += terms.slope * mean[i] * normal_cdf(depth + reach)
         else:
             depth = vmin(splat(15.0), vabs(depth))
-            out[i] += slope * (
-                mean[i] * chance
-                + direction * 0.3989422804014327 * deviation[i] * vexp(-0.5 * depth * depth)
+            out[i] += terms.slope * (
+                mean[i] * chance + 0.3989422804014327 * reach * vexp(-0.5 * depth * depth)
             )

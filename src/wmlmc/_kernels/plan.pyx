@@ -45,6 +45,7 @@ cdef struct Step:  # one path's move over one step, for every lane
     bint affine  # move linearly in the noise, with slope `vol`: the payoff integrates the rest
     Vec* state  # row 0 is the price, or its logarithm
     Vec* memory  # the payoff's rows
+    Py_ssize_t twin  # how far on the antithetic path's rows are; 0 if there is none
     Vec* before  # row 0 as the step began, if the payoff watches whole steps
     Vec* vol  # where to write row 0's diffusion coefficient; NULL if nothing reads it
     double rate, discount, discount_time  # the discount factor is known at discount_time

@@ -10,6 +10,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "coefficients.h"
+
 #if defined(_OPENMP)
 #include <omp.h>
 #define WM_OPENMP 1
@@ -153,5 +155,29 @@ WM_INLINE wm_vec wm_horner(wm_vec x, const double *c, int terms) {
     return terms % 2 ? (first * square + c[terms - 1]) + second * x : first * x + second;
 }
 #define wm_polynomial(x, c) wm_horner(x, c, (int)(sizeof(c) / sizeof(double)))
+
+/* The logarithm of a positive normal number, 2^e m with m near 1. */
+#if WM_WIDTH == 8
+/* Two registers hold a table of 16, which saves the division. */
+#define wm_look_up(table, at) \
+    ((wm_vec)_mm512_permutex2var_pd(_mm512_loadu_pd(table), at, _mm512_loadu_pd(table + 8)))
+WM_INLINE wm_vec wm_log(wm_vec x) {
+    wm_vec e = _mm512_getexp_pd(x * (4.0 / 3.0));
+    wm_vec m = _mm512_getmant_pd(x, _MM_MANT_NORM_p75_1p5, _MM_MANT_SIGN_zero);
+    __m512i cell = (__m512i)(m * 20.0 + 6755399441055744.0);
+    wm_vec r = m * wm_look_up(WM_INVERSES, cell) - 1.0;
+    return (e * 0.6931471805599453 + wm_look_up(WM_LOGS, cell)) + r * wm_polynomial(r, WM_LOG1P);
+}
+#else
+/* log m = 2 atanh((m - 1) / (m + 1)), for m from the root of 1/2 to the root of 2. */
+WM_INLINE wm_vec wm_log(wm_vec x) {
+    const uint64_t root_half = 0x3FE6A09E667F3BCDULL, one = 0x3FF0000000000000ULL;
+    wm_bits shifted = wm_to_bits(x) + (one - root_half);
+    wm_vec e = wm_from_bits((shifted >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
+    wm_vec m = wm_from_bits((shifted & 0x000FFFFFFFFFFFFFULL) + root_half);
+    wm_vec s = (m - 1.0) / (m + 1.0), square = s * s;
+    return e * 0.6931471805599453 + s * (2.0 + square * wm_polynomial(square, WM_LOG));
+}
+#endif
 
 #endif

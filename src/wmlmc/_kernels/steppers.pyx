@@ -5,20 +5,45 @@ cdef inline double milstein_weight(Step* step) noexcept nogil:
     return 1.0 if step.plan.milstein and not step.affine else 0.0
 
 
+cdef struct Growth:  # S becomes S * (base + slope * z + curve * z^2) + inflow
+    double base, slope, curve, inflow
+
+
+cdef inline Growth linear_growth(Step* step) noexcept nogil:
+    cdef double sigma = step.parameters[2], half = 0.5 * milstein_weight(step)
+    cdef double slope = sigma * step.scale
+    return Growth(
+        1.0 - (step.parameters[1] + half * sigma * sigma) * step.h,
+        slope, half * slope * slope, step.parameters[0] * step.h,
+    )
+
+
 cdef void step_linear(Step* step) noexcept nogil:
     """dS = (a - b S) dt + sigma S dW by Euler or Milstein. Parameters: a, b, sigma."""
-    cdef double sigma = step.parameters[2], inflow = step.parameters[0] * step.h
-    cdef double slope = sigma * step.scale, half = 0.5 * milstein_weight(step)
-    cdef double curve = half * slope * slope
-    cdef double base = 1.0 - (step.parameters[1] + half * sigma * sigma) * step.h
+    cdef Growth growth = linear_growth(step)
     cdef Vec* s = step.state
     cdef const Vec* z = step.noise
     cdef Py_ssize_t i, n = step.n
     if step.vol:
         for i in range(n):
-            step.vol[i] = sigma * s[i]
+            step.vol[i] = step.parameters[2] * s[i]
     for i in range(n):
-        s[i] = s[i] * (base + z[i] * (slope + curve * z[i])) + inflow
+        s[i] = s[i] * (growth.base + z[i] * (growth.slope + growth.curve * z[i])) + growth.inflow
+
+
+cdef void step_linear_twins(Step* step) noexcept nogil:
+    """`step_linear` for a path and its antithetic twin, which share most of the arithmetic."""
+    cdef Growth growth = linear_growth(step)
+    cdef Vec* s = step.state
+    cdef Vec* mirror = s + step.twin
+    cdef const Vec* noise = step.noise
+    cdef Vec z, even
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        z = noise[i]
+        even = growth.base + growth.curve * z * z
+        s[i] = s[i] * (even + growth.slope * z) + growth.inflow
+        mirror[i] = mirror[i] * (even - growth.slope * z) + growth.inflow
 
 
 cdef void step_brownian(Step* step) noexcept nogil:

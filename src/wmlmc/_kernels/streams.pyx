@@ -112,23 +112,21 @@ cdef void draw_uniforms(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
 cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
     """Fill n vectors, an even number of groups, by Box-Muller. The radius reaches 8.57.
 
-    The logarithm and the square root are slow to finish, so each sits in a loop with independent
-    work to do meanwhile.
+    Each group of radius bits is followed by a group of angle bits. Three short loops run faster
+    than one, whose chain of dependent steps would be too long for the processor to overlap.
     """
-    cdef Xoshiro x
     cdef Vec* pair
     cdef Vec radius, turn
     cdef Bits angle
     cdef Py_ssize_t i
     cdef int part
-    for part in range(GROUP):
-        x = load(stream, part)
-        for i in range(n // (2 * GROUP)):
+    draw_bits(stream, <Bits*>out, n)
+    for i in range(n // (2 * GROUP)):
+        for part in range(GROUP):
             pair = out + 2 * GROUP * i + part
-            pair[0] = -2.0 * vlog(one_to_two(advance(&x)) - 0.9999999999999999)
-            pair[GROUP] = from_bits(advance(&x))
-        store(stream, part, &x)
-        for i in range(n // (2 * GROUP)):
+            pair[0] = -2.0 * vlog(one_to_two(to_bits(pair[0])) - 0.9999999999999999)
+    for i in range(n // (2 * GROUP)):
+        for part in range(GROUP):
             pair = out + 2 * GROUP * i + part
             angle = to_bits(pair[GROUP])
             # The angle covers half the circle; its spare lowest bit picks which half.

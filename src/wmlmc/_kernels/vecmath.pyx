@@ -1,7 +1,6 @@
 # Elementary functions on vectors, good to about 1e-14 on the arguments that the kernels produce.
 
-cdef extern from "coefficients.h" nogil:
-    const double* WM_LOG
+cdef extern from "simd.h" nogil:
     const double* WM_EXP
     const double* WM_SIN
     const double* WM_COS
@@ -19,16 +18,6 @@ cdef inline Vec positive(Vec x) noexcept nogil:
 
 cdef inline Vec vabs(Vec x) noexcept nogil:
     return from_bits(to_bits(x) & 0x7FFFFFFFFFFFFFFFULL)
-
-
-cdef inline Vec vlog(Vec x) noexcept nogil:
-    """For positive normal x = 2^e m with m near 1: log m = 2 atanh((m - 1) / (m + 1))."""
-    cdef Bits shifted = to_bits(x) + (0x3FF0000000000000ULL - 0x3FE6A09E667F3BCDULL)
-    cdef Vec e = from_bits((shifted >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023.0)
-    cdef Vec m = from_bits((shifted & 0x000FFFFFFFFFFFFFULL) + 0x3FE6A09E667F3BCDULL)
-    cdef Vec s = (m - 1.0) / (m + 1.0)
-    cdef Vec square = s * s
-    return e * 0.6931471805599453 + s * (2.0 + square * polynomial(square, WM_LOG))
 
 
 cdef inline Vec vexp(Vec argument) noexcept nogil:

@@ -1,7 +1,7 @@
 """Weights for one index, in closed form.
 
-Level l contributes Theta_l (P_l - theta_l P_(l-1)), where Theta_l is the product of the thetas above
-it. Covariances are of (fine value, difference), and are plain floats: planning is on the clock.
+Level l contributes Theta_l (P_l - theta_l P_(l-1)), where Theta_l is the product of the thetas
+above it. Covariances are of (fine value, difference), in plain floats, which beat tiny arrays.
 """
 
 from __future__ import annotations

@@ -223,7 +223,7 @@ class Estimator:
             self._tick()
             raise BudgetError(
                 f"{goal} has a projected cost of {projected:.3g}, above max_cost={limit:.3g}. "
-                "Loosen the target or raise max_cost; this error's `result` is the estimate so far.",
+                "Loosen the target or raise max_cost; `result` holds the estimate so far.",
                 projected,
                 self._result(outputs, converged=False),
             )

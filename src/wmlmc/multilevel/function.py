@@ -38,7 +38,7 @@ class FunctionHierarchy(Hierarchy):
     max_level
         The finest level that `sample` can do.
     batch
-        The most samples in one call. By default 16,384 at the origin and fewer where cost is higher.
+        The most samples in one call. By default 16,384, and fewer on dear levels.
     scale
         The size of a rare outcome. With it, an output that is zero in every sample gets a finite
         error bar. 0 says that a variance of zero can be believed.

@@ -19,7 +19,7 @@ from wmlmc.multilevel.moments import Moments
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """Weights and sample counts by level. Level l averages `Theta[l] * (P_l - theta[l] * P_l-1)`."""
+    """Weights and sample counts. Level l averages `Theta[l] * (P_l - theta[l] * P_l-1)`."""
 
     theta: FloatArray
     """`theta[0]` is 0. Another 0 means that the levels below it drop out."""
