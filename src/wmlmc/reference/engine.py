@@ -1,0 +1,56 @@
+"""The NumPy engine: runs a `Program` in batches that stay in the processor's cache."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from wmlmc._kernels.program import Program
+from wmlmc.multilevel.function import task_generator, uniform_points
+from wmlmc.multilevel.hierarchy import Task
+from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.reference.noise import random_noise, sobol_noise
+from wmlmc.reference.paths import simulate
+
+BATCH = 4096
+"""Samples stepped together: enough to hide NumPy's cost of a call, few enough for the cache."""
+BATCH_NUMBERS = 1 << 22
+"""The most that a batch holds. Only very many strikes, assets or dates come near it."""
+TASK_STEPS = 1 << 22
+
+
+class NumpyEngine:
+    threaded = False
+
+    def __init__(self, program: Program, several: bool) -> None:
+        self.program, self.several = program, several
+        each_path = len(program.dynamics.start) + program.memory_rows + len(program.contract.terms)
+        held = program.paths * each_path + 2 * program.refinement * program.noise.rows
+        self.batch = min(BATCH, REPLICATES * max(1, BATCH_NUMBERS // (held * REPLICATES)))
+
+    def task_size(self, level: int) -> int:
+        steps = max(4, self.program.steps(level))
+        return self.batch * max(1, TASK_STEPS // (steps * BATCH))
+
+    def sample(self, task: Task, threads: int) -> Moments:
+        rng, end = task_generator(task), task.start + task.count
+        batches = (
+            task._replace(start=start, count=min(self.batch, end - start))
+            for start in range(task.start, end, self.batch)
+        )
+        # An overflow is left in the moments, for the hierarchy to report.
+        with np.errstate(all="ignore"):
+            return reduce(Moments.merge, (self._sample_batch(batch, rng) for batch in batches))
+
+    def _sample_batch(self, batch: Task, rng: np.random.Generator) -> Moments:
+        program, level = self.program, batch.index[0]
+        if batch.sobol:
+            points = uniform_points(batch, program.bridge(level).dimensions)
+            noise = sobol_noise(program, level, points, rng)
+        else:
+            noise = random_noise(program, level, batch.count, rng)
+        values = simulate(program, level, batch.count, noise)
+        return Moments.from_values(
+            values if self.several else values[..., 0], replicated=batch.sobol
+        )

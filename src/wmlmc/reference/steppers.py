@@ -1,0 +1,234 @@
+"""One function a scheme: from the state `(rows, n)` to the state a step later.
+
+Each also returns the first row's diffusion coefficient, as a function because few payoffs need it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import Dynamics, Program
+from wmlmc.reference.noise import Step
+
+Volatility: TypeAlias = Callable[[], FloatArray | float]
+Moved: TypeAlias = tuple[FloatArray, Volatility]
+Stepper: TypeAlias = Callable[[Dynamics, Sequence[float], Step, FloatArray], Moved]
+
+TINY = 1e-150
+"""Keeps 0 / 0 at 0."""
+
+
+def linear(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
+    """dS = (a - b S) dt + sigma S dW."""
+    a, b, sigma = parameters
+    curve = 0.5 * sigma**2 * _milstein(model, step)
+    # S (1 - b h + sigma dW + curve (dW^2 - h)) + a h, by Horner's rule in a single array.
+    if curve:
+        moved = curve * step.dw
+        moved += sigma
+        moved *= step.dw
+    else:
+        moved = sigma * step.dw
+    moved += 1 - (b + curve) * step.h
+    moved *= s
+    if a:
+        moved += a * step.h
+    return moved, lambda: sigma * s[0]
+
+
+def brownian(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
+    mu, sigma = parameters
+    return x + mu * step.h + sigma * step.dw, lambda: sigma
+
+
+def correlated(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
+    mu, sigma = np.reshape(parameters, (2, -1, 1))
+    # Not matmul: BLAS may sum in an order that depends on its thread count.
+    dw = np.einsum("af,fn->an", model.table.reshape(model.assets, -1), step.dw)
+    return x + mu * step.h + sigma * dw, lambda: parameters[model.assets]
+
+
+def lognormal(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
+    """IGBM by a lognormal with the exact mean, and the variance to second order."""
+    theta, sigma = parameters
+    decay, growth = _reversion(model, step)
+    mean = decay * s + theta * (1 - decay)
+    vol = sigma * math.sqrt(growth / (2 * step.h * (1 + decay))) * (mean + decay * s)
+    if step.unseen:
+        return mean + vol * step.dw, lambda: vol[0]
+    relative = vol / (mean + TINY)
+    return mean * np.exp(relative * (step.dw - 0.5 * step.h * relative)), lambda: vol[0]
+
+
+def cev(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
+    """dS = mu S dt + sigma S^beta dW for beta < 1, absorbed at 0."""
+    mu, sigma, beta = parameters
+    vol = np.where(s <= 0, 0.0, sigma * s**beta)
+    moved = (1 + mu * step.h) * s + vol * step.dw
+    if _milstein(model, step):
+        # Next to zero the slope of vol is unbounded, so it is capped at one deviation a step.
+        slope = beta * np.minimum(vol / (s + TINY), step.h**-0.5)
+        moved += 0.5 * vol * slope * (step.dw**2 - step.h)
+    return moved if step.unseen else np.maximum(moved, 0.0), lambda: vol[0]
+
+
+def log_cev(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
+    """CEV in the logarithm, with the volatility capped at one deviation a step."""
+    mu, sigma, beta = parameters
+    vol = np.minimum(sigma * np.exp((beta - 1) * x), step.h**-0.5)
+    return _log_step(model, step, x, mu, vol, (beta - 1) * vol)
+
+
+def local_vol(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
+    """The logarithm, with bilinear volatility read at mid-step."""
+    mu, shift = parameters
+    counts = model.table[:2].astype(int)
+    times, spots, surface = np.split(model.table[2:], counts.cumsum())
+    middle = step.time + 0.5 * step.h
+    vols = np.array([np.interp(middle, times, column) for column in surface.reshape(counts).T])
+    spot = np.exp(x)
+    slopes = np.pad(np.diff(vols) / np.diff(spots), 1)
+    # A spot on a node takes the cell to its right; on the last node, the cell to its left.
+    cell = np.searchsorted(spots, spot, side="right") - (spot == spots[-1])
+    return _log_step(model, step, x, mu, np.interp(spot, spots, vols) + shift, slopes[cell] * spot)
+
+
+def cir(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
+    """dS = kappa (theta - S) dt + sigma sqrt(S) dW, with full truncation."""
+    theta, sigma = parameters
+    level = np.maximum(s, 0.0)
+    vol = sigma * np.sqrt(level)
+    moved = s + model.reversion * step.h * (theta - level) + vol * step.dw
+    if _milstein(model, step):
+        moved += 0.25 * sigma**2 * (step.dw**2 - step.h)
+    return moved, lambda: vol[0]
+
+
+def cir_qe(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
+    theta, sigma = parameters
+    mean, variance = _square_root_moments(model, step, s, theta, sigma)
+    z = step.dw / math.sqrt(step.h)
+    moved = mean + np.sqrt(variance) * z if step.unseen else _andersen(mean, variance, z)
+    return moved, lambda: np.sqrt(variance[0] / step.h)
+
+
+def heston(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
+    """Euler, or Milstein without Levy areas, with full truncation."""
+    mu, theta, xi, rho = parameters
+    h, db = step.h, step.dw[0]
+    level = np.maximum(state[1], 0.0)
+    root, bend = np.sqrt(level), 0.25 * xi * _milstein(model, step)
+    martingale = root * db + bend * (db**2 - h)
+    moved = state.copy()
+    moved[0] += (mu - 0.5 * level) * h + rho * martingale
+    moved[1] += model.reversion * h * (theta - level) + xi * martingale
+    _add_own_noise(moved, step, math.sqrt(1 - rho**2) * (root + bend * db))
+    return moved, lambda: root
+
+
+def heston_qe(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
+    """The variance by Andersen's draw; its integral and martingale part by regression on it."""
+    mu, theta, xi, rho = parameters
+    h, v = step.h, state[1]
+    mean, variance = _square_root_moments(model, step, v, theta, xi)
+    after = _andersen(mean, variance, step.dw[0] / math.sqrt(h))
+    decay, growth = _reversion(model, step)
+    end_weight = growth / (1 + decay)
+    integral = theta * max(0.0, h - 2 * end_weight) + end_weight * (v + after)
+    martingale = (1 + model.reversion * end_weight) / xi * (after - mean)
+    unexplained = max(0.0, 1 - rho**2 * 2 * end_weight / h)
+    moved = state.copy()
+    moved[0] += mu * h - 0.5 * integral + rho * martingale
+    moved[1] = after
+    _add_own_noise(moved, step, np.sqrt(unexplained / h * integral))
+    return moved, lambda: np.sqrt(integral / h)
+
+
+def user(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
+    moved, vol = model.function.step(step.time, step.h, step.dw, bool(step.unseen), state)
+    return moved, lambda: vol
+
+
+STEPPERS: dict[str, Stepper] = {
+    "linear": linear,
+    "brownian": brownian,
+    "correlated": correlated,
+    "lognormal": lognormal,
+    "cev": cev,
+    "log-cev": log_cev,
+    "local-vol": local_vol,
+    "cir": cir,
+    "cir-qe": cir_qe,
+    "heston": heston,
+    "heston-qe": heston_qe,
+    "user": user,
+}
+
+
+def jumps(program: Program, step: Step) -> FloatArray:
+    """The sum of the step's normal jumps. Each fine step's count inverts the Poisson law."""
+    from scipy.special import pdtr
+
+    intensity, mean, deviation = program.dynamics.table
+    expected = intensity * step.h / len(step.draws)
+    cdf = pdtr(np.arange(20 + expected + 10 * math.sqrt(expected)), expected)
+    total = np.zeros(step.dw.shape[1])
+    for draw in step.draws:
+        count = np.searchsorted(cdf, 0.5 + draw[program.noise.jump_count_row], side="right")
+        total += mean * count + deviation * np.sqrt(count) * draw[program.noise.jump_size_row]
+    return total
+
+
+def _milstein(model: Dynamics, step: Step) -> bool:
+    return model.milstein and not step.unseen
+
+
+def _reversion(model: Dynamics, step: Step) -> tuple[float, float]:
+    """exp(-kappa h), and its integral over the step."""
+    kappa = model.reversion
+    return math.exp(-kappa * step.h), -math.expm1(-kappa * step.h) / kappa if kappa else step.h
+
+
+def _log_step(
+    model: Dynamics, step: Step, x: FloatArray, mu: float, vol: FloatArray, slope: FloatArray
+) -> Moved:
+    """One step of x = log S, where `slope` is the derivative of `vol` in x."""
+    moved = x + (mu - 0.5 * vol**2) * step.h + vol * step.dw
+    if _milstein(model, step):
+        moved += 0.5 * vol * slope * (step.dw**2 - step.h)
+    return moved, lambda: vol[0]
+
+
+def _square_root_moments(
+    model: Dynamics, step: Step, v: FloatArray, theta: float, xi: float
+) -> tuple[FloatArray, FloatArray]:
+    """The exact mean and variance of a square-root process after the step."""
+    decay, growth = _reversion(model, step)
+    kept, inflow = decay * v, theta * (1 - decay)
+    return kept + inflow, xi**2 * growth * (kept + 0.5 * inflow)
+
+
+def _andersen(mean: FloatArray, variance: FloatArray, z: FloatArray) -> FloatArray:
+    """The quadratic-exponential draw: non-negative, with this mean and variance."""
+    from scipy.special import ndtr
+
+    psi = variance / (mean**2 + TINY**2)
+    root = np.sqrt(np.maximum(1 - 0.5 * psi, 0.0))
+    relative: FloatArray = (np.sqrt(root) + np.sqrt(0.5 * psi / (1 + root)) * z) ** 2
+    wide = psi >= 1.5
+    above_zero = 2 / (psi[wide] + 1)
+    relative[wide] = np.maximum(np.log(above_zero / ndtr(-z[wide])), 0.0) / above_zero
+    return mean * relative
+
+
+def _add_own_noise(state: FloatArray, step: Step, vol: FloatArray) -> None:
+    """Heston's second factor. Where it is not drawn, a last row sums its variance instead."""
+    if len(step.dw) == 2:
+        state[0] += vol * step.dw[1]
+    else:
+        state[-1] += step.h * vol**2

@@ -1,0 +1,92 @@
+"""Models and payoffs that between them reach every stepper, observer and settlement."""
+
+import wmlmc
+from wmlmc import PiecewiseConstant
+
+MATURITY = 1.25
+DATES = (0.2, 0.7, MATURITY)
+RATES = PiecewiseConstant([0.3, 0.9], [0.01, 0.07, -0.02])
+
+MODELS = {
+    "gbm": wmlmc.GBM(100, 0.25, rate=0.05, dividend=0.02),
+    "gbm-piecewise": wmlmc.GBM(
+        100, PiecewiseConstant([0.5], [0.15, 0.35]), RATES, PiecewiseConstant([1.0], [0.0, 0.04])
+    ),
+    "igbm": wmlmc.IGBM(100, 2, 105, 0.3, rate=0.05),
+    "cir": wmlmc.CIR(100, 1.5, 95, 2.5, rate=0.03),
+    "cir-reaching-zero": wmlmc.CIR(0.1, 0.3, 0.08, 0.6),
+    "cev": wmlmc.CEV(100, 1.0, 0.7, rate=0.05, dividend=0.01),
+    "cev-absorbed": wmlmc.CEV(1, 0.8, 0.5, rate=0.02),
+    "cev-convex": wmlmc.CEV(100, 0.025, 1.5, rate=0.05),
+    "local-vol": wmlmc.LocalVol(
+        100,
+        times=[0.1, 0.6, 1.0],
+        spots=[75, 90, 104, 110, 135],
+        vols=[
+            [0.4, 0.3, 0.22, 0.2, 0.25],
+            [0.35, 0.3, 0.25, 0.22, 0.2],
+            [0.3, 0.26, 0.2, 0.2, 0.22],
+        ],
+        rate=RATES,
+    ),
+    "heston": wmlmc.Heston(100, 0.05, 2, 0.06, 0.3, -0.6, rate=0.04, dividend=0.01),
+    "heston-reaching-zero": wmlmc.Heston(100, 0.04, 0.5, 0.04, 1.0, -0.9, rate=RATES),
+    "merton": wmlmc.Merton(100, 0.2, 2.5, -0.05, 0.12, rate=0.05),
+    "one-of-several": wmlmc.MultiGBM([100], 0.25, 1.0, rate=0.05),
+    "three-assets": wmlmc.MultiGBM(
+        [100, 95, 108],
+        [0.2, PiecewiseConstant([0.5], [0.3, 0.2]), 0.35],
+        [[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]],
+        rate=0.05,
+        dividend=[0.0, 0.02, 0.04],
+    ),
+    "twin-assets": wmlmc.MultiGBM([100, 102], [0.2, 0.3], 1.0, rate=0.05),
+}
+
+MODEL_SCHEMES = [(name, scheme) for name, model in MODELS.items() for scheme in model.schemes]
+
+
+def payoffs(model, strike=1.02):
+    """By name, the payoffs that fit `model`. `strike`, one or an array, is a share of the spot."""
+    spot, assets = model.initial_prices[0], len(model.initial_prices)
+    strike = strike * spot
+    weights = [(-1) ** asset * (1 + 0.1 * asset) for asset in range(assets)]
+    fitting = {"basket": wmlmc.Basket(strike, weights)}
+    if model.several:
+        fitting |= {
+            "best-of": wmlmc.BestOf(strike),
+            "worst-of-put": wmlmc.WorstOf(strike, kind="put"),
+        }
+    if not model.traded:
+        fitting["bond"] = wmlmc.ZeroCouponBond(face=100)
+    if assets == 1:
+        fitting |= _on_one_asset(spot, strike)
+    return fitting
+
+
+def _on_one_asset(spot, strike):
+    low, high, rebate = 0.88 * spot, 1.17 * spot, 0.03 * spot
+    return {
+        "call": wmlmc.European(strike),
+        "put": wmlmc.European(strike, kind="put"),
+        "digital": wmlmc.Digital(strike, cash=3),
+        "digital-put": wmlmc.Digital(strike, kind="put"),
+        "asset-or-nothing": wmlmc.AssetOrNothing(strike),
+        "asset-or-nothing-put": wmlmc.AssetOrNothing(strike, kind="put"),
+        "asian": wmlmc.Asian(strike),
+        "asian-trapezoid-put": wmlmc.Asian(strike, kind="put", rule="trapezoid"),
+        "asian-geometric": wmlmc.Asian(strike, "geometric"),
+        "asian-fixings": wmlmc.Asian(strike, fixings=(0, 0.2, 0.7, 0.7)),
+        "asian-geometric-fixings": wmlmc.Asian(strike, "geometric", DATES),
+        "down-out": wmlmc.Barrier(strike, low),
+        "down-out-rebate-put": wmlmc.Barrier(strike, low, "down-out", rebate, kind="put"),
+        "down-in-rebate": wmlmc.Barrier(strike, low, "down-in", rebate),
+        "up-out-rebate": wmlmc.Barrier(strike, high, "up-out", rebate),
+        "up-in": wmlmc.Barrier(strike, high, "up-in"),
+        "up-out-dates": wmlmc.Barrier(strike, high, "up-out", rebate, DATES),
+        "down-in-dates-put": wmlmc.Barrier(strike, low, "down-in", rebate, DATES, kind="put"),
+        "lookback-floating": wmlmc.Lookback(),
+        "lookback-floating-seasoned-put": wmlmc.Lookback(extremum=high, kind="put"),
+        "lookback": wmlmc.Lookback(strike),
+        "lookback-dates-put": wmlmc.Lookback(strike, 0.97 * spot, kind="put", monitoring=DATES),
+    }
