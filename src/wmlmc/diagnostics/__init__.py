@@ -1,0 +1,1 @@
+"""The convergence test, and plots."""
