@@ -22,6 +22,8 @@ cdef extern from "simd.h" nogil:
     Vec vmax "wm_max"(Vec a, Vec b)
     Vec vmin "wm_min"(Vec a, Vec b)
     Vec vsqrt "wm_sqrt"(Vec x)
+    Vec quick_sqrt "wm_quick_sqrt"(Vec x)
+    Vec reciprocal "wm_reciprocal"(Vec x)
     Vec vlog "wm_log"(Vec x)
     Bits multiply32 "wm_multiply32"(Bits a, Bits b)
     Bits rotate "wm_rotate"(Bits x, int by)

@@ -9,19 +9,40 @@ cdef inline Transition transition(Step* step, double theta, double xi) noexcept 
     return Transition(step.decay, inflow, spread * step.decay, 0.5 * spread * inflow)
 
 
-cdef inline Vec quadratic_exponential(Vec mean, Vec variance, Vec z) noexcept nogil:
-    """Andersen's non-negative draw with this mean and variance, driven by one normal."""
-    cdef Vec square = mean * mean
-    cdef Vec centre = vsqrt(positive(square - 0.5 * variance))
-    cdef Vec curve = 0.5 * variance / (mean + centre + TINY)
-    cdef Vec drawn = positive(centre + z * (2.0 * vsqrt(centre * curve) + curve * z))
-    cdef Mask wide = at_most(1.5 * square + TINY, variance)
-    cdef Vec size
-    if any_lane(wide):
-        # An atom at zero, and an exponential of mean `size` with probability mean / size.
-        size = 0.5 * (variance + square) / (mean + TINY)
-        drawn = select(wide, size * positive(-vlog(normal_cdf(-z) * size / (mean + TINY))), drawn)
-    return drawn
+cdef void quadratic_exponential(
+    Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """Andersen's non-negative draw with the exact mean and variance, for n <= RUN vectors."""
+    cdef Vec[RUN] centres, curves
+    cdef Vec mean, variance, z, size, ratio
+    cdef Vec narrowest = splat(1.0)
+    cdef Py_ssize_t i
+    for i in range(n):
+        mean = law.mean_slope * v[i] + law.mean_base
+        variance = law.variance_slope * v[i] + law.variance_base
+        centres[i] = vsqrt(positive(mean * mean - 0.5 * variance))
+        curves[i] = 0.5 * variance * reciprocal(mean + centres[i] + TINY)
+        narrowest = vmin(narrowest, 1.5 * mean * mean + TINY - variance)
+    for i in range(n):
+        z = unit * noise[i]
+        out[i] = positive(
+            centres[i] + z * (2.0 * quick_sqrt(centres[i] * curves[i] + TINY) + curves[i] * z)
+        )
+    if not any_lane(at_most(narrowest, splat(0.0))):
+        return
+    # A wide law has an atom at zero, and is otherwise exponential with mean `size`.
+    for i in range(n):
+        curves[i] = normal_cdf(-unit * noise[i])
+    for i in range(n):
+        mean = law.mean_slope * v[i] + law.mean_base
+        variance = law.variance_slope * v[i] + law.variance_base
+        ratio = splat(1.0) / (mean + TINY)
+        size = 0.5 * (variance * ratio + mean)
+        out[i] = select(
+            at_most(1.5 * mean * mean + TINY, variance),
+            size * positive(-vlog(curves[i] * size * ratio)),
+            out[i],
+        )
 
 
 cdef void step_cir(Step* step) noexcept nogil:
@@ -47,18 +68,19 @@ cdef void step_cir_qe(Step* step) noexcept nogil:
     cdef Transition law = transition(step, step.parameters[0], step.parameters[1])
     cdef double unit = step.scale / sqrt(step.h), per_time = 1.0 / step.h
     cdef Vec* s = step.state
-    cdef Vec mean, variance, z
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        mean = law.mean_slope * s[i] + law.mean_base
-        variance = law.variance_slope * s[i] + law.variance_base
-        z = unit * step.noise[i]
-        if step.vol:
-            step.vol[i] = vsqrt(per_time * variance)
-        if step.affine:
-            s[i] = mean + vsqrt(variance) * z
-        else:
-            s[i] = quadratic_exponential(mean, variance, z)
+    cdef Vec[RUN] after
+    cdef Py_ssize_t i, n = step.n
+    if step.vol:
+        for i in range(n):
+            step.vol[i] = vsqrt(per_time * (law.variance_slope * s[i] + law.variance_base))
+    if step.affine:
+        for i in range(n):
+            s[i] = law.mean_slope * s[i] + law.mean_base + step.scale * step.vol[i] * step.noise[i]
+        return
+    for i in range(n):
+        if i % RUN == 0:
+            quadratic_exponential(law, s + i, step.noise + i, unit, min(n - i, RUN), after)
+        s[i] = after[i % RUN]
 
 
 cdef void step_heston(Step* step) noexcept nogil:
@@ -106,18 +128,18 @@ cdef void step_heston_qe(Step* step) noexcept nogil:
     cdef Py_ssize_t i, n = step.n
     cdef Vec* x = step.state
     cdef Vec* v = x + n
+    cdef Vec[RUN] drawn
     cdef Vec mean, after, integral
     for i in range(n):
-        mean = law.mean_slope * v[i] + law.mean_base
-        after = quadratic_exponential(
-            mean, law.variance_slope * v[i] + law.variance_base, unit * step.noise[i]
-        )
+        if i % RUN == 0:
+            quadratic_exponential(law, v + i, step.noise + i, unit, min(n - i, RUN), drawn)
+        mean, after = law.mean_slope * v[i] + law.mean_base, drawn[i % RUN]
         integral = between + end_weight * (v[i] + after)
         v[i] = after
         x[i] += drift - 0.5 * integral + shared * (after - mean)
         if step.plan.conditional:
             step.memory[i] += unexplained * integral
         else:
-            x[i] += vsqrt(unexplained * integral) * (unit * step.noise[n + i])
+            x[i] += quick_sqrt(unexplained * integral + TINY) * (unit * step.noise[n + i])
         if step.vol:
             step.vol[i] = vsqrt(per_time * integral)

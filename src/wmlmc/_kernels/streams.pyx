@@ -112,8 +112,7 @@ cdef void draw_uniforms(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
 cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
     """Fill n vectors, an even number of groups, by Box-Muller. The radius reaches 8.57.
 
-    Each group of radius bits is followed by a group of angle bits. Three short loops run faster
-    than one, whose chain of dependent steps would be too long for the processor to overlap.
+    Each group of radius bits is followed by a group of angle bits.
     """
     cdef Vec* pair
     cdef Vec radius, turn

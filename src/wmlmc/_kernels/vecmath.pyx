@@ -11,6 +11,11 @@ cdef extern from "simd.h" nogil:
 # Guards divisions. Its square is still a normal number: subnormal ones are very slow.
 cdef const double TINY = 1e-150
 
+# A long formula runs faster as several short loops, each over this many vectors: the processor
+# can then overlap one vector's chain of dependent steps with the next's.
+cdef enum:
+    RUN = 32
+
 
 cdef inline Vec positive(Vec x) noexcept nogil:
     return vmax(splat(0.0), x)
@@ -43,7 +48,7 @@ cdef inline Vec cos_pi(Vec v) noexcept nogil:
 cdef inline Vec normal_cdf(Vec x) noexcept nogil:
     """Saturates 15 deviations out."""
     cdef Vec distance = vmin(splat(15.0), vabs(x))
-    cdef Vec t = splat(4.0) / (4.0 + distance)
+    cdef Vec t = reciprocal(1.0 + 0.25 * distance)
     cdef Vec tail = vexp(-0.5 * distance * distance) * t * polynomial(t - 0.625, WM_NORMAL_TAIL)
     return select(at_most(x, splat(0.0)), tail, 1.0 - tail)
 
@@ -52,14 +57,14 @@ cdef void normal_quantiles(Vec* values, Py_ssize_t n) noexcept nogil:
     """Turn centred uniforms, u - 1/2, into normals in place.
 
     The variable w = -log(4 u (1 - u)) is from Giles, "Approximating the erfinv function": one
-    polynomial then serves 99.9% of draws. Two short loops overlap better than one long one.
+    polynomial then serves 99.9% of draws.
     """
-    cdef Vec[16] logs
+    cdef Vec[RUN] logs
     cdef Vec w, factor
     cdef Mask far
     cdef Py_ssize_t i, run
     while n > 0:
-        run = min(n, 16)
+        run = min(n, RUN)
         for i in range(run):
             logs[i] = vlog((1.0 - 2.0 * values[i]) * (1.0 + 2.0 * values[i]))
         for i in range(run):

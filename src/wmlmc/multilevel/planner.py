@@ -19,6 +19,8 @@ MARGIN = 0.995
 """Plans aim this far below the target, or the last top-up would be followed by another."""
 MOST_GROWTH = 32
 """Of a node's count in one round, so that a noisy pilot commits little."""
+HOPE = 2.5
+"""Standard errors by which a bias must stand out before it adds a level early in a run."""
 BLIND_SEARCH = 1 << 16
 """Samples at the origin with which to look for an output that has shown almost no events."""
 
@@ -109,7 +111,9 @@ class Planner:
         if not self.adaptive or output.bias is None:
             return 0.0
         size, doubt, noise, _ = output.bias
-        return max(0.0, size - math.sqrt(doubt + sum(noise))) ** 2 if hopeful else size**2 + doubt
+        return (
+            max(0.0, size - HOPE * math.sqrt(sum(noise))) ** 2 if hopeful else size**2 + doubt
+        )
 
     def _forecast(
         self, short: Sequence[tuple[Assessment, float]], hopeful: bool, strict: bool = True

@@ -256,7 +256,8 @@ def _weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
 def _rare_outcome(model: Model, contract: Contract, maturity: float) -> float | None:
     """Roughly what a path pays when it unexpectedly ends in the money."""
     if contract.function is not None:
-        return None
+        scale: float | None = contract.function.scale
+        return scale
     strike, slope, cash = contract.terms.T.tolist()
     if contract.settlement == "bond":
         return 0.01 * abs(slope[0])
