@@ -4,26 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Program
 
+_SIGNS = ((1.0,), (-1.0,))
 
-class Step(NamedTuple):
+
+@dataclass
+class Step:
     """One time step of a batch of paths."""
 
     time: float
     h: float
-    dw: FloatArray
-    """Brownian increments, shape `(factors, n)`."""
+    scale: float
+    z: FloatArray
     draws: Sequence[FloatArray]
     """The noise of each fine step that this one spans, in the rows of `Program.noise`."""
     unseen: float = 0.0
     """The variance that `dw` lacks, for the payoff to integrate. The step is then affine in it."""
+
+    @cached_property
+    def dw(self) -> FloatArray:
+        """Brownian increments, shape `(factors, n)`."""
+        return self.scale * self.z
 
 
 def random_noise(
@@ -56,17 +65,22 @@ def sobol_noise(
         yield np.concatenate([brownian, *others])
 
 
+def mirrored(noise: FloatArray) -> FloatArray:
+    """`noise`, then its antithetic image: normals and centred uniforms are both symmetric."""
+    return (noise[:, None] * _SIGNS).reshape(len(noise), -1)
+
+
 def fine_steps(
     program: Program, time: float, h: float, draws: Sequence[FloatArray], smooth: bool
 ) -> list[Step]:
     """A step for each draw. If `smooth`, all of the last one's increment is left unseen."""
     factors = program.noise.factors
     steps = [
-        Step(time + part * h, h, math.sqrt(h) * draw[:factors], [draw])
+        Step(time + part * h, h, math.sqrt(h), draw[:factors], [draw])
         for part, draw in enumerate(draws)
     ]
     if smooth:
-        steps[-1] = steps[-1]._replace(dw=np.zeros_like(steps[-1].dw), unseen=h)
+        steps[-1].z, steps[-1].unseen = np.zeros_like(steps[-1].z), h
     return steps
 
 
@@ -77,15 +91,15 @@ def coarse_step(program: Program, fine: Sequence[Step]) -> Step:
     less here too. The weights' squares average 1, which keeps the coarse increment's law.
     """
     time, h, parts = fine[0].time, fine[0].h, len(fine)
-    increments, last_weight = [step.dw for step in fine], 1.0
+    normals, last_weight = [step.z for step in fine], 1.0
     if program.tilted:
         weights = np.exp(-program.dynamics.reversion * h * np.arange(parts)[::-1])
         weights /= math.sqrt(np.mean(weights**2))
-        increments = [weight * dw for weight, dw in zip(weights, increments, strict=True)]
+        normals = [weight * z for weight, z in zip(weights, normals, strict=True)]
         last_weight = weights[-1]
-    dw = sum(increments[1:], start=increments[0])
+    total = sum(normals[1:], start=normals[0])
     draws = [step.draws[0] for step in fine]
-    return Step(time, parts * h, dw, draws, last_weight**2 * fine[-1].unseen)
+    return Step(time, parts * h, math.sqrt(h), total, draws, last_weight**2 * fine[-1].unseen)
 
 
 def _draw(program: Program, count: int, rng: np.random.Generator, first_row: int) -> FloatArray:

@@ -114,16 +114,18 @@ class Average(Observer):
         area = sum(draw[row] for draw in draws) / math.sqrt(12)
         if parts > 1:
             area += sum(((parts - 1) / 2 - k) * self._driver(draw) for k, draw in enumerate(draws))
-        bulge: FloatArray = vol * math.sqrt(move.step.h / parts) / parts * area
+        bulge = np.multiply(vol, math.sqrt(move.step.h / parts) / parts * area)
         if self.program.dynamics.logarithmic == self.contract.geometric:
-            return trapezoid + bulge
-        if self.contract.geometric:
+            height = trapezoid + bulge
+        elif self.contract.geometric:
             # The logarithm's slope is 1 / price, bounded here for a price within a step of zero.
-            span = np.maximum(abs(move.start) + abs(move.end), math.sqrt(move.step.h) * abs(vol))
-            return trapezoid + 2 * bulge / (span + TINY)
-        # The exponential of a bridge lies above its chord for its variance, below for its rise.
-        convexity = 1 + (move.end - move.start) ** 2 / 12
-        return trapezoid * (1 + bulge + move.step.h * vol**2 / 12) / convexity
+            span = np.maximum(abs(move.start) + abs(move.end), math.sqrt(move.step.h) * np.abs(vol))
+            height = trapezoid + 2 * bulge / (span + TINY)
+        else:
+            # The exponential of a bridge lies above its chord for its variance, below for its rise.
+            convexity = 1 + (move.end - move.start) ** 2 / 12
+            height = trapezoid * (1 + bulge + move.step.h * vol**2 / 12) / convexity
+        return np.asarray(height)
 
 
 class Barrier(Observer):

@@ -10,7 +10,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.errors import SamplingError
-from wmlmc.reference.noise import Step, coarse_step, fine_steps
+from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Move, Prices
 from wmlmc.reference.settlement import settle, settle_expected
 from wmlmc.reference.steppers import STEPPERS, jumps
@@ -25,14 +25,10 @@ def values_from_noise(program: Program, level: int, noise: FloatArray) -> FloatA
 
 def simulate(program: Program, level: int, count: int, noise: Iterable[FloatArray]) -> FloatArray:
     """Raw values `(count, box, outputs)` from each fine step's noise `(rows, count)`."""
-    # Normals and centred uniforms are both symmetric, so an antithetic path negates them all.
-    draws = (np.concatenate([z, -z], axis=1) if program.antithetic else z for z in noise)
-    lanes = count * (1 + program.antithetic)
+    draws = map(mirrored, noise) if program.antithetic else iter(noise)
     # An overflow is left in the values, for the hierarchy to report.
     with np.errstate(all="ignore"):
-        values = _coupled_values(program, level, lanes, draws)
-        if program.antithetic:
-            values = 0.5 * (values[..., :count] + values[..., count:])
+        values = np.array(_coupled_values(program, level, count, draws))
         if len(program.mix) > 1:
             greeks = np.einsum("gs,bskn->bgkn", program.mix[1:], values - values[:, :1])
             values = np.concatenate([values[:, :1], greeks], axis=1)
@@ -46,7 +42,7 @@ class Paths:
         self.program, self.level, self.scenario = program, level, scenario
         # With conditional smoothing, an extra row sums the variance of the factor not drawn.
         start = [*program.starts[scenario], *[0.0] * (program.smoothing == "conditional")]
-        self.state = np.repeat(np.reshape(start, (-1, 1)), lanes, axis=1)
+        self.state = np.full((len(start), lanes), np.reshape(start, (-1, 1)))
         self.unseen_variance: FloatArray | float = 0.0
         watch = OBSERVERS[program.contract.watch.partition("-")[0]]
         self.observer = watch(program, scenario, self.state[0])
@@ -75,7 +71,14 @@ class Paths:
             self.observer.on_date(boundary, self.state)
 
     def values(self) -> FloatArray:
-        """Discounted payments, shape `(strikes, lanes)`."""
+        """Discounted payments `(strikes, samples)`; an antithetic pair is one sample."""
+        paid = self._payments()
+        if not self.program.antithetic:
+            return paid
+        half = paid.shape[1] // 2
+        return 0.5 * (paid[:, :half] + paid[:, half:])
+
+    def _payments(self) -> FloatArray:
         program = self.program
         if isinstance(self.observer, Prices):
             observed = np.array(self.observer.observed)
@@ -95,12 +98,13 @@ class Paths:
 
 
 def _coupled_values(
-    program: Program, level: int, lanes: int, noise: Iterator[FloatArray]
-) -> FloatArray:
-    """Shape `(box, scenarios, strikes, lanes)`."""
+    program: Program, level: int, count: int, noise: Iterator[FloatArray]
+) -> list[list[FloatArray]]:
+    """Shape `(box, scenarios, strikes, count)`."""
 
     def bundle(wanted: bool) -> list[Paths]:
         scenarios = len(program.starts) if wanted else 0
+        lanes = count * (1 + program.antithetic)
         return [Paths(program, level, scenario, lanes) for scenario in range(scenarios)]
 
     fine, swapped, coarse = bundle(True), bundle(level > 0 and program.swap), bundle(level > 0)
@@ -121,9 +125,9 @@ def _coupled_values(
                 _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
         for paths in (*fine, *swapped, *coarse):
             paths.reach(interval + 1)
-    values = np.array([[paths.values() for paths in grid] for grid in (fine, coarse) if grid])
-    if swapped:
-        values[0] = 0.5 * (values[0] + [paths.values() for paths in swapped])
+    values = [[paths.values() for paths in grid] for grid in (fine, coarse) if grid]
+    for scenario, twin in enumerate(swapped):
+        values[0][scenario] = 0.5 * (values[0][scenario] + twin.values())
     return values
 
 

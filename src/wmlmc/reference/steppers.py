@@ -27,13 +27,13 @@ def linear(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArr
     """dS = (a - b S) dt + sigma S dW."""
     a, b, sigma = parameters
     curve = 0.5 * sigma**2 * _milstein(model, step)
-    # S (1 - b h + sigma dW + curve (dW^2 - h)) + a h, by Horner's rule in a single array.
+    # S (1 - b h + sigma dW + curve (dW^2 - h)) + a h, by Horner's rule in z, in a single array.
     if curve:
-        moved = curve * step.dw
-        moved += sigma
-        moved *= step.dw
+        moved = curve * step.scale**2 * step.z
+        moved += sigma * step.scale
+        moved *= step.z
     else:
-        moved = sigma * step.dw
+        moved = sigma * step.scale * step.z
     moved += 1 - (b + curve) * step.h
     moved *= s
     if a:
@@ -177,7 +177,7 @@ def jumps(program: Program, step: Step) -> FloatArray:
     intensity, mean, deviation = program.dynamics.table
     expected = intensity * step.h / len(step.draws)
     cdf = pdtr(np.arange(20 + expected + 10 * math.sqrt(expected)), expected)
-    total = np.zeros(step.dw.shape[1])
+    total = np.zeros(step.z.shape[1])
     for draw in step.draws:
         count = np.searchsorted(cdf, 0.5 + draw[program.noise.jump_count_row], side="right")
         total += mean * count + deviation * np.sqrt(count) * draw[program.noise.jump_size_row]
@@ -228,7 +228,7 @@ def _andersen(mean: FloatArray, variance: FloatArray, z: FloatArray) -> FloatArr
 
 def _add_own_noise(state: FloatArray, step: Step, vol: FloatArray) -> None:
     """Heston's second factor. Where it is not drawn, a last row sums its variance instead."""
-    if len(step.dw) == 2:
+    if len(step.z) == 2:
         state[0] += vol * step.dw[1]
     else:
         state[-1] += step.h * vol**2
