@@ -12,6 +12,9 @@ from wmlmc._kernels.threads import openmp_is_safe
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
 
+_LONG_TILE = 1 << 20
+"""Draws. Waiting for OpenMP's last block is deaf to Ctrl-C, so long ones get plain threads."""
+
 
 def run_task(
     backend: ModuleType, kernel: Any, task: Task, threads: int, *, several: bool = False
@@ -21,7 +24,7 @@ def run_task(
     job = backend.Job(kernel, task, threads, on_main_thread)
     if job.workers == 1:
         job.run_share(0)
-    elif openmp_is_safe():
+    elif openmp_is_safe() and kernel.noise_rows * kernel.lanes <= _LONG_TILE:
         job.run_openmp()
     else:
         _run_on_plain_threads(job)
@@ -59,4 +62,6 @@ def _run_on_plain_threads(job: Any) -> None:
             helper.join()
     except BaseException:
         job.cancel()
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
         raise

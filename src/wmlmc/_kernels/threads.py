@@ -13,8 +13,10 @@ from wmlmc._kernels.dispatch import available_backends, backend
 MAX_THREADS = 1024
 
 # Loaded at import, because threadpoolctl limits only the OpenMP libraries that it finds loaded.
-_KERNELS = backend(available_backends()[-1])
+_KERNELS = backend(available_backends()[0])
 _IMPORTED_BY = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40
+_BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
 
 
 def openmp_is_safe() -> bool:
@@ -24,16 +26,30 @@ def openmp_is_safe() -> bool:
         _KERNELS.HAS_OPENMP
         and os.getpid() == _IMPORTED_BY
         and (multiprocessing is None or multiprocessing.parent_process() is None)
+        and not _imported_after_fork()
     )
+
+
+@cache
+def _imported_after_fork() -> bool:
+    """Linux marks a forked process in the ninth field of its status, after the command's name."""
+    fields = _read("/proc/self/stat").rpartition(")")[2].split()
+    return len(fields) > 6 and bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
 
 
 def default_threads() -> int:
     """The least of the affinity mask, the container's quota, and OpenMP's own limit."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count(), _quota(), _KERNELS.openmp_limit()]
+    limits = [_processors(), _quota(), _KERNELS.openmp_limit(), MAX_THREADS]
     with suppress(ValueError):
         limits.append(int(os.environ.get("OMP_NUM_THREADS", "0").split(",")[0]))
-    return min((limit for limit in limits if limit and limit > 0), default=1)
+    return min(limit for limit in limits if limit and limit > 0)
+
+
+def _processors() -> int:
+    # Asked to bind threads, OpenMP pins this one to a single place. Its own limit has the old mask.
+    pinned = any(map(os.environ.get, _BINDING_VARIABLES)) and openmp_is_safe()
+    affinity = None if pinned else getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 @cache
@@ -53,7 +69,7 @@ def cgroup_quota(membership: str, root: str) -> int | None:
         for depth in range(len(names) + 1):
             folder = os.path.join(root, controllers, *names[:depth])
             words = " ".join(_read(os.path.join(folder, file)) for file in files).split()
-            if len(words) == 2 and words[0].isdigit():
+            if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
                 quotas.append(math.ceil(int(words[0]) / int(words[1])))
     return min(quotas, default=None)
 

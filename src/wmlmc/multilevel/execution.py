@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from itertools import islice, takewhile
 from typing import Any
 
 from wmlmc import _checks
@@ -13,7 +14,7 @@ from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
 
 IN_FLIGHT = 512
-"""Tasks submitted ahead of the one awaited."""
+"""The most tasks that are submitted and not yet merged."""
 
 
 def draw_key(rng: Any) -> tuple[int, int]:
@@ -48,7 +49,8 @@ class Runner:
             )
         if threads is not None:
             threads = _checks.integer("threads", threads, at_least=1, at_most=MAX_THREADS)
-        if executor is not None and not callable(getattr(executor, "submit", None)):
+        submits = callable(getattr(executor, "submit", None)) and not isinstance(executor, type)
+        if executor is not None and not submits:
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}"
             )
@@ -62,13 +64,11 @@ class Runner:
     def run(self, tasks: Iterable[Task]) -> Generator[tuple[Task, Moments]]:
         hierarchy, threads = self.hierarchy, self.threads
         if self.executor is not None:
-            yield from _submit(self.executor, hierarchy, tasks, threads or 1)
+            kind = _Cluster if hasattr(self.executor, "scheduler_info") else _Pool
+            yield from _in_order(kind(self.executor, hierarchy, threads or 1), tasks)
         elif threads and threads > 1 and hierarchy.reproducible and not hierarchy.threaded:
             # Only on request: a user's simulator need not be safe to call from several threads.
-            from concurrent.futures import ThreadPoolExecutor
-
-            with ThreadPoolExecutor(threads) as pool:
-                yield from _submit(pool, hierarchy, tasks, 1)
+            yield from _on_threads(hierarchy, tasks, threads)
         else:
             threads = threads or (default_threads() if hierarchy.threaded else 1)
             for task in tasks:
@@ -79,24 +79,80 @@ def run_task(hierarchy: Hierarchy, task: Task, threads: int) -> Moments:
     return hierarchy.sample(task, threads)
 
 
-def _submit(
-    executor: Any, hierarchy: Hierarchy, tasks: Iterable[Task], threads: int
+def _on_threads(
+    hierarchy: Hierarchy, tasks: Iterable[Task], threads: int
 ) -> Iterator[tuple[Task, Moments]]:
-    waiting: deque[tuple[Task, Any]] = deque()
+    from concurrent.futures import ThreadPoolExecutor
 
-    def oldest() -> tuple[Task, Moments]:
-        task, future = waiting[0]
-        moments = future.result()
-        waiting.popleft()
-        return task, moments
-
+    pool, wait = ThreadPoolExecutor(threads), True
     try:
-        for task in tasks:
-            waiting.append((task, executor.submit(run_task, hierarchy, task, threads)))
-            if len(waiting) > IN_FLIGHT:
-                yield oldest()
-        while waiting:
-            yield oldest()
+        yield from _in_order(_Pool(pool, hierarchy, 1), tasks)
+    except KeyboardInterrupt:
+        wait = False  # a simulator cannot be stopped, and may be slow
+        raise
     finally:
-        for _, future in waiting:
+        pool.shutdown(wait)
+
+
+class _Pool:
+    """Any `concurrent.futures.Executor`."""
+
+    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
+        self.executor, self.hierarchy, self.threads = executor, hierarchy, threads
+
+    def submit(self, task: Task) -> Any:
+        return self.executor.submit(run_task, self.hierarchy, task, self.threads)
+
+    def leading_results(self, futures: Sequence[Any]) -> Sequence[Moments]:
+        """The result of the first future, and perhaps of those next to it."""
+        return [futures[0].result()]
+
+    def cancel(self, futures: Sequence[Any]) -> None:
+        for future in futures:
             future.cancel()
+
+
+class _Cluster(_Pool):
+    """A Dask client, on which each call is a round trip."""
+
+    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
+        # Sent once. Unlike scattered data, a task's result is remade if its worker dies.
+        super().__init__(executor, executor.submit(_same, hierarchy, pure=False), threads)
+
+    def submit(self, task: Task) -> Any:
+        return self.executor.submit(run_task, self.hierarchy, task, self.threads, pure=False)
+
+    def leading_results(self, futures: Sequence[Any]) -> Sequence[Moments]:
+        finished = list(takewhile(lambda future: future.status == "finished", futures))
+        return self.executor.gather(finished) if finished else super().leading_results(futures)
+
+    def cancel(self, futures: Sequence[Any]) -> None:
+        for future in futures:
+            future.release()
+
+
+def _same(hierarchy: Hierarchy) -> Hierarchy:
+    return hierarchy
+
+
+def _in_order(workers: _Pool, tasks: Iterable[Task]) -> Iterator[tuple[Task, Moments]]:
+    from concurrent.futures import BrokenExecutor
+
+    unsent = iter(tasks)
+    sent: deque[Task] = deque()
+    futures: deque[Any] = deque()
+    try:
+        while True:
+            for task in islice(unsent, IN_FLIGHT - len(sent)):
+                futures.append(workers.submit(task))
+                sent.append(task)
+            if not sent:
+                return
+            for moments in workers.leading_results(futures):
+                futures.popleft()
+                yield sent.popleft(), moments
+    except BrokenExecutor:
+        futures.clear()  # Python 3.11's pool hangs if a future is cancelled while it fails them all
+        raise
+    finally:
+        workers.cancel(futures)

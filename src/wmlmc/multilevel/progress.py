@@ -47,8 +47,10 @@ def listening(progress: bool | Listener) -> Iterator[Listener | None]:
         with tqdm(desc="wmlmc", unit="cost", unit_scale=True) as bar:
 
             def show(report: Progress) -> None:
-                bar.total = report.projected_cost
-                bar.update(report.cost - bar.n)
+                step = report.cost - bar.n
+                # tqdm warns if rounding takes it past the total.
+                bar.total = max(report.projected_cost, bar.n + step)
+                bar.update(step)
 
             yield show
             bar.total = bar.n

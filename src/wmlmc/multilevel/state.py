@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.errors import SamplingError
@@ -41,7 +41,7 @@ class State:
     goal: str = ""
     """The target that the current round serves."""
     seconds: float = 0.0
-    probe: list[float] | None = None
+    probe: dict[str, Any] | None = None
     """What a checkpoint knows the user's code by, once one has been written or read."""
 
     def add(self, index: Index, moments: Moments) -> None:
