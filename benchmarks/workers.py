@@ -1,0 +1,116 @@
+"""How a slow Python simulator scales from one worker to two, and what a task costs."""
+
+import math
+import multiprocessing
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+
+import harness
+import numpy as np
+from distributed import Client, LocalCluster
+
+import wmlmc
+
+BASE_STEPS = 64
+EMPTY_TASKS = 400
+WORKER_COUNTS = (2, 16, 128)
+
+
+def slow_sample(levels, n, rng):
+    """A call under geometric Brownian motion, by Euler's scheme, a step at a time in Python."""
+    values = np.empty((n, len(levels)))
+    steps = BASE_STEPS << levels[0]
+    for row in values:
+        increments = rng.normal(0, math.sqrt(1 / steps), steps)
+        for column in range(len(levels)):
+            price, step = 100.0, (1 << column) / steps
+            for increment in increments.reshape(-1, 1 << column).sum(axis=1).tolist():
+                price += 0.05 * price * step + 0.2 * price * increment
+            row[column] = math.exp(-0.05) * max(price - 100, 0)
+    return values
+
+
+def empty_sample(levels, n, rng):
+    return np.zeros((n, len(levels)))
+
+
+def cost(level):
+    return BASE_STEPS << level
+
+
+def process_pool(workers):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+
+
+@contextmanager
+def dask_client(workers):
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def scaling(one, two, rmse, repeats):
+    """Seconds on each executor, the speed-up, and the run's number of tasks."""
+    slow, tasks = wmlmc.FunctionHierarchy(slow_sample, cost, bias_decay=2), []
+    for executor in (one, two):
+        wmlmc.sample_level(slow, 0, 10_000, executor=executor)  # starts every worker
+    run = partial(wmlmc.estimate, slow, rmse=rmse, rng=1)
+    alone, shared = [], []
+    for _ in range(repeats):
+        tasks.clear()
+        first, expected = harness.timed(partial(run, executor=one))
+        second, result = harness.timed(partial(run, executor=two, progress=tasks.append))
+        if result != expected:
+            raise RuntimeError("two workers gave another result than one")
+        alone.append(first)
+        shared.append(second)
+    speed_up = harness.median_ratio(alone, shared)
+    return [statistics.median(alone), statistics.median(shared), speed_up, 1.8, len(tasks)]
+
+
+def task_overhead(executor):
+    """Seconds a task in a stream of empty ones: on the clock, and of this process's CPU."""
+    empty = wmlmc.FunctionHierarchy(empty_sample, cost, batch=1)
+    run = partial(wmlmc.sample_level, empty, 1, EMPTY_TASKS, executor=executor)
+    start = time.process_time()
+    elapsed = [harness.timed(run)[0] for _ in range(3)]
+    busy = (time.process_time() - start) / len(elapsed)
+    return statistics.median(elapsed) / EMPTY_TASKS, busy / EMPTY_TASKS
+
+
+def main():
+    quick = harness.parser(__doc__).parse_args().quick
+    rmse, repeats = (0.1, 1) if quick else (0.025, 5)
+    scalings, overheads = [], []
+    for name, start in {"process pool": process_pool, "Dask": dask_client}.items():
+        with start(1) as one, start(2) as two:
+            scalings.append([name, *scaling(one, two, rmse, repeats)])
+            elapsed, busy = task_overhead(two)
+        shortest = [1e3 * busy * workers for workers in WORKER_COUNTS]
+        overheads.append([name, 1e3 * elapsed, 1e3 * busy, *shortest])
+    harness.print_table(
+        f"A pure-Python simulator to rmse {rmse}",
+        ["executor", "1 worker (s)", "2 workers (s)", "speed-up", "target", "tasks"],
+        scalings,
+    )
+    harness.print_table(
+        "Tasks of t ms keep at most t / (client CPU) workers busy.\n"
+        "Milliseconds for an empty task, and the shortest task that feeds each number of workers",
+        ["executor", "elapsed", "client CPU", *(f"{count} workers" for count in WORKER_COUNTS)],
+        overheads,
+    )
+
+
+if __name__ == "__main__":
+    main()
