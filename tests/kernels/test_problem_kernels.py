@@ -28,7 +28,7 @@ PROBLEMS = pytest.mark.parametrize(
 
 def trace(problem, index, backend, count=32):
     """One tile's noise, (rows, count), and values, (count, box)."""
-    kernel = dataclasses.replace(problem, backend=backend).kernel(index)
+    kernel = dataclasses.replace(problem, backend=backend).kernel(box(index))
     job = dispatch.backend(backend).Job(kernel, Task((3, 4), index, 0, count), 1, True)
     noise, values = job.trace()
     return noise, values[..., 0]
@@ -119,7 +119,7 @@ def test_kuramoto_is_eulers_scheme_on_every_pair(problem, backend):
 @pytest.mark.parametrize("index", [(6, 0), (0, 4)], ids=str)
 def test_zakai_stays_clear_of_subnormal_numbers(index):
     """The true mass is far below 1e-308 here, so the result shows the far field's floor."""
-    problem = Zakai(start=19, maturity=1e-12, base_steps=1)
+    problem = Zakai(start=19, maturity=1e-30, base_steps=1)
     for backend in BACKENDS:
         values = trace(problem, index, backend, count=16)[1]
         assert ((values > 1e-200) & (values < 1e-100)).all()

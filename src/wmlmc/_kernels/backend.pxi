@@ -27,6 +27,8 @@ include "observers.pyx"
 include "payoffs.pyx"
 include "catalogue.pyx"
 include "paths.pyx"
+include "zakai.pyx"
+include "kuramoto.pyx"
 include "probes.pyx"
 
 VECTOR_WIDTH = WIDTH

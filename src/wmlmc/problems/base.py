@@ -1,0 +1,74 @@
+"""What the test problems share: two indices, a compiled kernel and its NumPy twin."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import dispatch
+from wmlmc._kernels.runner import run_task
+from wmlmc.multilevel.box import Index, box
+from wmlmc.multilevel.function import task_generator
+from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.moments import Moments
+
+MAX_BASE_COUNT = 1024
+"""Of steps or particles at the origin."""
+BLOCK_COST = 1 << 14
+"""Enough to hide the seeding of a block's generator, in units of `cost`."""
+TASK_COST = 1 << 23
+FEWEST_BLOCKS = 16
+"""In a full task, so that threads can share even a dear one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Hierarchy):
+    """Subclasses check their parameters, then call this `__post_init__`."""
+
+    engine: str = "compiled"
+    backend: str | None = field(default=None, repr=False)  # back ends agree to rounding
+
+    dims = 2
+    verified = True
+    lanes: ClassVar[int] = 32
+    """Samples in the kernel's tile."""
+
+    def __post_init__(self) -> None:
+        engine = _checks.choice("engine", self.engine, ("compiled", "numpy"))
+        backend = None if self.backend is None else dispatch.backend_name(self.backend)
+        _checks.settle(self, engine=engine, backend=backend, threaded=engine == "compiled")
+
+    @abstractmethod
+    def kernel(self, corners: list[Index]) -> Any:
+        """The compiled kernel for an index and some of its lower neighbours, in box order."""
+
+    @abstractmethod
+    def simulate(self, index: Index, count: int, rng: np.random.Generator) -> FloatArray:
+        """The twin's values on the node's box, shape `(count, box)`."""
+
+    @abstractmethod
+    def batch(self, index: Index) -> int:
+        """Samples that the twin takes at once."""
+
+    def block(self, index: Index) -> int:
+        """Samples in the kernel's block."""
+        return self.lanes * max(1, int(BLOCK_COST / (self.lanes * self.cost(index))))
+
+    def task_size(self, index: Index, count: int) -> int:
+        if self.engine == "numpy":
+            return self.batch(index)
+        block = self.block(index)
+        return block * max(FEWEST_BLOCKS, int(TASK_COST / (block * self.cost(index))))
+
+    def sample(self, task: Task, threads: int) -> Moments:
+        if self.engine == "numpy":
+            return Moments.from_values(self.simulate(task.index, task.count, task_generator(task)))
+        kernel = self.kernel(box(task.index))
+        moments = run_task(dispatch.backend(self.backend), kernel, task, threads)
+        assert moments is not None
+        return moments
