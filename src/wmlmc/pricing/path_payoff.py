@@ -1,0 +1,80 @@
+"""The user's own payoff."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._kernels.program import Contract
+from wmlmc._kernels.user_code import checked_function
+from wmlmc._kernels.user_payoff import UserPayoff
+from wmlmc.multilevel.function import function_name
+from wmlmc.pricing.grid import base_grid
+from wmlmc.pricing.model import Model
+from wmlmc.pricing.payoff import Payoff
+
+
+@dataclass(frozen=True, repr=False)
+class PathPayoff(Payoff):
+    """Pays `function(prices)`, a NumPy-style function of the prices on `dates`.
+
+    `prices` has shape `(n, dates)`, or `(n, dates, assets)` for a model of several. The function
+    returns shape `(n,)`, paid at maturity, or `(n, dates)`, each column paid on its date.
+
+    Parameters
+    ----------
+    continuous
+        True promises that the payment never jumps as the prices vary, which makes Greeks cheaper.
+    scale
+        The size of a rare outcome. With it, a payoff that is zero in every sample gets a finite
+        error bar. 0 says that a variance of zero can be believed.
+    jit
+        As for `SDE`.
+    """
+
+    function: Callable[..., Any]
+    dates: Sequence[float]
+    _: KW_ONLY
+    continuous: bool = False  # type: ignore[misc]
+    scale: float | None = None
+    jit: bool | None = None
+
+    def __post_init__(self) -> None:
+        checked_function("function", self.function, "prices")
+        dates = _checks.reals("dates", self.dates, at_least=0)
+        # Sorting would silently reorder the function's columns.
+        if any(later <= earlier for earlier, later in pairwise(dates)):
+            raise ValueError(f"dates must be strictly increasing, got {self.dates!r}")
+        _checks.settle(
+            self,
+            dates=dates,
+            continuous=_checks.flag("continuous", self.continuous),
+            scale=None if self.scale is None else _checks.real("scale", self.scale, at_least=0),
+            jit=None if self.jit is None else _checks.flag("jit", self.jit),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"PathPayoff({function_name(self.function)}, {self.dates!r}, "
+            f"continuous={self.continuous!r}, scale={self.scale!r})"
+        )
+
+    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
+        if base_grid(maturity, 1, self.dates, ())[1].max() > 1:
+            raise ValueError(f"dates must differ by more than rounding, got {self.dates!r}")
+        return Contract(
+            terms=np.array([[-math.inf, 1.0, 0.0]]),
+            watch="prices",
+            settlement="user",
+            dates=tuple(self.dates),
+            constant=self.dates[-1] == 0,
+            function=UserPayoff(
+                function=self.function, several=model.several, scale=self.scale, jit=self.jit
+            ),
+        )

@@ -1,0 +1,180 @@
+"""The user's own model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import Dynamics
+from wmlmc._kernels.user_code import checked_function
+from wmlmc._kernels.user_step import Coefficient, UserStep
+from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.function import function_name
+from wmlmc.pricing.curves import Curve, columns
+from wmlmc.pricing.lognormal import correlation_matrix, principal_loadings
+from wmlmc.pricing.model import Model
+
+MAX_COMPONENTS = 100
+USUAL_VOLATILITY = 0.2
+"""Sizes the bumps of a component that starts with no noise."""
+MAX_STIFFNESS = 1000.0
+"""A drift that jumps at `s0` seems infinitely stiff."""
+
+
+@dataclass(frozen=True, repr=False)
+class SDE(Model):
+    """dX = drift(X, t) dt + diffusion(X, t) dW, under the pricing measure.
+
+    Both are NumPy-style functions: `t` is a number, and `x` has an entry for each path. If `s0` is
+    a sequence, `x[i]` is component `i`, and each returns a number or an array for each component.
+    Options on one asset read component 0, and `ZeroCouponBond` takes it for the short rate.
+
+    Parameters
+    ----------
+    rate
+        Discounts the payoff. It is not added to the drift.
+    corr
+        Between the components' Brownian motions: a matrix, or one number for all pairs.
+    factors
+        If given, `diffusion` returns a matrix, with a column for each of this many noises.
+    jit
+        None compiles the functions if Numba is installed and they allow it. True raises the reason
+        if they cannot be compiled, and False always calls them in Python.
+    """
+
+    s0: Any
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any]
+    _: KW_ONLY
+    rate: Curve = 0.0
+    corr: Any = None
+    factors: int | None = None
+    jit: bool | None = None
+
+    schemes = ("milstein", "euler")
+    greeks = ("delta", "gamma")
+    traded = False
+    leading_asset = True
+
+    def __post_init__(self) -> None:
+        s0 = (_checks.reals if np.ndim(self.s0) else _checks.real)("s0", self.s0)
+        shape, corr, factors = np.shape(s0), self.corr, self.factors
+        _checks.integer("the number of components in s0", np.size(s0), at_most=MAX_COMPONENTS)
+        for name, value in (("corr", corr), ("factors", factors)):
+            if value is not None and not shape:
+                raise ValueError(f"{name} must be None unless s0 is a sequence, got {value!r}")
+        if factors is not None:
+            factors = _checks.integer("factors", factors, at_least=1, at_most=MAX_COMPONENTS)
+            if corr is not None:
+                raise ValueError(f"corr must be None if the diffusion is a matrix, got {corr!r}")
+        if corr is not None:
+            corr = tuple(map(tuple, correlation_matrix(corr, shape[0]).tolist()))
+        matrix = () if factors is None else (factors,)
+        self._settle(
+            s0=s0,
+            corr=corr,
+            factors=factors,
+            jit=None if self.jit is None else _checks.flag("jit", self.jit),
+            _drift=_coefficient("drift", self.drift, shape),
+            _diffusion=_coefficient("diffusion", self.diffusion, shape + matrix),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"SDE({self.s0!r}, {function_name(self.drift)}, {function_name(self.diffusion)}, "
+            f"rate={self.rate!r}, corr={self.corr!r}, factors={self.factors!r})"
+        )
+
+    @property
+    def initial_prices(self) -> tuple[float, ...]:
+        return self.s0 if isinstance(self.s0, tuple) else (self.s0,)
+
+    @property
+    def several(self) -> bool:
+        return isinstance(self.s0, tuple)
+
+    @property
+    def diffusive(self) -> bool:
+        return bool(self._deviations[0])
+
+    def volatility(self, asset: int = 0) -> float:
+        size = abs(self.initial_prices[asset]) or 0.01
+        return float(self._deviations[asset]) / size or USUAL_VOLATILITY
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        start = np.array(self.initial_prices)
+        shifts = 0.01 * np.where(start, np.abs(start), 0.01)
+        drifts = _sampled(self._drift, np.column_stack([start, start[:, None] + np.diag(shifts)]))
+        # An explicit step is unstable once it outlasts the drift's time scale twice over.
+        stiffness = np.abs((drifts[:, 1:].diagonal() - drifts[:, 0]) / shifts).max()
+        return maturity * max(
+            min(float(stiffness), MAX_STIFFNESS), min(self.volatility() ** 2, 4.0)
+        )
+
+    def with_spot(self, shift: float, asset: int = 0) -> Self:
+        s0 = list(self.initial_prices)
+        s0[asset] += shift
+        return self._with(s0=s0 if self.several else s0[0])
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        size = len(self.initial_prices)
+        if self.factors is None:
+            pattern = [(i, i) for i in range(size)]
+        else:
+            pattern = list(product(range(size), range(self.factors)))
+        motions = self.factors or size
+        loadings = None if self.corr is None else _triangular(self.corr)
+        milstein = scheme == "milstein"
+        return Dynamics(
+            stepper="user",
+            start=self.initial_prices,
+            parameters=columns(times, 0.0),
+            milstein=milstein,
+            assets=size,
+            factors=motions if loadings is None else loadings.shape[1],
+            work=0.5 * len(pattern) * (1 + milstein * motions),
+            function=UserStep(
+                drift=self._drift,
+                diffusion=self._diffusion,
+                pattern=pattern,
+                loadings=loadings,
+                milstein=milstein,
+                jit=self.jit,
+            ),
+        )
+
+    @cached_property
+    def _deviations(self) -> FloatArray:
+        """Each component's total diffusion coefficient at the start."""
+        entries = _sampled(self._diffusion, np.array(self.initial_prices)[:, None])
+        return np.asarray(np.hypot.reduce(np.abs(entries).reshape(np.size(self.s0), -1), axis=1))
+
+
+def _coefficient(name: str, function: Any, shape: tuple[int, ...]) -> Coefficient:
+    names = [each.strip("_").lower() for each in checked_function(name, function, "x", "t")]
+    time_first = len(names) == 2 and (names[0] in ("t", "time") or names[1] in ("x", "state"))
+    return Coefficient(name, function, shape, time_first)
+
+
+def _sampled(coefficient: Coefficient, states: FloatArray) -> FloatArray:
+    """Entries by state, at time 0. A failure gives zeros here, and is reported by the sampling."""
+    values = np.zeros((math.prod(coefficient.shape), states.shape[1]))
+    with suppress(SamplingError), np.errstate(all="ignore"):
+        for row, entry in zip(values, coefficient(list(states), 0.0), strict=True):
+            row[:] = np.where(np.isfinite(entry), entry, 0.0)
+    return values
+
+
+def _triangular(corr: Any) -> FloatArray:
+    """Cholesky's factor, for singular matrices too. Bridges want row 0 on factor 0 alone."""
+    upper = np.linalg.qr(principal_loadings(np.array(corr)).T, mode="r")
+    return np.asarray(upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0))
