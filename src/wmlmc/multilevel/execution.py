@@ -100,8 +100,9 @@ class _Pool:
     def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
         self.executor, self.hierarchy, self.threads = executor, hierarchy, threads
 
-    def submit(self, task: Task) -> Any:
-        return self.executor.submit(run_task, self.hierarchy, task, self.threads)
+    def submit(self, tasks: Sequence[Task]) -> Iterator[Any]:
+        for task in tasks:
+            yield self.executor.submit(run_task, self.hierarchy, task, self.threads)
 
     def leading_results(self, futures: Sequence[Any]) -> Sequence[Moments]:
         """The result of the first future, and perhaps of those next to it."""
@@ -119,8 +120,9 @@ class _Cluster(_Pool):
         # Sent once. Unlike scattered data, a task's result is remade if its worker dies.
         super().__init__(executor, executor.submit(_same, hierarchy, pure=False), threads)
 
-    def submit(self, task: Task) -> Any:
-        return self.executor.submit(run_task, self.hierarchy, task, self.threads, pure=False)
+    def submit(self, tasks: Sequence[Task]) -> Iterator[Any]:
+        hierarchies = [self.hierarchy] * len(tasks)
+        yield from self.executor.map(run_task, hierarchies, tasks, threads=self.threads, pure=False)
 
     def leading_results(self, futures: Sequence[Any]) -> Sequence[Moments]:
         finished = list(takewhile(lambda future: future.status == "finished", futures))
@@ -143,9 +145,9 @@ def _in_order(workers: _Pool, tasks: Iterable[Task]) -> Iterator[tuple[Task, Mom
     futures: deque[Any] = deque()
     try:
         while True:
-            for task in islice(unsent, IN_FLIGHT - len(sent)):
-                futures.append(workers.submit(task))
-                sent.append(task)
+            if len(sent) <= IN_FLIGHT // 2 and (batch := list(islice(unsent, IN_FLIGHT // 2))):
+                sent.extend(batch)
+                futures.extend(workers.submit(batch))
             if not sent:
                 return
             for moments in workers.leading_results(futures):
