@@ -17,7 +17,7 @@ MAX_PARTICLES = 1 << 17
 """A thread then holds about 500 MB."""
 MAX_PARAMETER = 1e3
 """Keeps angles small enough to have accurate sines."""
-BATCH_PARTICLES = 1 << 13
+BATCH_PARTICLES = 1 << 14
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -91,7 +91,7 @@ class Zakai(Problem):
         return simulate(self, index, count, rng)
 
     def batch(self, index: Index) -> int:
-        return max(256, 1024 >> index[0] // 2)
+        return 1024  # fewer would suit the cache, but the solve makes a NumPy call for each point
 
     def _rare_outcome(self) -> float:
         """The mass that has crossed 0 when the common noise is three deviations toward it."""

@@ -42,6 +42,7 @@ class Field:
         self.v[1:-1] = BACKGROUND
         self.v[(problem.start - low) << level] = 1 / h
         self.rows = list(self.v[1:-1])
+        self.scratch = np.empty((2, len(self.rows), count))
 
         # The implicit matrix has rows (-left, 1 + left + right, -right).
         left = k / (2 * h * h) + problem.mu * k / (2 * h)
@@ -57,10 +58,10 @@ class Field:
         """The explicit noise terms, then Thomas's algorithm for the implicit drift."""
         v, rows = self.v, self.rows
         curvature = self.milstein * (z * z - 1)
-        neighbours = (curvature + self.transport * z) * v[:-2]
-        neighbours += (curvature - self.transport * z) * v[2:]
+        inflow = np.multiply(curvature + self.transport * z, v[:-2], out=self.scratch[0])
+        inflow += np.multiply(curvature - self.transport * z, v[2:], out=self.scratch[1])
         v[1:-1] *= 1 - 2 * curvature
-        v[1:-1] += neighbours
+        v[1:-1] += inflow
         for j, factor in enumerate(self.from_left):
             rows[j + 1] += factor * rows[j]
         v[1:-1] *= self.inverse_pivots
