@@ -3,6 +3,8 @@
 Linux only: memory is read from /proc.
 """
 
+import gc
+import os
 import signal
 import statistics
 import subprocess
@@ -21,7 +23,9 @@ PATHS = wmlmc.PathHierarchy(IGBM, CALL, maturity=1, scheme="milstein", base_step
 
 
 def in_fresh_python(code):
-    return subprocess.check_output([sys.executable, "-c", code], text=True)
+    """With bytecode cached, as it is after `pip install`."""
+    cache = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": harness.output_path("bytecode")}
+    return subprocess.check_output([sys.executable, "-c", code], text=True, env=os.environ | cache)
 
 
 def megabytes(status, field):
@@ -46,10 +50,11 @@ def leak(calls):
             sampling = "sobol" if seed % 2 else "random"
             call = wmlmc.European(95 + seed * 1e-3)
             wmlmc.price(IGBM, call, maturity=1, rmse=0.1, rng=seed, sampling=sampling)
+        gc.collect()
         with open("/proc/self/status", encoding="utf-8") as status:
             return megabytes(status.read(), "VmRSS"), sys.getallocatedblocks()
 
-    warm_up = calls // 10
+    warm_up = 1000
     before, after = usage_after(range(warm_up)), usage_after(range(warm_up, warm_up + calls))
     return after[0] - before[0], after[1] - before[1]
 
@@ -92,6 +97,7 @@ def main():
     calls, repeats = (200, 2) if quick else (10_000, 15)
     base_call = partial(wmlmc.price, BASE, CALL, maturity=1, rmse=1e-2)
     call_seconds = harness.interleaved({"call": base_call}, 50 * repeats)["call"]
+    import_seconds()  # fills the cache
     imports = [import_seconds() for _ in range(repeats)]
     memory, allocations = leak(calls)
     rows = [

@@ -91,7 +91,7 @@ def task_overhead(executor):
 
 def main():
     quick = harness.parser(__doc__).parse_args().quick
-    rmse, repeats = (0.1, 1) if quick else (0.025, 5)
+    rmse, repeats = (0.1, 1) if quick else (0.035, 5)
     scalings, overheads = [], []
     for name, start in {"process pool": process_pool, "Dask": dask_client}.items():
         with start(1) as one, start(2) as two:

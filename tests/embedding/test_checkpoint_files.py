@@ -300,3 +300,12 @@ def test_bad_paths_fail_before_any_sampling(tmp_path):
     with pytest.raises(TypeError, match="checkpoint must be a path, got None"):
         Estimator.load(None, igbm_call())
     assert not list(tmp_path.iterdir())
+
+
+def test_loading_into_a_new_checkpoint_copies_the_run_at_once(path):
+    copy, foreign = path.with_name("copy"), path.with_name("foreign")
+    estimator = Estimator.load(path, igbm_call(), checkpoint=copy)
+    assert bits(Estimator.load(copy, igbm_call()).run(rmse=0.05)) == bits(estimator.run(rmse=0.05))
+    saved(foreign, igbm_call(), rng=2)
+    with pytest.raises(CheckpointError, match="another rng"):
+        Estimator.load(path, igbm_call(), checkpoint=foreign)

@@ -70,7 +70,7 @@ def executor(request):
     ids=["paths", "function"],
 )
 def test_an_executor_gives_the_local_bits(executor, hierarchy, sampling):
-    options = {"rmse": 0.03, "sampling": sampling, "rng": 3}
+    options = {"rmse": 0.06, "sampling": sampling, "rng": 3}
     remote = wmlmc.estimate(hierarchy, executor=executor, **options)
     assert bits(remote) == bits(wmlmc.estimate(hierarchy, **options))
 

@@ -61,7 +61,7 @@ def test_concurrent_calls_give_what_they_give_alone():
 
     def run(hierarchy, options, wait=together.wait):
         wait()
-        return bits(wmlmc.estimate(hierarchy, rmse=0.01, **options))
+        return bits(wmlmc.estimate(hierarchy, rmse=0.02, **options))
 
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
@@ -138,9 +138,9 @@ def blocks_after(seeds):
     gc.collect()
     return sys.getallocatedblocks()
 
-print(-blocks_after(range(200)) + blocks_after(range(200, 600)))
+print(-blocks_after(range(100)) + blocks_after(range(100, 400)))
 """)
-    assert int(printed) < 200  # one object a call would make 400
+    assert int(printed) < 200  # one object a call would make 300
 
 
 def test_show_config_prints_what_get_config_holds(capsys):

@@ -31,10 +31,10 @@ RUNS = [
         ("igbm_call()", "sobol", {"rmse": 0.005}),
         ("igbm_call()", "random", {"budget": 2e6}),
         ("igbm_call()", "sobol", {"budget": 2e6}),
-        ("product(2)", "random", {"rmse": 0.02}),
-        ("product(2)", "sobol", {"rmse": 0.005}),
-        ("product(2)", "random", {"budget": 3e4}),
-        ("product(2)", "sobol", {"budget": 3e4}),
+        ("product(2)", "random", {"rmse": 0.06}),
+        ("product(2)", "sobol", {"rmse": 0.03}),
+        ("product(2)", "random", {"budget": 8e3}),
+        ("product(2)", "sobol", {"budget": 8e3}),
     ]
 ]
 

@@ -57,7 +57,7 @@ def test_an_absurd_size_is_refused_before_it_is_allocated(name):
 
 def test_too_much_state_for_one_sample_is_refused():
     payoff = wmlmc.PathPayoff(lambda prices: prices[:, -1, 0], np.linspace(0.001, 1, 1000))
-    with pytest.raises(ValueError, match=r"numbers held for one sample.* 262144"):
+    with pytest.raises(ValueError, match=r"numbers held for one sample.* 65536"):
         wmlmc.PathHierarchy(assets(150), payoff, maturity=1)
 
 

@@ -1,9 +1,13 @@
 """Small problems that other processes can import, and an exact comparison of results."""
 
+import atexit
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
+from functools import cache
 
 import numpy as np
 
@@ -54,10 +58,19 @@ def bits(result):
     return json.dumps(result.to_dict() | {"seconds": None})
 
 
+@cache
+def _bytecode_folder():
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
 def child_environment(**variables):
     inherited = {
         name: value for name, value in os.environ.items() if not name.startswith(("OMP_", "GOMP_"))
     }
+    if inherited.pop("PYTHONDONTWRITEBYTECODE", None):
+        inherited["PYTHONPYCACHEPREFIX"] = _bytecode_folder()  # or every child compiles afresh
     return inherited | {"PYTHONPATH": os.pathsep.join(sys.path)} | variables
 
 
