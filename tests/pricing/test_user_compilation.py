@@ -162,7 +162,7 @@ def test_numba_compiles_what_cannot_be_traced(monkeypatch, capfd):
     before = jitted._attempt.cache_info().misses
     assert_allclose(level(model, threads=2), as_gbm(0.2))
     assert_allclose(level(model), as_gbm(0.2))
-    assert jitted._attempt.cache_info().misses == before + 2  # the drift and the diffusion
+    assert jitted._attempt.cache_info().misses == before + 1
 
     with pytest.raises(SamplingError, match=r"level 5.*diffusion raised IndexError"):
         level(model, index=5, maturity=2.01, base_steps=16)  # past the probes, and the table

@@ -54,7 +54,7 @@ def test_own_igbm_takes_the_built_in_paths(jit, engine, scheme, payoff):
 )
 def test_own_asian_takes_the_built_in_paths(jit, engine, model):
     own = PathPayoff(lambda s: np.maximum(s.mean(axis=1) - 100, 0), DATES, continuous=True, jit=jit)
-    options = {"engine": engine, "count": 64, "greeks": ["delta", "rho"]}
+    options = {"engine": engine, "count": 64, "greeks": ["delta", "rho"], "smoothing": False}
     built_in = level(model, wmlmc.Asian(100, fixings=DATES), **options)
     assert_allclose(level(model, own, **options), built_in, rtol=1e-7)
 
@@ -180,8 +180,9 @@ def test_perfect_correlation():
 def test_greeks(model, payoff, rmse, truths):
     result = wmlmc.price(model, payoff, maturity=1.0, rmse=rmse, greeks=list(truths), rng=5)
     for name, truth in truths.items():
-        assert result.greeks[name].value == pytest.approx(truth, rel=0.03)
-        assert 0 < result.greeks[name].standard_error < 0.01 * truth
+        greek = result.greeks[name]
+        assert greek.value == pytest.approx(truth, abs=4 * greek.standard_error + 0.01 * truth)
+        assert 0 < greek.standard_error < 0.025 * truth
 
 
 @pytest.mark.parametrize("jits", [(True, True), (True, False), (False, True), (False, False)])

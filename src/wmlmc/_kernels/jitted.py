@@ -19,6 +19,7 @@ from wmlmc._kernels.user_step import Coefficient
 # failed is then repeated in Python, which finds the cause.
 COEFFICIENT = """
 def work(rows):
+    t = rows[{size}, 0]
     for i in range({width}):
         value = function({arguments})
         {assignments}
@@ -29,7 +30,7 @@ def callback(buffer):
         work(rows)
     except Exception:
         for i in range({width}):
-            rows[{first_output}, i] = np.nan
+            rows[{size} + 1, i] = np.nan
 """
 PAYOFF = """
 def work(observed, discounts, values):
@@ -64,13 +65,12 @@ def compile_coefficient(coefficient: Coefficient) -> Any:
     shape = coefficient.shape
     size = shape[0] if shape else 1
     x = "(" + "".join(f"rows[{k}, i], " for k in range(size)) + ")" if shape else "rows[0, i]"
-    time = f"rows[{size}, i]"
     entries = ["value" + "".join(f"[{k}]" for k in index) for index in np.ndindex(shape)]
     source = COEFFICIENT.format(
         width=WIDTH,
         rows=size + 1 + len(entries),
-        first_output=size + 1,
-        arguments=f"{time}, {x}" if coefficient.time_first else f"{x}, {time}",
+        size=size,
+        arguments=f"t, {x}" if coefficient.time_first else f"{x}, t",
         assignments="; ".join(
             f"rows[{k}, i] = 1.0 * {entry}" for k, entry in enumerate(entries, size + 1)
         ),

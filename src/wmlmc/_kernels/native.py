@@ -8,6 +8,7 @@ from __future__ import annotations
 import importlib.util
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,8 +19,9 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels import assembly, callbacks, jitted
 from wmlmc._kernels.assembly import MachineCode
 from wmlmc._kernels.program import Program
-from wmlmc._kernels.symbols import Graph, real, select
+from wmlmc._kernels.symbols import Graph, Symbol, real, select
 from wmlmc._kernels.tracing import traceable, traced
+from wmlmc._kernels.user_code import is_jitted
 from wmlmc._kernels.user_payoff import UserPayoff
 from wmlmc._kernels.user_step import Coefficient, Rows
 
@@ -94,13 +96,20 @@ def _step(program: Program, tracing: bool) -> MachineCode:
 def _entries(coefficient: Coefficient, tracing: bool, kept: list[Any], x: Rows, time: Any) -> Rows:
     """A coefficient's entries as symbols. `kept` gains whatever they call."""
     if tracing:
-        source = replace(coefficient, function=traceable(coefficient.function))
-        graph: Graph = time.graph
-        return graph.explore(
-            lambda: [real(each.item()) for each in source([traced([k]) for k in x], traced(time))]
-        )
+        return _traced_entries(coefficient, x, time)
+    # Often only one of the two coefficients needs Numba.
+    if not is_jitted(coefficient.function):
+        with suppress(Exception):
+            return _traced_entries(coefficient, x, time)
     kept.append(jitted.compile_coefficient(coefficient))
     return assembly.outside_call(kept[-1].address, [*x, time], math.prod(coefficient.shape))
+
+
+def _traced_entries(coefficient: Coefficient, x: Rows, time: Symbol) -> Rows:
+    source = replace(coefficient, function=traceable(coefficient.function))
+    return time.graph.explore(
+        lambda: [real(each.item()) for each in source([traced([k]) for k in x], traced(time))]
+    )
 
 
 def _probe_steps(program: Program, compiled: Any) -> FloatArray:

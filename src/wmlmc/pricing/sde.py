@@ -176,5 +176,5 @@ def _sampled(coefficient: Coefficient, states: FloatArray) -> FloatArray:
 
 def _triangular(corr: Any) -> FloatArray:
     """Cholesky's factor, for singular matrices too. Bridges want row 0 on factor 0 alone."""
-    upper = np.linalg.qr(principal_loadings(np.array(corr)).T, mode="r")
+    _, upper = np.linalg.qr(principal_loadings(np.array(corr)).T)
     return np.asarray(upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0))
