@@ -127,7 +127,7 @@ def test_a_later_start_continues_the_same_sequence(backend, first, cut):
 @every_backend
 @pytest.mark.parametrize(("start", "count"), [(1, 32), (0, 33), (0, 0), (1 << 37, 32)])
 def test_partial_points_and_points_past_the_last_are_refused(backend, start, count):
-    with pytest.raises(ValueError, match=r"start|count"):
+    with pytest.raises(ValueError, match=r"multiples of 32|at most 2\^37"):
         backend.sobol_points(KEY, (0,), start, count, 2)
 
 
