@@ -33,6 +33,8 @@ class Variant(NamedTuple):
     """Pseudo-random noise dominates and set-up is negligible, so rungs can be pooled."""
     distinct_seeds: float = math.inf
     """Further seeds would repeat earlier results."""
+    patience: float = 1.0
+    """Multiplies the longest run, where that spares an extrapolation or shows a bias."""
 
 
 class Rung(NamedTuple):
@@ -103,7 +105,7 @@ def _climb(variant, effort):
         seconds, _ = _run(variant, each, 1)
         affordable = max(effort.fewest_seeds, int(effort.rung_seconds / seconds))
         yield min(affordable, effort.most_seeds, variant.distinct_seeds)
-        if seconds > effort.longest_run:
+        if seconds > variant.patience * effort.longest_run:
             return
 
 

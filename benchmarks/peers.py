@@ -40,13 +40,11 @@ class Race(NamedTuple):
     title: str
     accuracies: tuple[float, ...]
     target: int
-    patience: float = 1.0
-    """Allows longer runs, where that spares an extrapolation."""
 
 
 RACES = {
-    "continuous_asian": Race("Continuous Asian", (1e-3, 2e-4), 30, patience=3),
-    "random_asian": Race("Continuous Asian, pseudo-random", (5e-3,), 50, patience=3),
+    "continuous_asian": Race("Continuous Asian", (1e-3, 2e-4), 30),
+    "random_asian": Race("Continuous Asian, pseudo-random", (5e-3,), 50),
     "heston": Race("Heston call", (1e-2, 1e-3), 30),
     "barrier": Race("Continuous barrier", (1e-2, 1e-3), 30),
     "discrete_asian": Race("12-fixing Asian", (1e-2, 1e-3), 30),
@@ -55,7 +53,6 @@ RACES = {
 
 def run(name, effort):
     """Pairs of a variant and its rungs."""
-    effort = effort._replace(longest_run=effort.longest_run * RACES[name].patience)
     entrants = [getattr(module, name) for module in MODULES if hasattr(module, name)]
     variants = [variant for entrant in entrants for variant in entrant()]
     return list(zip(variants, measure(variants, effort), strict=True))
@@ -93,10 +90,11 @@ def summary_rows(race, curves):
 
 
 def plot(results):
-    figure = Figure(figsize=(15, 10), layout="constrained")
-    figure.suptitle("Seconds against achieved RMSE, one thread. Bold: each library's best variant.")
+    rows = (len(results) + 2) // 3
+    figure = Figure(figsize=(15, 5 * rows), layout="constrained")
+    figure.suptitle("Seconds against achieved RMSE, one thread. Faint: slower variants.")
     for position, (name, curves) in enumerate(results.items(), 1):
-        race, axes = RACES[name], figure.add_subplot(2, 3, position)
+        race, axes = RACES[name], figure.add_subplot(rows, 3, position)
         best = fastest(curves, min(race.accuracies))
         for variant, rungs in curves:
             bold = best[variant.library][1] == variant.settings

@@ -1,6 +1,7 @@
 """QMCPy on the continuous Asian call: exact steps, the trapezoid rule, PCA paths.
 
-Its lattices, its Brownian bridge and `CubMLQMCCont` are no faster to an achieved error.
+Its lattices, its Brownian bridge, `CubMLQMCCont` and a first level of 32 steps or more were no
+faster to an achieved error.
 """
 
 import qmcpy
@@ -41,7 +42,7 @@ def _multilevel_sobol(replicates, steps):
         return float(solver.integrate()[0]) - cases.CONTINUOUS_ASIAN
 
     settings = f"{replicates} replicates, from {steps} steps"
-    return Variant("QMCPy CubMLQMC", settings, error, TOLERANCES)
+    return Variant("QMCPy CubMLQMC", settings, error, TOLERANCES, patience=3)
 
 
 def _multilevel_random(steps):
@@ -51,7 +52,8 @@ def _multilevel_random(steps):
         return float(value) - cases.CONTINUOUS_ASIAN
 
     tolerances = (4e-2, 2e-2, 1e-2, 5e-3)
-    return Variant("QMCPy CubMLMC", f"from {steps} steps", error, tolerances, square_law=True)
+    settings = f"from {steps} steps"
+    return Variant("QMCPy CubMLMC", settings, error, tolerances, square_law=True, patience=3)
 
 
 def _single_level():

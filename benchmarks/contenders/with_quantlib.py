@@ -22,17 +22,23 @@ ql.Settings.instance().evaluationDate = TODAY
 
 
 def heston():
-    """Andersen's QE scheme with the martingale correction. The engine offers no bridge."""
+    """Andersen's QE scheme with the martingale correction. The engine offers no bridge.
+
+    Eight steps leave a bias near 0.008, so times extrapolated to smaller errors are lower bounds.
+    """
     process = ql.HestonProcess(_flat(cases.HESTON_RATE), _flat(0), SPOT, *cases.HESTON.values())
 
     def option(payoff):
         return ql.VanillaOption(payoff, EXERCISE)
 
     problem = (option, ql.MCEuropeanHestonEngine, process, cases.heston)
-    return [
+    sobol = [
         _variant(*problem, "ld", timeSteps=8),
-        _variant(*problem, "ld", timeSteps=16),
         _variant(*problem, "ld", timeSteps=8, antitheticVariate=True),
+        _variant(*problem, "ld", timeSteps=16, antitheticVariate=True),
+    ]
+    return [
+        *(variant._replace(patience=3) for variant in sobol),
         _variant(*problem, "pr", timeSteps=8, antitheticVariate=True),
     ]
 

@@ -46,4 +46,5 @@ def _variant(problem, truth, tolerances=TOLERANCES, sampling="auto"):
         options = {"rmse": rmse, "sampling": sampling, "rng": seed, "threads": 1}
         return wmlmc.price(*problem(), maturity=1.0, **options).value - truth
 
-    return Variant("wmlmc", "defaults" if sampling == "auto" else sampling, error, tolerances)
+    settings = "defaults" if sampling == "auto" else sampling
+    return Variant("wmlmc", settings, error, tolerances, patience=3)
