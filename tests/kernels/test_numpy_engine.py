@@ -124,7 +124,15 @@ def test_user_code_gives_what_the_built_in_parts_give():
 )
 def test_an_exception_in_user_code_names_the_level(source, functions):
     _, engine = with_user_code(*functions)
-    message = f"the {source} raised ZeroDivisionError at level 3: no luck"
+    message = f"at level 3, the {source} raised ZeroDivisionError: no luck"
     with pytest.raises(wmlmc.SamplingError, match=message) as caught:
         engine.sample(Task(KEY, (3,), 0, 10), 1)
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
+
+
+def test_a_fault_in_an_sde_is_reported_once():
+    model, call = wmlmc.SDE(100, lambda x, t: {}[t] if t else 0, lambda x, t: x), wmlmc.European(1)
+    hierarchy = wmlmc.PathHierarchy(model, call, maturity=1, engine="numpy")
+    with pytest.raises(wmlmc.SamplingError, match=r"^at level 1, drift raised KeyError") as caught:
+        wmlmc.sample_level(hierarchy, 1, 10, rng=1)
+    assert isinstance(caught.value.__cause__, KeyError)

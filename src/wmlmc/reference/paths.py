@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
+from typing import NoReturn
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class Paths:
             except Exception as error:
                 if model.function is None:
                     raise
-                raise self._user_error("model", error) from error
+                self._blame("model", error)
             diffused = self.state[0]
             if model.jumps:
                 self.state = self.state + jumps(self.program, step)
@@ -86,15 +87,19 @@ class Paths:
             try:
                 return np.atleast_2d(program.contract.function.evaluate(observed, discounts))
             except Exception as error:
-                raise self._user_error("payoff", error) from error
+                self._blame("payoff", error)
         if not program.smoothing:
             return settle(self.observer, self.state)
         variance = self.state[-1] if program.smoothing == "conditional" else self.unseen_variance
         return settle_expected(self.observer, self.state[0], np.asarray(variance))
 
-    def _user_error(self, source: str, error: Exception) -> SamplingError:
+    def _blame(self, source: str, error: Exception) -> NoReturn:
+        """Name the level at which the user's code failed."""
+        where = f"at level {self.level}"
+        if isinstance(error, SamplingError):
+            raise SamplingError(f"{where}, {error}") from error.__cause__
         kind = type(error).__name__
-        return SamplingError(f"the {source} raised {kind} at level {self.level}: {error}")
+        raise SamplingError(f"{where}, the {source} raised {kind}: {error}") from error
 
 
 def _coupled_values(
