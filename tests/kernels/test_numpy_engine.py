@@ -44,7 +44,7 @@ def test_it_prices_the_black_scholes_call(sampling):
 
 @pytest.mark.parametrize(("name", "payoff"), CASES)
 def test_it_samples_the_same_law_as_the_kernel(name, payoff):
-    count = 2 * BATCH + 101
+    count = BATCH + 4001
     twin, kernel = on_both_engines(name, payoff, Task(KEY, (2,), 0, count))
     assert twin.count == count
     variances = [each.basis_cov[0].diagonal() for each in (twin, kernel)]

@@ -143,5 +143,5 @@ def test_the_numpy_moments_merge_alike(sizes, replicated, seed):
     ("start", "count", "sobol"), [(0, 0, False), (0, -1, False), (0, 48, True), (16, 32, True)]
 )
 def test_a_malformed_task_is_refused(backend, start, count, sobol):
-    with pytest.raises(ValueError, match="positive count|multiples of 32"):
+    with pytest.raises(ValueError, match=r"positive count|multiples of 32"):
         moments_of(backend, MILSTEIN, 0, count, start=start, sobol=sobol)

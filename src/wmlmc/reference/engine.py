@@ -13,7 +13,7 @@ from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate
 
-BATCH = 8192
+BATCH = 16384
 """Samples stepped together: enough to hide NumPy's cost of a call, few enough for the cache."""
 BATCH_NUMBERS = 1 << 22
 """The most that a batch holds. Only very many strikes, assets or dates come near it."""
@@ -30,7 +30,7 @@ class NumpyEngine:
         self.batch = min(BATCH, REPLICATES * max(1, BATCH_NUMBERS // (held * REPLICATES)))
         # Until it has freed one large block, glibc hands each batch's arrays back to the system,
         # and faulting them in again would take a third of the time on short paths.
-        np.empty(128 * BATCH)
+        np.empty(64 * BATCH)
 
     def task_size(self, level: int) -> int:
         steps = max(4, self.program.steps(level))
