@@ -36,6 +36,8 @@ class Study:
         hierarchy = case.hierarchy()
         self.costs = [hierarchy.cost((level,)) for level in range(case.finest_level + 1)]
         self.bias_decay = hierarchy.bias_decay[0]
+        if not case.payoff.continuous:
+            steps_a_level *= 6  # on fine levels, few samples see the jump
         # The gain is decided on the coarse levels, where samples are cheap.
         counts = [math.ceil(steps_a_level / max(cost, 64) / PARTS) for cost in self.costs]
         parts = [
