@@ -101,13 +101,14 @@ cdef class Job:
         cdef Tile* tile
         cdef int worker, area
         key, index, self.start, self.count, sobol = task
-        if self.count <= 0 or (sobol and (self.start % REPLICATES or self.count % REPLICATES)):
-            raise ValueError(f"task must have a positive count of whole points, got {task}")
+        if self.count <= 0:
+            raise ValueError(f"task must have a positive count, got {task}")
         self.kernel, self.who = kernel, identify(key, index)
         self.blocks = (self.count - 1) // kernel.block + 1
         self.records = np.zeros((self.blocks, kernel.outputs, record_length(kernel.size, sobol)))
         self.control.job = <void*>self
         if sobol:
+            check_run_of_points(self.start, self.count)
             self.scrambling = Scrambling(key, index, kernel.sobol_dimensions)
         self.workers = max(1, min(workers, self.blocks))
         self.tiles = <Tile*>calloc(self.workers, sizeof(Tile))

@@ -96,7 +96,20 @@ cdef void draw_step(
     if done < plan.noise_rows:
         draw_uniforms(&tile.stream, out + done * n, (plan.noise_rows - done) * n)
     walk.position += 1
-    trace_noise(tile, out, plan.noise_rows)
+
+
+cdef void draw_steps(
+    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Walk* walk,
+    double h, int steps, Vec* out,
+) noexcept nogil:
+    cdef Py_ssize_t vectors = plan.noise_rows * tile.n
+    cdef int step
+    if not tile.sobol and plan.normal_rows == plan.noise_rows:
+        draw_normals(&tile.stream, out, steps * vectors)  # the same numbers, in longer loops
+    else:
+        for step in range(steps):
+            draw_step(tile, plan, grid, skeleton, walk, h, out + step * vectors)
+    trace_noise(tile, out, steps * plan.noise_rows)
 
 
 cdef double coarsen(

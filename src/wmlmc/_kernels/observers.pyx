@@ -20,14 +20,20 @@ cdef inline Vec averaged(const Plan* plan, Vec x) noexcept nogil:
 
 
 cdef void add_fixing(Step* step) noexcept nogil:
+    """Memory: the sum; and in row 2, the control variate's."""
+    cdef Plan plan = step.plan[0]
     cdef double weight = step.date_weight
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        step.memory[i] += weight * averaged(step.plan, step.state[i])
+    cdef const Vec* x = step.state
+    cdef Vec* sums = step.memory
+    cdef Py_ssize_t i, n = step.n
+    for i in range(n):
+        sums[i] += weight * averaged(&plan, x[i])
+        if plan.control_scale:
+            sums[2 * n + i] += weight * x[i]
 
 
 cdef void begin_integral(Step* step) noexcept nogil:
-    """Memory: the integral, and the integrand at the last point."""
+    """Memory: integral, integrand at the last point, control variate's integral."""
     cdef Vec first = averaged(step.plan, step.state[0])
     cdef Py_ssize_t i
     for i in range(step.n):
@@ -53,7 +59,7 @@ cdef void integrate_trapezoid(Step* step) noexcept nogil:
 cdef void integrate_bridge(Step* step) noexcept nogil:
     """The trapezoid, plus the area under the bridge: a normal of variance vol^2 h^3 / 12."""
     cdef const Plan* plan = step.plan
-    cdef double h = step.h, to_area = step.sign * sqrt(h / 12.0)
+    cdef double h = step.h, root_h = sqrt(h), to_area = step.sign * sqrt(h / 12.0)
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* z = step.noise + plan.payoff_row * n
     cdef Vec* last = step.memory + n
@@ -64,29 +70,38 @@ cdef void integrate_bridge(Step* step) noexcept nogil:
         if plan.logarithmic == plan.geometric:
             height += bulge
         elif plan.geometric:
-            height += 2.0 * bulge / (vabs(step.before[i]) + vabs(step.state[i]) + TINY)
+            height += 2.0 * bulge / (
+                vmax(vabs(step.before[i]) + vabs(step.state[i]), root_h * vabs(vol)) + TINY
+            )
         else:
             # The exponential of a bridge lies above its chord for its variance, below for its rise.
             rise = step.state[i] - step.before[i]
             height *= (12.0 + 12.0 * bulge + h * vol * vol) / (12.0 + rise * rise)
+            if plan.control_scale:
+                step.memory[2 * n + i] += h * (step.before[i] + 0.5 * rise + bulge)
         step.memory[i] += h * height
         last[i] = end
 
 
-cdef inline Vec next_point(Step* step, Py_ssize_t i, int part, Vec left) noexcept nogil:
-    """Row 0 at the end of the step's piece `part`, which starts at `left`."""
+cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
+    """Row 0 at both ends of a piece of the step. Take pieces in order: they use two scratch rows."""
+    cdef Plan plan = step.plan[0]
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* left = step.scratch + (part + 1) % 2 * n if part else step.before
+    cdef Vec* right = step.scratch + part % 2 * n
+    cdef const Vec* draw = step.draws + part * plan.noise_rows * n
+    cdef double share = 1.0 / step.parts, scale = step.scale
     if part == step.parts - 1:
-        return step.state[i]
-    cdef const Plan* plan = step.plan
-    cdef Vec slope = step.scale * step.vol[i]
-    cdef Vec rise = step.state[i] - step.before[i] - slope * driver(plan, step.noise + i, step.n)
-    return left + (1.0 / step.parts) * rise + slope * driver(
-        plan, step.draws + part * plan.noise_rows * step.n + i, step.n
-    )
+        return left, step.state
+    for i in range(n):
+        right[i] = left[i] + share * (step.state[i] - step.before[i]) + scale * step.vol[i] * (
+            driver(&plan, draw + i, n) - share * driver(&plan, step.noise + i, n)
+        )
+    return left, right
 
 
-cdef inline Vec payoff_noise(Step* step, Py_ssize_t i, int part) noexcept nogil:
-    return step.draws[(part * step.plan.noise_rows + step.plan.payoff_row) * step.n + i]
+cdef inline const Vec* payoff_noise(Step* step, int part) noexcept nogil:
+    return step.draws + (part * step.plan.noise_rows + step.plan.payoff_row) * step.n
 
 
 cdef inline double discount_at(Step* step, double time) noexcept nogil:
@@ -126,25 +141,31 @@ cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h
 cdef void bridge_barrier(Step* step) noexcept nogil:
     cdef double side = step.plan.side, level = step.plan.level, h = step.h / step.parts
     cdef bint timed = step.plan.payoff_row >= 0
-    cdef double opening = discount_at(step, step.time), carry = exp(-step.rate * h), discount
     cdef Vec* alive = step.memory
-    cdef Vec left, right, a, b, variance, lost
+    cdef Vec* exponents = step.scratch + 2 * step.n
+    cdef const Vec* left
+    cdef const Vec* right
+    cdef Vec a, b, lost, variance
+    cdef double discount = 0.0
     cdef Py_ssize_t i, n = step.n
     cdef int part
-    for i in range(n):
-        left, discount = step.before[i], opening
-        variance = h * step.vol[i] * step.vol[i] + 1e-100
-        for part in range(step.parts):
-            right = next_point(step, i, part, left)
-            a, b = positive(side * (left - level)), side * (right - level)
-            lost = alive[i] * vexp(vmax(splat(-60.0), -2.0 * a * positive(b) / variance))
+    for part in range(step.parts):
+        left, right = cut_piece(step, part)
+        for i in range(n):
+            a, b = positive(side * (left[i] - level)), positive(side * (right[i] - level))
+            variance = h * step.vol[i] * step.vol[i] + 1e-100
+            exponents[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
+        if timed:
+            discount = discount_at(step, step.time + part * h)
+        for i in range(n):
+            lost = alive[i] * vexp(exponents[i])
             alive[i] -= lost
             if timed:
-                lost *= discount_to_hit(
-                    a, vabs(b), variance, payoff_noise(step, i, part), step.rate * h
+                alive[n + i] += discount * lost * discount_to_hit(
+                    positive(side * (left[i] - level)), vabs(right[i] - level),
+                    h * step.vol[i] * step.vol[i] + 1e-100, payoff_noise(step, part)[i],
+                    step.rate * h,
                 )
-            alive[n + i] += discount * lost
-            left, discount = right, discount * carry
 
 
 cdef void begin_extremum(Step* step) noexcept nogil:
@@ -163,20 +184,23 @@ cdef void check_extremum(Step* step) noexcept nogil:
 cdef void bridge_extremum(Step* step) noexcept nogil:
     """Sample each bridge's extremum by inverting its distribution."""
     cdef double side = step.plan.side, sign = step.sign, twice_h = 2.0 * step.h / step.parts
-    cdef Vec left, right, reach, least
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, n = step.n
+    cdef Vec* least = step.memory
+    cdef Vec* logs = step.scratch + 2 * n
+    cdef const Vec* left
+    cdef const Vec* right
+    cdef const Vec* uniforms
+    cdef Vec rise, reach
     cdef int part
-    for i in range(step.n):
-        left, least = step.before[i], step.memory[i]
-        for part in range(step.parts):
-            right = next_point(step, i, part, left)
-            reach = twice_h * step.vol[i] * step.vol[i] * vlog(
-                0.5 + sign * payoff_noise(step, i, part)
-            )
-            reach = vsqrt((right - left) * (right - left) - reach)
-            least = vmin(least, 0.5 * (side * (left + right) - reach))
-            left = right
-        step.memory[i] = least
+    for part in range(step.parts):
+        left, right = cut_piece(step, part)
+        uniforms = payoff_noise(step, part)
+        for i in range(n):
+            logs[i] = vlog(0.5 + sign * uniforms[i])
+        for i in range(n):
+            rise = right[i] - left[i]
+            reach = quick_sqrt(rise * rise + TINY - twice_h * step.vol[i] * step.vol[i] * logs[i])
+            least[i] = vmin(least[i], 0.5 * (side * (left[i] + right[i]) - reach))
 
 
 cdef void keep_prices(Step* step) noexcept nogil:

@@ -7,7 +7,7 @@ cdef enum:
     DRAWS
     COARSE_NOISE
     PATHS
-    BEFORE
+    SCRATCH
     VOL
     SKELETON
     SCENARIO_VALUES
@@ -21,14 +21,14 @@ cdef class PathKernel(Kernel):
     cdef Plan plan
     cdef Grid grid
     cdef Skeleton skeleton
-    cdef Action stepper, twin_stepper, settlement
+    cdef Action stepper, settlement
     cdef Watch watch
     cdef Payment payment
-    cdef bint jumps, bridged, needs_vol, smooth_last_step, tilted, coarse_area
+    cdef bint jumps, bridged, needs_vol, smooth_last_step, tilted, coarse_area, fused
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows
     cdef double step_work
     cdef const double[::1] times, date_weights, table, weights
-    cdef const double[:, ::1] starts, discounts, date_discounts, rates, terms, mix
+    cdef const double[:, ::1] starts, discounts, date_discounts, rates, terms, mix, control_means
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
@@ -42,10 +42,8 @@ cdef class PathKernel(Kernel):
         self.read_model(program)
         self.read_payoff(program)
         self.read_grid(program, level)
-        if self.stepper == step_linear and self.signs == 2 and not (
-            self.bridged or self.watch.after_step or self.smooth_last_step
-        ):
-            self.twin_stepper = step_linear_twins
+        self.fused = self.stepper == step_linear and level and self.fine_paths == self.signs == 2
+        self.fused &= not (self.bridged or self.watch.after_step)
         self.plan.user_step = <UserStep><size_t>callbacks[0]
         self.plan.user_payoff = <UserPayoff><size_t>callbacks[1]
         self.outputs = self.mix.shape[0] * self.terms.shape[0]
@@ -54,7 +52,7 @@ cdef class PathKernel(Kernel):
         self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
         self.area_rows[COARSE_NOISE] = self.plan.noise_rows
         self.area_rows[PATHS] = self.scenarios * self.bundle * self.path_rows
-        self.area_rows[BEFORE] = self.area_rows[VOL] = 1
+        self.area_rows[SCRATCH], self.area_rows[VOL] = 4, 1
         self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.plan.factors
         self.area_rows[SCENARIO_VALUES] = self.scenarios * self.size
         self.area_rows[MIXED_VALUES] = self.size
@@ -94,6 +92,9 @@ cdef class PathKernel(Kernel):
             plan.law, self.payment = LOGNORMAL if plan.logarithmic else NORMAL, pay_expected
         elif self.settlement == settle_barrier:
             plan.law, self.payment = KNOWN, pay_if_live
+        elif program.control:
+            plan.law, self.payment = KNOWN, pay_controlled
+            plan.control_scale, self.control_means = program.control
         else:
             plan.law, self.payment = KNOWN, pay
 
@@ -143,9 +144,6 @@ cdef class PathKernel(Kernel):
     cdef inline void move(self, Step* step, Tile* tile, double unseen) noexcept nogil:
         """One step of one path. `unseen` is the variance of the noise left to the payoff."""
         cdef Py_ssize_t i
-        if self.twin_stepper:
-            self.twin_stepper(step)
-            return
         step.vol = tile.area[VOL] if self.needs_vol or step.affine else NULL
         if self.bridged:
             copy(step.before, step.state, tile.n)
@@ -164,10 +162,10 @@ cdef class PathKernel(Kernel):
         self, Step* step, Tile* tile, Py_ssize_t interval, double time, bint smooth
     ) noexcept nogil:
         cdef double root_h = sqrt(step.h)
-        cdef int scenario, part, draw, path, stride = 2 if self.twin_stepper else 1
+        cdef int scenario, part, draw, path
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
-            for path from 0 <= path < self.fine_paths by stride:
+            for path in range(self.fine_paths):
                 self.point_at(step, tile, scenario, path)
                 for part in range(self.parts):
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
@@ -186,16 +184,30 @@ cdef class PathKernel(Kernel):
         cdef double last = coarsen(
             &self.plan, step.draws, self.parts, self.parts - smooth, tilt, tile.n, noise
         )
-        cdef int scenario, path, stride = 2 if self.twin_stepper else 1
+        cdef int scenario, path
         if self.coarse_area:
             coarsen_area(&self.plan, step.draws, self.parts, tile.n, noise)
         step.noise, step.affine = noise, smooth
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
-            for path from self.fine_paths <= path < self.bundle by stride:
+            for path in range(self.fine_paths, self.bundle):
                 self.point_at(step, tile, scenario, path)
                 step.scale = step.sign * root_h
                 self.move(step, tile, last * last * fine.h)
+
+    cdef void move_fused(
+        self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval
+    ) noexcept nogil:
+        cdef int scenario
+        fine.scale = coarse.scale = sqrt(fine.h)
+        for scenario in range(self.scenarios):
+            fine.parameters = coarse.parameters = &self.parameters[scenario, interval, 0]
+            self.point_at(fine, tile, scenario, 0)
+            self.point_at(coarse, tile, scenario, self.fine_paths)
+            if self.parts == 2:  # a constant, so that the inner loop unrolls
+                step_linear_bundle(fine, coarse, 2)
+            else:
+                step_linear_bundle(fine, coarse, self.parts)
 
     cdef void observe_date(self, Step* step, Tile* tile, Py_ssize_t boundary) noexcept nogil:
         cdef int scenario, path
@@ -217,6 +229,8 @@ cdef class PathKernel(Kernel):
         cdef double discount = self.date_discounts[scenario, self.plan.dates]
         cdef Vec* swapped = tile.area[MIXED_VALUES]
         cdef Py_ssize_t i
+        if self.plan.control_scale:
+            step.control_mean = self.control_means[scenario, strike]
         self.point_at(step, tile, scenario, 0)
         self.payment(step, terms, discount, values)
         if self.fine_paths > self.signs:
@@ -265,9 +279,9 @@ cdef class PathKernel(Kernel):
         cdef int64_t group, groups = self.grid.steps // self.parts
         cdef double h
         cdef bint smooth
-        cdef int part
         memset(&blank, 0, sizeof(Step))
-        blank.plan, blank.n, blank.before, blank.parts = &self.plan, tile.n, tile.area[BEFORE], 1
+        blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
+        blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
         blank.twin = (self.signs - 1) * self.path_rows * tile.n
         fine = coarse = blank
         coarse.draws, coarse.parts = tile.area[DRAWS], self.parts
@@ -280,20 +294,22 @@ cdef class PathKernel(Kernel):
             self.size_step(&fine, h)
             self.size_step(&coarse, h * self.parts)
             for group in range(groups):
-                for part in range(self.parts):
-                    draw_step(
-                        tile, &self.plan, &self.grid, &self.skeleton, &walk, h,
-                        tile.area[DRAWS] + part * self.plan.noise_rows * tile.n,
-                    )
+                draw_steps(
+                    tile, &self.plan, &self.grid, &self.skeleton, &walk, h, self.parts,
+                    tile.area[DRAWS],
+                )
                 smooth = (
                     self.smooth_last_step
                     and interval == self.grid.intervals - 1
                     and group == groups - 1
                 )
                 coarse.time = self.times[interval] + group * coarse.h
-                self.move_fine(&fine, tile, interval, coarse.time, smooth)
-                if self.size == 2:
-                    self.move_coarse(&coarse, tile, interval, &fine, smooth)
+                if self.fused and not smooth:
+                    self.move_fused(&fine, &coarse, tile, interval)
+                else:
+                    self.move_fine(&fine, tile, interval, coarse.time, smooth)
+                    if self.size == 2:
+                        self.move_coarse(&coarse, tile, interval, &fine, smooth)
                 if fine.failed or coarse.failed or not carry_on(tile, self.step_work):
                     return False
             self.observe_date(&blank, tile, interval + 1)

@@ -24,6 +24,8 @@ cdef void settle_average(Step* step) noexcept nogil:
         step.state[i] = share * step.memory[i]
         if step.plan.geometric:
             step.state[i] = vexp(step.state[i])
+        if step.plan.control_scale:
+            step.memory[i] = step.plan.control_scale * vexp(share * step.memory[2 * step.n + i])
 
 
 cdef void settle_bond(Step* step) noexcept nogil:
@@ -119,6 +121,16 @@ cdef void pay(Step* step, const double* row, double discount, Vec* out) noexcept
     cdef Py_ssize_t i, twin = step.twin
     for i in range(step.n):
         out[i] = intrinsic(&terms, x[i]) + intrinsic(&terms, x[twin + i])
+
+
+cdef void pay_controlled(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
+    cdef Terms terms = read_terms(step, row, discount)
+    cdef double mean = discount * step.control_mean
+    cdef const Vec* control = step.memory
+    cdef Py_ssize_t i, twin = step.twin
+    pay(step, row, discount, out)
+    for i in range(step.n):
+        out[i] += mean - (intrinsic(&terms, control[i]) + intrinsic(&terms, control[twin + i]))
 
 
 cdef void pay_if_live(Step* step, const double* row, double discount, Vec* out) noexcept nogil:

@@ -24,6 +24,7 @@ cdef struct Plan:
     # The payoff.
     bint geometric, knock_in
     double direction, side, level, rebate, maturity
+    double control_scale  # 0 without a control variate
     const double* weights
     int dates
     Law law
@@ -47,11 +48,13 @@ cdef struct Step:  # one path's move over one step, for every lane
     Vec* memory  # the payoff's rows
     Py_ssize_t twin  # how far on the antithetic path's rows are; 0 if there is none
     Vec* before  # row 0 as the step began, if the payoff watches whole steps
+    Vec* scratch  # three rows
     Vec* vol  # where to write row 0's diffusion coefficient; NULL if nothing reads it
     double rate, discount, discount_time  # the discount factor is known at discount_time
     double date_weight
     int date  # how many dates came before
     const double* discounts  # on the payoff's dates, then at maturity
+    double control_mean
     bint failed
 
 ctypedef void (*Action)(Step* step) noexcept nogil

@@ -80,6 +80,14 @@ class Contract:
         return self.watch.endswith("-bridge")
 
 
+class Control(NamedTuple):
+    """Subtract the payment on `scale` times the geometric average, and add back its mean."""
+
+    scale: float
+    means: FloatArray
+    """Undiscounted, shape `(scenarios, strikes)`."""
+
+
 class Noise(NamedTuple):
     """The rows of one fine step's noise: Brownian factors, other normals, centred uniforms."""
 
@@ -116,6 +124,7 @@ class Program:
     """Average each fine path with its twin of Giles and Szpruch."""
     smoothing: str
     """"", or what is integrated exactly: the "last-step" or the "conditional" last factor."""
+    control: Control | None = None
     tile_lanes: int = 256
 
     @cached_property
@@ -168,6 +177,8 @@ class Program:
     def memory_rows(self) -> int:
         if self.contract.watch == "prices":
             return self.dynamics.assets * len(self.contract.dates)
+        if self.control:
+            return 3
         return 2 if self.smoothing or self.contract.watch != "nothing" else 0
 
     @property

@@ -56,6 +56,13 @@ cdef void sobol_uniforms(
         coordinate ^= directions[bit]
 
 
+cdef check_run_of_points(uint64_t start, int64_t count):
+    if start % REPLICATES or count % REPLICATES or count <= 0:
+        raise ValueError(f"start and count must be multiples of 32, got {start} and {count}")
+    if start + count > 1ULL << 37:
+        raise ValueError(f"a node can have at most 2^37 Sobol samples, got {start + count}")
+
+
 cdef class Scrambling:
     """Owns the arrays behind one node's `Sobol`."""
 
@@ -76,8 +83,7 @@ cdef class Scrambling:
 
 def sobol_points(key, index, uint64_t start, Py_ssize_t count, Py_ssize_t dimensions):
     """Scrambled points in the open unit cube, shape (count, dimensions)."""
-    if start % REPLICATES or count % REPLICATES or count <= 0:
-        raise ValueError(f"start and count must be multiples of 32, got {start} and {count}")
+    check_run_of_points(start, count)
     cdef Scrambling scrambling = Scrambling(key, index, dimensions)
     points = np.empty((dimensions, count))
     cdef double[:, ::1] rows = points

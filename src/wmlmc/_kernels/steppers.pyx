@@ -31,19 +31,33 @@ cdef void step_linear(Step* step) noexcept nogil:
         s[i] = s[i] * (growth.base + z[i] * (growth.slope + growth.curve * z[i])) + growth.inflow
 
 
-cdef void step_linear_twins(Step* step) noexcept nogil:
-    """`step_linear` for a path and its antithetic twin, which share most of the arithmetic."""
-    cdef Growth growth = linear_growth(step)
-    cdef Vec* s = step.state
-    cdef Vec* mirror = s + step.twin
-    cdef const Vec* noise = step.noise
-    cdef Vec z, even
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        z = noise[i]
-        even = growth.base + growth.curve * z * z
-        s[i] = s[i] * (even + growth.slope * z) + growth.inflow
-        mirror[i] = mirror[i] * (even - growth.slope * z) + growth.inflow
+cdef inline void grow_twins(Growth* growth, Vec z, Vec* s, Vec* mirror) noexcept nogil:
+    cdef Vec even = growth.base + growth.curve * z * z
+    s[0] = s[0] * (even + growth.slope * z) + growth.inflow
+    mirror[0] = mirror[0] * (even - growth.slope * z) + growth.inflow
+
+
+cdef inline void step_linear_bundle(Step* fine, Step* coarse, int parts) noexcept nogil:
+    """A coarse step of `step_linear` and the fine steps within it, for both antithetic twins.
+
+    The arithmetic is so light that moving the four paths apart would be mostly loads and stores.
+    """
+    cdef Growth small = linear_growth(fine), large = linear_growth(coarse)
+    cdef Py_ssize_t i, n = fine.n, twin = fine.twin
+    cdef const Vec* draws = coarse.draws
+    cdef Vec* fine_state = fine.state
+    cdef Vec* coarse_state = coarse.state
+    cdef Vec s, mirror, z, summed
+    cdef int part
+    for i in range(n):
+        s, mirror, summed = fine_state[i], fine_state[twin + i], draws[i]
+        grow_twins(&small, summed, &s, &mirror)
+        for part in range(1, parts):
+            z = draws[part * n + i]
+            grow_twins(&small, z, &s, &mirror)
+            summed += z
+        fine_state[i], fine_state[twin + i] = s, mirror
+        grow_twins(&large, summed, coarse_state + i, coarse_state + twin + i)
 
 
 cdef void step_brownian(Step* step) noexcept nogil:
@@ -67,6 +81,8 @@ cdef void step_correlated(Step* step) noexcept nogil:
     cdef double drift, slope
     cdef Vec* x
     cdef Vec left, right
+    if step.vol:
+        fill(step.vol, step.parameters[assets], n)
     for asset in range(assets):
         drift = step.parameters[asset] * step.h
         slope = step.parameters[assets + asset] * step.scale
@@ -91,9 +107,10 @@ cdef void step_lognormal(Step* step) noexcept nogil:
     cdef double to_vol = 1.0 / root_h
     cdef Vec* s = step.state
     cdef const Vec* z = step.noise
+    cdef Vec* exponents = step.scratch
     cdef Vec mean, spread
-    cdef Py_ssize_t i
-    for i in range(step.n):
+    cdef Py_ssize_t i, n = step.n
+    for i in range(n):
         mean = decay * s[i] + inflow
         spread = deviation * (mean + early * (s[i] - mean))
         if step.vol:
@@ -102,7 +119,10 @@ cdef void step_lognormal(Step* step) noexcept nogil:
             s[i] = mean + spread * (unit * z[i])
         else:
             spread = spread / (mean + TINY)
-            s[i] = mean * vexp(spread * (unit * z[i] - 0.5 * spread))
+            s[i], exponents[i] = mean, spread * (unit * z[i] - 0.5 * spread)
+    if not step.affine:
+        for i in range(n):
+            s[i] *= vexp(exponents[i])
 
 
 cdef void step_cev(Step* step) noexcept nogil:

@@ -129,7 +129,7 @@ cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
             pair = out + 2 * GROUP * i + part
             angle = to_bits(pair[GROUP])
             # The angle covers half the circle; its spare lowest bit picks which half.
-            radius = from_bits(to_bits(vsqrt(pair[0])) ^ (angle << 63))
+            radius = from_bits(to_bits(quick_sqrt(pair[0])) ^ (angle << 63))
             turn = one_to_two(angle) - 1.5
             pair[0] = radius * cos_pi(turn)
             pair[GROUP] = radius * sin_pi(turn)

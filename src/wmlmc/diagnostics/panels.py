@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wmlmc.multilevel.box import Index
 
@@ -110,7 +111,7 @@ def bars(axes: Axes, title: str, heights: Mapping[str, float]) -> None:
     axes.set_ylim(min(shown.values()) / 4, max(shown.values()) * 3)
 
 
-def _drawable(numbers: Sequence[float], log: bool) -> Any:
+def _drawable(numbers: ArrayLike, log: bool) -> Any:
     """Sizes for a logarithmic scale, where a zero leaves a gap."""
     values = np.array(numbers, dtype=np.float64)
     return np.where(values != 0, np.abs(values), np.nan) if log else values

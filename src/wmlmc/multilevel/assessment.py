@@ -13,6 +13,9 @@ from wmlmc.multilevel.counts import Demand
 from wmlmc.multilevel.evidence import Evidence, decay_rate
 from wmlmc.multilevel.moments import REPLICATES
 
+CAUTION = 2.0
+"""Extra times that the bias estimate's variance counts. Runs stop when it errs on the low side."""
+
 
 class Assessment:
     """`bias` is None where the estimate has none. `blind` marks an output that never varied."""
@@ -39,13 +42,32 @@ class Assessment:
     def variance(self) -> float:
         return sum(self.variances)
 
-    @property
-    def value(self) -> float:
+    def value(self, coefficients: Coefficients) -> float:
         return math.fsum(
             weight * mean
-            for row, node in zip(self.coefficients, self.evidence, strict=True)
+            for row, node in zip(coefficients, self.evidence, strict=True)
             for weight, mean in zip(row, node.mean, strict=True)
         )
+
+    @cached_property
+    def bias_noise(self) -> float:
+        """The variance of the estimate of the bias."""
+        if self.bias is None:
+            return 0.0
+        pairs = zip(self.bias.gains, self.evidence, strict=True)
+        return sum(gain * gain * node.correction_variance for gain, node in pairs)
+
+    @cached_property
+    def squared_bias(self) -> float:
+        """What the mean square error must allow for, on top of `variance`.
+
+        The limit is estimated by the value plus the unseen corrections. The two share samples, so
+        a run whose bias looks small by chance tends to be the very run whose value is off.
+        """
+        if self.bias is None:
+            return 0.0
+        with_tail = sum(self._demand(self.coefficients, self.bias.gains).variances)
+        return self.bias.size**2 + self.bias.doubt + (with_tail - self.variance)
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -62,14 +84,18 @@ class Assessment:
         options = [self.coefficients]
         if len(self.evidence) > 1:
             options.append(self.combiner.for_costs(self.covariances, self.costs))
-        noise = self.bias.noise if self.bias and with_bias else [0.0] * len(self.evidence)
-        return [self._demand(coefficients, noise) for coefficients in options]
+        gains = self.bias.gains if self.bias and with_bias else [0.0] * len(self.evidence)
+        return [self._demand(coefficients, gains) for coefficients in options]
 
-    def _demand(self, coefficients: Coefficients, noise: Sequence[float]) -> Demand:
+    def _demand(self, coefficients: Coefficients, gains: Sequence[float]) -> Demand:
         variances, rates = [], []
-        for row, node, bias_noise in zip(coefficients, self.evidence, noise, strict=True):
+        for row, node, gain in zip(coefficients, self.evidence, gains, strict=True):
             variance = variance_of(row, node.cov)
-            variances.append(variance / node.count + bias_noise)
+            if gain:
+                extended = [*row[:-1], row[-1] + gain]
+                if (with_tail := variance_of(extended, node.cov)) > variance:
+                    row, variance = extended, with_tail
+            variances.append(variance / node.count + CAUTION * gain**2 * node.correction_variance)
             point_variance = variance_of(row, node.point_cov) if node.point_cov else variance
             rates.append(decay_rate(node, variance, point_variance))
         return Demand(variances, rates)

@@ -40,6 +40,15 @@ class Assessor:
             blind.append(unsure)
         return self.judge(gathered, blind)
 
+    def values(
+        self, outputs: Sequence[Assessment], halves: Sequence[Mapping[Index, Moments]]
+    ) -> list[float]:
+        """Weights fitted to the samples that they average are biased, so halves swap weights."""
+        if not halves or len(halves[0]) == 1:
+            return [output.value(output.coefficients) for output in outputs]
+        pairs = zip(*map(self.assess, halves), strict=True)
+        return [(a.value(b.coefficients) + b.value(a.coefficients)) / 2 for a, b in pairs]
+
     def judge(
         self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool]
     ) -> list[Assessment]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index, shifted
@@ -22,7 +23,10 @@ TREND_DOUBT = 0.5
 RATIO_DOUBT = {True: 0.01, False: 0.1}
 """The same for the leading term, by whether theory gives the ratio."""
 USUAL_RATIO = 2.0
+UNCONFIRMED_RATIO = math.sqrt(2)
 SLOWEST_RATIO = 1.25
+CLEAR = 0.3
+"""A correction with a smaller relative error is evidence of the ratio."""
 
 
 class Tail(NamedTuple):
@@ -40,15 +44,10 @@ class Tail(NamedTuple):
 class Bias(NamedTuple):
     size: float
     doubt: float
-    noise: list[float]
-    """The variance that each node's sampling error adds to the estimate of the bias."""
+    gains: list[float]
+    """The derivative of the unseen corrections' sum in each node's correction."""
     following: dict[Index, float]
     """The predicted corrections just outside the set."""
-
-    @property
-    def squared(self) -> float:
-        """What the mean square error must allow for."""
-        return self.size**2 + self.doubt + sum(self.noise)
 
 
 def estimate_bias(
@@ -57,7 +56,7 @@ def estimate_bias(
     """`ratios` are the decays that theory gives, by direction. Directions never cancel."""
     place = {node.index: position for position, node in enumerate(evidence)}
     size = doubt = 0.0
-    noise = [0.0] * len(evidence)
+    gains = [0.0] * len(evidence)
     following: dict[Index, float] = {}
     for axis in range(len(evidence[0].index)):
         signed = spread = 0.0
@@ -77,11 +76,11 @@ def estimate_bias(
             signed += tail.mean
             spread += tail.doubt
             following[beyond] = tail.following
-            for position, node, gain in zip(reversed(line), nodes, tail.gains, strict=True):
-                noise[position] += gain * gain * node.correction_variance
+            for position, gain in zip(reversed(line), tail.gains, strict=True):
+                gains[position] += gain
         size += abs(signed)
         doubt += spread
-    return Bias(size, doubt, noise, following)
+    return Bias(size, doubt, gains, following)
 
 
 def line_tail(
@@ -137,22 +136,29 @@ def line_tail(
 
 
 def _ratio(means: Sequence[float], variances: Sequence[float], known: float | None) -> float:
-    """The ratio given or the usual one, unless three clear corrections in a row say otherwise."""
-    assumed = known or USUAL_RATIO
-    for last in range(len(means) - 1, 1, -1):
-        steps = []
-        for level in (last - 1, last):
-            coarse, fine = means[level - 1], means[level]
-            if coarse * fine > 0:
-                error = math.sqrt(variances[level - 1] / coarse**2 + variances[level] / fine**2)
-                if error < 0.2:
-                    steps.append((coarse / fine * (1 - 2 * error), coarse / fine * (1 + 2 * error)))
-        if len(steps) < 2:
-            continue
-        lowest, highest = min(low for low, _ in steps), max(high for _, high in steps)
-        if highest < 0.9 * assumed:
-            return max(min(SLOWEST_RATIO, assumed), 0.5 * (lowest + highest))
-        if known is None and assumed < lowest and highest < 1.5 * lowest:
-            return lowest
-        break
-    return assumed
+    """The ratio of the leading term: the one given, unless clear corrections decay more slowly.
+
+    An unknown ratio is taken at the slow end of what the last clear corrections allow.
+    """
+    errors = [
+        math.sqrt(v) / abs(m) if m else math.inf for m, v in zip(means, variances, strict=True)
+    ]
+    run: list[int] = []  # the last three clear corrections in a row of one sign, finest first
+    for level in reversed(range(len(means))):
+        if errors[level] < CLEAR and (not run or means[level] * means[run[0]] > 0):
+            run.append(level)
+        elif len(run) > 1:
+            break
+        else:
+            run = [level] if errors[level] < CLEAR else []
+    steps = [means[coarse] / means[fine] for fine, coarse in pairwise(run[:3])]
+    if not steps:
+        return known or UNCONFIRMED_RATIO
+    ratio = math.pow(math.prod(steps), 1 / len(steps))
+    spread = math.exp(math.hypot(errors[run[0]], errors[run[len(steps)]]) / len(steps))
+    steady = len(steps) == 2 and max(steps) < 1.25 * min(steps)
+    if known:
+        slower = steady and ratio * spread**2 < 0.9 * known
+        return max(min(SLOWEST_RATIO, known), ratio) if slower else known
+    # A correction about to change sign looks like fast decay, so that needs two steps that agree.
+    return max(SLOWEST_RATIO, min(ratio / spread, math.inf if steady else USUAL_RATIO))

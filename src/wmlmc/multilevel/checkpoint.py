@@ -82,20 +82,25 @@ def _checked_path(path: Any) -> Path:
 
 
 def _node_data(index: Index, node: Node) -> dict[str, Any]:
-    data = {"index": index, "ordered": node.ordered, "task_size": node.task_size}
-    if (moments := node.moments) is None:
-        return data | {"moments": None}
+    return {
+        "index": index,
+        "ordered": node.ordered,
+        "task_size": node.task_size,
+        "moments": node.moments and _moments_data(node.moments),
+        "halves": list(map(_moments_data, node.halves)),
+    }
+
+
+def _moments_data(moments: Moments) -> dict[str, Any]:
     replicates = moments.replicate_means
-    return data | {
-        "moments": {
-            "count": moments.count,
-            "mean": moments.basis_mean.tolist(),
-            "comoment": moments.comoment.tolist(),
-            "third": moments.third.tolist(),
-            "fourth": moments.fourth.tolist(),
-            "replicate_means": None if replicates is None else replicates.tolist(),
-            "several": moments.several,
-        }
+    return {
+        "count": moments.count,
+        "mean": moments.basis_mean.tolist(),
+        "comoment": moments.comoment.tolist(),
+        "third": moments.third.tolist(),
+        "fourth": moments.fourth.tolist(),
+        "replicate_means": None if replicates is None else replicates.tolist(),
+        "several": moments.several,
     }
 
 
@@ -106,15 +111,18 @@ def _state(data: dict[str, Any]) -> State:
         (first, second), data["method"], data["sampling"], levels, data["extrapolate"]
     )
     nodes = {
-        tuple(node["index"]): Node(_moments(node["moments"]), node["ordered"], node["task_size"])
+        tuple(node["index"]): Node(
+            node["moments"] and _moments(node["moments"]),
+            node["ordered"],
+            node["task_size"],
+            tuple(map(_moments, node["halves"])),
+        )
         for node in data["nodes"]
     }
     return State(settings, nodes, data["goal"], data["seconds"], data["probe"])
 
 
-def _moments(data: dict[str, Any] | None) -> Moments | None:
-    if data is None:
-        return None
+def _moments(data: dict[str, Any]) -> Moments:
     mean, comoment, third, fourth = (
         np.array(data[name], dtype=np.float64) for name in ("mean", "comoment", "third", "fourth")
     )

@@ -41,21 +41,25 @@ def cheapest_counts(
         for variance, rate, count, cost in zip(*demand, today, costs, strict=True)
     ]
     # Start where the greatest need would be met alone, which is never too high a price.
-    price = max(
+    price = low = max(
         min(start for start, _, _ in nodes),
         *(start + excess * (1 + 1 / rate) for start, excess, rate in nodes if excess > 0),
         -math.inf,
     )
-    for _ in range(50):
+    high = math.inf
+    for _ in range(100):
         total = slope = 0.0
         for start, excess, rate in nodes:
             power = rate / (rate + 1) if price >= start else 0.0
             share = math.exp(excess - power * (price - start) if power else excess)
             total += share
             slope += power * share
-        if total <= 1 + 1e-4:
+        if abs(total - 1) < 1e-4:
             break
-        price += min(math.log(total) * total / slope, 1.0) if slope else 1.0
+        low, high = (price, high) if total > 1 else (low, price)
+        price += min(math.log(total) * total / slope, 2.0) if slope else 2.0
+        if not low < price < high:  # the slope jumps where a node starts to grow
+            price = 0.5 * (low + high)
     return [
         count * math.exp(min(200.0, max(0.0, price - start) / (rate + 1)))
         for count, (start, _, rate) in zip(today, nodes, strict=True)

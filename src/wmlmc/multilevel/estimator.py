@@ -130,9 +130,11 @@ class Estimator:
         `options` are those that do not change the result: `threads`, `executor`, `max_cost`,
         `progress`, `checkpoint` and `checkpoint_seconds`.
         """
-        from wmlmc.multilevel.checkpoint import read
+        from wmlmc.multilevel.checkpoint import read, resume
 
         state = read(path, hierarchy)
+        if (target := options.pop("checkpoint", None)) is not None:
+            state = resume(target, hierarchy, state, any_key=False)
         _, method, sampling, levels, extrapolate = state.settings
         estimator = cls(
             hierarchy,
@@ -143,6 +145,7 @@ class Estimator:
             rng=None,
             **options,
         )
+        estimator._checkpoint = target
         estimator._adopt(state)
         return estimator
 
@@ -186,8 +189,11 @@ class Estimator:
         nodes = dict(self._state.nodes)
         for index, count in counts.items():
             node = nodes.get(index, Node(None, 0, 0))
-            size = self.hierarchy.task_size(index, count - node.taken)
-            nodes[index] = Node(node.moments, count, size)
+            wanted = count - node.taken
+            size = self.hierarchy.task_size(index, wanted)
+            if self._state.settings.cross_fitted:  # an even number of equal tasks
+                size = -(-wanted // (2 * -(-wanted // (2 * size))))
+            nodes[index] = node._replace(ordered=count, task_size=size)
         self._state.nodes = {index: nodes[index] for index in growth.in_order(set(nodes))}
 
     def _tasks(self) -> Iterator[Task]:
@@ -202,7 +208,7 @@ class Estimator:
                 now = self._tick()
                 if self._checkpoint is not None and now - self._saved_at >= self._saving_interval:
                     self.save(self._checkpoint)
-                    self._saved_at = now
+                    self._saved_at = self._tick()
                 if listener:
                     listener(Progress(self.cost, max(projected, self.cost), self._state.seconds))
 
@@ -256,6 +262,7 @@ class Estimator:
             self.hierarchy,
             state.sampled(),
             outputs,
+            self._assessor.values(outputs, state.halves()),
             converged=converged,
             seconds=state.seconds,
             method=state.settings.method,

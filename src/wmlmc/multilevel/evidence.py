@@ -57,7 +57,7 @@ def gather(
         count, sobol = moments.count, moments.replicate_means is not None
         points = moments.basis_cov[output].tolist()
         cov = moments.replicate_cov[output].tolist() if sobol else points
-        inflation = _overfit(REPLICATES if sobol else count, len(cov) - 1) if fitted else 1.0
+        inflation = _overfit(REPLICATES if sobol else count // 2, len(cov) - 1) if fitted else 1.0
         luck = LEAST_SOBOL_VARIANCE * REPLICATES / count if sobol else 0.0
         cov = [
             [inflation * entry + luck * point for entry, point in zip(*rows, strict=True)]

@@ -34,9 +34,9 @@ def best_additions(
     following: dict[Index, float],
     floor: Index,
     max_level: int,
-    cost: Callable[[Index], float],
+    outlay: Callable[[Index, float], float],
 ) -> list[Index]:
-    """The new nodes that remove most bias for their cost.
+    """The new nodes that remove most bias for their `outlay(index, variance)`.
 
     Each candidate is raised to at least `floor`, so that the estimator can still start there.
     """
@@ -45,11 +45,11 @@ def best_additions(
     additions: dict[Index, set[Index]] = {}
     for candidate in following:
         top = tuple(map(max, candidate, floor))
-        if max(top) <= max_level and top not in additions:
+        admissible = all(lower in known for lower in box(candidate)[1:])
+        if admissible and max(top) <= max_level and top not in additions:
             new = additions[top] = up_to(top) - known.keys()
-            work = sum(math.sqrt(_variance_guess(index, known) * cost(index)) for index in new)
-            removed = sum(abs(following.get(index, 0.0)) for index in new)
-            profits[top] = removed / work if work else math.inf
+            work = sum(outlay(index, _variance_guess(index, known)) for index in new)
+            profits[top] = sum(_size_guess(index, following, known) for index in new) / work
     if not profits or len(known) >= MAX_GROWN_NODES:
         return []
     bar = NEARLY_AS_GOOD * max(profits.values())
@@ -77,6 +77,13 @@ def imagined(
         mean = [*[0.0] * (size - 1), following.get(index, 0.5 * parent.mean[-1])]
         known[index] = Evidence(index, count, cost(index), mean, cov, None)
     return list(known.values())
+
+
+def _size_guess(index: Index, following: dict[Index, float], known: dict[Index, Evidence]) -> float:
+    """The size of a new correction. A prediction near 0 from noisy parents is not believed."""
+    parents = (known.get(shifted(index, axis, -1)) for axis in directions(index))
+    noise = min((parent.correction_variance for parent in parents if parent), default=0.0)
+    return math.hypot(following.get(index, 0.0), 0.5 * math.sqrt(noise))
 
 
 def _variance_guess(index: Index, known: dict[Index, Evidence]) -> float:

@@ -69,7 +69,7 @@ class Planner:
         return 1 << math.ceil(math.log2(count))
 
     def misses(self, output: Assessment, mse: float) -> bool:
-        bias = output.bias.squared if self.adaptive and output.bias else 0.0
+        bias = output.squared_bias if self.adaptive else 0.0
         return output.variance + bias > mse
 
     def plan(
@@ -92,36 +92,39 @@ class Planner:
             return Plan({}, spent, spent)
         # A level that is added stays, so while many samples are still to come, the bias is given
         # the benefit of the doubt that they will remove.
-        for hopeful in (True, False) if self.adaptive else (False,):
-            forecast = self._forecast(short, hopeful, strict=rmses is not None)
-            pilots = self._worthwhile_pilots(short, forecast, hopeful) if self.adaptive else {}
+        strict = rmses is not None
+        forecast = self._forecast(short, HOPE, strict)
+        if self.adaptive:
+            hope = min(HOPE, max(0.0, math.log(forecast.cost / (1.5 * spent))))
+            if hope < HOPE:
+                forecast = self._forecast(short, hope, strict)
+            pilots = self._worthwhile_pilots(short, forecast, hope)
             if pilots and spent + self._cost_of(pilots) <= budget:
                 cost = forecast.cost + self._cost_of(pilots)
                 return Plan(pilots, cost, self._least_cost(first, forecast))
-            if forecast.cost > 1.5 * spent:
-                break
         counts = self._next_counts(first, forecast, spent, budget)
         return Plan(counts, forecast.cost, self._least_cost(first, forecast))
 
     def _cost_of(self, counts: dict[Index, int]) -> float:
         return sum(count * self.assessor.cost(index) for index, count in counts.items())
 
-    def _bias_floor(self, output: Assessment, hopeful: bool) -> float:
+    def _bias_floor(self, output: Assessment, target: float, hope: float) -> float:
         """The part of the mean square error that sampling is not expected to remove."""
         if not self.adaptive or output.bias is None:
             return 0.0
-        size, doubt, noise, _ = output.bias
-        return (
-            max(0.0, size - HOPE * math.sqrt(sum(noise))) ** 2 if hopeful else size**2 + doubt
-        )
+        noise = math.sqrt(output.bias_noise)
+        # Once the noise is small beside the target, waiting would waste more than it could save.
+        allowance = min(hope, 0.3 + 3 * noise / math.sqrt(target)) if hope else 0.0
+        size = max(0.0, output.bias.size - allowance * noise)
+        return size * size + (1 - hope / HOPE) * output.bias.doubt
 
     def _forecast(
-        self, short: Sequence[tuple[Assessment, float]], hopeful: bool, strict: bool = True
+        self, short: Sequence[tuple[Assessment, float]], hope: float, strict: bool = True
     ) -> Forecast:
         today, costs = short[0][0].counts, short[0][0].costs
         counts, needs, feasible = list(map(float, today)), [], True
         for output, target in short:
-            allowed = target - self._bias_floor(output, hopeful)
+            allowed = target - self._bias_floor(output, target, hope)
             if allowed < LEAST_VARIANCE_SHARE * target:
                 feasible = False
                 if strict or allowed <= 0:
@@ -137,11 +140,11 @@ class Planner:
         return Forecast(counts, total_cost(counts, costs), needs, feasible)
 
     def _worthwhile_pilots(
-        self, short: Sequence[tuple[Assessment, float]], forecast: Forecast, hopeful: bool
+        self, short: Sequence[tuple[Assessment, float]], forecast: Forecast, hope: float
     ) -> dict[Index, int]:
         """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
-        worst, target = max(short, key=lambda pair: self._bias_floor(pair[0], hopeful) / pair[1])
-        share = self._bias_floor(worst, hopeful) / target
+        worst, target = max(short, key=lambda pair: self._bias_floor(*pair, hope) / pair[1])
+        share = self._bias_floor(worst, target, hope) / target
         if worst.bias is None or share == 0:
             return {}
         indices = [node.index for node in worst.evidence]
@@ -151,8 +154,14 @@ class Planner:
             else worst.combiner.origin(worst.covariances, worst.costs)
         )
         cost = self.assessor.cost
+
+        def outlay(index: Index, variance: float) -> float:
+            """What a node would cost by the end of the run: at least its pilot."""
+            ideal = math.sqrt(variance / target * cost(index) * forecast.cost)
+            return max(ideal, self.pilot(index) * cost(index))
+
         new = growth.best_additions(
-            worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, cost
+            worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, outlay
         )
         if self.tensor and new:
             top = tuple(map(max, zip(*new, strict=True)))
@@ -168,13 +177,13 @@ class Planner:
             if output.bias
         ]
         grown = self.assessor.judge(gathered, [False] * len(short))
-        after = self._forecast([(g, t) for g, (_, t) in zip(grown, short, strict=True)], hopeful)
+        after = self._forecast([(g, t) for g, (_, t) in zip(grown, short, strict=True)], hope)
         return pilots if after.cost < forecast.cost else {}
 
     def _affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
         """The least mean square error that `budget` can buy for every output."""
         today, costs = outputs[0].counts, outputs[0].costs
-        floors = [self._bias_floor(output, hopeful=False) for output in outputs]
+        floors = [self._bias_floor(output, math.inf, hope=0.0) for output in outputs]
         demands = [output.demands(self.adaptive)[-1] for output in outputs]
         high = max(sum(demand.variances) for demand in demands)
         low = 1e-30 * high
@@ -206,7 +215,7 @@ class Planner:
         if self.sobol:
             share = 1.0 if done > 1 / 8 else 1 / 4
         else:
-            share = 1.0 if done > 0.4 else 0.7 if done > 1 / 16 else 1 / 8
+            share = 1.0 if done > 0.55 else min(0.75, max(1 / 32, 3 * done))
         share = min(share, MOST_GROWTH * done)
         wanted = [
             max(now, min(share * then, MOST_GROWTH * now))

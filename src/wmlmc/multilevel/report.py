@@ -26,28 +26,29 @@ def build_result(
     hierarchy: Hierarchy,
     nodes: Mapping[Index, Moments],
     outputs: Sequence[Assessment],
+    values: Sequence[float],
     **run: Any,
 ) -> Result:
     """`run` holds the fields of `Result` that the samples do not determine."""
     estimates, first = {}, 0
     groups = output_groups(hierarchy, nodes)
     for name, shape, _ in groups:
-        members = outputs[first : first + math.prod(shape)]
-        first += len(members)
-        columns = zip(*map(_errors, members), strict=True)
+        members = slice(first, first + math.prod(shape))
+        first = members.stop
+        columns = values[members], *zip(*map(_errors, outputs[members]), strict=True)
         estimates[name] = [_shaped(column, shape) for column in columns]
 
     shape = groups[0].shape
-    values = outputs[: math.prod(shape)]
+    leading = outputs[: math.prod(shape)]
     levels = tuple(
         Level(
             index[0] if len(index) == 1 else index,
             moments.count,
-            moments.count * values[0].costs[node],
-            _shaped([each.evidence[node].mean[-1] for each in values], shape),
-            _shaped(moments.basis_cov[: len(values), -1, -1].tolist(), shape),
-            _shaped([sum(each.coefficients[node]) for each in values], shape),
-            _shaped([math.sqrt(each.variances[node]) for each in values], shape),
+            moments.count * leading[0].costs[node],
+            _shaped([each.evidence[node].mean[-1] for each in leading], shape),
+            _shaped(moments.basis_cov[: len(leading), -1, -1].tolist(), shape),
+            _shaped([sum(each.coefficients[node]) for each in leading], shape),
+            _shaped([math.sqrt(each.variances[node]) for each in leading], shape),
         )
         for node, (index, moments) in enumerate(nodes.items())
     )
@@ -65,13 +66,13 @@ def never_varied(output: Assessment) -> bool:
     return output.blind and output.variance == 0
 
 
-def _errors(output: Assessment) -> tuple[float, float, float, float]:
+def _errors(output: Assessment) -> tuple[float, float, float]:
     bias = 0.0
     if output.bias:
         finest = map(max, zip(*(node.index for node in output.evidence), strict=True))
-        bias = math.sqrt(output.bias.squared) if all(finest) else math.nan
+        bias = math.sqrt(output.squared_bias) if all(finest) else math.nan
     error = math.inf if never_varied(output) else math.sqrt(output.variance)
-    return output.value, error, bias, output.degrees_of_freedom
+    return error, bias, output.degrees_of_freedom
 
 
 def _shaped(numbers: Sequence[float], shape: tuple[int, ...]) -> Number:

@@ -19,6 +19,11 @@ class Settings(NamedTuple):
     levels: tuple[Index, ...] | None
     extrapolate: bool
 
+    @property
+    def cross_fitted(self) -> bool:
+        """Whether each half of the samples is averaged with weights fitted to the other half."""
+        return self.method == "wmlmc" and self.sampling == "random"
+
 
 class Node(NamedTuple):
     """Replaced whole, so that an interrupt never finds a node half updated."""
@@ -27,6 +32,8 @@ class Node(NamedTuple):
     ordered: int
     """The count that the current round will bring the node to."""
     task_size: int
+    halves: tuple[Moments, ...] = ()
+    """The same samples in two parts, if the run is cross-fitted. A task joins the smaller."""
 
     @property
     def taken(self) -> int:
@@ -53,7 +60,19 @@ class State:
                 f"samples had, got {len(moments.basis_mean)}"
             )
         merged = node.moments.merge(moments) if node.moments else moments
-        self.nodes[index] = node._replace(moments=merged)
+        halves = node.halves
+        if len(halves) == 2:
+            smaller, larger = sorted(halves, key=lambda half: half.count)
+            halves = smaller.merge(moments), larger
+        elif self.settings.cross_fitted:
+            halves += (moments,)
+        self.nodes[index] = node._replace(moments=merged, halves=halves)
+
+    def halves(self) -> list[dict[Index, Moments]]:
+        """The two halves of every node, or nothing if some node has no two."""
+        if any(len(node.halves) < 2 for node in self.nodes.values()):
+            return []
+        return [{index: node.halves[half] for index, node in self.nodes.items()} for half in (0, 1)]
 
     def sampled(self) -> dict[Index, Moments]:
         return {index: node.moments for index, node in self.nodes.items() if node.moments}

@@ -14,6 +14,7 @@ from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.compiled import CompiledEngine
+from wmlmc.pricing.control import can_control, with_control
 from wmlmc.pricing.curves import on_intervals
 from wmlmc.pricing.greeks import checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
 MAX_STEPS = 1 << 24
 MAX_BASE_STEPS = 1 << 20
 MAX_REFINEMENT = 1024
-MAX_PATH_ROWS = 1 << 18
-"""Numbers held for one sample: its paths, times each one's state and remembered prices."""
+MAX_PATH_ROWS = 1 << 16
+"""Prices held for one path, over all the bumps that Greeks need."""
 
 
 class PathHierarchy(Hierarchy):
@@ -49,6 +50,8 @@ class PathHierarchy(Hierarchy):
         Brownian bridges and conditional expectations. False gives the paper's plain payoffs.
     coupling
         "standard", or "swap" for the antithetic coupling of Giles and Szpruch.
+    control_variate
+        Whether an arithmetic Asian on exact GBM steps uses the geometric one as a control.
     greeks
         Any of "delta", "gamma", "vega" and "rho".
     engine
@@ -71,6 +74,7 @@ class PathHierarchy(Hierarchy):
         antithetic: bool | None = None,
         smoothing: bool | None = None,
         coupling: str | None = None,
+        control_variate: bool | None = None,
         greeks: Iterable[str] | None = (),
         engine: str | None = None,
         backend: str | None = None,
@@ -103,7 +107,19 @@ class PathHierarchy(Hierarchy):
         self.base_steps = _checks.integer(
             "base_steps", _or(base_steps, math.ceil(fewest)), at_least=1, at_most=MAX_BASE_STEPS
         )
-        self.program = self._describe(contract, integrated)
+        self.program, units = self._describe(contract, integrated)
+        possible = can_control(self.program) and not self.deterministic
+        self.control_variate = _checks.flag(
+            "control_variate", _or(control_variate, possible and self.smoothing)
+        )
+        if self.control_variate and not possible:
+            raise ValueError(
+                "control_variate must be False except for an arithmetic Asian on exact GBM steps, "
+                "got True"
+            )
+        if self.control_variate:
+            self.program = with_control(self.program)
+        self.outputs = self._name_outputs(units)
         self._engine = self._start_engine()
 
         dynamics = self.program.dynamics
@@ -164,7 +180,8 @@ class PathHierarchy(Hierarchy):
             return "conditional"
         return "last-step" if not self.payoff.continuous or "gamma" in self.greeks else ""
 
-    def _describe(self, contract: Contract, integrated: str) -> Program:
+    def _describe(self, contract: Contract, integrated: str) -> tuple[Program, dict[str, float]]:
+        """The program, and a typical size of each Greek for a price of 1."""
         model = self.model
         times, date_counts = base_grid(
             self.maturity, self.base_steps, contract.dates, model.breaks()
@@ -172,6 +189,14 @@ class PathHierarchy(Hierarchy):
         continuous = self.payoff.continuous and contract.watch not in _DISCONTINUOUS_WATCHES
         derivatives = 2 if integrated and model.diffusive else int(continuous)
         bumps = scenarios(model, contract, self.maturity, self.greeks, derivatives)
+        outputs = len(bumps.mix) * len(contract.terms)
+        _checks.integer("outputs (strikes times Greeks)", outputs, at_most=MAX_OUTPUTS)
+        remembered = len(contract.dates) if contract.watch == "prices" else 0
+        _checks.integer(
+            "numbers held for one sample (bumps times assets times dates)",
+            len(bumps.models) * len(model.initial_prices) * (1 + remembered),
+            at_most=MAX_PATH_ROWS,
+        )
         dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
         discounting = contract.settlement != "bond"
         program = Program(
@@ -190,22 +215,17 @@ class PathHierarchy(Hierarchy):
             swap=self.coupling == "swap",
             smoothing=integrated,
         )
-        _checks.integer("outputs (strikes times Greeks)", program.outputs, at_most=MAX_OUTPUTS)
-        _checks.integer(
-            "numbers held for one sample (paths times assets times dates)",
-            program.paths * (len(dynamics[0].start) + program.memory_rows),
-            at_most=MAX_PATH_ROWS,
-        )
-        scale, shape = _rare_outcome(model, contract, self.maturity), self.payoff.shape
+        return program, bumps.units
+
+    def _name_outputs(self, greek_units: dict[str, float]) -> tuple[Output, ...]:
+        model, shape = self.model, self.payoff.shape
+        scale = _rare_outcome(model, self.program, self.maturity)
         assets = (len(model.initial_prices),) if model.several else ()
-        self.outputs = (
-            Output("value", shape, scale),
-            *(
-                Output(name, shape if name == "rho" else assets + shape, scale and scale * unit)
-                for name, unit in bumps.units.items()
-            ),
+        greeks = (
+            Output(name, shape if name == "rho" else assets + shape, scale and scale * unit)
+            for name, unit in greek_units.items()
         )
-        return program
+        return Output("value", shape, scale), *greeks
 
     def _start_engine(self) -> CompiledEngine | NumpyEngine:
         several = bool(self.payoff.shape or self.greeks)
@@ -223,6 +243,7 @@ OPTIONS = (
     "antithetic",
     "smoothing",
     "coupling",
+    "control_variate",
     "greeks",
     "engine",
     "backend",
@@ -253,8 +274,9 @@ def _weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
     return min(dynamics.weak_order, {"steps": 0.5, "bridge": 1.0}.get(rule, math.inf))
 
 
-def _rare_outcome(model: Model, contract: Contract, maturity: float) -> float | None:
+def _rare_outcome(model: Model, program: Program, maturity: float) -> float | None:
     """Roughly what a path pays when it unexpectedly ends in the money."""
+    contract = program.contract
     if contract.function is not None:
         scale: float | None = contract.function.scale
         return scale
@@ -264,6 +286,8 @@ def _rare_outcome(model: Model, contract: Contract, maturity: float) -> float | 
     spots = model.initial_prices
     spread = min(3.0, max(map(model.volatility, range(len(spots)))) * math.sqrt(maturity))
     size = max(map(abs, spots)) or max(map(abs, strike))
+    if program.control:
+        size *= min(1.0, 0.25 * spread)  # only the gap between the two averages is left
     if contract.settlement == "basket":
         size *= float(np.abs(contract.weights).sum())
     at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))

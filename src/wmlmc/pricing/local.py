@@ -49,8 +49,8 @@ class CEV(Model):
             parameters=columns(times, self._carry(times), self.sigma, self.beta),
             logarithmic=logarithmic,
             milstein=scheme == "milstein",
-            # Absorption is seen only at the steps, which lowers the order if paths hit zero fast.
-            weak_order=1.0 if self.beta >= 0.5 else None,
+            # Absorption is seen only at the steps, so a layer this thick next to zero is wrong.
+            weak_order=0.5 / max(0.5, 1 - self.beta),
             work=1.5,
         )
 

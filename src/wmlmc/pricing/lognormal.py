@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -157,6 +158,12 @@ class MultiGBM(Model):
     def base_steps(self, scheme: str, maturity: float) -> float:
         return 1
 
+    def _with(self, **fields: Any) -> Self:
+        # A bump leaves the correlations as they were, and factorising them again would be slow.
+        bumped = copy.copy(self)
+        _checks.settle(bumped, **fields)
+        return bumped
+
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         return self._with(s0=_shifted(self.s0, asset, shift))
 
@@ -225,5 +232,5 @@ def _each_asset(name: str, value: Any, assets: int, **bounds: float) -> tuple[Cu
     return tuple(curve(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(value))
 
 
-def _shifted(values: Sequence[Any], asset: int, shift: float) -> list[Any]:
-    return [value + shift if i == asset else value for i, value in enumerate(values)]
+def _shifted(values: Sequence[Any], asset: int, shift: float) -> tuple[Any, ...]:
+    return (*values[:asset], values[asset] + shift, *values[asset + 1 :])

@@ -35,7 +35,6 @@ class _Reverting(Model):
         return maturity * max(0.5 * self.kappa * explicit, min(self.volatility() ** 2, 4.0))
 
 
-@dataclass(frozen=True)
 class IGBM(_Reverting):
     """Inhomogeneous GBM: dS = kappa (theta - S) dt + sigma S dW.
 
@@ -63,7 +62,6 @@ class IGBM(_Reverting):
         )
 
 
-@dataclass(frozen=True)
 class CIR(_Reverting):
     """Cox-Ingersoll-Ross: dS = kappa (theta - S) dt + sigma sqrt(S) dW.
 
@@ -85,7 +83,7 @@ class CIR(_Reverting):
             milstein=scheme == "milstein",
             reversion=self.kappa,
             forgetful=scheme == "qe",
-            weak_order=_square_root_order(self.kappa, self.theta, self.sigma),
+            weak_order=_square_root_order(scheme, self.kappa, self.theta, self.sigma),
             work=2.5 if scheme == "qe" else 0.6,
         )
 
@@ -145,11 +143,11 @@ class Heston(Model):
             factors=2,
             reversion=self.kappa,
             loading=(self.rho, math.sqrt(1 - self.rho**2)),
-            weak_order=_square_root_order(self.kappa, self.theta, self.xi),
+            weak_order=_square_root_order(scheme, self.kappa, self.theta, self.xi),
             work=3.0 if scheme == "qe" else 0.8,
         )
 
 
-def _square_root_order(kappa: float, theta: float, xi: float) -> float | None:
-    """Where the Feller condition fails the process reaches zero, and no order is assured."""
-    return 1.0 if 2 * kappa * theta >= xi**2 else None
+def _square_root_order(scheme: str, kappa: float, theta: float, xi: float) -> float | None:
+    """Where the Feller condition fails the process reaches zero, and truncation slows."""
+    return 1.0 if scheme == "qe" or 2 * kappa * theta >= xi**2 else None

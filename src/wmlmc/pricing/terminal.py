@@ -23,7 +23,6 @@ class _Struck(Payoff):
         self._settle()
 
 
-@dataclass(frozen=True)
 class European(_Struck):
     """Pays (S - strike)+, or (strike - S)+ for a put."""
 
@@ -51,7 +50,6 @@ class Digital(Payoff):
         return self._pays(0.0, self.cash)
 
 
-@dataclass(frozen=True)
 class AssetOrNothing(_Struck):
     """Pays S if it ends above the strike, or below it for a put."""
 
@@ -82,7 +80,6 @@ class Basket(Payoff):
         return self._pays(settlement="basket", weights=np.array(self.weights))
 
 
-@dataclass(frozen=True)
 class _Ranked(_Struck):
     side: ClassVar[float]
 
@@ -92,14 +89,12 @@ class _Ranked(_Struck):
         return self._pays(settlement="ranked", side=self.side)
 
 
-@dataclass(frozen=True)
 class BestOf(_Ranked):
     """A call or put on the highest price."""
 
     side = -1.0
 
 
-@dataclass(frozen=True)
 class WorstOf(_Ranked):
     """A call or put on the lowest price."""
 

@@ -33,7 +33,7 @@ class Observer:
     """Watches nothing."""
 
     def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
-        self.program, self.contract = program, program.contract
+        self.program, self.contract, self.scenario = program, program.contract, scenario
         self.discounts: FloatArray = program.discounts[scenario]
         self.rule = self.contract.watch.partition("-")[2]
 
@@ -86,9 +86,13 @@ class Average(Observer):
     def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
         super().__init__(program, scenario, start)
         self.total, self._last = np.zeros_like(start), self._integrand(start)
+        self.log_total = np.zeros_like(start)
+        """The same of the logarithm, for a control variate."""
 
     def on_date(self, boundary: int, state: FloatArray) -> None:
         self.total += self.program.date_weights[boundary] * self._integrand(state[0])
+        if self.program.control:
+            self.log_total += self.program.date_weights[boundary] * state[0]
 
     def on_step(self, move: Move) -> None:
         if not self.rule:
@@ -99,6 +103,11 @@ class Average(Observer):
             height = self._under_bridge(move, height)
         self.total += move.step.h * height
         self._last = end
+
+    @property
+    def span(self) -> float:
+        """What turns a total into an average."""
+        return 1.0 if self.contract.dates else float(self.program.times[-1])
 
     def _integrand(self, x: FloatArray) -> FloatArray:
         if not self.contract.geometric:
@@ -115,6 +124,8 @@ class Average(Observer):
         if parts > 1:
             area += sum(((parts - 1) / 2 - k) * self._driver(draw) for k, draw in enumerate(draws))
         bulge = np.multiply(vol, math.sqrt(move.step.h / parts) / parts * area)
+        if self.program.control:
+            self.log_total += move.step.h * (0.5 * (move.start + move.end) + bulge)
         if self.program.dynamics.logarithmic == self.contract.geometric:
             height = trapezoid + bulge
         elif self.contract.geometric:

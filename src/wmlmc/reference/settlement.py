@@ -15,6 +15,10 @@ from wmlmc.reference.steppers import TINY
 def settle(observer: Observer, state: FloatArray) -> FloatArray:
     contract, discount = observer.contract, observer.discounts[-1]
     paid = _payments(contract, _underlying(observer, state), discount)
+    if isinstance(observer, Average) and (control := observer.program.control):
+        geometric = control.scale * np.exp(observer.log_total / observer.span)
+        paid -= _payments(contract, geometric, discount)
+        paid += discount * control.means[observer.scenario, :, None]
     if not isinstance(observer, Barrier):
         return paid
     if contract.knock_in:
@@ -47,7 +51,7 @@ def _underlying(observer: Observer, state: FloatArray) -> FloatArray:
     if isinstance(observer, Average):
         if contract.settlement == "bond":
             return np.exp(-observer.total)
-        average = observer.total / (1.0 if contract.dates else float(program.times[-1]))
+        average = observer.total / observer.span
         return np.exp(average) if contract.geometric else average
     prices = observer.price(state[: program.dynamics.assets])
     underlying: FloatArray = prices[0]

@@ -1,0 +1,161 @@
+"""Inputs on which Monte Carlo libraries are known to go wrong."""
+
+import math
+
+import numpy as np
+import pytest
+from oracles import assert_within_error, black_scholes, call, cir_bond
+
+import wmlmc
+
+BASE = wmlmc.GBM(100, 0.2, rate=0.05)
+CALL = wmlmc.European(100)
+WAYS = [{}, {"scheme": "euler", "sampling": "random"}, {"scheme": "milstein"}]
+
+
+def price(model=BASE, payoff=CALL, maturity=1.0, rng=1, **options):
+    return wmlmc.price(model, payoff, maturity=maturity, rng=rng, **options)
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol"])
+def test_a_correction_that_changes_sign_does_not_end_the_run(sampling):
+    result = price(payoff=wmlmc.European(93.73), scheme="euler", rmse=0.005, sampling=sampling)
+    assert len(result.levels) > 4
+    assert_within_error(result, 14.155884, 0.005)
+
+
+@pytest.mark.parametrize("options", WAYS)
+def test_a_far_strike_is_found(options):
+    result = price(payoff=wmlmc.European(250), rmse=1e-5, **options)
+    assert result.standard_error > 0
+    assert_within_error(result, call(strike=250), 1e-5)
+
+
+@pytest.mark.parametrize("options", WAYS)
+def test_a_strike_that_no_path_reaches_still_has_an_error_bar(options):
+    result = price(payoff=wmlmc.European(400), rmse=1e-2, **options)
+    assert result.value == 0
+    assert call(strike=400) < result.standard_error <= 1e-2
+
+
+@pytest.mark.parametrize("options", WAYS)
+@pytest.mark.parametrize(
+    ("model", "payoff", "maturity", "exact"),
+    [
+        (wmlmc.GBM(100, 0, rate=0.05), CALL, 1, 4.877058),
+        (wmlmc.GBM(100, 0, rate=0.05), wmlmc.Barrier(100, 90), 1, 4.877058),
+        (wmlmc.GBM(100, 0, rate=0.05), wmlmc.Digital(101), 1, math.exp(-0.05)),
+        (wmlmc.GBM(110, 0.2, rate=0.05), CALL, 0, 10),
+        (wmlmc.GBM(110, 0.2, rate=0.05), wmlmc.Asian(100), 0, 10),
+        (wmlmc.GBM(110, 0.2, rate=0.05), wmlmc.Lookback(extremum=95), 0, 15),
+        (wmlmc.GBM(110, 0.2, rate=0.05), wmlmc.Digital(100), 0, 1),
+        (wmlmc.GBM(90, 0.2, rate=0.05), wmlmc.Barrier(100, 95), 1, 0),
+        (wmlmc.GBM(90, 0.2, rate=0.05), wmlmc.Barrier(100, 95, rebate=3), 1, 3),
+    ],
+)
+def test_problems_with_no_randomness(model, payoff, maturity, exact, options):
+    result = price(model, payoff, maturity, rmse=1e-4, **options)
+    assert result.standard_error == 0
+    assert_within_error(result, exact, 1e-4)
+
+
+@pytest.mark.parametrize("options", WAYS)
+@pytest.mark.parametrize(
+    ("model", "payoff", "maturity", "exact"),
+    [
+        (BASE, wmlmc.European(0), 1, 100),
+        (BASE, wmlmc.Digital(0), 1, math.exp(-0.05)),
+        (wmlmc.GBM(90, 0.2, rate=0.05), wmlmc.Barrier(100, 95, "down-in"), 1, 5.091222),
+        (wmlmc.GBM(50, 0.3, rate=0.01), wmlmc.Barrier(50, 65, "up-out"), 1, 0.731529),
+        (BASE, wmlmc.Asian(100, fixings=[1]), 2, 9.940903),
+        (wmlmc.GBM(36, 0.2, rate=-0.012), wmlmc.European(40, "put"), 1, 5.795076),
+        (wmlmc.MultiGBM([100, 100], 0.2, 1, rate=0.05), wmlmc.Basket(100, [0.5] * 2), 1, 10.450584),
+    ],
+)
+def test_awkward_contracts(model, payoff, maturity, exact, options):
+    assert_within_error(price(model, payoff, maturity, rmse=8e-3, **options), exact, 8e-3)
+
+
+@pytest.mark.parametrize("options", WAYS)
+@pytest.mark.parametrize("scale", [1e-6, 1e8])
+def test_scale_changes_nothing(scale, options):
+    usual = price(rmse=0.02, **options)
+    model, payoff = wmlmc.GBM(100 * scale, 0.2, rate=0.05), wmlmc.European(100 * scale)
+    scaled = price(model, payoff, rmse=0.02 * scale, **options)
+    assert scaled.value / scale == pytest.approx(usual.value, abs=1e-3)
+    assert scaled.cost == pytest.approx(usual.cost, rel=0.01)
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol"])
+def test_an_antithetic_pair_is_one_sample_and_seeds_are_independent(sampling):
+    payoff = wmlmc.European(1)
+    results = [price(payoff=payoff, rmse=0.02, rng=seed, sampling=sampling) for seed in range(200)]
+    values = np.array([result.value for result in results])
+    reported = math.sqrt(np.mean([result.standard_error**2 for result in results]))
+    assert values.std() == pytest.approx(reported, rel=0.22)
+    assert len(set(values)) == 200
+    assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < 0.3
+
+
+@pytest.mark.parametrize("options", WAYS)
+def test_an_absurd_target_is_refused_after_the_pilot(options):
+    with pytest.raises(wmlmc.BudgetError, match=r"rmse=1e-12.*projected cost") as caught:
+        price(rmse=1e-12, **options)
+    assert caught.value.result.cost < 1e6
+
+
+def test_cir_bond_where_feller_fails():
+    result = price(wmlmc.CIR(0.1, 0.1, 0.1, 0.5), wmlmc.ZeroCouponBond(), 10, rmse=5e-4)
+    assert_within_error(result, 0.640150, 5e-4)
+
+
+@pytest.mark.parametrize("scheme", wmlmc.CIR.schemes)
+def test_variance_starting_at_zero(scheme):
+    bond = price(wmlmc.CIR(0, 1, 0.05, 0.2), wmlmc.ZeroCouponBond(), 2, rmse=1e-4, scheme=scheme)
+    assert_within_error(bond, cir_bond(0, 1, 0.05, 0.2, 2), 1e-4)
+    heston = price(wmlmc.Heston(100, 0, 2, 0.04, 1e-3, -0.5), rmse=0.01, scheme=scheme)
+    variance = 0.04 * (1 + math.expm1(-2) / 2)
+    assert_within_error(heston, black_scholes(100, 100, variance, 1, 1), 0.01)
+
+
+@pytest.mark.parametrize("scheme", wmlmc.GBM.schemes)
+def test_geometric_asian_on_a_step_that_goes_negative(scheme):
+    model, payoff = wmlmc.GBM(100, 1.0, rate=0.05), wmlmc.Asian(100, "geometric")
+    exact = black_scholes(100, 100, 5 / 3, math.exp(-0.25), math.exp(0.125 - 5 / 12))
+    assert_within_error(price(model, payoff, 5, rmse=0.3, scheme=scheme, base_steps=1), exact, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("model", "payoff", "greek", "exact"),
+    [
+        (BASE, CALL, "gamma", 0.018762),
+        (BASE, wmlmc.Digital(100), "delta", 0.018762),
+        (wmlmc.GBM(0.005, 0.2, rate=0.05), wmlmc.European(0.005), "delta", 0.636831),
+    ],
+)
+def test_greeks_that_bumping_gets_wrong(model, payoff, greek, exact):
+    estimate = price(model, payoff, greeks=[greek], rmse=1e-4).greeks[greek]
+    assert estimate.standard_error > 0
+    assert_within_error(estimate, exact, 1e-4)
+
+
+def test_local_volatility_is_flat_outside_its_grid():
+    model = wmlmc.LocalVol(100, [0.25, 0.5], [80, 100, 120], np.full((2, 3), 0.2), rate=0.05)
+    assert_within_error(price(model, rmse=2e-3), 10.450584, 2e-3)
+
+
+def test_numbers_of_any_type_give_the_same_bits():
+    series = pytest.importorskip("pandas").Series
+    clean = price(
+        wmlmc.GBM(100.0, 0.25, rate=0.0), wmlmc.Asian((90.0, 100.0), fixings=(0.5, 1.0)), rmse=0.125
+    )
+    for sequence in (list, np.float32, lambda values: series(values, index=[7, 3])):
+        model = wmlmc.GBM(np.int64(100), np.float32(0.25), rate=0)
+        payoff = wmlmc.Asian(sequence([90, 100]), "Arithmetic", sequence([1, 0.5]), kind="Call")
+        other = price(model, payoff, 1, np.int32(1), rmse=np.float32(0.125), method="WMLMC")
+        assert other.value.tolist() == clean.value.tolist()
+
+
+def test_a_date_that_single_precision_rounds_past_maturity():
+    payoff = wmlmc.Asian(100, fixings=np.float32([0.3]))
+    assert_within_error(price(payoff=payoff, maturity=0.3, rmse=1e-3), call(maturity=0.3), 1e-3)
