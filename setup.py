@@ -2,7 +2,7 @@
 
 Environment variables, for developers:
     WMLMC_OPENMP=0      build without OpenMP; 1 fails if it is missing
-    WMLMC_CHECKED=1     turn Cython's bounds checks on
+    WMLMC_CHECKED=1     turn Cython's bounds checks on, and optimise lightly
     WMLMC_BACKENDS=a,b  build only these back ends
 """
 
@@ -56,8 +56,8 @@ class BuildKernels(build_ext):
         openmp = self.openmp_flags(family)
         for extension in self.extensions:
             extension.extra_compile_args = list(COMMON_FLAGS[family])
-            if family == "unix" and not (CHECKED or self.debug):
-                extension.extra_compile_args.append("-g0")
+            if family == "unix" and not self.debug:
+                extension.extra_compile_args += ["-O1", "-g1"] if CHECKED else ["-g0"]
             backend = extension.name.rpartition("._")[2]
             if backend in BACKEND_FLAGS:
                 extension.extra_compile_args += BACKEND_FLAGS[backend][family] + openmp
