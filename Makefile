@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNELS := $(wildcard $(addprefix src/wmlmc/_kernels/*.,pyx pxd pxi h))
+
+.PHONY: demo test lint build clean
+
+demo: build
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/test.stamp
+	$(BIN)/python -m pytest
+
+# cython-lint finds pycodestyle on PATH, and exits with 0 after skipping a file it cannot parse.
+lint: $(VENV)/lint.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	findings=$$(PATH="$(abspath $(BIN)):$$PATH" cython-lint src 2>&1) && test -z "$$findings" \
+		|| { echo "$$findings"; exit 1; }
+	$(BIN)/mypy
+
+build: $(VENV)/build.stamp
+
+clean:
+	rm -rf $(VENV) build src/*.egg-info src/wmlmc/_kernels/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+$(VENV)/build.stamp: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
+	@echo "Compiling the kernels, which takes a minute or two"
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+# Asked for by name, pip adds an extra to the installed package without compiling it again.
+$(VENV)/test.stamp $(VENV)/lint.stamp: $(VENV)/%.stamp: $(VENV)/build.stamp
+	$(BIN)/python -m pip install --quiet "wmlmc[$*]"
+	@touch $@
