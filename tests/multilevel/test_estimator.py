@@ -329,3 +329,17 @@ def test_counts_match_a_minimiser(seed):
     )
     assert demand.variance_at(today, counts) == pytest.approx(target, rel=1e-3)
     assert math.log(total_cost(counts, costs)) == pytest.approx(found.fun, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["wmlmc", "mlmc", "mc"])
+def test_a_pilot_of_equal_values_is_not_taken_for_a_free_origin(method):
+    calls = []
+
+    def sample(indices, n, rng):
+        calls.append(indices[0])
+        unlucky = indices[0] == 3 and calls.count(3) <= 2
+        hits = (rng.random((n, 1)) < 0.2) & (not unlucky)
+        return np.broadcast_to(hits, (n, len(indices)))
+
+    hierarchy = wmlmc.FunctionHierarchy(sample, lambda level: 4.0**level)
+    assert_within_error(wmlmc.estimate(hierarchy, rmse=0.01, levels=3, method=method, rng=1), 0.2, 0.01)

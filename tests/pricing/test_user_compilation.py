@@ -15,9 +15,9 @@ from user_cases import BASE, final_call, level, own_gbm
 
 import wmlmc
 from wmlmc import PathPayoff, SamplingError
-from wmlmc._kernels import assembly, callbacks, jitted
-from wmlmc._kernels.symbols import Graph
-from wmlmc._kernels.tracing import traced
+from wmlmc._kernels.user import assembly, callbacks, jitted
+from wmlmc._kernels.user.symbols import Graph
+from wmlmc._kernels.user.tracing import traced
 
 DATES = [0.25, 0.5, 0.75, 1.0]
 VOLATILITY = 0.2

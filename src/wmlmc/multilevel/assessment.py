@@ -13,7 +13,7 @@ from wmlmc.multilevel.counts import Demand
 from wmlmc.multilevel.evidence import Evidence, decay_rate
 from wmlmc.multilevel.moments import REPLICATES
 
-CAUTION = 2.0
+CAUTION = 3.0
 """Extra times that the bias estimate's variance counts. Runs stop when it errs on the low side."""
 
 
@@ -80,7 +80,7 @@ class Assessment:
         return 1 / spread if spread else math.inf
 
     def demands(self, with_bias: bool) -> list[Demand]:
-        """What more samples would buy: under the ideal weights, and under today's."""
+        """What more samples would buy: under today's weights, and under the ideal ones."""
         options = [self.coefficients]
         if len(self.evidence) > 1:
             options.append(self.combiner.for_costs(self.covariances, self.costs))

@@ -53,6 +53,7 @@ def gather(
     """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples."""
     gathered = []
     event_sizes: dict[Index, float] = {}  # squared
+    variances: dict[Index, list[float]] = {}  # of single samples, raised to their floors
     for index, moments in nodes.items():
         count, sobol = moments.count, moments.replicate_means is not None
         points = moments.basis_cov[output].tolist()
@@ -71,9 +72,14 @@ def gather(
         if len(cov) == 1:
             expected = scale * scale
         event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected)
-        guessed = _allow_for_unseen(cov, points, 0, scale * scale, count)
-        if len(cov) > 1:
-            guessed = seen < FEW_EVENTS and _allow_for_unseen(cov, points, -1, expected, count)
+        floors = _implied_variances(index, points, variances)
+        floors[0] = max(floors[0], UNSEEN_EVENTS * scale * scale / count)
+        if len(cov) > 1 and seen < FEW_EVENTS:
+            floors[-1] = UNSEEN_EVENTS * expected / count
+        variances[index] = [max(floor, points[at][at]) for at, floor in enumerate(floors)]
+        for at, variance in enumerate(variances[index]):
+            cov[at][at] += variance - points[at][at]
+        guessed = 2 * (floors[-1] - points[-1][-1]) > cov[-1][-1]
         mean = moments.basis_mean[output].tolist()
         gathered.append(
             Evidence(index, count, costs[index], mean, cov, points if sobol else None, guessed)
@@ -87,15 +93,23 @@ def _overfit(samples: int, weights: int) -> float:
     return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
 
 
-def _allow_for_unseen(
-    cov: list[list[float]], points: Matrix, at: int, event_size: float, count: int
-) -> bool:
-    """Raise a variance to what unseen events would give. Returns whether that now dominates."""
-    missing = UNSEEN_EVENTS * event_size / count - points[at][at]
-    if missing <= 0:
-        return False
-    cov[at][at] += missing
-    return 2 * missing > cov[at][at]
+def _implied_variances(
+    index: Index, points: Matrix, variances: Mapping[Index, list[float]]
+) -> list[float]:
+    """Half the least variances that agree with the nodes below, by the triangle inequality.
+
+    Otherwise a pilot whose values all happen to be equal would pass for a free, exact origin.
+    """
+    floors = [0.0] * len(points)
+    for rank, axis in enumerate(directions(index)):
+        below, bit = variances[shifted(index, axis, -1)], 1 << rank
+        for at in range(len(points)):
+            if not at & bit:
+                # A node on the edge of the set has no bit for this direction.
+                same = at if len(below) == len(points) else (at >> rank + 1 << rank) | at % bit
+                least = math.sqrt(below[same]) - math.sqrt(points[at | bit][at | bit])
+                floors[at] = max(floors[at], 0.5 * least * abs(least))
+    return floors
 
 
 def decay_rate(node: Evidence, variance: float, point_variance: float) -> float:

@@ -63,7 +63,8 @@ class Hierarchy(ABC):
     reproducible: bool = True
     """False if `sample` draws from a generator of its own and ignores the task's key."""
     pilot: int = 128
-    """Samples at the origin that are too cheap to be worth planning."""
+    """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
+    sobol_pilot: int = 128
 
     @property
     def max_level(self) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from wmlmc.multilevel import growth
 from wmlmc.multilevel.assessment import Assessment
 from wmlmc.multilevel.assessor import Assessor
-from wmlmc.multilevel.box import Index, box
+from wmlmc.multilevel.box import Index, directions
 from wmlmc.multilevel.counts import Demand, cheapest_counts, doubled_counts, total_cost
 from wmlmc.multilevel.moments import REPLICATES
 
@@ -64,8 +64,9 @@ class Planner:
         if self.hierarchy.deterministic and not self.sobol:
             return 2
         cost = self.assessor.cost
-        cheap = self.hierarchy.pilot * cost((0,) * len(index)) / cost(index)
-        count = max(share * min(cheap, self.hierarchy.pilot), REPLICATES, 16 * len(box(index)))
+        most = self.hierarchy.sobol_pilot if self.sobol else self.hierarchy.pilot
+        cheap = most * min(1.0, cost((0,) * len(index)) / cost(index))
+        count = max(share * cheap, REPLICATES, 16 << len(directions(index)))
         return 1 << math.ceil(math.log2(count))
 
     def misses(self, output: Assessment, mse: float) -> bool:
@@ -130,9 +131,11 @@ class Planner:
                 if strict or allowed <= 0:
                     allowed = 0.5 * target
             allowed *= MARGIN
+            # The run is judged by today's weights, so others that need no samples would stall it.
+            current, *others = output.demands(self.adaptive)
             options = [
                 (cheapest_counts(demand, today, costs, allowed), demand)
-                for demand in output.demands(self.adaptive)
+                for demand in [current, *(d for d in others if sum(d.variances) > allowed)]
             ]
             wanted, demand = min(options, key=lambda option: total_cost(option[0], costs))
             counts = list(map(max, counts, wanted))

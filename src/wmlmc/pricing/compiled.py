@@ -27,7 +27,7 @@ class CompiledEngine:
         functions = program.dynamics.function, program.contract.function
         self._machine_code: list[Any] = [None, None]
         if any(functions):
-            from wmlmc._kernels.native import native_payoff, native_step
+            from wmlmc._kernels.user.native import native_payoff, native_step
 
             self._machine_code = [native_step(program), native_payoff(program)]
         self._addresses = tuple(code.address if code else 0 for code in self._machine_code)
@@ -56,7 +56,7 @@ class CompiledEngine:
 
     def _call_python(self, task: Task, native_step: int, native_payoff: int) -> Moments | None:
         """Run a task in which Python stands in for each address that is 0."""
-        from wmlmc._kernels.callbacks import PythonCallbacks
+        from wmlmc._kernels.user.callbacks import PythonCallbacks
 
         level = task.index[0]
 
@@ -76,10 +76,6 @@ def _is_native(function: Any, address: int) -> bool:
 
 
 def _widened(program: Program) -> Program:
-    rows = program.dynamics.assets * (1 + len(program.contract.dates) * _keeps_prices(program))
+    rows = program.dynamics.assets + program.memory_rows
     lanes = min(PYTHON_LANES, PYTHON_TILE_NUMBERS // rows)
     return replace(program, tile_lanes=program.tile_lanes * max(1, lanes // program.tile_lanes))
-
-
-def _keeps_prices(program: Program) -> bool:
-    return program.contract.watch == "prices"

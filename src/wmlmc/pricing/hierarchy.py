@@ -93,7 +93,6 @@ class PathHierarchy(Hierarchy):
         )
         self.antithetic = _checks.flag("antithetic", _or(antithetic, True))
         self.smoothing = _checks.flag("smoothing", _or(smoothing, True))
-        self.coupling = _checks.choice("coupling", _or(coupling, "standard"), ("standard", "swap"))
         self.greeks = checked_greeks(greeks, model)
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
@@ -102,6 +101,11 @@ class PathHierarchy(Hierarchy):
             contract.constant or not self.maturity or (model.deterministic and not self.greeks)
         )
         integrated = self._integrated_part(contract)
+        # Swapping cancels the missing Levy areas. At a barrier that does not repay its extra paths.
+        swap = model.lacks_levy_areas(self.scheme) and contract.settlement != "barrier"
+        self.coupling = _checks.choice(
+            "coupling", _or(coupling, "swap" if swap else "standard"), ("standard", "swap")
+        )
         # A path of one step that is all integrated would be a formula, with nothing to check it.
         fewest = max(model.base_steps(self.scheme, self.maturity), 1 + (integrated == "last-step"))
         self.base_steps = _checks.integer(
@@ -130,7 +134,8 @@ class PathHierarchy(Hierarchy):
         self.verified = dynamics.function is None and contract.function is None
         self.threaded = self._engine.threaded
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic
-        self.pilot = max(128, 4096 // max(1, self.program.steps(0)))
+        # A Sobol run is often so short that a larger pilot takes less time than a second round.
+        self.pilot, self.sobol_pilot = (max(128, int(n / self.cost((0,)))) for n in (4096, 16384))
 
     @property
     def max_level(self) -> int:

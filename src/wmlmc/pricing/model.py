@@ -67,6 +67,10 @@ class Model(ABC):
         """Whether the noise that smoothing integrates has any variance."""
         return self.vega_base() > 0
 
+    def lacks_levy_areas(self, scheme: str) -> bool:
+        """Whether they are all that keeps the scheme from strong order 1."""
+        return False
+
     def breaks(self) -> list[float]:
         """The times at which a parameter changes."""
         fields = [

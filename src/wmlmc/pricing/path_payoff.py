@@ -12,8 +12,8 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels.program import Contract
-from wmlmc._kernels.user_code import checked_function
-from wmlmc._kernels.user_payoff import UserPayoff
+from wmlmc._kernels.user.calls import checked_function
+from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc.multilevel.function import function_name
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model

@@ -126,6 +126,9 @@ class Heston(Model):
     def diffusive(self) -> bool:
         return abs(self.rho) < 0.999 and not self.deterministic
 
+    def lacks_levy_areas(self, scheme: str) -> bool:
+        return scheme != "euler"
+
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
         return self._with(v0=(math.sqrt(self.v0) + shift) ** 2)
 

@@ -15,8 +15,8 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
-from wmlmc._kernels.user_code import checked_function
-from wmlmc._kernels.user_step import Coefficient, UserStep
+from wmlmc._kernels.user.calls import checked_function
+from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.function import function_name
 from wmlmc.pricing.curves import Curve, columns
@@ -119,6 +119,9 @@ class SDE(Model):
         return maturity * max(
             min(float(stiffness), MAX_STIFFNESS), min(self.volatility() ** 2, 4.0)
         )
+
+    def lacks_levy_areas(self, scheme: str) -> bool:
+        return scheme == "milstein" and (self.factors or len(self.initial_prices)) > 1
 
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         s0 = list(self.initial_prices)

@@ -9,7 +9,7 @@ from functools import lru_cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
-from wmlmc._kernels.symbols import FLAGS, REALS, WIDTH, Graph, Symbol, broadcast, real, vector
+from wmlmc._kernels.user.symbols import FLAGS, REALS, WIDTH, Graph, Symbol, broadcast, real, vector
 
 STEP_PARAMETERS = (
     "double %time, double %h, double %scale, i32 %affine, "

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels.operations import UFUNCS, intrinsic
-from wmlmc._kernels.symbols import Symbol, is_flag, real, select, truth
+from wmlmc._kernels.user.operations import UFUNCS, intrinsic
+from wmlmc._kernels.user.symbols import Symbol, is_flag, real, select, truth
 
 
 class Traced(np.ndarray[Any, Any]):

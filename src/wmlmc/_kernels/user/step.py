@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user_code import call, is_jitted, numbers
+from wmlmc._kernels.user.calls import call, is_jitted, numbers
 from wmlmc.multilevel.errors import SamplingError
 
 Rows: TypeAlias = Sequence[Any]

@@ -97,7 +97,7 @@ class Symbol:
         return self * -1.0
 
     def __pow__(self, exponent: Any) -> Any:
-        from wmlmc._kernels.operations import power
+        from wmlmc._kernels.user.operations import power
 
         return power(self, exponent)
 

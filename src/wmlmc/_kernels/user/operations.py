@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from wmlmc._kernels.symbols import (
+from wmlmc._kernels.user.symbols import (
     REALS,
     WIDTH,
     WORDS,

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import assembly, callbacks, jitted
-from wmlmc._kernels.assembly import MachineCode
+from wmlmc._kernels.user import assembly, callbacks, jitted
+from wmlmc._kernels.user.assembly import MachineCode
 from wmlmc._kernels.program import Program
-from wmlmc._kernels.symbols import Graph, Symbol, real, select
-from wmlmc._kernels.tracing import traceable, traced
-from wmlmc._kernels.user_code import is_jitted
-from wmlmc._kernels.user_payoff import UserPayoff
-from wmlmc._kernels.user_step import Coefficient, Rows
+from wmlmc._kernels.user.symbols import Graph, Symbol, real, select
+from wmlmc._kernels.user.tracing import traceable, traced
+from wmlmc._kernels.user.calls import is_jitted
+from wmlmc._kernels.user.payoff import UserPayoff
+from wmlmc._kernels.user.step import Coefficient, Rows
 
 PROBE_LANES = 256
 PROBE_SPREAD = 0.4
