@@ -74,10 +74,11 @@ class BuildKernels(build_ext):
         flags = ["-fopenmp"]
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
-            source.write_text("#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }")
+            source.write_text("#include <omp.h>\nint probe(void) { return omp_get_max_threads(); }")
             try:
                 objects = self.compiler.compile([str(source)], folder, extra_postargs=flags)
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=flags)
+                # Linked as the kernels are, since an executable would not be given LDFLAGS.
+                self.compiler.link_shared_object(objects, "probe.so", folder, extra_postargs=flags)
             except (CompileError, LinkError):
                 if wanted == "1":
                     raise
