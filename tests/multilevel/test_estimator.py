@@ -342,4 +342,6 @@ def test_a_pilot_of_equal_values_is_not_taken_for_a_free_origin(method):
         return np.broadcast_to(hits, (n, len(indices)))
 
     hierarchy = wmlmc.FunctionHierarchy(sample, lambda level: 4.0**level)
-    assert_within_error(wmlmc.estimate(hierarchy, rmse=0.01, levels=3, method=method, rng=1), 0.2, 0.01)
+    assert_within_error(
+        wmlmc.estimate(hierarchy, rmse=0.01, levels=3, method=method, rng=1), 0.2, 0.01
+    )

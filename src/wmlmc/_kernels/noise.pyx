@@ -129,7 +129,7 @@ cdef double coarsen(
             out[i] = tilt * running[i] + draws[part * stride + i]
         running = out
     if tilt != 1.0 or known < parts:
-        for part in range(parts):
+        for _ in range(parts):
             squares = tilt * tilt * squares + 1.0
         last = sqrt(parts / squares)
         for i in range(vectors):

@@ -84,7 +84,7 @@ cdef void integrate_bridge(Step* step) noexcept nogil:
 
 
 cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
-    """Row 0 at both ends of a piece of the step. Take pieces in order: they use two scratch rows."""
+    """Row 0 at both ends of a piece of the step. Take pieces in order: they share scratch."""
     cdef Plan plan = step.plan[0]
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* left = step.scratch + (part + 1) % 2 * n if part else step.before

@@ -24,7 +24,7 @@ def new_figure(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("plots need matplotlib: pip install 'wmlmc[plot]'") from error
+        raise ImportError("plots need matplotlib: pip install matplotlib") from error
     size = (4.0 * columns, 3.1 * rows + 0.3)
     figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     figure.suptitle(title)

@@ -9,6 +9,7 @@ from wmlmc import _checks
 from wmlmc.multilevel.assessment import Assessment
 from wmlmc.multilevel.bias import estimate_bias
 from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.chain import variance_of
 from wmlmc.multilevel.combiner import Combiner, combiner
 from wmlmc.multilevel.evidence import Evidence, events, gather
 from wmlmc.multilevel.hierarchy import Hierarchy
@@ -16,6 +17,8 @@ from wmlmc.multilevel.moments import Moments
 
 ENOUGH_EVENTS = 3.0
 """With no scale given, fewer events than this say too little about the size of the next."""
+CROSS_FIT_SLACK = 1.3
+"""Weights from a half that would raise the variance more than this are too wild to use."""
 
 
 class Assessor:
@@ -31,23 +34,29 @@ class Assessor:
             self._costs[index] = _checks.real(name, self.hierarchy.cost(index), above=0)
         return self._costs[index]
 
-    def assess(self, nodes: Mapping[Index, Moments]) -> list[Assessment]:
+    def assess(
+        self, nodes: Mapping[Index, Moments], part: Mapping[Index, Moments] | None = None
+    ) -> list[Assessment]:
+        """From all the samples of `nodes`, or from a `part` of them."""
         costs = {index: self.cost(index) for index in nodes}
         gathered, blind = [], []
         for output, given in enumerate(self._scales(nodes)):
             scale, unsure = (given, False) if given is not None else _observed_scale(nodes, output)
-            gathered.append(gather(nodes, costs, output, scale, self.method == "wmlmc"))
+            fitted = self.method == "wmlmc"
+            gathered.append(gather(part or nodes, nodes, costs, output, scale, fitted))
             blind.append(unsure)
         return self.judge(gathered, blind)
 
     def values(
-        self, outputs: Sequence[Assessment], halves: Sequence[Mapping[Index, Moments]]
+        self,
+        outputs: Sequence[Assessment],
+        nodes: Mapping[Index, Moments],
+        halves: Sequence[Mapping[Index, Moments]],
     ) -> list[float]:
         """Weights fitted to the samples that they average are biased, so halves swap weights."""
         if not halves or len(halves[0]) == 1:
             return [output.value(output.coefficients) for output in outputs]
-        pairs = zip(*map(self.assess, halves), strict=True)
-        return [(a.value(b.coefficients) + b.value(a.coefficients)) / 2 for a, b in pairs]
+        return list(map(_cross_fitted, outputs, *(self.assess(nodes, half) for half in halves)))
 
     def judge(
         self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool]
@@ -74,6 +83,19 @@ class Assessor:
             return [self.hierarchy.scale] * outputs
         groups = self.hierarchy.outputs
         return [group.scale for group in groups for _ in range(math.prod(group.shape))]
+
+
+def _cross_fitted(whole: Assessment, first: Assessment, second: Assessment) -> float:
+    variance = sum(
+        variance_of(row, node.cov) / (4 * count)
+        for fitted, averaged in ((first, second), (second, first))
+        for row, node, count in zip(
+            fitted.coefficients, whole.evidence, averaged.counts, strict=True
+        )
+    )
+    if variance > CROSS_FIT_SLACK * whole.variance:
+        return whole.value(whole.coefficients)
+    return (first.value(second.coefficients) + second.value(first.coefficients)) / 2
 
 
 def _observed_scale(nodes: Mapping[Index, Moments], output: int) -> tuple[float, bool]:

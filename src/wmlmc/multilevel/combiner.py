@@ -77,7 +77,7 @@ class _Boxes:
 
     def for_costs(self, covariances: Sequence[Matrix], costs: Sequence[float]) -> Coefficients:
         if self.method == "wmlmc":
-            rows = self.problem.optimum(list(map(np.array, covariances)), costs, tolerance=1e-3)
+            rows = self.problem.optimum(list(map(np.array, covariances)), costs, tolerance=1e-2)
             return [row.tolist() for row in rows]
         return self._plain(self.origin(covariances, costs))
 

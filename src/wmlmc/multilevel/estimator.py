@@ -262,7 +262,7 @@ class Estimator:
             self.hierarchy,
             state.sampled(),
             outputs,
-            self._assessor.values(outputs, state.halves()),
+            self._assessor.values(outputs, state.sampled(), state.halves()),
             converged=converged,
             seconds=state.seconds,
             method=state.settings.method,

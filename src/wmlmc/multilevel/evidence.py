@@ -45,12 +45,17 @@ def events(moments: Moments, output: int) -> float:
 
 def gather(
     nodes: Mapping[Index, Moments],
+    whole: Mapping[Index, Moments],
     costs: Mapping[Index, float],
     output: int,
     scale: float,
     fitted: bool,
 ) -> list[Evidence]:
-    """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples."""
+    """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples.
+
+    `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
+    more unseen events than the plan did would choose weights that the counts cannot carry.
+    """
     gathered = []
     event_sizes: dict[Index, float] = {}  # squared
     variances: dict[Index, list[float]] = {}  # of single samples, raised to their floors
@@ -67,15 +72,15 @@ def gather(
         # A pilot of a digital often shows no difference at all, and one of a far strike no payoff.
         # Events that were missed are taken to be as large as those seen one level down.
         expected = min((event_sizes[shifted(index, a, -1)] for a in directions(index)), default=0.0)
-        seen = events(moments, output)
-        size = points[-1][-1] * count / seen if seen else 0.0
+        seen, taken = events(whole[index], output), whole[index].count
+        size = whole[index].comoment.item(output, -1, -1) / seen if seen else 0.0
         if len(cov) == 1:
             expected = scale * scale
         event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected)
         floors = _implied_variances(index, points, variances)
-        floors[0] = max(floors[0], UNSEEN_EVENTS * scale * scale / count)
+        floors[0] = max(floors[0], UNSEEN_EVENTS * scale * scale / taken)
         if len(cov) > 1 and seen < FEW_EVENTS:
-            floors[-1] = UNSEEN_EVENTS * expected / count
+            floors[-1] = UNSEEN_EVENTS * expected / taken
         variances[index] = [max(floor, points[at][at]) for at, floor in enumerate(floors)]
         for at, variance in enumerate(variances[index]):
             cov[at][at] += variance - points[at][at]

@@ -18,7 +18,7 @@ class Task(NamedTuple):
 
     key: tuple[int, int]
     """Two 64-bit words, drawn once from the user's `rng`."""
-    index: Index
+    index: Index  # type: ignore[assignment]
     start: int
     """Samples that the node has had before. No two starts share a random stream."""
     count: int  # type: ignore[assignment]
@@ -39,7 +39,7 @@ class Hierarchy(ABC):
     """Coupled approximations of one expectation, at every index.
 
     Indices are tuples here, even in one dimension. Subclasses pickle, so that an executor can
-    send them to workers, and their `repr` identifies the problem.
+    send them to workers, and a checkpoint knows a user's own by its `repr`.
     """
 
     dims: int = 1

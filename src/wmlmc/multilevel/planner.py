@@ -146,7 +146,9 @@ class Planner:
         self, short: Sequence[tuple[Assessment, float]], forecast: Forecast, hope: float
     ) -> dict[Index, int]:
         """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
-        worst, target = max(short, key=lambda pair: self._bias_floor(*pair, hope) / pair[1])
+        worst, target = max(
+            short, key=lambda pair: self._bias_floor(pair[0], pair[1], hope) / pair[1]
+        )
         share = self._bias_floor(worst, target, hope) / target
         if worst.bias is None or share == 0:
             return {}

@@ -40,9 +40,7 @@ def listening(progress: bool | Listener) -> Iterator[Listener | None]:
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
-            raise ImportError(
-                "progress=True needs tqdm: install it, or wmlmc's extra named 'progress'"
-            ) from error
+            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
 
         with tqdm(desc="wmlmc", unit="cost", unit_scale=True) as bar:
 

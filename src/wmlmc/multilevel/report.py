@@ -36,7 +36,7 @@ def build_result(
         members = slice(first, first + math.prod(shape))
         first = members.stop
         columns = values[members], *zip(*map(_errors, outputs[members]), strict=True)
-        estimates[name] = [_shaped(column, shape) for column in columns]
+        estimates[name] = Estimate(*(_shaped(column, shape) for column in columns))
 
     shape = groups[0].shape
     leading = outputs[: math.prod(shape)]
@@ -53,10 +53,10 @@ def build_result(
         for node, (index, moments) in enumerate(nodes.items())
     )
     return Result(
-        *estimates.pop("value"),
+        **vars(estimates.pop("value")),
         cost=sum(level.cost for level in levels),
         levels=levels,
-        greeks={name: Estimate(*fields) for name, fields in estimates.items()},
+        greeks=estimates,
         **run,
     )
 

@@ -116,7 +116,8 @@ class Result(Estimate):
         return display.as_html(*self._report())
 
     def _report(self) -> tuple[list[str], list[display.Table]]:
-        lines, tables = [], []
+        lines: list[str] = []
+        tables: list[display.Table] = []
         estimates = {"value": self, **self.greeks}
         if np.ndim(self.value) == 0:
             bias = "not estimated" if math.isnan(self.bias) else f"{self.bias:.2g}"
@@ -147,7 +148,7 @@ def _rows(name: str, estimate: Estimate) -> list[list[str]]:
     return [
         [
             f"{name}{list(at) if at else ''}",
-            display.to_error(value[at], rmse[at]),
+            display.to_error(float(value[at]), float(rmse[at])),
             f"{error[at]:.2g}",
             f"{bias[at]:.2g}",
         ]

@@ -38,7 +38,7 @@ class Allocation:
     def samples(self, variance: float) -> NDArray[np.int64]:
         """The counts that reach `variance`: 0 on a level that drops out, otherwise at least 1."""
         counts = self.effort / _checks.real("variance", variance, above=self.effort.max() / 2**62)
-        return np.maximum(np.ceil(counts), self.Theta != 0).astype(np.int64)
+        return np.array(np.maximum(np.ceil(counts), self.Theta != 0), dtype=np.int64)
 
 
 def optimal_weights(covariances: Sequence[ArrayLike | Moments], costs: ArrayLike) -> Allocation:

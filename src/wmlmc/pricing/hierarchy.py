@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract, Dynamics, Program
+from wmlmc._kernels.program import Contract, Program
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
@@ -16,6 +16,7 @@ from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.control import can_control, with_control
 from wmlmc.pricing.curves import on_intervals
+from wmlmc.pricing.expectations import rare_outcome, weak_order
 from wmlmc.pricing.greeks import checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model
@@ -127,7 +128,7 @@ class PathHierarchy(Hierarchy):
         self._engine = self._start_engine()
 
         dynamics = self.program.dynamics
-        order = _weak_order(dynamics, contract) if self.maturity else math.inf
+        order = weak_order(dynamics, contract) if self.maturity else math.inf
         self.exact = order == math.inf
         if order is not None and not self.exact:
             self.bias_decay = (self.refinement**order,)
@@ -224,7 +225,7 @@ class PathHierarchy(Hierarchy):
 
     def _name_outputs(self, greek_units: dict[str, float]) -> tuple[Output, ...]:
         model, shape = self.model, self.payoff.shape
-        scale = _rare_outcome(model, self.program, self.maturity)
+        scale = rare_outcome(model, self.program, self.maturity)
         assets = (len(model.initial_prices),) if model.several else ()
         greeks = (
             Output(name, shape if name == "rho" else assets + shape, scale and scale * unit)
@@ -262,38 +263,3 @@ def _or(value: Any, default: Any) -> Any:
 
 def _rebuild(model: Model, payoff: Payoff, options: dict[str, Any]) -> PathHierarchy:
     return PathHierarchy(model, payoff, **options)
-
-
-def _weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
-    """The lower of the scheme's order and that of watching the path only at its steps."""
-    if contract.constant:
-        return math.inf
-    if dynamics.weak_order is None:
-        return None
-    subject, _, rule = contract.watch.partition("-")
-    exact_bridge = dynamics.weak_order == math.inf and not dynamics.jumps
-    if rule == "bridge" and exact_bridge and (subject != "integral" or contract.geometric):
-        return math.inf
-    if subject == "integral":
-        return min(dynamics.weak_order, 1.0 if rule == "right" else 2.0)
-    return min(dynamics.weak_order, {"steps": 0.5, "bridge": 1.0}.get(rule, math.inf))
-
-
-def _rare_outcome(model: Model, program: Program, maturity: float) -> float | None:
-    """Roughly what a path pays when it unexpectedly ends in the money."""
-    contract = program.contract
-    if contract.function is not None:
-        scale: float | None = contract.function.scale
-        return scale
-    strike, slope, cash = contract.terms.T.tolist()
-    if contract.settlement == "bond":
-        return 0.01 * abs(slope[0])
-    spots = model.initial_prices
-    spread = min(3.0, max(map(model.volatility, range(len(spots)))) * math.sqrt(maturity))
-    size = max(map(abs, spots)) or max(map(abs, strike))
-    if program.control:
-        size *= min(1.0, 0.25 * spread)  # only the gap between the two averages is left
-    if contract.settlement == "basket":
-        size *= float(np.abs(contract.weights).sum())
-    at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))
-    return float(at_strike + abs(slope[0]) * size * spread + abs(contract.rebate)) or 1e-300

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels.user.symbols import WIDTH
 from wmlmc._kernels.user.calls import is_jitted
 from wmlmc._kernels.user.step import Coefficient
+from wmlmc._kernels.user.symbols import WIDTH
 
 # An exception that left a cfunc would be printed, so `work` runs under a `try`. The task that
 # failed is then repeated in Python, which finds the cause.

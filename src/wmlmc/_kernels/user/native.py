@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import Program
 from wmlmc._kernels.user import assembly, callbacks, jitted
 from wmlmc._kernels.user.assembly import MachineCode
-from wmlmc._kernels.program import Program
-from wmlmc._kernels.user.symbols import Graph, Symbol, real, select
-from wmlmc._kernels.user.tracing import traceable, traced
 from wmlmc._kernels.user.calls import is_jitted
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc._kernels.user.step import Coefficient, Rows
+from wmlmc._kernels.user.symbols import Graph, Symbol, real, select
+from wmlmc._kernels.user.tracing import traceable, traced
 
 PROBE_LANES = 256
 PROBE_SPREAD = 0.4
@@ -47,7 +47,7 @@ def _first_to_work(
         return None
     if not _has_numba():
         if user.jit:
-            raise ImportError("jit=True needs Numba: pip install 'wmlmc[numba]'")
+            raise ImportError("jit=True needs Numba: pip install numba")
         return None
     reasons = []
     for tracing in (True, False):

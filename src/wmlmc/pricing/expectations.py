@@ -1,0 +1,45 @@
+"""What theory tells the estimator about a problem before any path is sampled."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from wmlmc._kernels.program import Contract, Dynamics, Program
+from wmlmc.pricing.model import Model
+
+
+def weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
+    """The lower of the scheme's order and that of watching the path only at its steps."""
+    if contract.constant:
+        return math.inf
+    if dynamics.weak_order is None:
+        return None
+    subject, _, rule = contract.watch.partition("-")
+    exact_bridge = dynamics.weak_order == math.inf and not dynamics.jumps
+    if rule == "bridge" and exact_bridge and (subject != "integral" or contract.geometric):
+        return math.inf
+    if subject == "integral":
+        return min(dynamics.weak_order, 1.0 if rule == "right" else 2.0)
+    return min(dynamics.weak_order, {"steps": 0.5, "bridge": 1.0}.get(rule, math.inf))
+
+
+def rare_outcome(model: Model, program: Program, maturity: float) -> float | None:
+    """Roughly what a path pays when it unexpectedly ends in the money."""
+    contract = program.contract
+    if contract.function is not None:
+        scale: float | None = contract.function.scale
+        return scale
+    strike, slope, cash = contract.terms.T.tolist()
+    if contract.settlement == "bond":
+        return 0.01 * abs(float(slope[0]))
+    spots = model.initial_prices
+    spread = min(3.0, max(map(model.volatility, range(len(spots)))) * math.sqrt(maturity))
+    size = max(map(abs, spots)) or max(map(abs, strike))
+    if program.control:
+        size *= min(1.0, 0.25 * spread)  # only the gap between the two averages is left
+    if contract.settlement == "basket":
+        size *= float(np.abs(contract.weights).sum())
+    at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))
+    return max(1e-300, float(at_strike + abs(slope[0]) * size * spread + abs(contract.rebate)))
