@@ -23,6 +23,8 @@ USAGE
 REPOSITORY=$(git -C "$(dirname "$0")" rev-parse --show-toplevel)
 WORK=${WORK:-${TMPDIR:-/tmp}/wmlmc-builds}
 TEST_TOOLS=(pytest hypothesis)
+# Emulation is too slow for the statistical tests. A -k of the caller's replaces this one.
+EMULATED_TESTS="vector_math or xoshiro or box_muller or every_model or (same_bits and call)"
 
 # Prints pins such as numpy==1.26 for the lower bounds in one list of pyproject.toml.
 oldest() {
@@ -41,6 +43,13 @@ check() {
     local python=(env PATH=/nonexistent "${RUNNER[@]}" "$1")
     "${python[@]}" source/tools/check_install.py "${@:2}"
     "${python[@]}" -m pytest -q -p no:cacheprovider source/tests/kernels "${PYTEST_ARGUMENTS[@]}"
+}
+
+# emulate COMMAND...: later checks run under this emulator.
+emulate() {
+    RUNNER=("$@")
+    PYTEST_ARGUMENTS=(--assert=plain -k "$EMULATED_TESTS" "${PYTEST_ARGUMENTS[@]}")
+    unset OPENBLAS_CORETYPE
 }
 
 build() {
@@ -104,9 +113,8 @@ prove_scalar() {
 prove_no_avx() {
     repaired_wheel
     environment env python3 "$WHEEL" "${TEST_TOOLS[@]}"
-    # NumPy 2.4 needs x86-64-v2, which began with Nehalem. OpenBLAS must choose for itself.
-    unset OPENBLAS_CORETYPE
-    RUNNER=("$(command -v qemu-x86_64)" -cpu Nehalem)
+    # NumPy 2.4 needs x86-64-v2, which began with Nehalem.
+    emulate "$(command -v qemu-x86_64)" -cpu Nehalem
     check env/bin/python "available_backends=['baseline']"
 }
 
@@ -133,8 +141,7 @@ prove_aarch64() {
     python3 -m pip install -q --target site --python-version 3.11 --only-binary :all: \
         --platform linux_aarch64 --platform manylinux_2_28_aarch64 \
         --platform manylinux2014_aarch64 dist/*.whl "${TEST_TOOLS[@]}"
-    unset OPENBLAS_CORETYPE
-    RUNNER=("PYTHONPATH=$PWD/site" "$(command -v qemu-aarch64)" -cpu cortex-a72 -L "$root")
+    emulate "PYTHONPATH=$PWD/site" "$(command -v qemu-aarch64)" -cpu cortex-a72 -L "$root"
     check "$root/usr/bin/python3.11" "platform=linux aarch64" vector_width=2 openmp=True
 }
 
