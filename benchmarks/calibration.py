@@ -6,6 +6,7 @@ times the ideal allocation's, with WMLMC at most 1.02 times MLMC.
 """
 
 import math
+import sys
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -192,6 +193,7 @@ def main():
                     f"{shift / rmse:+.3f} +/- {noise / rmse:.3f}" if noise else "",
                 ]
             )
+            print(*rows[-1], file=sys.stderr, flush=True)
     print_table(
         f"{count} seeds. Sampling noise: {1 / math.sqrt(2 * count):.3f} in the RMSE ratio, "
         f"{math.sqrt(0.95 * 0.05 / count):.1%} in the coverage.",

@@ -64,5 +64,5 @@ def test_a_hierarchy_of_zeros_draws_without_warnings(dims, levels):
 def test_missing_matplotlib_says_what_to_install(monkeypatch):
     report = wmlmc.diagnose(product_hierarchy(), levels=1, samples=10, rng=4)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"wmlmc\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         report.plot()

@@ -78,7 +78,7 @@ def test_the_check_catches_levels_that_do_not_telescope():
         (CIR, "european", {"scheme": "milstein"}, 2),
         (wmlmc.CEV(100, 3, 0.5), "european", {}, 2),
         (HESTON, "european", {}, 2),
-        (HESTON, "digital", {}, 2),
+        (HESTON, "digital", {"coupling": "standard"}, 2),
         (HESTON, "fixings", {"coupling": "standard"}, 1),
         (HESTON, "fixings", {"coupling": "swap"}, 1.7),
     ],

@@ -96,6 +96,5 @@ class Assessment:
                 if (with_tail := variance_of(extended, node.cov)) > variance:
                     row, variance = extended, with_tail
             variances.append(variance / node.count + CAUTION * gain**2 * node.correction_variance)
-            point_variance = variance_of(row, node.point_cov) if node.point_cov else variance
-            rates.append(decay_rate(node, variance, point_variance))
+            rates.append(decay_rate(node, row, variance))
         return Demand(variances, rates)

@@ -72,6 +72,7 @@ def estimate_bias(
                 ratios[axis] if ratios else None,
                 nodes[-1].cost / evidence[place[shifted(end, axis, -1)]].cost,
                 extrapolated,
+                rare=evidence[0].mostly_zero,
             )
             signed += tail.mean
             spread += tail.doubt
@@ -89,14 +90,20 @@ def line_tail(
     known_ratio: float | None,
     cost_growth: float,
     extrapolated: bool,
+    rare: bool = False,
 ) -> Tail:
-    """Extrapolate consecutive corrections, given with the variances of their estimates."""
+    """Extrapolate consecutive corrections, given with the variances of their estimates.
+
+    If the outcome is `rare`, coarse levels may never reach it, and say little about finer ones.
+    """
     r = _ratio(means, variances, known_ratio)
     # An extrapolated estimate already holds the leading term's sum.
     on_mean = 1 / (r - 1) - (1 / (known_ratio - 1) if extrapolated and known_ratio else 0.0)
-    if len(means) == 1:
-        doubt = (TREND_DOUBT * means[0] / (r - 1)) ** 2
-        return Tail(on_mean * means[0], doubt, [on_mean], means[0] / r)
+    if rare or len(means) == 1 or all(map(_negligible, means, variances)):
+        # There is no trend to follow, so the finest correction stands alone.
+        gain = on_mean if known_ratio else 1 / (USUAL_RATIO - 1)
+        doubt = (TREND_DOUBT / (r - 1)) ** 2 * max(0.0, means[-1] ** 2 - variances[-1])
+        return Tail(gain * means[-1], doubt, [*[0.0] * (len(means) - 1), gain], means[-1] / r)
     q = 1 / (r * max(math.sqrt(2), min(r, cost_growth)))  # the trend's decay
     on_trend = r / (r - 1) * q / (1 - q)
     ratio_doubt = RATIO_DOUBT[known_ratio is not None]
@@ -107,14 +114,18 @@ def line_tail(
     tt = variances[1] + variances[0] / r**2
     m_gains, t_gains = [0.0, 1.0], [-1 / r, 1.0]
 
+    unexplained = t * t - 4 * tt  # the square of the last prediction's error, less its noise
+
     def surprise() -> float:
-        return (TREND_DOUBT * q) ** 2 * (t * t + tt) + (ratio_doubt * m / r) ** 2
+        expected = (TREND_DOUBT * q) ** 2 * (t * t + tt) + (ratio_doubt * m / r) ** 2
+        return max(expected, unexplained / r**2)
 
     for observed, error in zip(means[2:], variances[2:], strict=True):
         shock = surprise()
         m, t = m / r + q * t, q * t
         mm, mt, tt = mm / r**2 + 2 * q * mt / r + q * q * tt, q * mt / r + q * q * tt, q * q * tt
         miss = observed - m
+        unexplained = miss * miss - 9 * (mm + error)
         # A miss that neither the model nor the noise explains means that the model is off.
         shock = max(shock, miss * miss - 4 * (mm + shock + error))
         mm, mt, tt = mm + shock, mt + shock, tt + shock
@@ -133,6 +144,10 @@ def line_tail(
     if known_ratio is None and len(means) == 2:
         doubt += mean * mean  # two corrections cannot confirm a ratio
     return Tail(mean, doubt, gains, m / r + q * t)
+
+
+def _negligible(mean: float, variance: float) -> bool:
+    return abs(mean) <= 1e-6 * math.sqrt(variance)
 
 
 def _ratio(means: Sequence[float], variances: Sequence[float], known: float | None) -> float:

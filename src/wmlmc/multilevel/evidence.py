@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index, directions, shifted
-from wmlmc.multilevel.chain import Matrix
+from wmlmc.multilevel.chain import Matrix, variance_of
 from wmlmc.multilevel.moments import REPLICATES, Moments
 
 FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
+ROUNDING = 1e-12
+"""A correction this small beside the value is rounding error, and not an event."""
 LEAST_SOBOL_VARIANCE = 0.02
 """Times the variance of a point, over the points squared. Replicates can agree by luck."""
 
@@ -29,8 +31,10 @@ class Evidence(NamedTuple):
     """`count` times the covariance of `mean`."""
     point_cov: Matrix | None
     """The covariance of single samples, under Sobol sampling."""
-    guessed: bool = False
-    """`cov` is mostly the allowance for unseen events, which more samples will shrink."""
+    allowances: Sequence[float] = ()
+    """What the diagonal of `cov` holds for unseen events. More samples will shrink it."""
+    mostly_zero: bool = False
+    """The correction, or at the origin the value, is zero in all but a few samples."""
 
     @property
     def correction_variance(self) -> float:
@@ -40,7 +44,11 @@ class Evidence(NamedTuple):
 def events(moments: Moments, output: int) -> float:
     """The effective number of samples behind the correction's variance: count / kurtosis."""
     second, fourth = moments.comoment.item(output, -1, -1), moments.fourth.item(output)
-    return second / fourth * second if fourth > 0 else 0.0
+    size = (
+        moments.comoment.item(output, 0, 0)
+        + moments.count * moments.basis_mean.item(output, 0) ** 2
+    )
+    return second / fourth * second if fourth > 0 and second > ROUNDING**2 * size else 0.0
 
 
 def gather(
@@ -76,18 +84,21 @@ def gather(
         size = whole[index].comoment.item(output, -1, -1) / seen if seen else 0.0
         if len(cov) == 1:
             expected = scale * scale
-        event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected)
+        # The more events there are, the more their own size counts.
+        event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected / (1 + seen) ** 2)
         floors = _implied_variances(index, points, variances)
         floors[0] = max(floors[0], UNSEEN_EVENTS * scale * scale / taken)
         if len(cov) > 1 and seen < FEW_EVENTS:
-            floors[-1] = UNSEEN_EVENTS * expected / taken
+            floors[-1] = UNSEEN_EVENTS * min(expected, event_sizes[index]) / taken
         variances[index] = [max(floor, points[at][at]) for at, floor in enumerate(floors)]
-        for at, variance in enumerate(variances[index]):
-            cov[at][at] += variance - points[at][at]
-        guessed = 2 * (floors[-1] - points[-1][-1]) > cov[-1][-1]
+        allowances = [variance - points[at][at] for at, variance in enumerate(variances[index])]
+        for at, allowance in enumerate(allowances):
+            cov[at][at] += allowance
         mean = moments.basis_mean[output].tolist()
+        mostly_zero = seen < FEW_EVENTS and mean[-1] ** 2 <= points[-1][-1]
+        point_cov = points if sobol else None
         gathered.append(
-            Evidence(index, count, costs[index], mean, cov, points if sobol else None, guessed)
+            Evidence(index, count, costs[index], mean, cov, point_cov, allowances, mostly_zero)
         )
     return gathered
 
@@ -117,12 +128,14 @@ def _implied_variances(
     return floors
 
 
-def decay_rate(node: Evidence, variance: float, point_variance: float) -> float:
-    """The power of the count by which the variance of a weighted mean is expected to fall."""
-    if node.guessed:
+def decay_rate(node: Evidence, weights: Sequence[float], variance: float) -> float:
+    """The power of the count by which the `variance` of a weighted mean is expected to fall."""
+    guessed = sum(w * w * allowance for w, allowance in zip(weights, node.allowances, strict=False))
+    if 2 * guessed > variance:
         return 2.0
     points = node.count / REPLICATES
-    if node.point_cov is None or points < 4 or not variance > 0 or not point_variance > variance:
+    if node.point_cov is None or points < 4 or not variance > 0:
         return 1.0
     # The average slope from one point to here. The local one is steeper, but too noisy to use.
-    return min(2.0, 1 + math.log(point_variance / variance) / math.log(points))
+    reduction = max(1.0, variance_of(weights, node.point_cov) / variance)
+    return min(2.0, 1 + math.log(reduction) / math.log(points))

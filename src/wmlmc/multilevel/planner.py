@@ -21,6 +21,9 @@ MOST_GROWTH = 32
 """Of a node's count in one round, so that a noisy pilot commits little."""
 HOPE = 2.5
 """Standard errors by which a bias must stand out before it adds a level early in a run."""
+RARE_DEPTH = 32
+"""Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
+many times dearer before small corrections are believed."""
 BLIND_SEARCH = 1 << 16
 """Samples at the origin with which to look for an output that has shown almost no events."""
 
@@ -40,7 +43,7 @@ class Plan(NamedTuple):
     """What each node should have after the round. Empty if there is nothing to be gained."""
     projected_cost: float
     least_cost: float
-    """The projection if Sobol points do as well as they can."""
+    """The projection if the bias vanishes and Sobol points do as well as they can."""
 
 
 class Planner:
@@ -83,6 +86,8 @@ class Planner:
         if searching and any(output.blind for output in outputs):
             counts = {node.index: 8 * node.count for node in first.evidence}
             return Plan(counts, 8 * spent, 8 * spent)
+        if pilots := self._deeper_look(outputs, budget - spent):
+            return Plan(pilots, spent + self._cost_of(pilots), spent)
         targets = [rmse * rmse for rmse in rmses] if rmses else self._affordable(outputs, budget)
         short = [
             (output, target)
@@ -97,14 +102,29 @@ class Planner:
         forecast = self._forecast(short, HOPE, strict)
         if self.adaptive:
             hope = min(HOPE, max(0.0, math.log(forecast.cost / (1.5 * spent))))
+            if any(output.bias_noise > target / 4 for output, target in short):
+                hope = HOPE  # that noise must be sampled away on any set
             if hope < HOPE:
                 forecast = self._forecast(short, hope, strict)
             pilots = self._worthwhile_pilots(short, forecast, hope)
             if pilots and spent + self._cost_of(pilots) <= budget:
                 cost = forecast.cost + self._cost_of(pilots)
-                return Plan(pilots, cost, self._least_cost(first, forecast))
+                return Plan(pilots, cost, self._least_cost(short, forecast))
         counts = self._next_counts(first, forecast, spent, budget)
-        return Plan(counts, forecast.cost, self._least_cost(first, forecast))
+        return Plan(counts, forecast.cost, self._least_cost(short, forecast))
+
+    def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
+        first = outputs[0]
+        shallow = self.adaptive and max(first.costs) < RARE_DEPTH * first.costs[0]
+        if not (shallow and any(output.evidence[0].mostly_zero for output in outputs)):
+            return {}
+        indices = {node.index for node in first.evidence}
+        level = max(map(max, indices)) + 1
+        if level > min(self.hierarchy.max_level, math.log2(RARE_DEPTH)):
+            return {}
+        new = growth.in_order(growth.up_to((level,) * self.hierarchy.dims) - indices)
+        pilots = {index: self.pilot(index) for index in new}
+        return pilots if self._cost_of(pilots) <= spare else {}
 
     def _cost_of(self, counts: dict[Index, int]) -> float:
         return sum(count * self.assessor.cost(index) for index, count in counts.items())
@@ -204,12 +224,16 @@ class Planner:
                 high = middle
         return [(max(floors) + high) * (1 - 1e-9)] * len(outputs)
 
-    def _least_cost(self, first: Assessment, forecast: Forecast) -> float:
-        if not self.sobol:
-            return forecast.cost
-        demand, allowed = max(forecast.needs, key=lambda need: sum(need[0].variances) / need[1])
-        best = Demand(demand.variances, [2.0] * len(first.counts))
-        return total_cost(cheapest_counts(best, first.counts, first.costs, allowed), first.costs)
+    def _least_cost(self, short: Sequence[tuple[Assessment, float]], forecast: Forecast) -> float:
+        first = short[0][0]
+        pairs = zip(forecast.needs, short, strict=True)
+        demand, target = max(
+            ((demand, target) for (demand, _), (_, target) in pairs),
+            key=lambda need: sum(need[0].variances) / need[1],
+        )
+        if self.sobol:
+            demand = Demand(demand.variances, [2.0] * len(first.counts))
+        return total_cost(cheapest_counts(demand, first.counts, first.costs, target), first.costs)
 
     def _next_counts(
         self, first: Assessment, forecast: Forecast, spent: float, budget: float
