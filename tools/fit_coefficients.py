@@ -31,7 +31,7 @@ def quantile_over_offset(w):
 
 
 FITS = {
-    "LOG": (log_remainder, [0, 0.02944], 7),
+    "LOG": (log_remainder, [0, 0.02944], 6),
     "LOG1P": (lambda r: mp.hyp2f1(1, 1, 2, -r), [-1 / 30, 1 / 30], 8),
     "EXP": (exp_remainder, [-0.3466, 0.3466], 10),
     "SIN": (lambda v2: mp.sinpi(mp.sqrt(v2)) / mp.sqrt(v2), [0, 0.25], 8),

@@ -162,3 +162,33 @@ def test_numbers_of_any_type_give_the_same_bits():
 def test_a_date_that_single_precision_rounds_past_maturity():
     payoff = wmlmc.Asian(100, fixings=np.float32([0.3]))
     assert_within_error(price(payoff=payoff, maturity=0.3, rmse=1e-3), call(maturity=0.3), 1e-3)
+
+
+def test_a_spike_in_local_volatility_is_not_stepped_over():
+    model = wmlmc.LocalVol(100, [0, 0.1, 0.11, 0.12, 1], [100], [[0.2], [0.2], [0.8], [0.2], [0.2]])
+    variance = 0.98 * 0.04 + 0.02 * (0.04 + 0.16 + 0.64) / 3
+    assert_within_error(price(model, rmse=0.01), black_scholes(100, 100, variance, 1, 1), 0.01)
+
+
+def test_milstein_survives_a_cliff_in_local_volatility():
+    model = wmlmc.LocalVol(100, [0], [50, 130, 135, 140, 200], [[0.2, 0.2, 1, 0.2, 0.2]])
+    forward = price(model, wmlmc.European(0), rmse=0.05)
+    assert_within_error(forward, 100, 0.05)
+
+
+def test_a_mean_that_lies_in_a_far_tail_is_found_or_refused():
+    wide = price(wmlmc.GBM(100, 1.0, rate=0.05), maturity=8, rmse=2)
+    assert_within_error(wide, call(sigma=1.0, maturity=8), 2)
+    with pytest.raises(wmlmc.BudgetError):
+        price(wmlmc.GBM(100, 3.0), maturity=10, rmse=0.5)
+
+
+def test_a_greeks_bump_ignores_volatility_after_maturity():
+    model = wmlmc.GBM(100, wmlmc.PiecewiseConstant([1], [0.01, 1.0]))
+    gamma = price(model, greeks="gamma", smoothing=False, rmse=1e-3).greeks["gamma"]
+    assert_within_error(gamma, 0.398937, 1e-3)
+
+
+@pytest.mark.parametrize("spot", [50, 100])
+def test_an_expired_digital_at_its_strike_pays_nothing(spot):
+    assert price(wmlmc.GBM(spot, 0.2), wmlmc.Digital(spot), 0, rmse=1e-3).value == 0

@@ -79,8 +79,8 @@ def test_barrier_on_dates(scheme):
 
 
 def test_barrier_unsmoothed_has_half_order():
-    payoff = wmlmc.Barrier(100, 85)
-    check(BASE, payoff, Market().barrier(payoff, 1.0), 0.05, smoothing=False)
+    payoff = wmlmc.Barrier(100, 80)
+    check(BASE, payoff, Market().barrier(payoff, 1.0), 0.02, smoothing=False)
 
 
 def test_heston_barrier():

@@ -17,6 +17,7 @@ MODELS = {
     "cir-reaching-zero": wmlmc.CIR(0.1, 0.3, 0.08, 0.6),
     "cev": wmlmc.CEV(100, 1.0, 0.7, rate=0.05, dividend=0.01),
     "cev-absorbed": wmlmc.CEV(1, 0.8, 0.5, rate=0.02),
+    "cev-steep": wmlmc.CEV(1, 0.7, 0.2, rate=0.02),
     "cev-convex": wmlmc.CEV(100, 0.025, 1.5, rate=0.05),
     "local-vol": wmlmc.LocalVol(
         100,

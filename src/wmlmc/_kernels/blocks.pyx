@@ -21,13 +21,14 @@ cdef struct Tile:
     (Vec*)[MAX_AREAS] area  # this thread's working rows
     (void*)[MAX_AREAS] allocation
     int size
-    double* records  # this block's, one an output
+    double* records  # this block's, one an output; private, so that threads share no cache line
     int64_t seen  # samples that the records hold
     Control* control
     bint sees_signals
     double work
     double* traced_values  # tests only: where raw values and noise are copied
     double* traced_noise
+    char[128] gap  # keeps two threads' tiles off one cache line
 
 
 cdef class Kernel:
@@ -93,6 +94,7 @@ cdef class Job:
     cdef uint64_t start
     cdef int64_t count
     cdef double[:, :, ::1] records
+    cdef size_t record_bytes
     cdef object error
     cdef readonly Py_ssize_t blocks
     cdef readonly int workers
@@ -105,7 +107,8 @@ cdef class Job:
             raise ValueError(f"task must have a positive count, got {task}")
         self.kernel, self.who = kernel, identify(key, index)
         self.blocks = (self.count - 1) // kernel.block + 1
-        self.records = np.zeros((self.blocks, kernel.outputs, record_length(kernel.size, sobol)))
+        self.records = np.empty((self.blocks, kernel.outputs, record_length(kernel.size, sobol)))
+        self.record_bytes = 8 * self.records.shape[1] * self.records.shape[2]
         self.control.job = <void*>self
         if sobol:
             check_run_of_points(self.start, self.count)
@@ -118,6 +121,9 @@ cdef class Job:
             tile = &self.tiles[worker]
             tile.size, tile.control = kernel.size, &self.control
             tile.sees_signals = on_main_thread and worker == 0
+            tile.records = <double*>malloc(self.record_bytes + 128)
+            if not tile.records:
+                raise MemoryError
             if sobol:
                 tile.sobol = &self.scrambling.sobol
             for area in range(MAX_AREAS):
@@ -130,6 +136,7 @@ cdef class Job:
         cdef int worker, area
         if self.tiles:
             for worker in range(self.workers):
+                free(self.tiles[worker].records)
                 for area in range(MAX_AREAS):
                     free(self.tiles[worker].allocation[area])
             free(self.tiles)
@@ -140,7 +147,8 @@ cdef class Job:
     cdef void run_block(self, Py_ssize_t block, Tile* tile) noexcept nogil:
         cdef int64_t count = self.block_count(block)
         tile.start = self.start + <uint64_t>block * self.kernel.block
-        tile.records, tile.seen = &self.records[block, 0, 0], 0
+        tile.seen = 0
+        memset(tile.records, 0, self.record_bytes)
         seed(&tile.stream, self.who, tile.start, FOR_SAMPLES)
         while tile.seen < count and not self.control.cancelled:
             tile.valid = min(self.kernel.lanes, count - tile.seen)
@@ -149,6 +157,7 @@ cdef class Job:
                 self.control.cancelled = True
             tile.seen += tile.valid
             tile.start += tile.valid
+        memcpy(&self.records[block, 0, 0], tile.records, self.record_bytes)
 
     def run_openmp(self):
         cdef Py_ssize_t block

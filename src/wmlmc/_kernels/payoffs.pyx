@@ -175,7 +175,4 @@ cdef void add_expected(
         if law == LOGNORMAL:
             out[i] += terms.slope * mean[i] * normal_cdf(depth + reach)
         else:
-            depth = vmin(splat(15.0), vabs(depth))
-            out[i] += terms.slope * (
-                mean[i] * chance + 0.3989422804014327 * reach * vexp(-0.5 * depth * depth)
-            )
+            out[i] += terms.slope * (mean[i] * chance + reach * normal_density(depth))

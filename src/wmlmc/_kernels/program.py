@@ -14,7 +14,7 @@ from wmlmc._kernels.bridge import Bridge, plan_bridge
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
-TASK_WORK = 1 << 24
+TASK_WORK = 1 << 25
 """Work in a task, in units of about 2 ns. Python has control between tasks."""
 
 
@@ -219,5 +219,5 @@ class Program:
         work = self.steps(level) * self.step_work + settling
         # Each block has its own record of every output until the task ends.
         fewest = 64 if self.outputs <= 1000 else 8
-        blocks = min(512, max(fewest, int(TASK_WORK / (work * self.block(level)))))
+        blocks = min(1024, max(fewest, int(TASK_WORK / (work * self.block(level)))))
         return blocks * self.block(level)

@@ -172,6 +172,15 @@ WM_INLINE wm_vec wm_horner(wm_vec x, const double *c, int terms) {
 }
 #define wm_polynomial(x, c) wm_horner(x, c, (int)(sizeof(c) / sizeof(double)))
 
+/* The plain rule has fewer instructions, and wins where there is other work to overlap it with. */
+WM_INLINE wm_vec wm_plain_horner(wm_vec x, const double *c, int terms) {
+    wm_vec value = wm_splat(c[0]);
+    int i;
+    for (i = 1; i < terms; i++) value = value * x + c[i];
+    return value;
+}
+#define wm_short_polynomial(x, c) wm_plain_horner(x, c, (int)(sizeof(c) / sizeof(double)))
+
 /* The logarithm of a positive normal number, 2^e m with m near 1. */
 #if WM_WIDTH == 8
 /* Two registers hold a table of 16, which saves the division. */
@@ -192,7 +201,7 @@ WM_INLINE wm_vec wm_log(wm_vec x) {
     wm_vec e = wm_from_bits((shifted >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
     wm_vec m = wm_from_bits((shifted & 0x000FFFFFFFFFFFFFULL) + root_half);
     wm_vec s = (m - 1.0) / (m + 1.0), square = s * s;
-    return e * 0.6931471805599453 + s * (2.0 + square * wm_polynomial(square, WM_LOG));
+    return e * 0.6931471805599453 + s * (2.0 + square * wm_short_polynomial(square, WM_LOG));
 }
 #endif
 

@@ -30,3 +30,4 @@ cdef extern from "simd.h" nogil:
     Vec gather "wm_gather"(const double* table, Bits at)
     double total "wm_total"(Vec x)
     Vec polynomial "wm_polynomial"(Vec x, const double* coefficients)
+    Vec short_polynomial "wm_short_polynomial"(Vec x, const double* coefficients)

@@ -131,7 +131,7 @@ cdef void step_cev(Step* step) noexcept nogil:
     cdef double sigma = step.parameters[1], beta = step.parameters[2]
     cdef double half_beta = 0.5 * beta * milstein_weight(step)
     cdef Vec* s = step.state
-    cdef Vec level, vol, dw, moved, curve
+    cdef Vec level, vol, dw, moved, curve, room, kept
     cdef Py_ssize_t i
     for i in range(step.n):
         level, dw = vmax(splat(TINY), s[i]), scale * step.noise[i]
@@ -142,8 +142,16 @@ cdef void step_cev(Step* step) noexcept nogil:
         vol = select(at_most(s[i], splat(0.0)), splat(0.0), vol)
         # Next to zero the correction is unbounded, so it is capped where it would outgrow the step.
         curve = half_beta * vol * vol / vmax(level, vol * sqrt(h))
-        moved = growth * s[i] + vol * dw + curve * (dw * dw - h)
-        s[i] = moved if step.affine else positive(moved)
+        moved, kept = growth * s[i] + vol * dw, splat(1.0)
+        if beta < 0.5:
+            # Paths reach zero fast, and what clipping them adds to the mean would halve the order.
+            # So within 6 deviations of zero the step is Euler's, scaled back to its exact mean.
+            room = vmin(splat(8.0), positive(growth * s[i]) / (vol * sqrt(h) + TINY))
+            curve *= positive(0.5 * room - 3.0)
+            if any_lane(at_most(room, splat(7.99))):
+                kept = room / (room * normal_cdf(room) + normal_density(room))
+        moved += curve * (dw * dw - h)
+        s[i] = moved if step.affine else kept * positive(moved)
         if step.vol:
             step.vol[i] = vol
 
@@ -180,6 +188,7 @@ cdef void step_local_vol(Step* step) noexcept nogil:
     cdef const double* spots = times + time_count
     cdef double h = step.h, scale = step.scale, middle = step.time + 0.5 * h
     cdef double mu = step.parameters[0], shift = step.parameters[1], bend = milstein_weight(step)
+    cdef double steepest = 0.5 / sqrt(h)  # beyond this the correction would outgrow the step
     cdef Py_ssize_t i, half, cells, row = 0
     while row < time_count - 2 and times[row + 1] <= middle:
         row += 1
@@ -206,6 +215,7 @@ cdef void step_local_vol(Step* step) noexcept nogil:
         slope = (high - low) / (gather(spots + 1, cell) - left)
         vol = low + slope * (inside - left) + shift
         slope = select(at_most(vabs(spot - inside), splat(0.0)), bend * slope * spot, splat(0.0))
+        slope = vmin(splat(steepest), vmax(splat(-steepest), slope))
         x[i] = log_milstein(x[i], vol, slope, scale * step.noise[i], mu, h)
         if step.vol:
             step.vol[i] = vol

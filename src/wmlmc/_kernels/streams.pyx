@@ -119,17 +119,24 @@ cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
     cdef Bits angle
     cdef Py_ssize_t i
     cdef int part
-    draw_bits(stream, <Bits*>out, n)
+    cdef Xoshiro x
+    for part in range(GROUP):
+        x = load(stream, part)
+        for i in range(n // (2 * GROUP)):
+            pair = out + 2 * GROUP * i + part
+            pair[0] = one_to_two(advance(&x)) - 0.9999999999999999
+            pair[GROUP] = from_bits(advance(&x))
+        store(stream, part, &x)
     for i in range(n // (2 * GROUP)):
         for part in range(GROUP):
             pair = out + 2 * GROUP * i + part
-            pair[0] = -2.0 * vlog(one_to_two(to_bits(pair[0])) - 0.9999999999999999)
+            pair[0] = vlog(pair[0])
     for i in range(n // (2 * GROUP)):
         for part in range(GROUP):
             pair = out + 2 * GROUP * i + part
             angle = to_bits(pair[GROUP])
             # The angle covers half the circle; its spare lowest bit picks which half.
-            radius = from_bits(to_bits(quick_sqrt(pair[0])) ^ (angle << 63))
+            radius = from_bits(to_bits(vsqrt(-2.0 * pair[0])) ^ (angle << 63))
             turn = one_to_two(angle) - 1.5
             pair[0] = radius * cos_pi(turn)
             pair[GROUP] = radius * sin_pi(turn)

@@ -37,12 +37,12 @@ cdef inline Vec vexp(Vec argument) noexcept nogil:
 
 cdef inline Vec sin_pi(Vec v) noexcept nogil:
     """sin(pi v) for |v| <= 1/2."""
-    return v * polynomial(v * v, WM_SIN)
+    return v * short_polynomial(v * v, WM_SIN)
 
 
 cdef inline Vec cos_pi(Vec v) noexcept nogil:
     """cos(pi v) for |v| <= 1/2."""
-    return polynomial(v * v, WM_COS)
+    return short_polynomial(v * v, WM_COS)
 
 
 cdef inline Vec normal_cdf(Vec x) noexcept nogil:
@@ -51,6 +51,10 @@ cdef inline Vec normal_cdf(Vec x) noexcept nogil:
     cdef Vec t = reciprocal(1.0 + 0.25 * distance)
     cdef Vec tail = vexp(-0.5 * distance * distance) * t * polynomial(t - 0.625, WM_NORMAL_TAIL)
     return select(at_most(x, splat(0.0)), tail, 1.0 - tail)
+
+
+cdef inline Vec normal_density(Vec x) noexcept nogil:
+    return 0.3989422804014327 * vexp(-0.5 * vmin(splat(225.0), x * x))
 
 
 cdef void normal_quantiles(Vec* values, Py_ssize_t n) noexcept nogil:

@@ -8,6 +8,8 @@ position 0 is the fine value, and the last position is the node's multilevel cor
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterable
 from functools import cache
 from typing import TypeAlias
 
@@ -49,3 +51,13 @@ def difference_matrix(size: int) -> FloatArray:
 def describe(index: Index) -> str:
     """How messages name a node."""
     return f"level {index[0]}" if len(index) == 1 else f"index {index}"
+
+
+def in_order(indices: Iterable[Index]) -> list[Index]:
+    """Lower neighbours first."""
+    return sorted(indices, key=lambda index: (sum(index), index))
+
+
+def up_to(top: Index) -> set[Index]:
+    """Every index that is nowhere above `top`."""
+    return set(itertools.product(*(range(level + 1) for level in top)))

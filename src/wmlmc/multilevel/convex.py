@@ -10,14 +10,13 @@ which is convex. The constraint is linear: the estimator's mean must be the targ
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.box import Index, up_to
 from wmlmc.multilevel.box_layout import BoxLayout
 from wmlmc.multilevel.dense import spectrum
 from wmlmc.multilevel.sum_of_norms import iterates, least_squares
@@ -44,7 +43,7 @@ class BoxProblem:
         self.target = np.ones(len(indices)) if target is None else np.array(target, dtype=float)
         self._size = float(np.abs(self.target).max())
         self._layout = layout = BoxLayout(self.indices, self.target)
-        self._origins = list(itertools.product(*(range(n + 1) for n in layout.highest_origin())))
+        self._origins = sorted(up_to(layout.highest_origin()))
         # By origin and node: the one position that plain MIMC uses, and its coefficient.
         gaps = layout.levels - np.array(self._origins)[:, None]
         self._plain_positions = ((gaps > 0) * layout.bits).sum(axis=2)

@@ -11,10 +11,10 @@ from contextlib import closing
 from typing import Any, Self
 
 from wmlmc import _checks
-from wmlmc.multilevel import consistency, growth
+from wmlmc.multilevel import consistency
 from wmlmc.multilevel.assessment import Assessment
 from wmlmc.multilevel.assessor import Assessor
-from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.box import Index, describe, in_order
 from wmlmc.multilevel.errors import BudgetError, ConvergenceWarning, CouplingWarning
 from wmlmc.multilevel.execution import Runner, split
 from wmlmc.multilevel.goal import Goal
@@ -167,7 +167,9 @@ class Estimator:
             }
             state.goal = str(goal)
         if not state.nodes:
-            self._order(self._planner.first_round(state.settings.levels, goal.budget))
+            self._order(
+                self._planner.first_round(state.settings.levels, goal.budget, self.max_cost)
+            )
 
     def _pursue(
         self, goal: Goal, listener: Listener | None
@@ -194,7 +196,7 @@ class Estimator:
             if self._state.settings.cross_fitted:  # an even number of equal tasks
                 size = -(-wanted // (2 * -(-wanted // (2 * size))))
             nodes[index] = node._replace(ordered=count, task_size=size)
-        self._state.nodes = {index: nodes[index] for index in growth.in_order(set(nodes))}
+        self._state.nodes = {index: nodes[index] for index in in_order(nodes)}
 
     def _tasks(self) -> Iterator[Task]:
         key = self._state.settings.key
@@ -224,7 +226,9 @@ class Estimator:
             limit = math.inf if goal.budget < math.inf else self.hierarchy.default_max_cost
         counts = {index: node.taken for index, node in self._state.nodes.items()} | plan.counts
         after = sum(count * self._assessor.cost(index) for index, count in counts.items())
-        if max(after, plan.least_cost) > limit:
+        # A pilot's projection can be far too high under Sobol sampling, but not a later one's.
+        hopeless = plan.projected_cost > 10 * limit and self.cost > 1e-3 * limit
+        if hopeless or max(after, plan.least_cost) > limit:
             projected = max(after, plan.projected_cost)
             self._tick()
             raise BudgetError(

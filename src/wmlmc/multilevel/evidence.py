@@ -66,6 +66,7 @@ def gather(
     """
     gathered = []
     event_sizes: dict[Index, float] = {}  # squared
+    event_rates: dict[Index, float] = {}
     variances: dict[Index, list[float]] = {}  # of single samples, raised to their floors
     for index, moments in nodes.items():
         count, sobol = moments.count, moments.replicate_means is not None
@@ -84,6 +85,11 @@ def gather(
         size = whole[index].comoment.item(output, -1, -1) / seen if seen else 0.0
         if len(cov) == 1:
             expected = scale * scale
+        # Many small events can hide the lack of large ones, if those were rare one level down.
+        rate = max((event_rates[shifted(index, a, -1)] for a in directions(index)), default=0.0)
+        if 0 < rate * taken < FEW_EVENTS:
+            seen = min(seen, rate * taken)
+        event_rates[index] = seen / taken
         # The more events there are, the more their own size counts.
         event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected / (1 + seen) ** 2)
         floors = _implied_variances(index, points, variances)

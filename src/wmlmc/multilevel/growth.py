@@ -2,25 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from wmlmc.multilevel.box import Index, box, directions, shifted
+from wmlmc.multilevel.box import Index, box, directions, in_order, shifted, up_to
 from wmlmc.multilevel.evidence import Evidence
 
 MAX_GROWN_NODES = 600
 NEARLY_AS_GOOD = 0.5
 """Candidates that remove at least this share of the best bias for cost are added with it."""
-
-
-def in_order(indices: set[Index]) -> list[Index]:
-    """Lower neighbours first."""
-    return sorted(indices, key=lambda index: (sum(index), index))
-
-
-def up_to(top: Index) -> set[Index]:
-    return set(itertools.product(*(range(level + 1) for level in top)))
 
 
 def first_nodes(dims: int, max_level: int, tensor: bool) -> list[Index]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from wmlmc import _checks
-from wmlmc.multilevel.box import Index, box, describe, directions, shifted
+from wmlmc.multilevel.box import Index, box, describe, directions, in_order, shifted
 from wmlmc.multilevel.hierarchy import MAX_DIMS, MAX_LEVEL
 
 MAX_NODES = 10_000
@@ -52,7 +52,7 @@ class IndexSet:
                 raise ValueError(f"an index set must hold at most {MAX_NODES} indices, got more")
         if not members:
             raise ValueError("indices must hold at least the origin, got none")
-        ordered = sorted(members, key=lambda index: (sum(index), index))
+        ordered = in_order(members)
         for index in ordered:
             if len(index) != len(ordered[0]):
                 raise ValueError(f"indices must have one length, got {ordered[0]} and {index}")

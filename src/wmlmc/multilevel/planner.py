@@ -9,7 +9,7 @@ from typing import NamedTuple
 from wmlmc.multilevel import growth
 from wmlmc.multilevel.assessment import Assessment
 from wmlmc.multilevel.assessor import Assessor
-from wmlmc.multilevel.box import Index, directions
+from wmlmc.multilevel.box import Index, directions, in_order, up_to
 from wmlmc.multilevel.counts import Demand, cheapest_counts, doubled_counts, total_cost
 from wmlmc.multilevel.moments import REPLICATES
 
@@ -53,11 +53,14 @@ class Planner:
         self.adaptive = adaptive and not self.hierarchy.exact
         self.tensor = assessor.method == "mc" or assessor.extrapolate
 
-    def first_round(self, fixed: Sequence[Index] | None, budget: float) -> dict[Index, int]:
+    def first_round(
+        self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
+    ) -> dict[Index, int]:
         finest = 0 if self.hierarchy.exact else self.hierarchy.max_level
         indices = fixed or growth.first_nodes(self.hierarchy.dims, finest, self.tensor)
         usual = self._cost_of({index: self.pilot(index) for index in indices})
-        pilots = {index: self.pilot(index, min(1.0, budget / (8 * usual))) for index in indices}
+        share = min(1.0, min(budget, max_cost or math.inf) / (8 * usual))
+        pilots = {index: self.pilot(index, share) for index in indices}
         if (least := self._cost_of(pilots)) > budget:
             raise ValueError(f"budget must be at least {least:g}, the pilot's cost, got {budget:g}")
         return pilots
@@ -122,7 +125,7 @@ class Planner:
         level = max(map(max, indices)) + 1
         if level > min(self.hierarchy.max_level, math.log2(RARE_DEPTH)):
             return {}
-        new = growth.in_order(growth.up_to((level,) * self.hierarchy.dims) - indices)
+        new = in_order(up_to((level,) * self.hierarchy.dims) - indices)
         pilots = {index: self.pilot(index) for index in new}
         return pilots if self._cost_of(pilots) <= spare else {}
 
@@ -190,7 +193,7 @@ class Planner:
         )
         if self.tensor and new:
             top = tuple(map(max, zip(*new, strict=True)))
-            new = growth.in_order(growth.up_to(top) - set(indices))
+            new = in_order(up_to(top) - set(indices))
         pilots = {index: self.pilot(index) for index in new}
         if not pilots or not forecast.feasible:
             return pilots

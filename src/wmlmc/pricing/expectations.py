@@ -35,11 +35,26 @@ def rare_outcome(model: Model, program: Program, maturity: float) -> float | Non
     if contract.settlement == "bond":
         return 0.01 * abs(float(slope[0]))
     spots = model.initial_prices
-    spread = min(3.0, max(map(model.volatility, range(len(spots)))) * math.sqrt(maturity))
+    assets = range(len(spots))
+    spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(maturity))
     size = max(map(abs, spots)) or max(map(abs, strike))
+    if _unbounded(contract):
+        # A wide lognormal's mean comes from paths two deviations past its own spread, and a sample
+        # that has none of them looks precise.
+        time = maturity / 3 if contract.geometric and not contract.dates else maturity
+        tail = max(model.tail_spread(time, asset) for asset in assets)
+        size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
     if program.control:
         size *= min(1.0, 0.25 * spread)  # only the gap between the two averages is left
     if contract.settlement == "basket":
         size *= float(np.abs(contract.weights).sum())
     at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))
     return max(1e-300, float(at_strike + abs(slope[0]) * size * spread + abs(contract.rebate)))
+
+
+def _unbounded(contract: Contract) -> bool:
+    """Whether the payment grows with the price."""
+    if contract.settlement == "barrier" and contract.side < 0 and not contract.knock_in:
+        return False
+    short = contract.settlement == "floating" or contract.weights.min() < 0
+    return bool(contract.direction > 0 or short)

@@ -89,7 +89,7 @@ def _parameter(
     subject: str, model: Model, contract: Contract, maturity: float, asset: int
 ) -> _Parameter:
     def spread(time: float) -> float:
-        return min(1.0, max(1e-3, model.volatility(asset) * math.sqrt(time)))
+        return min(1.0, max(1e-3, model.spread(time, asset)))
 
     if subject == "rho":
         return _Parameter(model.with_rate, spread(maturity) / (maturity or 1.0))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract, Program
+from wmlmc._kernels.program import Contract, Dynamics, Program
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
@@ -109,6 +110,8 @@ class PathHierarchy(Hierarchy):
         )
         # A path of one step that is all integrated would be a formula, with nothing to check it.
         fewest = max(model.base_steps(self.scheme, self.maturity), 1 + (integrated == "last-step"))
+        if contract.watch == "barrier-steps":
+            fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
         self.base_steps = _checks.integer(
             "base_steps", _or(base_steps, math.ceil(fewest)), at_least=1, at_most=MAX_BASE_STEPS
         )
@@ -204,6 +207,8 @@ class PathHierarchy(Hierarchy):
             at_most=MAX_PATH_ROWS,
         )
         dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
+        if not self.maturity:  # through a logarithm and back, S0 might end past a strike it is at
+            dynamics = list(map(_unlogged, dynamics, bumps.models))
         discounting = contract.settlement != "bond"
         program = Program(
             dynamics=dynamics[0],
@@ -259,6 +264,11 @@ _DISCONTINUOUS_WATCHES = ("barrier-dates", "barrier-steps")
 
 def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
+
+
+def _unlogged(dynamics: Dynamics, model: Model) -> Dynamics:
+    start = *model.initial_prices, *dynamics.start[dynamics.assets :]
+    return replace(dynamics, logarithmic=False, start=start)
 
 
 def _rebuild(model: Model, payoff: Payoff, options: dict[str, Any]) -> PathHierarchy:

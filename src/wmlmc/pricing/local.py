@@ -41,6 +41,9 @@ class CEV(Model):
     def volatility(self, asset: int = 0) -> float:
         return self.sigma * math.pow(self.s0, self.beta - 1)
 
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        return min(1.0, max(0.0, self.beta)) * self.spread(time)
+
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         logarithmic = self.beta >= 1
         return Dynamics(
@@ -49,8 +52,6 @@ class CEV(Model):
             parameters=columns(times, self._carry(times), self.sigma, self.beta),
             logarithmic=logarithmic,
             milstein=scheme == "milstein",
-            # Absorption is seen only at the steps, so a layer this thick next to zero is wrong.
-            weak_order=0.5 / max(0.5, 1 - self.beta),
             work=1.5,
         )
 
@@ -106,10 +107,14 @@ class LocalVol(Model):
         _checks.settle(shifted, _shift=shift)
         return shifted
 
-    def base_steps(self, scheme: str, maturity: float) -> float:
-        # Coarse levels that all miss a feature in time would agree with each other, and be wrong.
-        slices = sum(0 < time < maturity for time in self.times)
-        return max(super().base_steps(scheme, maturity), min(slices, 64))
+    def breaks(self) -> list[float]:
+        # Coarse levels that all stepped over a feature in time would agree, and be wrong.
+        return [*super().breaks(), *self.times]
+
+    def spread(self, time: float, asset: int = 0) -> float:
+        at_spot = [np.interp(self.s0, self.spots, row) for row in self.vols]
+        vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, at_spot)
+        return math.sqrt(time * np.mean(vols**2))
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         return Dynamics(

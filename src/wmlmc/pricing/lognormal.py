@@ -84,6 +84,14 @@ class Merton(Model):
         jump_variance = self.intensity * (self.log_jump_mean**2 + self.log_jump_std**2)
         return math.sqrt(super().volatility() ** 2 + jump_variance)
 
+    def spread(self, time: float, asset: int = 0) -> float:
+        """Between jumps, which is the distance over which a price bends."""
+        return GBM(self.s0, self.sigma).spread(time)
+
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        upward = max(0.0, self.log_jump_mean) ** 2 + self.log_jump_std**2
+        return math.sqrt(self.spread(time) ** 2 + self.intensity * time * upward)
+
     def base_steps(self, scheme: str, maturity: float) -> float:
         return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
@@ -53,6 +56,19 @@ class Model(ABC):
     def volatility(self, asset: int = 0) -> float:
         """A typical relative volatility. It sizes bumps, and guesses at rare outcomes."""
         return max(levels_of(self.sigma))
+
+    def spread(self, time: float, asset: int = 0) -> float:
+        """Roughly the deviation of the log price at `time`."""
+        sigma = vars(self).get("sigma")
+        sigma = sigma[asset] if isinstance(sigma, tuple) else sigma
+        if isinstance(sigma, PiecewiseConstant):
+            grid = np.array([0.0, *(end for end in sigma.times if end < time), time])
+            return math.sqrt(on_intervals(sigma, grid) ** 2 @ np.diff(grid))
+        return self.volatility(asset) * math.sqrt(time)
+
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        """The `spread` of a lognormal with as heavy an upper tail; 0 if light or unknown."""
+        return self.spread(time, asset) if self.traded else 0.0
 
     def vega_base(self, asset: int = 0) -> float:
         """The least value of the parameter that vega bumps."""

@@ -69,12 +69,22 @@ def cev(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray)
     """dS = mu S dt + sigma S^beta dW for beta < 1, absorbed at 0."""
     mu, sigma, beta = parameters
     vol = np.where(s <= 0, 0.0, sigma * s**beta)
-    moved = (1 + mu * step.h) * s + vol * step.dw
+    mean = (1 + mu * step.h) * s
+    moved = mean + vol * step.dw
+    fade: FloatArray | float = 1.0
+    kept: FloatArray | float = 1.0
+    if beta < 0.5:
+        from scipy.special import ndtr
+
+        # Within 6 deviations of zero the step is Euler's, clipped and scaled back to its mean.
+        room = np.clip(mean / (vol * math.sqrt(step.h) + TINY), 0.0, 8.0)
+        fade = np.maximum(0.5 * room - 3, 0.0)
+        kept = room / (room * ndtr(room) + np.exp(-0.5 * room**2) / math.sqrt(2 * math.pi))
     if _milstein(model, step):
         # Next to zero the slope of vol is unbounded, so it is capped at one deviation a step.
         slope = beta * np.minimum(vol / (s + TINY), step.h**-0.5)
-        moved += 0.5 * vol * slope * (step.dw**2 - step.h)
-    return moved if step.unseen else np.maximum(moved, 0.0), lambda: vol[0]
+        moved += 0.5 * fade * vol * slope * (step.dw**2 - step.h)
+    return moved if step.unseen else kept * np.maximum(moved, 0.0), lambda: vol[0]
 
 
 def log_cev(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
@@ -95,7 +105,9 @@ def local_vol(model: Dynamics, parameters: Sequence[float], step: Step, x: Float
     slopes = np.pad(np.diff(vols) / np.diff(spots), 1)
     # A spot on a node takes the cell to its right; on the last node, the cell to its left.
     cell = np.searchsorted(spots, spot, side="right") - (spot == spots[-1])
-    return _log_step(model, step, x, mu, np.interp(spot, spots, vols) + shift, slopes[cell] * spot)
+    steepest = 0.5 / math.sqrt(step.h)  # beyond this the correction would outgrow the step
+    slope = np.clip(slopes[cell] * spot, -steepest, steepest)
+    return _log_step(model, step, x, mu, np.interp(spot, spots, vols) + shift, slope)
 
 
 def cir(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
