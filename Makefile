@@ -9,7 +9,7 @@ demo: build
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 # cython-lint finds pycodestyle on PATH, and exits with 0 after skipping a file it cannot parse.
 lint: $(VENV)/lint.stamp

@@ -6,6 +6,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # read as NumPy loads
 
 from functools import partial
 from statistics import median
+from threading import Thread
 
 import numba_loops
 import numpy as np
@@ -78,14 +79,26 @@ def against_numpy_and_numba(level, repeats):
     )
 
 
+def side_by_side(function):
+    """Two calls that share nothing: all that this machine's second core has to give."""
+    other = Thread(target=function)
+    other.start()
+    function()
+    other.join()
+
+
 def threads_and_strikes(repeats):
     one = IGBM.hierarchy()
     rows = []
     for level in (2, 6):
         calls = {threads: sampler(one, level, 8 * STEPS, threads) for threads in (1, 2)}
-        ratio = median_ratio(*interleaved(calls, repeats).values())
+        calls["apart"] = partial(side_by_side, sampler(one, level, 4 * STEPS))
+        seconds = interleaved(calls, repeats)
+        ratio = median_ratio(seconds[1], seconds[2])
         label = f"speed of 2 threads over 1, {2**level} steps"
         rows.append([label, ratio, "at least 1.8", verdict(ratio >= 1.8)])
+        ceiling = median_ratio(seconds[1], seconds["apart"])
+        rows.append(["the same for two unrelated calls", ceiling, "", ""])
     many = IGBM._replace(payoff=wmlmc.European(np.linspace(80, 120, 50))).hierarchy()
     calls = {"many": sampler(many, 6, STEPS), "one": sampler(one, 6, STEPS)}
     ratio = median_ratio(*interleaved(calls, repeats).values())
