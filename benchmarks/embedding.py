@@ -34,8 +34,9 @@ def megabytes(status, field):
 
 def peak_above_import(samples):
     before, after = in_fresh_python(f"""
-from wmlmc import *
+import wmlmc
 print(open("/proc/self/status").read(), "---")
+from wmlmc import *
 sample_level({PATHS!r}, 2, {samples}, rng=1)
 print(open("/proc/self/status").read())
 """).split("---")
@@ -59,10 +60,8 @@ def leak(calls):
     return after[0] - before[0], after[1] - before[1]
 
 
-def import_seconds():
-    code = (
-        "import time, numpy; t = time.perf_counter(); import wmlmc; print(time.perf_counter() - t)"
-    )
+def import_seconds(statement="import wmlmc"):
+    code = f"import time, numpy; t = time.perf_counter(); {statement}; print(time.perf_counter()-t)"
     return float(in_fresh_python(code))
 
 
@@ -70,11 +69,14 @@ def interrupt_latency(work, delay):
     """From a timer's signal, handled as Ctrl-C is, to the caller's `except`."""
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     due = time.perf_counter() + delay
-    signal.setitimer(signal.ITIMER_REAL, delay)
+    # Python drops an interrupt that lands in a weak reference's callback, so the timer repeats.
+    signal.setitimer(signal.ITIMER_REAL, delay, 2.0)
     try:
         work()
     except KeyboardInterrupt:
         return time.perf_counter() - due
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
     raise RuntimeError("the work ended before the signal")
 
 
@@ -94,14 +96,17 @@ def latency_rows(repeats):
 
 def main():
     quick = harness.parser(__doc__).parse_args().quick
-    calls, repeats = (200, 2) if quick else (10_000, 15)
+    calls, repeats = (200, 2) if quick else (10_000, 7)
     base_call = partial(wmlmc.price, BASE, CALL, maturity=1, rmse=1e-2)
     call_seconds = harness.interleaved({"call": base_call}, 50 * repeats)["call"]
-    import_seconds()  # fills the cache
+    loading = "from wmlmc import GBM, European, price"
+    import_seconds(loading)  # fills the cache
     imports = [import_seconds() for _ in range(repeats)]
+    loads = [import_seconds(loading) for _ in range(repeats)]
     memory, allocations = leak(calls)
     rows = [
         ["import wmlmc after NumPy, median (ms)", 1e3 * statistics.median(imports), 50],
+        ["the same, with the pricer loaded (ms)", 1e3 * statistics.median(loads), ""],
         ["Base call at rmse 1e-2, median (ms)", 1e3 * statistics.median(call_seconds), 2],
         [f"memory growth over {calls:,} calls (MB)", memory, 1],
         ["Python allocations kept, per call", allocations / calls, 0.1],

@@ -1,38 +1,32 @@
-"""Weighted multilevel Monte Carlo."""
+"""Weighted multilevel Monte Carlo.
+
+Each name's module is loaded when the name is first used, which keeps `import wmlmc` quick.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from wmlmc.config import __version__, get_config, show_config
-from wmlmc.multilevel.errors import (
-    BudgetError,
-    CheckpointError,
-    ConvergenceWarning,
-    CouplingWarning,
-    SamplingError,
-)
-from wmlmc.multilevel.estimate import estimate, sample_level
-from wmlmc.multilevel.estimator import Estimator
-from wmlmc.multilevel.function import FunctionHierarchy
-from wmlmc.multilevel.hierarchy import Hierarchy
-from wmlmc.multilevel.index_set import IndexSet
-from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.progress import Progress
-from wmlmc.multilevel.result import Estimate, Level, Result
-from wmlmc.multilevel.weights import Allocation, optimal_weights, unit_weights
-from wmlmc.pricing.curves import PiecewiseConstant
-from wmlmc.pricing.hierarchy import PathHierarchy
-from wmlmc.pricing.local import CEV, LocalVol
-from wmlmc.pricing.lognormal import GBM, Merton, MultiGBM
-from wmlmc.pricing.path_dependent import Asian, Barrier, Lookback, ZeroCouponBond
-from wmlmc.pricing.price import price
-from wmlmc.pricing.reverting import CIR, IGBM, Heston
-from wmlmc.pricing.terminal import AssetOrNothing, Basket, BestOf, Digital, European, WorstOf
+# Not deferred: threadpoolctl can limit only an OpenMP library that is already loaded.
+import_module("wmlmc._kernels.threads")
 
 if TYPE_CHECKING:
     from wmlmc import problems
+    from wmlmc.config import __version__, get_config, show_config
     from wmlmc.diagnostics.convergence import Diagnostics, diagnose
+    from wmlmc.multilevel.errors import (
+        BudgetError,
+        CheckpointError,
+        ConvergenceWarning,
+        CouplingWarning,
+        SamplingError,
+    )
+    from wmlmc.multilevel.estimate import estimate, sample_level
+    from wmlmc.multilevel.estimator import Estimator
+    from wmlmc.multilevel.function import FunctionHierarchy
     from wmlmc.multilevel.giles import GilesHierarchy
+    from wmlmc.multilevel.hierarchy import Hierarchy
+    from wmlmc.multilevel.index_set import IndexSet
+    from wmlmc.multilevel.moments import Moments
     from wmlmc.multilevel.multi_index import (
         MultiIndexAllocation,
         RecursiveAllocation,
@@ -40,21 +34,57 @@ if TYPE_CHECKING:
         plain_weights,
         recursive_weights,
     )
+    from wmlmc.multilevel.progress import Progress
+    from wmlmc.multilevel.result import Estimate, Level, Result
+    from wmlmc.multilevel.weights import Allocation, optimal_weights, unit_weights
+    from wmlmc.pricing.curves import PiecewiseConstant
+    from wmlmc.pricing.hierarchy import PathHierarchy
+    from wmlmc.pricing.local import CEV, LocalVol
+    from wmlmc.pricing.lognormal import GBM, Merton, MultiGBM
+    from wmlmc.pricing.path_dependent import Asian, Barrier, Lookback, ZeroCouponBond
     from wmlmc.pricing.path_payoff import PathPayoff
+    from wmlmc.pricing.price import price
+    from wmlmc.pricing.reverting import CIR, IGBM, Heston
     from wmlmc.pricing.sde import SDE
+    from wmlmc.pricing.terminal import AssetOrNothing, Basket, BestOf, Digital, European, WorstOf
 
-# Loaded on first use, to keep `import wmlmc` quick.
-_DEFERRED = {
-    "Diagnostics": "diagnostics.convergence",
-    "diagnose": "diagnostics.convergence",
-    "GilesHierarchy": "multilevel.giles",
-    "MultiIndexAllocation": "multilevel.multi_index",
-    "RecursiveAllocation": "multilevel.multi_index",
-    "convex_weights": "multilevel.multi_index",
-    "plain_weights": "multilevel.multi_index",
-    "recursive_weights": "multilevel.multi_index",
-    "PathPayoff": "pricing.path_payoff",
-    "SDE": "pricing.sde",
+_HOMES = {
+    "config": ("__version__", "get_config", "show_config"),
+    "diagnostics.convergence": ("Diagnostics", "diagnose"),
+    "multilevel.errors": (
+        "BudgetError",
+        "CheckpointError",
+        "ConvergenceWarning",
+        "CouplingWarning",
+        "SamplingError",
+    ),
+    "multilevel.estimate": ("estimate", "sample_level"),
+    "multilevel.estimator": ("Estimator",),
+    "multilevel.function": ("FunctionHierarchy",),
+    "multilevel.giles": ("GilesHierarchy",),
+    "multilevel.hierarchy": ("Hierarchy",),
+    "multilevel.index_set": ("IndexSet",),
+    "multilevel.moments": ("Moments",),
+    "multilevel.multi_index": (
+        "MultiIndexAllocation",
+        "RecursiveAllocation",
+        "convex_weights",
+        "plain_weights",
+        "recursive_weights",
+    ),
+    "multilevel.progress": ("Progress",),
+    "multilevel.result": ("Estimate", "Level", "Result"),
+    "multilevel.weights": ("Allocation", "optimal_weights", "unit_weights"),
+    "pricing.curves": ("PiecewiseConstant",),
+    "pricing.hierarchy": ("PathHierarchy",),
+    "pricing.local": ("CEV", "LocalVol"),
+    "pricing.lognormal": ("GBM", "Merton", "MultiGBM"),
+    "pricing.path_dependent": ("Asian", "Barrier", "Lookback", "ZeroCouponBond"),
+    "pricing.path_payoff": ("PathPayoff",),
+    "pricing.price": ("price",),
+    "pricing.reverting": ("CIR", "IGBM", "Heston"),
+    "pricing.sde": ("SDE",),
+    "pricing.terminal": ("AssetOrNothing", "Basket", "BestOf", "Digital", "European", "WorstOf"),
 }
 
 __all__ = [
@@ -124,6 +154,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name == "problems":
             return import_module("wmlmc.problems")
-        if name not in _DEFERRED:
-            raise AttributeError(f"module 'wmlmc' has no attribute {name!r}")
-        return getattr(import_module(f"wmlmc.{_DEFERRED[name]}"), name)
+        for module, names in _HOMES.items():
+            if name in names:
+                value = globals()[name] = getattr(import_module(f"wmlmc.{module}"), name)
+                return value
+        raise AttributeError(f"module 'wmlmc' has no attribute {name!r}")

@@ -62,6 +62,9 @@ def test_every_model_scheme_and_payoff(name, scheme):
         # Level 1 has fine and coarse paths, and its coarse ones are stepped on level 0's grid.
         for level in (0, 1) if rng.random() < 0.25 else (1,):
             variant = VARIANTS[rng.integers(len(VARIANTS))]
+            if not smoothing and isinstance(payoff, wmlmc.Barrier):
+                # Not the default of 32: each square root next to zero magnifies the rounding.
+                variant = {"base_steps": 2, **variant}
             assert_twins(name, payoff, level, scheme=scheme, smoothing=smoothing, **variant)
 
 

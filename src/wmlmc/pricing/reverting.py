@@ -152,5 +152,7 @@ class Heston(Model):
 
 
 def _square_root_order(scheme: str, kappa: float, theta: float, xi: float) -> float | None:
-    """Where the Feller condition fails the process reaches zero, and truncation slows."""
-    return 1.0 if scheme == "qe" or 2 * kappa * theta >= xi**2 else None
+    """QE's order lies between 1 and 2. Truncation has none assured once paths can reach zero."""
+    if scheme == "qe":
+        return 1.5
+    return 1.0 if 2 * kappa * theta >= xi**2 else None
