@@ -13,6 +13,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from contenders.cases import discrete_asian
 from harness import parser, print_table
 
 import wmlmc
@@ -44,7 +45,8 @@ def desk(model, payoff, exact, targets, greek=None, **options):
 IGBM = CASES["igbm"]
 HESTON = wmlmc.Heston(100, 0.010201, 6.21, 0.019, 0.61, -0.7, rate=0.0319)
 UP_AND_OUT = wmlmc.GBM(50, 0.3, rate=0.01), wmlmc.Barrier(50, 65, "up-out"), 0.731529
-LOOKBACK = wmlmc.GBM(100, 0.3, rate=0.05), wmlmc.Lookback(), 23.7884
+LOOKBACK = wmlmc.GBM(100, 0.3, rate=0.05), wmlmc.Lookback(), 23.788436
+MONTHLY_ASIAN = wmlmc.Asian(100, fixings=np.arange(1, 13) / 12)
 STUDIES = {
     "gbm": paper("gbm", (5e-2, 6e-3), (5e-2, 1.2e-2)),
     "igbm": paper("igbm", (3e-2, 3e-3), (5e-2, 1.5e-2)),
@@ -61,6 +63,7 @@ STUDIES = {
         BASE, wmlmc.European(100), 0.63683065, (3e-3, 3e-4), "delta", scheme="euler"
     ),
     "igbm-default": desk(IGBM.model, IGBM.payoff, IGBM.exact_price, (1e-2, 2e-3)),
+    "asian-fixings": desk(BASE, MONTHLY_ASIAN, discrete_asian(100.0), (1e-3, 1.5e-4)),
     "asian-default": desk(BASE, wmlmc.Asian(100), CASES["asian"].exact_price, (2e-2, 3e-3)),
 }
 SOBOL_TIGHTENING = 3

@@ -2,7 +2,7 @@
 
     python tools/fit_coefficients.py > src/wmlmc/_kernels/coefficients.h
 
-Each is a Chebyshev fit, in a variable that `vecmath.pyx` computes the same way.
+Each is a Chebyshev fit, in a variable that the kernels compute the same way.
 """
 
 import mpmath as mp
@@ -34,6 +34,7 @@ FITS = {
     "LOG": (log_remainder, [0, 0.02944], 6),
     "LOG1P": (lambda r: mp.hyp2f1(1, 1, 2, -r), [-1 / 30, 1 / 30], 8),
     "EXP": (exp_remainder, [-0.3466, 0.3466], 10),
+    "EXPM1": (lambda r: mp.hyp1f1(1, 2, r), [-0.0217, 0.0217], 6),
     "SIN": (lambda v2: mp.sinpi(mp.sqrt(v2)) / mp.sqrt(v2), [0, 0.25], 8),
     "COS": (lambda v2: mp.cospi(mp.sqrt(v2)), [0, 0.25], 8),
     "NORMAL_TAIL": (normal_tail_factor, [4 / 19 - 0.625, 0.375], 18),
@@ -57,3 +58,4 @@ if __name__ == "__main__":
     inverses = [20 / k for k in sorted(range(15, 31), key=lambda k: k % 16)]
     write("INVERSES", "20 / k for k from 15 to 30, at k mod 16", inverses)
     write("LOGS", "Minus their logarithms", [-mp.log(inverse) for inverse in inverses])
+    write("ROOTS_OF_2", "2 to the power k / 16", [mp.root(2**k, 16) for k in range(16)])

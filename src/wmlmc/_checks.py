@@ -22,7 +22,7 @@ def real(
     at_most: float | None = None,
 ) -> float:
     """Return `value` as a finite float within the bounds given."""
-    if type(value) is not float:
+    if type(value) not in (float, int):
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
         if isinstance(value, bool | np.bool_ | str | bytes | complex) or not (
@@ -44,7 +44,9 @@ def real(
 
 def integer(name: str, value: Any, *, at_least: int = 0, at_most: int | None = None) -> int:
     """Return `value` as an int within the bounds given. Whole floats such as 1e6 pass."""
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+    if type(value) is not int and (
+        isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real)
+    ):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     whole: Any = value
     if not (whole >= at_least and whole != math.inf and int(whole) == whole) or (
@@ -57,7 +59,7 @@ def integer(name: str, value: Any, *, at_least: int = 0, at_most: int | None = N
 
 def flag(name: str, value: Any) -> bool:
     """Return `value` as a bool, refusing strings and other accidental truths."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
@@ -90,8 +92,10 @@ def array(name: str, value: Any, *, ndim: int) -> FloatArray:
 
 def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
     """Return a non-empty sequence as a tuple of floats, each within the bounds of `real`."""
-    entries = array(name, value, ndim=1).tolist()
-    return tuple(real(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(entries))
+    entries: list[float] = array(name, value, ndim=1).tolist()
+    for extreme in (min(entries), max(entries)):
+        real(f"{name}[{entries.index(extreme)}]", extreme, **bounds)
+    return tuple(entries)
 
 
 def settle(instance: object, **checked: Any) -> None:

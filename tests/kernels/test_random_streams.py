@@ -64,8 +64,8 @@ def test_every_lane_is_xoshiro_seeded_by_philox(backend, key, index, start):
 def test_normals_are_box_muller_of_the_same_bits(backend):
     pairs = 8192
     bits = backend.random_bits(KEY, (3,), 7, 2 * pairs).reshape(pairs, 2, GENERATORS)
-    fractions = (bits >> np.uint64(12)) * 2.0**-52
-    sign = 1.0 - 2.0 * (bits[:, 1] & np.uint64(1))
+    fractions = (bits % np.uint64(2**52)) * 2.0**-52
+    sign = 1.0 - 2.0 * (bits[:, 1] >> np.uint64(63))
     radius = sign * np.sqrt(-2 * np.log(fractions[:, 0] + 2.0**-53))
     angle = math.pi * (fractions[:, 1] - 0.5)
     expected = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1)

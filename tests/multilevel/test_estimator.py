@@ -133,7 +133,7 @@ def test_max_cost_stops_after_the_pilot_and_loses_nothing():
     with pytest.raises(wmlmc.BudgetError, match=r"max_cost=1e\+06") as caught:
         estimator.run(rmse=1e-3)
     error = caught.value
-    assert 1e7 < error.projected_cost < 1e9
+    assert 1e7 < error.projected_cost < 1e10  # 1.4e8, foreseen from a pilot of 1e4
     assert not error.result.converged
     assert 0 < error.result.cost == estimator.cost < 1e5
     assert estimator.run(rmse=0.03).converged

@@ -7,6 +7,7 @@ import pytest
 
 import wmlmc
 from wmlmc.multilevel.consistency import mismatches
+from wmlmc.multilevel.hierarchy import Task
 
 GBM = wmlmc.GBM(100, 0.3, rate=0.1)
 IGBM = wmlmc.IGBM(90, 1.5, 105, 0.3, rate=0.05)
@@ -102,9 +103,10 @@ def test_variance_decay(model, payoff, options, beta):
 def test_bias_falls_as_declared(model, payoff, options):
     hierarchy = wmlmc.PathHierarchy(model, PAYOFFS[payoff], maturity=1, base_steps=2, **options)
     coarse, fine = (
-        wmlmc.sample_level(hierarchy, level, 1_500_000, rng=1).basis_mean[0, 1] for level in (2, 3)
+        hierarchy.sample(Task((1, 2), (level,), 0, 1 << 18, sobol=True), 1).basis_mean[0, 1]
+        for level in (1, 4)
     )
-    assert coarse / fine == pytest.approx(hierarchy.bias_decay[0], rel=0.22)
+    assert (coarse / fine) ** (1 / 3) == pytest.approx(hierarchy.bias_decay[0], rel=0.22)
 
 
 @pytest.mark.parametrize("payoff", sorted(set(PAYOFFS) - {"asian"}))

@@ -6,6 +6,9 @@
 cdef enum:
     MAX_AREAS = 8
     LANE_STEP = 2 * GENERATORS  # tiles are a multiple of this many lanes wide
+    # Bytes in a usual row. A load waits for a recent store to the same place in any 4 kB page, so
+    # rows that are read and written together must not be slightly out of step.
+    ROW_ALIGN = 2048
     POLL_WORK = 1 << 24  # between looks at pending signals; a unit of work is about 2 ns
 
 cdef struct Control:
@@ -102,6 +105,7 @@ cdef class Job:
     def __init__(self, Kernel kernel, task, int workers, bint on_main_thread):
         cdef Tile* tile
         cdef int worker, area
+        cdef size_t area_bytes
         key, index, self.start, self.count, sobol = task
         if self.count <= 0:
             raise ValueError(f"task must have a positive count, got {task}")
@@ -127,10 +131,11 @@ cdef class Job:
             if sobol:
                 tile.sobol = &self.scrambling.sobol
             for area in range(MAX_AREAS):
-                tile.allocation[area] = malloc(kernel.area_rows[area] * kernel.lanes * 8 + 64)
+                area_bytes = kernel.area_rows[area] * kernel.lanes * sizeof(double)
+                tile.allocation[area] = malloc(area_bytes + ROW_ALIGN)
                 if not tile.allocation[area]:
                     raise MemoryError
-                tile.area[area] = <Vec*>((<size_t>tile.allocation[area] + 64) & ~<size_t>63)
+                tile.area[area] = <Vec*>((<size_t>tile.allocation[area] | (ROW_ALIGN - 1)) + 1)
 
     def __dealloc__(self):
         cdef int worker, area
@@ -192,6 +197,11 @@ cdef class Job:
                     &self.records[block, output, 0], self.block_count(block),
                     self.kernel.size, self.scrambling is not None,
                 )
+        for output in range(self.kernel.outputs):
+            finish_record(
+                &self.records[0, output, 0], self.count, self.kernel.size,
+                self.scrambling is not None,
+            )
         return self.records.base[0].copy()
 
     def trace(self):

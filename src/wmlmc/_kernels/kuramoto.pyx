@@ -32,8 +32,9 @@ cdef inline void place(Oscillator* oscillator, Vec angle, Phasor* order) noexcep
     cdef Vec rounded = angle + 6755399441055744.0
     cdef Vec rest = angle - (rounded - 6755399441055744.0)
     cdef Bits sign = to_bits(rounded) << 63
-    cdef Vec sine = from_bits(to_bits(sin_pi(rest)) ^ sign)
-    cdef Vec cosine = from_bits(to_bits(cos_pi(rest)) ^ sign)
+    cdef Vec sine, cosine
+    half_turns(&rest, 1, &cosine, &sine)
+    sine, cosine = from_bits(to_bits(sine) ^ sign), from_bits(to_bits(cosine) ^ sign)
     oscillator.angle, oscillator.phasor.sine, oscillator.phasor.cosine = angle, sine, cosine
     order.sine += sine
     order.cosine += cosine

@@ -10,34 +10,36 @@ cdef inline Vec price_of(const Plan* plan, Vec x) noexcept nogil:
     return x
 
 
-cdef inline Vec averaged(const Plan* plan, Vec x) noexcept nogil:
-    """The price, or its logarithm for a geometric average."""
-    if not plan.geometric:
-        return price_of(plan, x)
-    if plan.logarithmic:
-        return x
-    return vlog(vmax(splat(TINY), x))  # an Euler step can leave a price below zero
+cdef const Vec* averaged(Step* step, Py_ssize_t n) noexcept nogil:
+    """The price, or its logarithm for a geometric average. May use the scratch rows."""
+    cdef Py_ssize_t i
+    if step.plan.logarithmic == step.plan.geometric:
+        return step.state
+    if step.plan.logarithmic:
+        exp_row(step.scratch, step.state, n)
+    else:
+        for i in range(n):  # an Euler step can leave a price below zero
+            step.scratch[i] = vlog(vmax(splat(TINY), step.state[i]))
+    return step.scratch
 
 
 cdef void add_fixing(Step* step) noexcept nogil:
     """Memory: the sum; and in row 2, the control variate's."""
-    cdef Plan plan = step.plan[0]
     cdef double weight = step.date_weight
-    cdef const Vec* x = step.state
-    cdef Vec* sums = step.memory
     cdef Py_ssize_t i, n = step.n
+    cdef const Vec* x = step.state
+    cdef const Vec* fixing = averaged(step, n)
+    cdef Vec* sums = step.memory
     for i in range(n):
-        sums[i] += weight * averaged(&plan, x[i])
-        if plan.control_scale:
+        sums[i] += weight * fixing[i]
+    if step.plan.control_scale:
+        for i in range(n):
             sums[2 * n + i] += weight * x[i]
 
 
 cdef void begin_integral(Step* step) noexcept nogil:
     """Memory: integral, integrand at the last point, control variate's integral."""
-    cdef Vec first = averaged(step.plan, step.state[0])
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        step.memory[step.n + i] = first
+    fill(step.memory + step.n, (<const double*>averaged(step, 1))[0], step.n)
 
 
 cdef void integrate_right(Step* step) noexcept nogil:
@@ -48,38 +50,40 @@ cdef void integrate_right(Step* step) noexcept nogil:
 cdef void integrate_trapezoid(Step* step) noexcept nogil:
     cdef double half = 0.5 * step.h
     cdef Vec* last = step.memory + step.n
-    cdef Vec end
+    cdef const Vec* ends = averaged(step, step.n)
     cdef Py_ssize_t i
     for i in range(step.n):
-        end = averaged(step.plan, step.state[i])
-        step.memory[i] += half * (last[i] + end)
-        last[i] = end
+        step.memory[i] += half * (last[i] + ends[i])
+        last[i] = ends[i]
 
 
 cdef void integrate_bridge(Step* step) noexcept nogil:
     """The trapezoid, plus the area under the bridge: a normal of variance vol^2 h^3 / 12."""
-    cdef const Plan* plan = step.plan
+    cdef Plan plan = step.plan[0]
     cdef double h = step.h, root_h = sqrt(h), to_area = step.sign * sqrt(h / 12.0)
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* z = step.noise + plan.payoff_row * n
-    cdef Vec* last = step.memory + n
+    cdef const Vec* x = step.state
+    cdef const Vec* before = step.before
+    cdef const Vec* vols = step.vol
+    cdef const Vec* ends = averaged(step, n)
+    cdef Vec* sums = step.memory
+    cdef Vec* last = sums + n
     cdef Vec end, height, bulge, rise, vol
     for i in range(n):
-        end, vol = averaged(plan, step.state[i]), step.vol[i]
+        end, vol = ends[i], vols[i]
         height, bulge = 0.5 * (last[i] + end), to_area * vol * z[i]
         if plan.logarithmic == plan.geometric:
             height += bulge
         elif plan.geometric:
-            height += 2.0 * bulge / (
-                vmax(vabs(step.before[i]) + vabs(step.state[i]), root_h * vabs(vol)) + TINY
-            )
+            height += 2.0 * bulge / (vmax(vabs(before[i]) + vabs(x[i]), root_h * vabs(vol)) + TINY)
         else:
             # The exponential of a bridge lies above its chord for its variance, below for its rise.
-            rise = step.state[i] - step.before[i]
+            rise = x[i] - before[i]
             height *= (12.0 + 12.0 * bulge + h * vol * vol) / (12.0 + rise * rise)
             if plan.control_scale:
-                step.memory[2 * n + i] += h * (step.before[i] + 0.5 * rise + bulge)
-        step.memory[i] += h * height
+                sums[2 * n + i] += h * (before[i] + 0.5 * rise + bulge)
+        sums[i] += h * height
         last[i] = end
 
 
@@ -142,7 +146,7 @@ cdef void bridge_barrier(Step* step) noexcept nogil:
     cdef double side = step.plan.side, level = step.plan.level, h = step.h / step.parts
     cdef bint timed = step.plan.payoff_row >= 0
     cdef Vec* alive = step.memory
-    cdef Vec* exponents = step.scratch + 2 * step.n
+    cdef Vec* crossings = step.scratch + 2 * step.n
     cdef const Vec* left
     cdef const Vec* right
     cdef Vec a, b, lost, variance
@@ -154,11 +158,12 @@ cdef void bridge_barrier(Step* step) noexcept nogil:
         for i in range(n):
             a, b = positive(side * (left[i] - level)), positive(side * (right[i] - level))
             variance = h * step.vol[i] * step.vol[i] + 1e-100
-            exponents[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
+            crossings[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
+        exp_row(crossings, crossings, n)
         if timed:
             discount = discount_at(step, step.time + part * h)
         for i in range(n):
-            lost = alive[i] * vexp(exponents[i])
+            lost = alive[i] * crossings[i]
             alive[i] -= lost
             if timed:
                 alive[n + i] += discount * lost * discount_to_hit(
@@ -205,6 +210,8 @@ cdef void bridge_extremum(Step* step) noexcept nogil:
 
 cdef void keep_prices(Step* step) noexcept nogil:
     """Memory: every asset's price on every date."""
-    cdef Py_ssize_t i, vectors = step.plan.assets * step.n
-    for i in range(vectors):
-        step.memory[step.date * vectors + i] = price_of(step.plan, step.state[i])
+    cdef Py_ssize_t vectors = step.plan.assets * step.n
+    if step.plan.logarithmic:
+        exp_row(step.memory + step.date * vectors, step.state, vectors)
+    else:
+        copy(step.memory + step.date * vectors, step.state, vectors)

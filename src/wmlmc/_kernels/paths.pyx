@@ -13,6 +13,10 @@ cdef enum:
     SCENARIO_VALUES
     MIXED_VALUES
 
+cdef enum:
+    EVERY_TIME
+    ON_DATES  # and then at maturity
+
 
 @cython.final
 cdef class PathKernel(Kernel):
@@ -27,8 +31,10 @@ cdef class PathKernel(Kernel):
     cdef bint jumps, bridged, needs_vol, smooth_last_step, tilted, coarse_area, fused
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows
     cdef double step_work
-    cdef const double[::1] times, date_weights, table, weights
-    cdef const double[:, ::1] starts, discounts, date_discounts, rates, terms, mix, control_means
+    cdef const double[::1] times, date_counts, table, weights, control_triggers
+    cdef const double[:, ::1] starts, rates, terms, mix, control_means
+    cdef double[:, :, ::1] discounts  # [scenario, EVERY_TIME or ON_DATES, time]
+    cdef double date_share
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
@@ -94,15 +100,19 @@ cdef class PathKernel(Kernel):
             plan.law, self.payment = KNOWN, pay_if_live
         elif program.control:
             plan.law, self.payment = KNOWN, pay_controlled
-            plan.control_scale, self.control_means = program.control
+            plan.control_scale = program.control.scale
+            plan.control_pays_average = program.control.pays_average
+            self.control_means = program.control.means
+            self.control_triggers = program.control.triggers
         else:
             plan.law, self.payment = KNOWN, pay
 
     cdef read_grid(self, program, level):
-        self.times, self.date_weights = program.times, program.date_weights
-        self.discounts, self.rates = program.discounts, program.rates
-        self.date_discounts = program.date_discounts
-        self.plan.dates = self.date_discounts.shape[1] - 1
+        self.times, self.date_counts, self.rates = program.times, program.date_counts, program.rates
+        self.date_share = 1.0 / max(1, len(program.contract.dates))
+        self.discounts = np.empty((self.scenarios, 2, self.times.shape[0] + 1))
+        for scenario in range(self.scenarios):
+            self.fill_discounts(scenario)
         self.grid = Grid(&self.times[0], self.times.shape[0] - 1, program.refinement ** level)
         self.plan.maturity = self.times[self.grid.intervals]
         self.noise_rows = self.grid.intervals * self.grid.steps * self.plan.noise_rows
@@ -113,6 +123,19 @@ cdef class PathKernel(Kernel):
             self.positions.shape[0] - 1, &self.positions[0], &self.order[0, 0], bridge.covers_extras
         )
 
+    cdef void fill_discounts(self, int scenario) noexcept:
+        cdef double exponent = 0.0, discount = 1.0
+        cdef Py_ssize_t at
+        self.plan.dates = 0
+        for at in range(self.times.shape[0]):
+            if at:
+                exponent += self.rates[scenario, at - 1] * (self.times[at - 1] - self.times[at])
+            discount = self.discounts[scenario, EVERY_TIME, at] = exp(exponent)
+            if self.date_counts[at]:
+                self.discounts[scenario, ON_DATES, self.plan.dates] = discount
+                self.plan.dates += 1
+        self.discounts[scenario, ON_DATES, self.plan.dates] = discount
+
     cdef inline void point_at(self, Step* step, Tile* tile, int scenario, int path) noexcept nogil:
         step.state = tile.area[PATHS] + (scenario * self.bundle + path) * self.path_rows * tile.n
         step.memory = step.state + self.plan.state_rows * tile.n
@@ -121,7 +144,7 @@ cdef class PathKernel(Kernel):
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
         step.parameters = &self.parameters[scenario, interval, 0]
         step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
-        step.discount = self.discounts[scenario, interval]
+        step.discount = self.discounts[scenario, EVERY_TIME, interval]
 
     cdef inline void size_step(self, Step* step, double h) noexcept nogil:
         cdef double kappa = self.plan.reversion
@@ -211,11 +234,11 @@ cdef class PathKernel(Kernel):
 
     cdef void observe_date(self, Step* step, Tile* tile, Py_ssize_t boundary) noexcept nogil:
         cdef int scenario, path
-        step.date_weight = self.date_weights[boundary]
+        step.date_weight = self.date_share * self.date_counts[boundary]
         if not step.date_weight:
             return
         for scenario in range(self.scenarios):
-            step.discount = self.discounts[scenario, boundary]
+            step.discount = self.discounts[scenario, EVERY_TIME, boundary]
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
                 self.watch.on_date(step)
@@ -226,11 +249,12 @@ cdef class PathKernel(Kernel):
     ) noexcept nogil:
         """The discounted fine value, then the coarse."""
         cdef const double* terms = &self.terms[strike, 0]
-        cdef double discount = self.date_discounts[scenario, self.plan.dates]
+        cdef double discount = self.discounts[scenario, ON_DATES, self.plan.dates]
         cdef Vec* swapped = tile.area[MIXED_VALUES]
         cdef Py_ssize_t i
         if self.plan.control_scale:
             step.control_mean = self.control_means[scenario, strike]
+            step.control_trigger = self.control_triggers[strike]
         self.point_at(step, tile, scenario, 0)
         self.payment(step, terms, discount, values)
         if self.fine_paths > self.signs:
@@ -249,7 +273,7 @@ cdef class PathKernel(Kernel):
         cdef double weight
         cdef int scenario, path
         for scenario in range(self.scenarios):
-            step.discounts = &self.date_discounts[scenario, 0]
+            step.discounts = &self.discounts[scenario, ON_DATES, 0]
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
                 self.settlement(step)

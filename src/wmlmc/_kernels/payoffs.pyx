@@ -4,17 +4,18 @@
 cdef void settle_terminal(Step* step) noexcept nogil:
     """With a law other than KNOWN, memory goes from (variance, -) to (deviation, mean price)."""
     cdef Vec* x = step.state
+    cdef Vec* memory = step.memory
     cdef Py_ssize_t i, n = step.n
     if step.plan.law == KNOWN:
         if step.plan.logarithmic:
-            for i in range(n):
-                x[i] = vexp(x[i])
+            exp_row(x, x, n)
         return
     for i in range(n):
-        step.memory[n + i] = price_of(step.plan, x[i] + 0.5 * step.memory[i])
-        step.memory[i] = vsqrt(step.memory[i]) + TINY
+        memory[n + i], memory[i] = x[i] + 0.5 * memory[i], vsqrt(memory[i]) + TINY
     if step.plan.law == NORMAL:
-        copy(step.memory + n, x, n)
+        copy(memory + n, x, n)
+    else:
+        exp_row(memory + n, memory + n, n)
 
 
 cdef void settle_average(Step* step) noexcept nogil:
@@ -66,11 +67,13 @@ cdef void settle_basket(Step* step) noexcept nogil:
     cdef Vec* x = step.state
     cdef Py_ssize_t i, n = step.n
     cdef int asset
+    if plan.logarithmic:
+        exp_row(x, x, plan.assets * n)
     for i in range(n):
-        x[i] = plan.weights[0] * price_of(plan, x[i])
+        x[i] *= plan.weights[0]
     for asset in range(1, plan.assets):
         for i in range(n):
-            x[i] += plan.weights[asset] * price_of(plan, x[asset * n + i])
+            x[i] += plan.weights[asset] * x[asset * n + i]
 
 
 cdef void settle_ranked(Step* step) noexcept nogil:
@@ -106,12 +109,16 @@ cdef inline Terms read_terms(Step* step, const double* terms, double discount) n
     return Terms(step.plan.direction, terms[0], weight * terms[1], weight * terms[2])
 
 
-cdef inline Vec intrinsic(Terms* terms, Vec underlying) noexcept nogil:
+cdef inline Vec triggered(Terms* terms, Vec trigger, Vec underlying) noexcept nogil:
     return select(
-        at_most(terms.direction * underlying, splat(terms.direction * terms.strike)),
+        at_most(terms.direction * trigger, splat(terms.direction * terms.strike)),
         splat(0.0),
         terms.slope * underlying + terms.cash,
     )
+
+
+cdef inline Vec intrinsic(Terms* terms, Vec underlying) noexcept nogil:
+    return triggered(terms, underlying, underlying)
 
 
 cdef void pay(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
@@ -124,13 +131,22 @@ cdef void pay(Step* step, const double* row, double discount, Vec* out) noexcept
 
 
 cdef void pay_controlled(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
-    cdef Terms terms = read_terms(step, row, discount)
+    """`pay`, less the control variate that `program.Control` describes, plus its mean."""
+    cdef Terms terms = read_terms(step, row, discount), control = terms
     cdef double mean = discount * step.control_mean
-    cdef const Vec* control = step.memory
+    cdef const Vec* x = step.state
+    cdef const Vec* geometric = step.memory
+    cdef const Vec* paid = x if step.plan.control_pays_average else geometric
     cdef Py_ssize_t i, twin = step.twin
-    pay(step, row, discount, out)
+    control.strike = step.control_trigger
     for i in range(step.n):
-        out[i] += mean - (intrinsic(&terms, control[i]) + intrinsic(&terms, control[twin + i]))
+        out[i] = mean + (
+            (intrinsic(&terms, x[i]) - triggered(&control, geometric[i], paid[i]))
+            + (
+                intrinsic(&terms, x[twin + i])
+                - triggered(&control, geometric[twin + i], paid[twin + i])
+            )
+        )
 
 
 cdef void pay_if_live(Step* step, const double* row, double discount, Vec* out) noexcept nogil:
@@ -153,26 +169,34 @@ cdef void pay_expected(Step* step, const double* row, double discount, Vec* out)
     if step.plan.law == LOGNORMAL:
         terms.strike = log(max(terms.strike, TINY))
     fill(out, 0.0, step.n)
-    add_expected(terms, step.plan.law, step.state, step.memory, step.n, out)
+    add_expected(terms, step, 0, out)
     if step.twin:
-        add_expected(
-            terms, step.plan.law, step.state + step.twin, step.memory + step.twin, step.n, out
-        )
+        add_expected(terms, step, step.twin, out)
 
 
-cdef void add_expected(
-    Terms terms, Law law, const Vec* centre, const Vec* deviation, Py_ssize_t n, Vec* out
-) noexcept nogil:
+cdef void add_expected(Terms terms, Step* step, Py_ssize_t path, Vec* out) noexcept nogil:
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* centre = step.state + path
+    cdef const Vec* deviation = step.memory + path
     cdef const Vec* mean = deviation + n
-    cdef Vec depth, chance, reach
-    cdef Py_ssize_t i
+    cdef Vec* depths = step.scratch
+    cdef Vec* chances = depths + n
     for i in range(n):
-        depth = terms.direction * (centre[i] - terms.strike) / deviation[i]
-        chance, reach = normal_cdf(depth), terms.direction * deviation[i]
-        out[i] += terms.cash * chance
-        if terms.slope == 0.0:
-            continue
-        if law == LOGNORMAL:
-            out[i] += terms.slope * mean[i] * normal_cdf(depth + reach)
-        else:
-            out[i] += terms.slope * (mean[i] * chance + reach * normal_density(depth))
+        depths[i] = terms.direction * (centre[i] - terms.strike) / deviation[i]
+    copy(chances, depths, n)
+    normal_cdf_row(chances, n)
+    for i in range(n):
+        out[i] += terms.cash * chances[i]
+    if terms.slope == 0.0:
+        return
+    if step.plan.law == NORMAL:
+        for i in range(n):
+            out[i] += terms.slope * (
+                mean[i] * chances[i] + terms.direction * deviation[i] * normal_density(depths[i])
+            )
+        return
+    for i in range(n):
+        chances[i] = depths[i] + terms.direction * deviation[i]
+    normal_cdf_row(chances, n)
+    for i in range(n):
+        out[i] += terms.slope * mean[i] * chances[i]

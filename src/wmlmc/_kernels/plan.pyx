@@ -25,6 +25,7 @@ cdef struct Plan:
     bint geometric, knock_in
     double direction, side, level, rebate, maturity
     double control_scale  # 0 without a control variate
+    bint control_pays_average
     const double* weights
     int dates
     Law law
@@ -54,7 +55,7 @@ cdef struct Step:  # one path's move over one step, for every lane
     double date_weight
     int date  # how many dates came before
     const double* discounts  # on the payoff's dates, then at maturity
-    double control_mean
+    double control_mean, control_trigger
     bint failed
 
 ctypedef void (*Action)(Step* step) noexcept nogil

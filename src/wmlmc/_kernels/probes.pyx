@@ -29,20 +29,21 @@ def evaluate(str function, arguments):
     values = np.resize(np.asarray(arguments, float), len(arguments) + GENERATORS)
     cdef double[::1] view = values
     cdef Vec* x = <Vec*>&view[0]
-    cdef Py_ssize_t i
-    for i in range(len(values) // WIDTH):
-        if function == "log":
+    cdef Vec cosine, sine
+    cdef Py_ssize_t i, n = len(values) // WIDTH
+    if function == "normal_cdf":
+        normal_cdf_row(x, n)
+    elif function == "normal_quantile":
+        normal_quantiles(x, n)
+    elif function == "exp":
+        exp_row(x, x, n)
+    elif function == "log":
+        for i in range(n):
             x[i] = vlog(x[i])
-        elif function == "exp":
-            x[i] = vexp(x[i])
-        elif function == "sin_pi":
-            x[i] = sin_pi(x[i])
-        elif function == "cos_pi":
-            x[i] = cos_pi(x[i])
-        elif function == "normal_cdf":
-            x[i] = normal_cdf(x[i])
-        elif function == "normal_quantile":
-            normal_quantiles(x + i, 1)
-        else:
-            raise KeyError(function)
+    elif function in ("sin_pi", "cos_pi"):
+        for i in range(n):
+            half_turns(x + i, 1, &cosine, &sine)
+            x[i] = sine if function == "sin_pi" else cosine
+    else:
+        raise KeyError(function)
     return values[:len(arguments)]

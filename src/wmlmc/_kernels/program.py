@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.bridge import Bridge, plan_bridge
+from wmlmc._lazy import lazy
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
 TASK_WORK = 1 << 25
 """Work in a task, in units of about 2 ns. Python has control between tasks."""
-
-
-def _unused() -> FloatArray:
-    return np.zeros(1)
+_UNUSED = np.zeros(1)
+_UNUSED.flags.writeable = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,7 +29,7 @@ class Dynamics:
     """The state. Its first `assets` rows are prices, or their logarithms."""
     parameters: FloatArray
     """A row for each base interval."""
-    table: FloatArray = field(default_factory=_unused)
+    table: FloatArray = field(default_factory=lambda: _UNUSED)
     logarithmic: bool = False
     milstein: bool = False
     jumps: bool = False
@@ -69,7 +67,7 @@ class Contract:
     """The barrier, or the extremum so far."""
     knock_in: bool = False
     rebate: float = 0.0
-    weights: FloatArray = field(default_factory=_unused)
+    weights: FloatArray = field(default_factory=lambda: _UNUSED)
     constant: bool = False
     """The path makes no difference."""
     function: Any = None
@@ -81,11 +79,17 @@ class Contract:
 
 
 class Control(NamedTuple):
-    """Subtract the payment on `scale` times the geometric average, and add back its mean."""
+    """A payment to subtract where G, `scale` times the geometric average, passes a trigger."""
 
     scale: float
+    triggers: FloatArray
+    """One a strike."""
+    pays_average: bool
+    """Whether the contract's terms apply to the arithmetic average itself, or to G."""
     means: FloatArray
-    """Undiscounted, shape `(scenarios, strikes)`."""
+    """To add back: undiscounted, shape `(scenarios, strikes)`."""
+    remainder: float
+    """The size of a rare outcome with the control, over its size without."""
 
 
 class Noise(NamedTuple):
@@ -127,7 +131,7 @@ class Program:
     control: Control | None = None
     tile_lanes: int = 256
 
-    @cached_property
+    @lazy
     def noise(self) -> Noise:
         contract, jumps = self.contract, self.dynamics.jumps
         factors = self.dynamics.factors - (self.smoothing == "conditional")
@@ -145,19 +149,19 @@ class Program:
             rows - 1 if jumps else -1,
         )
 
-    @cached_property
+    @lazy
     def discounts(self) -> FloatArray:
         """Shape `(scenarios, times)`."""
         exponents = np.zeros((len(self.rates), len(self.times)))
         np.cumsum(self.rates * (self.times[:-1] - self.times[1:]), axis=1, out=exponents[:, 1:])
         return np.exp(exponents)
 
-    @cached_property
+    @lazy
     def date_discounts(self) -> FloatArray:
         """On each distinct date, then at maturity."""
         return self.discounts.take([*self.date_counts.nonzero()[0], -1], axis=1)
 
-    @cached_property
+    @lazy
     def date_weights(self) -> FloatArray:
         return self.date_counts / max(1, len(self.contract.dates))
 
@@ -190,7 +194,7 @@ class Program:
         """In one sample, at most."""
         return len(self.starts) * (1 + self.antithetic) * (2 + self.swap)
 
-    @property
+    @lazy
     def step_work(self) -> float:
         watching = 1.5 if self.contract.bridged else 0.0
         return 0.5 * self.noise.rows + 0.75 * self.paths * (self.dynamics.work + watching)
@@ -219,5 +223,5 @@ class Program:
         work = self.steps(level) * self.step_work + settling
         # Each block has its own record of every output until the task ends.
         fewest = 64 if self.outputs <= 1000 else 8
-        blocks = min(1024, max(fewest, int(TASK_WORK / (work * self.block(level)))))
-        return blocks * self.block(level)
+        block = self.block(level)
+        return block * min(1024, max(fewest, int(TASK_WORK / (work * block))))

@@ -6,8 +6,6 @@ import threading
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from wmlmc._kernels.threads import openmp_is_safe
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
@@ -33,21 +31,13 @@ def run_task(
         return None
     size = kernel.size
     end = size + size * size
-    replicate_means = None
-    if task.sobol:
-        sums = records[:, end + 2 :].reshape(-1, size, REPLICATES)
-        replicate_means = sums * (REPLICATES / task.count)
-    comoment = records[:, size:end].reshape(-1, size, size)
-    # Rounding can leave the variance of a constant a hair below zero.
-    variances = records[:, size : end : size + 1]
-    np.maximum(variances, 0.0, out=variances)
     return Moments(
         task.count,
         records[:, :size],
-        comoment,
+        records[:, size:end].reshape(-1, size, size),
         records[:, end],
         records[:, end + 1],
-        replicate_means,
+        records[:, end + 2 :].reshape(-1, size, REPLICATES) if task.sobol else None,
         several,
     )
 

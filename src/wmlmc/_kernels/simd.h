@@ -10,8 +10,6 @@
 #include <stdint.h>
 #include <string.h>
 
-#include "coefficients.h"
-
 #if defined(_OPENMP)
 #include <omp.h>
 #define WM_OPENMP 1
@@ -41,6 +39,11 @@
 
 #if defined(__GNUC__)
 #define WM_INLINE static inline __attribute__((always_inline, unused))
+/* A kernel's `cdef inline` is an order: as a call, a batch would reload all of its constants. */
+#if defined(CYTHON_INLINE) && !defined(__SANITIZE_ADDRESS__)
+#undef CYTHON_INLINE
+#define CYTHON_INLINE inline __attribute__((always_inline))
+#endif
 #else
 #define WM_INLINE static __forceinline
 #endif
@@ -160,48 +163,63 @@ WM_INLINE double wm_total(wm_vec x) {
 #endif
 }
 
-/* Horner's rule on the odd and even powers apart, which halves the chain of dependent steps. */
-WM_INLINE wm_vec wm_horner(wm_vec x, const double *c, int terms) {
-    wm_vec square = x * x, first = wm_splat(c[0]), second = wm_splat(c[1]);
-    int i;
-    for (i = 2; i + 1 < terms; i += 2) {
-        first = first * square + c[i];
-        second = second * square + c[i + 1];
-    }
-    return terms % 2 ? (first * square + c[terms - 1]) + second * x : first * x + second;
-}
-#define wm_polynomial(x, c) wm_horner(x, c, (int)(sizeof(c) / sizeof(double)))
-
-/* The plain rule has fewer instructions, and wins where there is other work to overlap it with. */
-WM_INLINE wm_vec wm_plain_horner(wm_vec x, const double *c, int terms) {
-    wm_vec value = wm_splat(c[0]);
-    int i;
-    for (i = 1; i < terms; i++) value = value * x + c[i];
-    return value;
-}
-#define wm_short_polynomial(x, c) wm_plain_horner(x, c, (int)(sizeof(c) / sizeof(double)))
-
-/* The logarithm of a positive normal number, 2^e m with m near 1. */
+/* Append the chosen lanes to `packed`, and count them. May write a whole vector. */
+WM_INLINE int wm_pack(wm_mask chosen, wm_vec x, double *packed) {
 #if WM_WIDTH == 8
-/* Two registers hold a table of 16, which saves the division. */
-#define wm_look_up(table, at) \
-    ((wm_vec)_mm512_permutex2var_pd(_mm512_loadu_pd(table), at, _mm512_loadu_pd(table + 8)))
-WM_INLINE wm_vec wm_log(wm_vec x) {
-    wm_vec e = _mm512_getexp_pd(x * (4.0 / 3.0));
-    wm_vec m = _mm512_getmant_pd(x, _MM_MANT_NORM_p75_1p5, _MM_MANT_SIGN_zero);
-    __m512i cell = (__m512i)(m * 20.0 + 6755399441055744.0);
-    wm_vec r = m * wm_look_up(WM_INVERSES, cell) - 1.0;
-    return (e * 0.6931471805599453 + wm_look_up(WM_LOGS, cell)) + r * wm_polynomial(r, WM_LOG1P);
+    _mm512_storeu_pd(packed, _mm512_mask_compress_pd(x, chosen, x));
+    return __builtin_popcount(chosen);
+#else
+    int i, count = 0;
+    for (i = 0; i < WM_WIDTH; i++) {
+        packed[count] = wm_lane(x, i);
+        count += wm_lane(chosen, i) != 0;
+    }
+    return count;
+#endif
+}
+
+/* The reverse: fill the chosen lanes of `x` from `packed`. May read a whole vector. */
+WM_INLINE int wm_unpack(wm_mask chosen, wm_vec *x, const double *packed) {
+#if WM_WIDTH == 8
+    *x = _mm512_mask_expand_pd(*x, chosen, _mm512_loadu_pd(packed));
+    return __builtin_popcount(chosen);
+#else
+    wm_vec spread = *x;
+    int i, count = 0;
+    for (i = 0; i < WM_WIDTH; i++) {
+        wm_lane(spread, i) = packed[count];
+        count += wm_lane(chosen, i) != 0;
+    }
+    *x = wm_select(chosen, spread, *x);
+    return count;
+#endif
+}
+
+/* The low 32 bits, in reverse order, as the high 32. */
+#if WM_WIDTH >= 4
+WM_INLINE wm_bits wm_reverse32(wm_bits x) {
+    typedef long long integers __attribute__((vector_size(8 * WM_WIDTH)));
+#define WM_SHUFFLE(table, at) ((wm_bits)WM_X86(shuffle_epi8)((integers)(table), (integers)(at)))
+#if WM_WIDTH == 8
+#define WM_BYTES(low, high) ((wm_bits){low, high, low, high, low, high, low, high})
+#else
+#define WM_BYTES(low, high) ((wm_bits){low, high, low, high})
+#endif
+    const wm_bits reversed_nibbles = WM_BYTES(0x0E060A020C040800ULL, 0x0F070B030D050901ULL);
+    x = WM_SHUFFLE(x, WM_BYTES(0x0001020380808080ULL, 0x08090A0B80808080ULL));
+    return WM_SHUFFLE(reversed_nibbles << 4, x & 0x0F0F0F0F0F0F0F0FULL) |
+           WM_SHUFFLE(reversed_nibbles, (x >> 4) & 0x0F0F0F0F0F0F0F0FULL);
 }
 #else
-/* log m = 2 atanh((m - 1) / (m + 1)), for m from the root of 1/2 to the root of 2. */
-WM_INLINE wm_vec wm_log(wm_vec x) {
-    const uint64_t root_half = 0x3FE6A09E667F3BCDULL, one = 0x3FF0000000000000ULL;
-    wm_bits shifted = wm_to_bits(x) + (one - root_half);
-    wm_vec e = wm_from_bits((shifted >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
-    wm_vec m = wm_from_bits((shifted & 0x000FFFFFFFFFFFFFULL) + root_half);
-    wm_vec s = (m - 1.0) / (m + 1.0), square = s * s;
-    return e * 0.6931471805599453 + s * (2.0 + square * wm_short_polynomial(square, WM_LOG));
+WM_INLINE wm_bits wm_swap_fields(wm_bits x, uint64_t low_fields, int width) {
+    return ((x >> width) & low_fields) | ((x << width) & ~low_fields);
+}
+WM_INLINE wm_bits wm_reverse32(wm_bits x) {
+    x = wm_swap_fields(x, 0x5555555555555555ULL, 1);
+    x = wm_swap_fields(x, 0x3333333333333333ULL, 2);
+    x = wm_swap_fields(x, 0x0F0F0F0F0F0F0F0FULL, 4);
+    x = wm_swap_fields(x, 0x00FF00FF00FF00FFULL, 8);
+    return (x << 48) | ((x << 16) & 0x0000FFFF00000000ULL);
 }
 #endif
 

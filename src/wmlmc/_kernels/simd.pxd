@@ -24,10 +24,18 @@ cdef extern from "simd.h" nogil:
     Vec vsqrt "wm_sqrt"(Vec x)
     Vec quick_sqrt "wm_quick_sqrt"(Vec x)
     Vec reciprocal "wm_reciprocal"(Vec x)
-    Vec vlog "wm_log"(Vec x)
     Bits multiply32 "wm_multiply32"(Bits a, Bits b)
     Bits rotate "wm_rotate"(Bits x, int by)
     Vec gather "wm_gather"(const double* table, Bits at)
     double total "wm_total"(Vec x)
-    Vec polynomial "wm_polynomial"(Vec x, const double* coefficients)
-    Vec short_polynomial "wm_short_polynomial"(Vec x, const double* coefficients)
+    int pack "wm_pack"(Mask chosen, Vec x, double* packed)
+    int unpack "wm_unpack"(Mask chosen, Vec* x, const double* packed)
+    Bits reverse32 "wm_reverse32"(Bits x)
+
+cdef extern from "elementary.h" nogil:
+    enum:
+        BATCH "WM_BATCH"
+
+    void polynomials "wm_polynomials"(Vec* out, const Vec* x, int count, const double* coefficients)
+    void vexps "wm_exps"(Vec* x, int count)
+    void vlogs "wm_logs"(Vec* x, int count)

@@ -11,22 +11,14 @@ cdef struct Sobol:
     const Bits* scrambles  # [dimension, 2, SPAN]
 
 
-cdef inline Bits swap_fields(Bits x, uint64_t low_fields, int width) noexcept nogil:
-    return ((x >> width) & low_fields) | ((x << width) & ~low_fields)
-
-
-cdef inline Bits scramble(Bits x, Bits secret, Bits filler) noexcept nogil:
-    """From a bit-reversed 32-bit coordinate to a scrambled 64-bit one."""
-    x ^= multiply32(x, splat_bits(0x3D20ADEA))
+cdef inline Bits scramble(uint32_t coordinate, Bits secret, Bits filler) noexcept nogil:
+    """From a bit-reversed 32-bit coordinate to a scrambled 52-bit one."""
+    cdef Bits x = splat_bits(coordinate ^ coordinate * 0x3D20ADEAU)
     # An offset independent of the multiplier makes every point exactly uniform.
     x = multiply32(x + secret, (secret >> 32) | 1ULL)
     x ^= multiply32(x, splat_bits(0x05526C56))
     x ^= multiply32(x, splat_bits(0x53A22864))
-    x = swap_fields(x, 0x5555555555555555ULL, 1)
-    x = swap_fields(x, 0x3333333333333333ULL, 2)
-    x = swap_fields(x, 0x0F0F0F0F0F0F0F0FULL, 4)
-    x = swap_fields(x, 0x00FF00FF00FF00FFULL, 8)
-    return (x << 48) | ((x << 16) & 0x0000FFFF00000000ULL) | (filler >> 32)
+    return (reverse32(x) >> 12) | (filler >> 44)
 
 
 cdef void sobol_uniforms(
@@ -34,21 +26,20 @@ cdef void sobol_uniforms(
 ) noexcept nogil:
     """Fill n vectors with one centred coordinate of the samples from `start` on."""
     cdef const uint32_t* directions = sobol.directions + 32 * dimension
-    cdef const Bits* secrets = sobol.scrambles + 2 * SPAN * dimension
+    cdef Bits[2 * SPAN] secrets  # a copy, which stores to `out` cannot change
     cdef uint64_t point = start // REPLICATES
     cdef uint64_t gray = point ^ (point >> 1)
     cdef uint32_t coordinate = 0
     cdef Py_ssize_t i, j
     cdef int bit = 0
+    memcpy(secrets, sobol.scrambles + 2 * SPAN * dimension, sizeof(secrets))
     while gray:
         coordinate ^= directions[bit] * <uint32_t>(gray & 1)
         gray >>= 1
         bit += 1
     for i in range(n // SPAN):
         for j in range(SPAN):
-            out[i * SPAN + j] = centred_uniform(
-                scramble(splat_bits(coordinate), secrets[j], secrets[SPAN + j])
-            )
+            out[i * SPAN + j] = centred_uniform(scramble(coordinate, secrets[j], secrets[SPAN + j]))
         point += 1
         bit = 0
         while bit < 31 and not (point >> bit) & 1:

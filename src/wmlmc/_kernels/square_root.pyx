@@ -9,40 +9,73 @@ cdef inline Transition transition(Step* step, double theta, double xi) noexcept 
     return Transition(step.decay, inflow, spread * step.decay, 0.5 * spread * inflow)
 
 
+cdef inline Mask is_wide(Vec mean, Vec variance) noexcept nogil:
+    return at_most(1.5 * mean * mean + TINY, variance)
+
+
+cdef inline Vec centre_of(const Transition* law, Vec v) noexcept nogil:
+    cdef Vec mean = law.mean_slope * v + law.mean_base
+    return vsqrt(positive(mean * mean - 0.5 * (law.variance_slope * v + law.variance_base)))
+
+
 cdef void quadratic_exponential(
     Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
 ) noexcept nogil:
-    """Andersen's non-negative draw with the exact mean and variance, for n <= RUN vectors."""
-    cdef Vec[RUN] centres, curves
-    cdef Vec mean, variance, z, size, ratio
-    cdef Vec narrowest = splat(1.0)
+    """Andersen's non-negative draw with the exact mean and variance."""
+    while n > 0:
+        draw_run(law, v, noise, unit, min(n, RUN), out)
+        v, noise, out, n = v + RUN, noise + RUN, out + RUN, n - RUN
+
+
+cdef void draw_run(
+    Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """A narrow law is a parabola in the normal."""
+    cdef Mask[RUN] wide
+    cdef Vec mean, variance, z, centre, slope, curve, next_centre = centre_of(&law, v[0])
+    cdef Mask any_wide = at_most(splat(1.0), splat(0.0))
     cdef Py_ssize_t i
     for i in range(n):
         mean = law.mean_slope * v[i] + law.mean_base
         variance = law.variance_slope * v[i] + law.variance_base
-        centres[i] = vsqrt(positive(mean * mean - 0.5 * variance))
-        curves[i] = 0.5 * variance * reciprocal(mean + centres[i] + TINY)
-        narrowest = vmin(narrowest, 1.5 * mean * mean + TINY - variance)
+        # The divider works one vector ahead of the multipliers, so that neither waits.
+        centre, next_centre = next_centre, centre_of(&law, v[min(i + 1, n - 1)])
+        curve, z, wide[i] = mean - centre, unit * noise[i], is_wide(mean, variance)
+        slope = quick_sqrt(vmax(splat(TINY), variance - 2.0 * curve * curve))
+        out[i] = positive(centre + z * (slope + curve * z))
+        any_wide |= wide[i]
+    if any_lane(any_wide):
+        redraw_wide(law, wide, v, noise, unit, n, out)
+
+
+cdef void redraw_wide(
+    Transition law, const Mask* wide, const Vec* v, const Vec* noise, double unit, Py_ssize_t n,
+    Vec* out,
+) noexcept nogil:
+    """A wide law has an atom at zero, and is otherwise exponential with mean `size`.
+
+    That is dear, and often needed by few lanes, so those are packed together.
+    """
+    cdef Vec[RUN + 1] levels, draws
+    cdef Vec mean, size, ratio
+    cdef Py_ssize_t i, vectors, count = 0
     for i in range(n):
-        z = unit * noise[i]
-        out[i] = positive(
-            centres[i] + z * (2.0 * quick_sqrt(centres[i] * curves[i] + TINY) + curves[i] * z)
-        )
-    if not any_lane(at_most(narrowest, splat(0.0))):
-        return
-    # A wide law has an atom at zero, and is otherwise exponential with mean `size`.
+        pack(wide[i], v[i], <double*>levels + count)
+        count += pack(wide[i], -unit * noise[i], <double*>draws + count)
+    fill(<Vec*>(<double*>levels + count), 1.0, 1)
+    fill(<Vec*>(<double*>draws + count), 0.0, 1)
+    vectors = (count + WIDTH - 1) // WIDTH
+    normal_cdf_row(draws, vectors)
+    for i in range(vectors):
+        mean = law.mean_slope * levels[i] + law.mean_base
+        ratio = reciprocal(mean + TINY)
+        size = 0.5 * ((law.variance_slope * levels[i] + law.variance_base) * ratio + mean)
+        levels[i], draws[i] = size, draws[i] * size * ratio
+    for i in range(vectors):
+        draws[i] = levels[i] * positive(-vlog(draws[i]))
+    count = 0
     for i in range(n):
-        curves[i] = normal_cdf(-unit * noise[i])
-    for i in range(n):
-        mean = law.mean_slope * v[i] + law.mean_base
-        variance = law.variance_slope * v[i] + law.variance_base
-        ratio = splat(1.0) / (mean + TINY)
-        size = 0.5 * (variance * ratio + mean)
-        out[i] = select(
-            at_most(1.5 * mean * mean + TINY, variance),
-            size * positive(-vlog(curves[i] * size * ratio)),
-            out[i],
-        )
+        count += unpack(wide[i], out + i, <double*>draws + count)
 
 
 cdef void step_cir(Step* step) noexcept nogil:
@@ -68,7 +101,6 @@ cdef void step_cir_qe(Step* step) noexcept nogil:
     cdef Transition law = transition(step, step.parameters[0], step.parameters[1])
     cdef double unit = step.scale / sqrt(step.h), per_time = 1.0 / step.h
     cdef Vec* s = step.state
-    cdef Vec[RUN] after
     cdef Py_ssize_t i, n = step.n
     if step.vol:
         for i in range(n):
@@ -77,10 +109,8 @@ cdef void step_cir_qe(Step* step) noexcept nogil:
         for i in range(n):
             s[i] = law.mean_slope * s[i] + law.mean_base + step.scale * step.vol[i] * step.noise[i]
         return
-    for i in range(n):
-        if i % RUN == 0:
-            quadratic_exponential(law, s + i, step.noise + i, unit, min(n - i, RUN), after)
-        s[i] = after[i % RUN]
+    quadratic_exponential(law, s, step.noise, unit, n, step.scratch)
+    copy(s, step.scratch, n)
 
 
 cdef void step_heston(Step* step) noexcept nogil:
@@ -96,20 +126,23 @@ cdef void step_heston(Step* step) noexcept nogil:
     cdef Py_ssize_t i, n = step.n
     cdef Vec* x = step.state
     cdef Vec* v = x + n
+    cdef const Vec* z = step.noise
+    cdef Vec* unseen = step.memory if step.plan.conditional else NULL
+    cdef Vec* vols = step.vol
     cdef Vec level, root, dw, shared, own
     for i in range(n):
-        level, dw = positive(v[i]), scale * step.noise[i]
+        level, dw = positive(v[i]), scale * z[i]
         root = vsqrt(level)
         shared = root * dw + bend * (dw * dw - h)
         own = apart * (root + bend * dw)
         v[i] += pull * (theta - level) + xi * shared
         x[i] += (mu - 0.5 * level) * h + rho * shared
-        if step.plan.conditional:
-            step.memory[i] += h * own * own
+        if unseen:
+            unseen[i] += h * own * own
         else:
-            x[i] += own * (scale * step.noise[n + i])
-        if step.vol:
-            step.vol[i] = root
+            x[i] += own * (scale * z[n + i])
+        if vols:
+            vols[i] = root
 
 
 cdef void step_heston_qe(Step* step) noexcept nogil:
@@ -128,18 +161,22 @@ cdef void step_heston_qe(Step* step) noexcept nogil:
     cdef Py_ssize_t i, n = step.n
     cdef Vec* x = step.state
     cdef Vec* v = x + n
-    cdef Vec[RUN] drawn
-    cdef Vec mean, after, integral
+    cdef Vec* integrals = step.scratch
+    cdef Vec* unseen = step.memory
+    cdef Vec* vols = step.vol
+    cdef const Vec* z = step.noise
+    cdef Vec mean, after
+    quadratic_exponential(law, v, z, unit, n, integrals)
     for i in range(n):
-        if i % RUN == 0:
-            quadratic_exponential(law, v + i, step.noise + i, unit, min(n - i, RUN), drawn)
-        mean, after = law.mean_slope * v[i] + law.mean_base, drawn[i % RUN]
-        integral = between + end_weight * (v[i] + after)
-        v[i] = after
-        x[i] += drift - 0.5 * integral + shared * (after - mean)
-        if step.plan.conditional:
-            step.memory[i] += unexplained * integral
-        else:
-            x[i] += quick_sqrt(unexplained * integral + TINY) * (unit * step.noise[n + i])
-        if step.vol:
-            step.vol[i] = vsqrt(per_time * integral)
+        mean, after = law.mean_slope * v[i] + law.mean_base, integrals[i]
+        v[i], integrals[i] = after, between + end_weight * (v[i] + after)
+        x[i] += drift - 0.5 * integrals[i] + shared * (after - mean)
+    if step.plan.conditional:
+        for i in range(n):
+            unseen[i] += unexplained * integrals[i]
+    else:
+        for i in range(n):
+            x[i] += quick_sqrt(unexplained * integrals[i] + TINY) * (unit * z[n + i])
+    if vols:
+        for i in range(n):
+            vols[i] = vsqrt(per_time * integrals[i])

@@ -47,17 +47,19 @@ cdef inline void step_linear_bundle(Step* fine, Step* coarse, int parts) noexcep
     cdef const Vec* draws = coarse.draws
     cdef Vec* fine_state = fine.state
     cdef Vec* coarse_state = coarse.state
-    cdef Vec s, mirror, z, summed
+    cdef Vec s, mirror, coarse_s, coarse_mirror, z, summed
     cdef int part
     for i in range(n):
         s, mirror, summed = fine_state[i], fine_state[twin + i], draws[i]
+        coarse_s, coarse_mirror = coarse_state[i], coarse_state[twin + i]
         grow_twins(&small, summed, &s, &mirror)
         for part in range(1, parts):
             z = draws[part * n + i]
             grow_twins(&small, z, &s, &mirror)
             summed += z
+        grow_twins(&large, summed, &coarse_s, &coarse_mirror)
         fine_state[i], fine_state[twin + i] = s, mirror
-        grow_twins(&large, summed, coarse_state + i, coarse_state + twin + i)
+        coarse_state[i], coarse_state[twin + i] = coarse_s, coarse_mirror
 
 
 cdef void step_brownian(Step* step) noexcept nogil:
@@ -108,21 +110,24 @@ cdef void step_lognormal(Step* step) noexcept nogil:
     cdef Vec* s = step.state
     cdef const Vec* z = step.noise
     cdef Vec* exponents = step.scratch
+    cdef Vec* vols = step.vol
+    cdef bint affine = step.affine
     cdef Vec mean, spread
     cdef Py_ssize_t i, n = step.n
     for i in range(n):
         mean = decay * s[i] + inflow
         spread = deviation * (mean + early * (s[i] - mean))
-        if step.vol:
-            step.vol[i] = to_vol * spread
-        if step.affine:
+        if vols:
+            vols[i] = to_vol * spread
+        if affine:
             s[i] = mean + spread * (unit * z[i])
         else:
-            spread = spread / (mean + TINY)
+            spread = spread * reciprocal(mean + TINY)
             s[i], exponents[i] = mean, spread * (unit * z[i] - 0.5 * spread)
-    if not step.affine:
+    if not affine:
+        exp_row(exponents, exponents, n)
         for i in range(n):
-            s[i] *= vexp(exponents[i])
+            s[i] *= exponents[i]
 
 
 cdef void step_cev(Step* step) noexcept nogil:

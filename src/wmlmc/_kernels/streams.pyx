@@ -81,11 +81,11 @@ cdef inline Bits advance(Xoshiro* x) noexcept nogil:
 
 
 cdef inline Vec one_to_two(Bits bits) noexcept nogil:
-    return from_bits((bits >> 12) | 0x3FF0000000000000ULL)
+    return from_bits((bits & 0x000FFFFFFFFFFFFFULL) | 0x3FF0000000000000ULL)
 
 
 cdef inline Vec centred_uniform(Bits bits) noexcept nogil:
-    """(k + 1/2) / 2^52 - 1/2 from the top 52 bits k: symmetric, and never an endpoint."""
+    """(k + 1/2) / 2^52 - 1/2 from the low 52 bits k: symmetric, and never an endpoint."""
     return (one_to_two(bits) - 1.5) + 1.1102230246251565e-16
 
 
@@ -109,15 +109,43 @@ cdef void draw_uniforms(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
         out[i] = centred_uniform(to_bits(out[i]))
 
 
-cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
-    """Fill n vectors, an even number of groups, by Box-Muller. The radius reaches 8.57.
+cdef inline int radius_at(int k) noexcept nogil:
+    """Each group of radii is followed by a group of angles."""
+    return k // GROUP * 2 * GROUP + k % GROUP
 
-    Each group of radius bits is followed by a group of angle bits.
-    """
-    cdef Vec* pair
-    cdef Vec radius, turn
+
+cdef inline void square_radii(Vec* pairs, int count) noexcept nogil:
+    cdef Vec[BATCH] logs
+    cdef int k
+    for k in range(count):
+        logs[k] = pairs[radius_at(k)]
+    vlogs(logs, count)
+    for k in range(count):
+        pairs[radius_at(k)] = -2.0 * logs[k]
+
+
+cdef inline void turn_radii(Vec* pairs, int count) noexcept nogil:
+    cdef Vec[BATCH] radii, turns, cosines, sines
+    cdef Vec radius
     cdef Bits angle
-    cdef Py_ssize_t i
+    cdef int k
+    for k in range(count):
+        radius, angle = pairs[radius_at(k)], to_bits(pairs[radius_at(k) + GROUP])
+        # The divider and the multipliers take half the roots each.
+        radius = quick_sqrt(radius) if k % 2 else vsqrt(radius)
+        # The angle covers half the circle; its spare highest bit picks which half.
+        radii[k] = from_bits(to_bits(radius) ^ (angle & 0x8000000000000000ULL))
+        turns[k] = one_to_two(angle) - 1.5
+    half_turns(turns, count, cosines, sines)
+    for k in range(count):
+        pairs[radius_at(k)] = radii[k] * cosines[k]
+        pairs[radius_at(k) + GROUP] = radii[k] * sines[k]
+
+
+cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
+    """Fill n vectors, an even number of groups, by Box-Muller. The radius reaches 8.57."""
+    cdef Py_ssize_t i, batches = n // (2 * BATCH)
+    cdef Vec* pair
     cdef int part
     cdef Xoshiro x
     for part in range(GROUP):
@@ -127,16 +155,10 @@ cdef void draw_normals(Stream* stream, Vec* out, Py_ssize_t n) noexcept nogil:
             pair[0] = one_to_two(advance(&x)) - 0.9999999999999999
             pair[GROUP] = from_bits(advance(&x))
         store(stream, part, &x)
-    for i in range(n // (2 * GROUP)):
-        for part in range(GROUP):
-            pair = out + 2 * GROUP * i + part
-            pair[0] = vlog(pair[0])
-    for i in range(n // (2 * GROUP)):
-        for part in range(GROUP):
-            pair = out + 2 * GROUP * i + part
-            angle = to_bits(pair[GROUP])
-            # The angle covers half the circle; its spare lowest bit picks which half.
-            radius = from_bits(to_bits(vsqrt(-2.0 * pair[0])) ^ (angle << 63))
-            turn = one_to_two(angle) - 1.5
-            pair[0] = radius * cos_pi(turn)
-            pair[GROUP] = radius * sin_pi(turn)
+    for i in range(batches):
+        square_radii(out + 2 * BATCH * i, BATCH)
+    for i in range(batches):
+        turn_radii(out + 2 * BATCH * i, BATCH)
+    for i in range(batches * BATCH // GROUP, n // (2 * GROUP)):
+        square_radii(out + 2 * GROUP * i, GROUP)
+        turn_radii(out + 2 * GROUP * i, GROUP)

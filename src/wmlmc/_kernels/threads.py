@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import sys
-from contextlib import suppress
 from functools import cache
 
 from wmlmc._kernels.dispatch import available_backends, backend
@@ -39,17 +38,16 @@ def _imported_after_fork() -> bool:
 
 def default_threads() -> int:
     """The least of the affinity mask, the container's quota, and OpenMP's own limit."""
-    limits = [_processors(), _quota(), _KERNELS.openmp_limit(), MAX_THREADS]
-    with suppress(ValueError):
-        limits.append(int(os.environ.get("OMP_NUM_THREADS", "0").split(",")[0]))
-    return min(limit for limit in limits if limit and limit > 0)
-
-
-def _processors() -> int:
+    limit = min(_quota() or MAX_THREADS, _KERNELS.openmp_limit() or MAX_THREADS, MAX_THREADS)
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if asked.isdecimal() and int(asked):
+        limit = min(limit, int(asked))
+    affinity = getattr(os, "sched_getaffinity", None)
+    processors = len(affinity(0)) if affinity else os.cpu_count() or 1
     # Asked to bind threads, OpenMP pins this one to a single place. Its own limit has the old mask.
-    pinned = any(map(os.environ.get, _BINDING_VARIABLES)) and openmp_is_safe()
-    affinity = None if pinned else getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    if processors < limit and any(map(os.environ.get, _BINDING_VARIABLES)) and openmp_is_safe():
+        processors = os.cpu_count() or 1
+    return min(limit, processors)
 
 
 @cache

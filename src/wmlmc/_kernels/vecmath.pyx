@@ -1,7 +1,6 @@
 # Elementary functions on vectors, good to about 1e-14 on the arguments that the kernels produce.
 
-cdef extern from "simd.h" nogil:
-    const double* WM_EXP
+cdef extern from "elementary.h" nogil:
     const double* WM_SIN
     const double* WM_COS
     const double* WM_NORMAL_TAIL
@@ -12,7 +11,8 @@ cdef extern from "simd.h" nogil:
 cdef const double TINY = 1e-150
 
 # A long formula runs faster as several short loops, each over this many vectors: the processor
-# can then overlap one vector's chain of dependent steps with the next's.
+# can then overlap one vector's chain of dependent steps with the next's. For batches, see
+# elementary.h.
 cdef enum:
     RUN = 32
 
@@ -25,62 +25,118 @@ cdef inline Vec vabs(Vec x) noexcept nogil:
     return from_bits(to_bits(x) & 0x7FFFFFFFFFFFFFFFULL)
 
 
-cdef inline Vec vexp(Vec argument) noexcept nogil:
+cdef inline Vec vlog(Vec x) noexcept nogil:
+    vlogs(&x, 1)
+    return x
+
+
+cdef inline Vec within_exp_range(Vec x) noexcept nogil:
+    return vmin(splat(700.0), vmax(splat(-340.0), x))
+
+
+cdef inline Vec vexp(Vec x) noexcept nogil:
     """Saturates at e^-340 and e^700."""
-    cdef Vec x = vmin(splat(700.0), vmax(splat(-340.0), argument))
-    # Adding 1.5 * 2^52 rounds to an integer, and leaves it in the low bits with the exponent bias.
-    cdef Vec rounded = x * 1.4426950408889634 + (6755399441055744.0 + 1023.0)
-    cdef Vec k = rounded - (6755399441055744.0 + 1023.0)
-    cdef Vec r = (x - k * 0.693145751953125) - k * 1.4286068203094173e-06
-    return (1.0 + r + r * r * polynomial(r, WM_EXP)) * from_bits(to_bits(rounded) << 52)
+    x = within_exp_range(x)
+    vexps(&x, 1)
+    return x
 
 
-cdef inline Vec sin_pi(Vec v) noexcept nogil:
-    """sin(pi v) for |v| <= 1/2."""
-    return v * short_polynomial(v * v, WM_SIN)
+cdef void exp_row(Vec* out, const Vec* x, Py_ssize_t n) noexcept nogil:
+    cdef Vec[BATCH] batch
+    cdef int k
+    while n >= BATCH:
+        for k in range(BATCH):
+            batch[k] = within_exp_range(x[k])
+        vexps(batch, BATCH)
+        for k in range(BATCH):
+            out[k] = batch[k]
+        out, x, n = out + BATCH, x + BATCH, n - BATCH
+    for k in range(n):
+        out[k] = vexp(x[k])
 
 
-cdef inline Vec cos_pi(Vec v) noexcept nogil:
-    """cos(pi v) for |v| <= 1/2."""
-    return short_polynomial(v * v, WM_COS)
+cdef inline void half_turns(const Vec* v, int count, Vec* cosines, Vec* sines) noexcept nogil:
+    """cos(pi v) and sin(pi v) for |v| <= 1/2, on a batch."""
+    cdef Vec[BATCH] squares
+    cdef int k
+    for k in range(count):
+        squares[k] = v[k] * v[k]
+    polynomials(cosines, squares, count, WM_COS)
+    polynomials(sines, squares, count, WM_SIN)
+    for k in range(count):
+        sines[k] *= v[k]
+
+
+cdef inline void normal_cdfs(Vec* x, int count) noexcept nogil:
+    """On a batch, in place. Saturates 15 deviations out."""
+    cdef Vec[BATCH] tails, t, shifted, factors
+    cdef Vec distance
+    cdef int k
+    for k in range(count):
+        distance = vmin(splat(15.0), vabs(x[k]))
+        t[k] = reciprocal(1.0 + 0.25 * distance)
+        tails[k], shifted[k] = -0.5 * distance * distance, t[k] - 0.625
+    vexps(tails, count)
+    polynomials(factors, shifted, count, WM_NORMAL_TAIL)
+    for k in range(count):
+        tails[k] *= t[k] * factors[k]
+        x[k] = select(at_most(x[k], splat(0.0)), tails[k], 1.0 - tails[k])
 
 
 cdef inline Vec normal_cdf(Vec x) noexcept nogil:
-    """Saturates 15 deviations out."""
-    cdef Vec distance = vmin(splat(15.0), vabs(x))
-    cdef Vec t = reciprocal(1.0 + 0.25 * distance)
-    cdef Vec tail = vexp(-0.5 * distance * distance) * t * polynomial(t - 0.625, WM_NORMAL_TAIL)
-    return select(at_most(x, splat(0.0)), tail, 1.0 - tail)
+    normal_cdfs(&x, 1)
+    return x
+
+
+cdef void normal_cdf_row(Vec* x, Py_ssize_t n) noexcept nogil:
+    while n >= BATCH:
+        normal_cdfs(x, BATCH)
+        x, n = x + BATCH, n - BATCH
+    while n:
+        n -= 1
+        x[n] = normal_cdf(x[n])
 
 
 cdef inline Vec normal_density(Vec x) noexcept nogil:
     return 0.3989422804014327 * vexp(-0.5 * vmin(splat(225.0), x * x))
 
 
-cdef void normal_quantiles(Vec* values, Py_ssize_t n) noexcept nogil:
-    """Turn centred uniforms, u - 1/2, into normals in place.
+cdef inline void quantile_batch(Vec* values, int count) noexcept nogil:
+    """The variable w = -log(4 u (1 - u)) is from Giles, "Approximating the erfinv function".
 
-    The variable w = -log(4 u (1 - u)) is from Giles, "Approximating the erfinv function": one
-    polynomial then serves 99.9% of draws.
+    One polynomial then serves 99.9% of draws.
     """
-    cdef Vec[RUN] logs
-    cdef Vec w, factor
-    cdef Mask far
-    cdef Py_ssize_t i, run
-    while n > 0:
-        run = min(n, RUN)
-        for i in range(run):
-            logs[i] = vlog((1.0 - 2.0 * values[i]) * (1.0 + 2.0 * values[i]))
-        for i in range(run):
-            w = -logs[i]
-            factor = polynomial(w - 3.125, WM_QUANTILE_CENTRE)
-            far = at_most(splat(6.25), w)
-            if any_lane(far):
-                w = vsqrt(positive(w)) - 4.25
-                factor = select(far, polynomial(w, WM_QUANTILE_TAIL), factor)
-            values[i] *= factor
-        values += run
-        n -= run
+    cdef Vec[BATCH] w, factors
+    cdef Vec largest = splat(0.0)
+    cdef int k
+    for k in range(count):
+        w[k] = (1.0 - 2.0 * values[k]) * (1.0 + 2.0 * values[k])
+    vlogs(w, count)
+    for k in range(count):
+        w[k] = -3.125 - w[k]
+        largest = vmax(largest, w[k])
+    polynomials(factors, w, count, WM_QUANTILE_CENTRE)
+    if any_lane(at_most(splat(3.125), largest)):
+        for k in range(count):
+            factors[k] = select(at_most(splat(3.125), w[k]), far_quantile(w[k] + 3.125), factors[k])
+    for k in range(count):
+        values[k] *= factors[k]
+
+
+cdef Vec far_quantile(Vec w) noexcept nogil:
+    cdef Vec factor, shifted = vsqrt(positive(w)) - 4.25
+    polynomials(&factor, &shifted, 1, WM_QUANTILE_TAIL)
+    return factor
+
+
+cdef void normal_quantiles(Vec* values, Py_ssize_t n) noexcept nogil:
+    """Turn centred uniforms, u - 1/2, into normals in place."""
+    while n >= BATCH:
+        quantile_batch(values, BATCH)
+        values, n = values + BATCH, n - BATCH
+    while n:
+        n -= 1
+        quantile_batch(values + n, 1)
 
 
 cdef inline void fill(Vec* row, double value, Py_ssize_t n) noexcept nogil:

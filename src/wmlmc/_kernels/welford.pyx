@@ -165,3 +165,13 @@ cdef void merge_records(
     absorb(record, &sums, size, seen + added)
     for a in range(record_length(size, False), record_length(size, replicated)):
         record[a] += other[a]
+
+
+cdef void finish_record(double* record, double count, int size, bint replicated) noexcept nogil:
+    """Turn the replicates' sums into means. Rounding can leave a variance a hair below zero."""
+    cdef int a
+    for a in range(size):
+        if record[size + a * size + a] < 0.0:
+            record[size + a * size + a] = 0.0
+    for a in range(record_length(size, False), record_length(size, replicated)):
+        record[a] *= <double>REPLICATES / count

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
+from wmlmc._lazy import lazy
 from wmlmc.multilevel.bias import Bias
 from wmlmc.multilevel.chain import Coefficients, variance_of
 from wmlmc.multilevel.combiner import Combiner
 from wmlmc.multilevel.counts import Demand
 from wmlmc.multilevel.evidence import Evidence, decay_rate
-from wmlmc.multilevel.moments import REPLICATES
 
 CAUTION = 3.0
 """Extra times that the bias estimate's variance counts. Runs stop when it errs on the low side."""
+REPLICATE_FREEDOM = 10
+"""Degrees of freedom in a node's 32 Sobol replicates. Their means are skewed, with a kurtosis of
+about 7, and with the nominal 31 a 95% interval covers 93% of the time."""
 
 
 class Assessment:
@@ -28,17 +30,17 @@ class Assessment:
         self.costs = [node.cost for node in evidence]
         self.counts = [node.count for node in evidence]
 
-    @cached_property
+    @lazy
     def coefficients(self) -> Coefficients:
         return self.combiner.for_counts(self.covariances, self.counts)
 
-    @cached_property
+    @lazy
     def variances(self) -> list[float]:
         """Each node's share of the variance of `value`."""
         pairs = zip(self.coefficients, self.evidence, strict=True)
         return [variance_of(row, node.cov) / node.count for row, node in pairs]
 
-    @property
+    @lazy
     def variance(self) -> float:
         return sum(self.variances)
 
@@ -49,7 +51,7 @@ class Assessment:
             for weight, mean in zip(row, node.mean, strict=True)
         )
 
-    @cached_property
+    @lazy
     def bias_noise(self) -> float:
         """The variance of the estimate of the bias."""
         if self.bias is None:
@@ -57,7 +59,7 @@ class Assessment:
         pairs = zip(self.bias.gains, self.evidence, strict=True)
         return sum(gain * gain * node.correction_variance for gain, node in pairs)
 
-    @cached_property
+    @lazy
     def squared_bias(self) -> float:
         """What the mean square error must allow for, on top of `variance`.
 
@@ -74,9 +76,9 @@ class Assessment:
         """Of `variance`, by Welch and Satterthwaite."""
         total, spread = self.variance, 0.0
         for variance, node in zip(self.variances, self.evidence, strict=True):
-            independent = node.count if node.point_cov is None else REPLICATES
+            freedom = node.count - len(node.mean) if node.point_cov is None else REPLICATE_FREEDOM
             if variance:
-                spread += (variance / total) ** 2 / max(1, independent - len(node.mean))
+                spread += (variance / total) ** 2 / max(1, freedom)
         return 1 / spread if spread else math.inf
 
     def demands(self, with_bias: bool) -> list[Demand]:

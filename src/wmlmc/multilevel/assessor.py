@@ -45,7 +45,8 @@ class Assessor:
             fitted = self.method == "wmlmc"
             gathered.append(gather(part or nodes, nodes, costs, output, scale, fitted))
             blind.append(unsure)
-        return self.judge(gathered, blind)
+        # A part only lends its weights, which owe nothing to the bias.
+        return self.judge(gathered, blind, biased=part is None)
 
     def values(
         self,
@@ -59,17 +60,16 @@ class Assessor:
         return list(map(_cross_fitted, outputs, *(self.assess(nodes, half) for half in halves)))
 
     def judge(
-        self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool]
+        self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool], biased: bool = True
     ) -> list[Assessment]:
         indices = [node.index for node in gathered[0]]
         shared: Combiner = combiner(indices, self.method, self._extrapolation)
+        decay, biased = self.hierarchy.bias_decay, biased and not self.hierarchy.exact
         return [
             Assessment(
                 evidence,
                 shared,
-                None
-                if self.hierarchy.exact
-                else estimate_bias(evidence, self.hierarchy.bias_decay, self.extrapolate),
+                estimate_bias(evidence, decay, self.extrapolate) if biased else None,
                 unsure,
             )
             for evidence, unsure in zip(gathered, blind, strict=True)

@@ -65,48 +65,76 @@ def gather(
     more unseen events than the plan did would choose weights that the counts cannot carry.
     """
     gathered = []
-    event_sizes: dict[Index, float] = {}  # squared
-    event_rates: dict[Index, float] = {}
+    rarities: dict[Index, _Rarity] = {}
     variances: dict[Index, list[float]] = {}  # of single samples, raised to their floors
     for index, moments in nodes.items():
-        count, sobol = moments.count, moments.replicate_means is not None
-        points = moments.basis_cov[output].tolist()
-        cov = moments.replicate_cov[output].tolist() if sobol else points
-        inflation = _overfit(REPLICATES if sobol else count // 2, len(cov) - 1) if fitted else 1.0
-        luck = LEAST_SOBOL_VARIANCE * REPLICATES / count if sobol else 0.0
-        cov = [
-            [inflation * entry + luck * point for entry, point in zip(*rows, strict=True)]
-            for rows in zip(cov, points, strict=True)
-        ]
-        # A pilot of a digital often shows no difference at all, and one of a far strike no payoff.
-        # Events that were missed are taken to be as large as those seen one level down.
-        expected = min((event_sizes[shifted(index, a, -1)] for a in directions(index)), default=0.0)
-        seen, taken = events(whole[index], output), whole[index].count
-        size = whole[index].comoment.item(output, -1, -1) / seen if seen else 0.0
-        if len(cov) == 1:
-            expected = scale * scale
-        # Many small events can hide the lack of large ones, if those were rare one level down.
-        rate = max((event_rates[shifted(index, a, -1)] for a in directions(index)), default=0.0)
-        if 0 < rate * taken < FEW_EVENTS:
-            seen = min(seen, rate * taken)
-        event_rates[index] = seen / taken
-        # The more events there are, the more their own size counts.
-        event_sizes[index] = size if seen >= FEW_EVENTS else max(size, expected / (1 + seen) ** 2)
-        floors = _implied_variances(index, points, variances)
-        floors[0] = max(floors[0], UNSEEN_EVENTS * scale * scale / taken)
-        if len(cov) > 1 and seen < FEW_EVENTS:
-            floors[-1] = UNSEEN_EVENTS * min(expected, event_sizes[index]) / taken
-        variances[index] = [max(floor, points[at][at]) for at, floor in enumerate(floors)]
-        allowances = [variance - points[at][at] for at, variance in enumerate(variances[index])]
-        for at, allowance in enumerate(allowances):
+        sobol = moments.replicate_means is not None
+        points, mean = moments.basis_cov[output].tolist(), moments.basis_mean[output].tolist()
+        below = [rarities[shifted(index, axis, -1)] for axis in directions(index)]
+        rarity = rarities[index] = _rarity(whole[index], output, scale, below)
+        few = rarity.seen < FEW_EVENTS
+
+        floors, unseen = _implied_variances(index, points, variances), UNSEEN_EVENTS / rarity.taken
+        floors[0] = max(floors[0], unseen * scale * scale)
+        if below and few:
+            floors[-1] = unseen * min(rarity.expected_square, rarity.square)
+        cov = _cautious_cov(moments, output, points, fitted)
+        variances[index], allowances = [], []
+        for at, floor in enumerate(floors):
+            allowance = max(0.0, floor - points[at][at])
             cov[at][at] += allowance
-        mean = moments.basis_mean[output].tolist()
-        mostly_zero = seen < FEW_EVENTS and mean[-1] ** 2 <= points[-1][-1]
+            allowances.append(allowance)
+            variances[index].append(points[at][at] + allowance)
+
+        mostly_zero = few and mean[-1] ** 2 <= points[-1][-1]
         point_cov = points if sobol else None
         gathered.append(
-            Evidence(index, count, costs[index], mean, cov, point_cov, allowances, mostly_zero)
+            Evidence(
+                index, moments.count, costs[index], mean, cov, point_cov, allowances, mostly_zero
+            )
         )
     return gathered
+
+
+class _Rarity(NamedTuple):
+    """The events behind one node's correction."""
+
+    taken: int
+    seen: float
+    square: float
+    """Of a typical event."""
+    expected_square: float
+    """The same, as the nodes below suggest."""
+
+
+def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity]) -> _Rarity:
+    """A pilot of a digital often shows no difference at all, and one of a far strike no payoff."""
+    seen, expected = events(moments, output), scale * scale
+    square = moments.comoment.item(output, -1, -1) / seen if seen else 0.0
+    if below:
+        # Events that were missed are taken to be as large as those seen one level down.
+        expected = min(node.square for node in below)
+        # Many small events can hide the lack of large ones, if those were rare one level down.
+        due = moments.count * max(node.seen / node.taken for node in below)
+        if 0 < due < FEW_EVENTS:
+            seen = min(seen, due)
+    if seen < FEW_EVENTS:  # the more events there are, the more their own size counts
+        square = max(square, expected / (1 + seen) ** 2)
+    return _Rarity(moments.count, seen, square, expected)
+
+
+def _cautious_cov(moments: Moments, output: int, points: Matrix, fitted: bool) -> list[list[float]]:
+    """`count` times the mean's covariance, allowing for fitted weights and lucky replicates."""
+    if moments.replicate_means is None:
+        cov, independent, luck = points, moments.count // 2, 0.0
+    else:
+        cov, independent = moments.replicate_cov[output].tolist(), REPLICATES
+        luck = LEAST_SOBOL_VARIANCE * REPLICATES / moments.count
+    inflation = _overfit(independent, len(cov) - 1) if fitted else 1.0
+    return [
+        [inflation * entry + luck * point for entry, point in zip(*rows, strict=True)]
+        for rows in zip(cov, points, strict=True)
+    ]
 
 
 def _overfit(samples: int, weights: int) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import islice, takewhile
@@ -19,7 +20,10 @@ IN_FLIGHT = 512
 
 def draw_key(rng: Any) -> tuple[int, int]:
     """128 bits from anything that `numpy.random.default_rng` accepts."""
-    from numpy.random import default_rng
+    if rng is None:
+        entropy = os.urandom(16)
+        return int.from_bytes(entropy[:8]), int.from_bytes(entropy[8:])
+    from numpy.random import PCG64, default_rng
 
     try:
         generator = default_rng(rng)
@@ -27,7 +31,10 @@ def draw_key(rng: Any) -> tuple[int, int]:
         raise type(error)(
             f"rng must be None, a non-negative integer, a SeedSequence or a Generator, got {rng!r}"
         ) from None
-    first, second = generator.integers(1 << 64, size=2, dtype="uint64").tolist()
+    if type(generator.bit_generator) is PCG64:  # the same numbers, sooner
+        first, second = generator.bit_generator.random_raw(2).tolist()
+    else:
+        first, second = generator.integers(1 << 64, size=2, dtype="uint64").tolist()
     return first, second
 
 

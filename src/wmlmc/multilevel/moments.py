@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import difference_matrix
 
 REPLICATES = 32
@@ -67,12 +67,12 @@ class Moments:
             several=values.ndim == 3,
         )
 
-    @property
+    @lazy
     def basis_cov(self) -> FloatArray:
         """Sample covariance in the difference basis, shape `(outputs, box, box)`."""
         return self.comoment / max(self.count - 1, 1)
 
-    @cached_property
+    @lazy
     def replicate_cov(self) -> FloatArray:
         """`count` times the covariance of the mean, judged from the replicates."""
         if self.replicate_means is None:

@@ -21,6 +21,8 @@ MOST_GROWTH = 32
 """Of a node's count in one round, so that a noisy pilot commits little."""
 HOPE = 2.5
 """Standard errors by which a bias must stand out before it adds a level early in a run."""
+PILOT_SHARE = 1 / 64
+"""Of a budget, for the pilot of each node that is added."""
 RARE_DEPTH = 32
 """Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
 many times dearer before small corrections are believed."""
@@ -56,24 +58,22 @@ class Planner:
     def first_round(
         self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
     ) -> dict[Index, int]:
-        finest = 0 if self.hierarchy.exact else self.hierarchy.max_level
-        indices = fixed or growth.first_nodes(self.hierarchy.dims, finest, self.tensor)
-        usual = self._cost_of({index: self.pilot(index) for index in indices})
-        share = min(1.0, min(budget, max_cost or math.inf) / (8 * usual))
-        pilots = {index: self.pilot(index, share) for index in indices}
+        hierarchy, indices = self.hierarchy, fixed or [(0,) * self.hierarchy.dims]
+        if not (fixed or hierarchy.exact):
+            indices = growth.first_nodes(hierarchy.dims, hierarchy.max_level, self.tensor)
+        allowance = min(budget, max_cost or math.inf) / (8 * len(indices))
+        pilots = {index: self.pilot(index, allowance) for index in indices}
         if (least := self._cost_of(pilots)) > budget:
             raise ValueError(f"budget must be at least {least:g}, the pilot's cost, got {budget:g}")
         return pilots
 
-    def pilot(self, index: Index, share: float = 1.0) -> int:
-        """A power of two, with several samples for each weight to be fitted."""
-        if self.hierarchy.deterministic and not self.sobol:
-            return 2
+    def pilot(self, index: Index, allowance: float = math.inf) -> int:
+        """A node's first samples: the cost of the origin's, or `allowance`, above a least count."""
         cost = self.assessor.cost
         most = self.hierarchy.sobol_pilot if self.sobol else self.hierarchy.pilot
-        cheap = most * min(1.0, cost((0,) * len(index)) / cost(index))
-        count = max(share * cheap, REPLICATES, 16 << len(directions(index)))
-        return 1 << math.ceil(math.log2(count))
+        cheap = min(most, min(allowance, most * cost((0,) * len(index))) / cost(index))
+        count = max(cheap, REPLICATES, 16 << len(directions(index)))
+        return 1 << round(math.log2(count))
 
     def misses(self, output: Assessment, mse: float) -> bool:
         bias = output.squared_bias if self.adaptive else 0.0
@@ -103,16 +103,19 @@ class Planner:
         # the benefit of the doubt that they will remove.
         strict = rmses is not None
         forecast = self._forecast(short, HOPE, strict)
-        if self.adaptive:
+        # A single-level run abandons its samples as it moves, and needs budget to replace them.
+        if self.adaptive and (self.assessor.method != "mc" or 3 * spent <= budget):
             hope = min(HOPE, max(0.0, math.log(forecast.cost / (1.5 * spent))))
             if any(output.bias_noise > target / 4 for output, target in short):
                 hope = HOPE  # that noise must be sampled away on any set
             if hope < HOPE:
                 forecast = self._forecast(short, hope, strict)
-            pilots = self._worthwhile_pilots(short, forecast, hope)
+            pilots = self._worthwhile_pilots(short, forecast, hope, budget * PILOT_SHARE)
             if pilots and spent + self._cost_of(pilots) <= budget:
                 cost = forecast.cost + self._cost_of(pilots)
                 return Plan(pilots, cost, self._least_cost(short, forecast))
+        if not strict:  # the targets were set with no hope, and hope would leave budget unspent
+            forecast = self._forecast(short, 0.0, strict)
         counts = self._next_counts(first, forecast, spent, budget)
         return Plan(counts, forecast.cost, self._least_cost(short, forecast))
 
@@ -154,19 +157,17 @@ class Planner:
                 if strict or allowed <= 0:
                     allowed = 0.5 * target
             allowed *= MARGIN
-            # The run is judged by today's weights, so others that need no samples would stall it.
-            current, *others = output.demands(self.adaptive)
-            options = [
-                (cheapest_counts(demand, today, costs, allowed), demand)
-                for demand in [current, *(d for d in others if sum(d.variances) > allowed)]
-            ]
-            wanted, demand = min(options, key=lambda option: total_cost(option[0], costs))
+            wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
             counts = list(map(max, counts, wanted))
             needs.append((demand, allowed))
         return Forecast(counts, total_cost(counts, costs), needs, feasible)
 
     def _worthwhile_pilots(
-        self, short: Sequence[tuple[Assessment, float]], forecast: Forecast, hope: float
+        self,
+        short: Sequence[tuple[Assessment, float]],
+        forecast: Forecast,
+        hope: float,
+        allowance: float,
     ) -> dict[Index, int]:
         """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
         worst, target = max(
@@ -186,7 +187,7 @@ class Planner:
         def outlay(index: Index, variance: float) -> float:
             """What a node would cost by the end of the run: at least its pilot."""
             ideal = math.sqrt(variance / target * cost(index) * forecast.cost)
-            return max(ideal, self.pilot(index) * cost(index))
+            return max(ideal, self.pilot(index, allowance) * cost(index))
 
         new = growth.best_additions(
             worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, outlay
@@ -194,7 +195,7 @@ class Planner:
         if self.tensor and new:
             top = tuple(map(max, zip(*new, strict=True)))
             new = in_order(up_to(top) - set(indices))
-        pilots = {index: self.pilot(index) for index in new}
+        pilots = {index: self.pilot(index, allowance) for index in new}
         if not pilots or not forecast.feasible:
             return pilots
         if self._cost_of(pilots) > share * forecast.cost:
@@ -212,14 +213,14 @@ class Planner:
         """The least mean square error that `budget` can buy for every output."""
         today, costs = outputs[0].counts, outputs[0].costs
         floors = [self._bias_floor(output, math.inf, hope=0.0) for output in outputs]
-        demands = [output.demands(self.adaptive)[-1] for output in outputs]
-        high = max(sum(demand.variances) for demand in demands)
+        demands = [output.demands(self.adaptive) for output in outputs]
+        high = max(sum(options[0].variances) for options in demands)
         low = 1e-30 * high
         for _ in range(20 if high else 0):
             middle = math.sqrt(low) * math.sqrt(high)
             wanted = [
-                cheapest_counts(demand, today, costs, middle + (max(floors) - floor))
-                for demand, floor in zip(demands, floors, strict=True)
+                _cheapest(options, today, costs, middle + (max(floors) - floor))[0]
+                for options, floor in zip(demands, floors, strict=True)
             ]
             if total_cost([max(column) for column in zip(*wanted, strict=True)], costs) > budget:
                 low = middle
@@ -269,3 +270,16 @@ class Planner:
             for node, count in zip(first.evidence, counts, strict=True)
             if count > node.count
         }
+
+
+def _cheapest(
+    demands: Sequence[Demand], today: Sequence[int], costs: Sequence[float], allowed: float
+) -> tuple[list[float], Demand]:
+    """The counts that meet one of an output's `demands` for least, and that demand."""
+    # The run is judged by today's weights, so others that need no samples would stall it.
+    current, *others = demands
+    options = [
+        (cheapest_counts(demand, today, costs, allowed), demand)
+        for demand in [current, *(other for other in others if sum(other.variances) > allowed)]
+    ]
+    return min(options, key=lambda option: total_cost(option[0], costs))

@@ -64,10 +64,10 @@ def levels_of(parameter: Curve) -> Sequence[float]:
     return parameter.values if isinstance(parameter, PiecewiseConstant) else (parameter,)
 
 
-def on_intervals(parameter: Curve, times: FloatArray) -> FloatArray:
-    """The value within each interval of a grid that holds the parameter's breaks."""
+def on_intervals(parameter: Curve, times: FloatArray) -> float | FloatArray:
+    """The value within each interval of a grid that holds the parameter's breaks, or in all."""
     if not isinstance(parameter, PiecewiseConstant):
-        return np.full(len(times) - 1, parameter)
+        return parameter
     pieces = np.searchsorted(parameter.times, 0.5 * (times[:-1] + times[1:]))
     return np.asarray(parameter.values, dtype=np.float64).take(pieces, mode="clip")
 

@@ -45,7 +45,7 @@ def rare_outcome(model: Model, program: Program, maturity: float) -> float | Non
         tail = max(model.tail_spread(time, asset) for asset in assets)
         size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
     if program.control:
-        size *= min(1.0, 0.25 * spread)  # only the gap between the two averages is left
+        size *= program.control.remainder
     if contract.settlement == "basket":
         size *= float(np.abs(contract.weights).sum())
     at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))
@@ -56,5 +56,5 @@ def _unbounded(contract: Contract) -> bool:
     """Whether the payment grows with the price."""
     if contract.settlement == "barrier" and contract.side < 0 and not contract.knock_in:
         return False
-    short = contract.settlement == "floating" or contract.weights.min() < 0
-    return bool(contract.direction > 0 or short)
+    short = contract.settlement == "floating" or min(contract.weights.tolist()) < 0
+    return contract.direction > 0 or short

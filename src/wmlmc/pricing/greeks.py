@@ -79,9 +79,9 @@ def scenarios(
             rows.append(row)
             units[greek] = max(units.get(greek, 0.0), parameter.unit**-order)
     mix = np.zeros((len(rows), len(models)))
-    for weights, row in zip(mix, rows, strict=True):
+    for group, row in enumerate(rows):
         for scenario, weight in row.items():
-            weights[scenario] = weight
+            mix[group, scenario] = weight
     return Scenarios(models, mix, units)
 
 

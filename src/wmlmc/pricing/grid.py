@@ -26,16 +26,15 @@ def base_grid(
         )
     tolerance = SAME_TIME * maturity
     times = [0.0]
-    for end in [
-        *sorted(time for time in (*dates, *breaks) if time < maturity - tolerance),
-        maturity,
-    ]:
+    inner = [time for time in (*dates, *breaks) if time < maturity - tolerance]
+    for end in (*sorted(inner), maturity):
         start = times[-1]
         if end - start > tolerance:
-            steps = max(1, math.ceil((end - start) / maturity * base_steps - PAST_MATURITY))
-            times += [start + (end - start) * step / steps for step in range(1, steps)]
+            steps = math.ceil((end - start) / maturity * base_steps - PAST_MATURITY)
+            for step in range(1, steps):
+                times.append(start + (end - start) * step / steps)
             times.append(end)
-    counts = np.zeros(len(times))
+    counts, last = [0.0] * len(times), len(times) - 1
     for date in dates:
-        counts[min(bisect_left(times, date - tolerance), len(times) - 1)] += 1
-    return np.array(times), counts
+        counts[bisect_left(times, date - tolerance, hi=last)] += 1
+    return np.array(times), np.array(counts)

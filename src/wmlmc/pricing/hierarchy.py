@@ -15,8 +15,8 @@ from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.compiled import CompiledEngine
-from wmlmc.pricing.control import can_control, with_control
-from wmlmc.pricing.curves import on_intervals
+from wmlmc.pricing.control import can_control, control_for
+from wmlmc.pricing.curves import columns, on_intervals
 from wmlmc.pricing.expectations import rare_outcome, weak_order
 from wmlmc.pricing.greeks import checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
@@ -53,7 +53,7 @@ class PathHierarchy(Hierarchy):
     coupling
         "standard", or "swap" for the antithetic coupling of Giles and Szpruch.
     control_variate
-        Whether an arithmetic Asian on exact GBM steps uses the geometric one as a control.
+        Whether an arithmetic Asian on exact GBM steps is controlled by the geometric average.
     greeks
         Any of "delta", "gamma", "vega" and "rho".
     engine
@@ -103,43 +103,20 @@ class PathHierarchy(Hierarchy):
             contract.constant or not self.maturity or (model.deterministic and not self.greeks)
         )
         integrated = self._integrated_part(contract)
-        # Swapping cancels the missing Levy areas. At a barrier that does not repay its extra paths.
-        swap = model.lacks_levy_areas(self.scheme) and contract.settlement != "barrier"
         self.coupling = _checks.choice(
-            "coupling", _or(coupling, "swap" if swap else "standard"), ("standard", "swap")
+            "coupling", _or(coupling, self._usual_coupling(contract)), ("standard", "swap")
         )
-        # A path of one step that is all integrated would be a formula, with nothing to check it.
-        fewest = max(model.base_steps(self.scheme, self.maturity), 1 + (integrated == "last-step"))
-        if contract.watch == "barrier-steps":
-            fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
+        base_steps = _or(base_steps, self._fewest_steps(contract, integrated))
         self.base_steps = _checks.integer(
-            "base_steps", _or(base_steps, math.ceil(fewest)), at_least=1, at_most=MAX_BASE_STEPS
+            "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
         self.program, units = self._describe(contract, integrated)
-        possible = can_control(self.program) and not self.deterministic
-        self.control_variate = _checks.flag(
-            "control_variate", _or(control_variate, possible and self.smoothing)
-        )
-        if self.control_variate and not possible:
-            raise ValueError(
-                "control_variate must be False except for an arithmetic Asian on exact GBM steps, "
-                "got True"
-            )
+        self.control_variate = self._checked_control(control_variate)
         if self.control_variate:
-            self.program = with_control(self.program)
+            self.program = replace(self.program, control=control_for(self.program))
         self.outputs = self._name_outputs(units)
         self._engine = self._start_engine()
-
-        dynamics = self.program.dynamics
-        order = weak_order(dynamics, contract) if self.maturity else math.inf
-        self.exact = order == math.inf
-        if order is not None and not self.exact:
-            self.bias_decay = (self.refinement**order,)
-        self.verified = dynamics.function is None and contract.function is None
-        self.threaded = self._engine.threaded
-        self.prefers_sobol = self.engine == "compiled" and not self.deterministic
-        # A Sobol run is often so short that a larger pilot takes less time than a second round.
-        self.pilot, self.sobol_pilot = (max(128, int(n / self.cost((0,)))) for n in (4096, 16384))
+        self._advise_estimator()
 
     @property
     def max_level(self) -> int:
@@ -161,7 +138,7 @@ class PathHierarchy(Hierarchy):
 
     def sample(self, task: Task, threads: int) -> Moments:
         moments = self._engine.sample(task, threads)
-        if not np.isfinite(moments.comoment).all():
+        if not all(map(math.isfinite, moments.comoment.flat)):
             raise SamplingError(
                 f"level {task.index[0]} gave a value that is not finite: the {self.scheme!r} "
                 f"scheme overflowed on {self.program.steps(task.index[0])} steps. "
@@ -189,6 +166,29 @@ class PathHierarchy(Hierarchy):
             return "conditional"
         return "last-step" if not self.payoff.continuous or "gamma" in self.greeks else ""
 
+    def _usual_coupling(self, contract: Contract) -> str:
+        """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""
+        swap = self.model.lacks_levy_areas(self.scheme) and contract.settlement != "barrier"
+        return "swap" if swap else "standard"
+
+    def _fewest_steps(self, contract: Contract, integrated: str) -> int:
+        fewest = 1
+        if integrated == "last-step":
+            fewest = 2  # one step, all integrated, would be a formula with nothing to check it
+        elif contract.watch == "barrier-steps":
+            fewest = 32  # on fewer, the corrections have not yet begun to decay
+        return max(fewest, math.ceil(self.model.base_steps(self.scheme, self.maturity)))
+
+    def _checked_control(self, wanted: bool | None) -> bool:
+        possible = can_control(self.program) and not self.deterministic
+        wanted = _checks.flag("control_variate", _or(wanted, possible and self.smoothing))
+        if wanted and not possible:
+            raise ValueError(
+                "control_variate must be False except for an arithmetic Asian on exact GBM steps, "
+                "got True"
+            )
+        return wanted
+
     def _describe(self, contract: Contract, integrated: str) -> tuple[Program, dict[str, float]]:
         """The program, and a typical size of each Greek for a price of 1."""
         model = self.model
@@ -209,7 +209,7 @@ class PathHierarchy(Hierarchy):
         dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
         if not self.maturity:  # through a logarithm and back, S0 might end past a strike it is at
             dynamics = list(map(_unlogged, dynamics, bumps.models))
-        discounting = contract.settlement != "bond"
+        rates = [0.0 if contract.settlement == "bond" else each.rate for each in bumps.models]
         program = Program(
             dynamics=dynamics[0],
             contract=contract,
@@ -217,9 +217,7 @@ class PathHierarchy(Hierarchy):
             date_counts=date_counts,
             starts=np.array([each.start for each in dynamics]),
             parameters=np.array([each.parameters for each in dynamics]),
-            rates=np.array(
-                [on_intervals(m.rate if discounting else 0.0, times) for m in bumps.models]
-            ),
+            rates=columns(times, *[on_intervals(rate, times) for rate in rates]).T.copy(),
             mix=bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,
@@ -245,6 +243,20 @@ class PathHierarchy(Hierarchy):
         from wmlmc.reference.engine import NumpyEngine
 
         return NumpyEngine(self.program, several)
+
+    def _advise_estimator(self) -> None:
+        """Set the attributes that `Hierarchy` declares."""
+        dynamics, contract = self.program.dynamics, self.program.contract
+        order = weak_order(dynamics, contract) if self.maturity else math.inf
+        self.exact = order == math.inf
+        if order is not None and not self.exact:
+            self.bias_decay = (self.refinement**order,)
+        self.verified = dynamics.function is None and contract.function is None
+        self.threaded = self._engine.threaded
+        self.prefers_sobol = self.engine == "compiled" and not self.deterministic
+        # A Sobol run is often so short that a larger pilot takes less time than a second round.
+        steps = self.cost((0,))
+        self.pilot, self.sobol_pilot = max(128, int(4096 / steps)), max(128, int(16384 / steps))
 
 
 OPTIONS = (

@@ -42,7 +42,7 @@ class GBM(Model):
             return Dynamics(
                 stepper="brownian",
                 start=(math.log(self.s0),),
-                parameters=columns(times, carry - 0.5 * sigma**2, sigma),
+                parameters=columns(times, carry - 0.5 * sigma * sigma, sigma),
                 logarithmic=True,
                 weak_order=math.inf,
             )
@@ -107,7 +107,7 @@ class Merton(Model):
         return Dynamics(
             stepper="brownian",
             start=(math.log(self.s0),),
-            parameters=columns(times, self._carry(times) - compensator - 0.5 * sigma**2, sigma),
+            parameters=columns(times, self._carry(times) - compensator - sigma * sigma / 2, sigma),
             table=np.array([self.intensity, self.log_jump_mean, self.log_jump_std]),
             logarithmic=True,
             jumps=self.intensity > 0,
@@ -181,7 +181,7 @@ class MultiGBM(Model):
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
         drifts = [
-            self._carry(times, dividend) - 0.5 * sigma**2
+            self._carry(times, dividend) - 0.5 * sigma * sigma
             for dividend, sigma in zip(self.dividend, sigmas, strict=True)
         ]
         assets, factors = self._loadings.shape

@@ -63,7 +63,7 @@ class Model(ABC):
         sigma = sigma[asset] if isinstance(sigma, tuple) else sigma
         if isinstance(sigma, PiecewiseConstant):
             grid = np.array([0.0, *(end for end in sigma.times if end < time), time])
-            return math.sqrt(on_intervals(sigma, grid) ** 2 @ np.diff(grid))
+            return math.sqrt(np.sum(on_intervals(sigma, grid) ** 2 * np.diff(grid)))
         return self.volatility(asset) * math.sqrt(time)
 
     def tail_spread(self, time: float, asset: int = 0) -> float:
@@ -120,6 +120,6 @@ class Model(ABC):
             checked["dividend"] = curve("dividend", self.dividend)
         _checks.settle(self, rate=curve("rate", self.rate), **checked)
 
-    def _carry(self, times: FloatArray, dividend: Curve | None = None) -> FloatArray:
+    def _carry(self, times: FloatArray, dividend: Curve | None = None) -> float | FloatArray:
         paid = self.dividend if dividend is None else dividend
         return on_intervals(self.rate, times) - on_intervals(paid, times)

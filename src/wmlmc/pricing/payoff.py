@@ -40,7 +40,7 @@ class Payoff(ABC):
     def _settle(self, **checked: Any) -> None:
         """Store the checked fields, along with the strike and the kind."""
         if "strike" not in checked:
-            single = np.ndim(self.strike) == 0
+            single = type(self.strike) in (float, int) or np.ndim(self.strike) == 0
             checked["strike"] = (_checks.real if single else _checks.reals)("strike", self.strike)
         _checks.settle(self, kind=_checks.choice("kind", self.kind, ("call", "put")), **checked)
 

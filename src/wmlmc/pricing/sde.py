@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from itertools import product
 from typing import Any, Self
 
@@ -17,6 +16,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
+from wmlmc._lazy import lazy
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.function import function_name
 from wmlmc.pricing.curves import Curve, columns
@@ -155,7 +155,7 @@ class SDE(Model):
             ),
         )
 
-    @cached_property
+    @lazy
     def _deviations(self) -> FloatArray:
         """Each component's total diffusion coefficient at the start."""
         entries = _sampled(self._diffusion, np.array(self.initial_prices)[:, None])

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Program
+from wmlmc._lazy import lazy
 
 _SIGNS = ((1.0,), (-1.0,))
 
@@ -29,7 +29,7 @@ class Step:
     unseen: float = 0.0
     """The variance that `dw` lacks, for the payoff to integrate. The step is then affine in it."""
 
-    @cached_property
+    @lazy
     def dw(self) -> FloatArray:
         """Brownian increments, shape `(factors, n)`."""
         return self.scale * self.z

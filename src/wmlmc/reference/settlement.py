@@ -14,10 +14,12 @@ from wmlmc.reference.steppers import TINY
 
 def settle(observer: Observer, state: FloatArray) -> FloatArray:
     contract, discount = observer.contract, observer.discounts[-1]
-    paid = _payments(contract, _underlying(observer, state), discount)
+    underlying = _underlying(observer, state)
+    paid = _payments(contract, underlying, discount, underlying, contract.terms[:, 0])
     if isinstance(observer, Average) and (control := observer.program.control):
         geometric = control.scale * np.exp(observer.log_total / observer.span)
-        paid -= _payments(contract, geometric, discount)
+        average = underlying if control.pays_average else geometric
+        paid -= _payments(contract, average, discount, geometric, control.triggers)
         paid += discount * control.means[observer.scenario, :, None]
     if not isinstance(observer, Barrier):
         return paid
@@ -65,10 +67,17 @@ def _underlying(observer: Observer, state: FloatArray) -> FloatArray:
     return underlying
 
 
-def _payments(contract: Contract, underlying: FloatArray, discount: float) -> FloatArray:
-    strike, slope, cash = contract.terms.T[..., None]
+def _payments(
+    contract: Contract,
+    underlying: FloatArray,
+    discount: float,
+    watched: FloatArray,
+    triggers: FloatArray,
+) -> FloatArray:
+    """The terms, paid on `underlying` where `watched` is past each strike's trigger."""
+    _, slope, cash = contract.terms.T[..., None]
     paid: FloatArray = (discount * slope) * underlying
     paid += discount * cash
     # A product, not a choice, so that a broken path's NaN comes through.
-    paid *= underlying > strike if contract.direction > 0 else underlying < strike
+    paid *= watched > triggers[:, None] if contract.direction > 0 else watched < triggers[:, None]
     return paid

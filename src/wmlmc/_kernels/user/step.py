@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add
 from typing import Any, TypeAlias
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.user.calls import call, is_jitted, numbers
+from wmlmc._lazy import lazy
 from wmlmc.multilevel.errors import SamplingError
 
 Rows: TypeAlias = Sequence[Any]
@@ -33,7 +34,7 @@ class Coefficient:
         arguments = (time, x) if self.time_first else (x, time)
         return self._entries(call(self.name, self._on_arrays, *arguments), self.shape, x)
 
-    @cached_property
+    @lazy
     def _on_arrays(self) -> Any:
         """A jitted function of a scalar state may have been written for one number at a time."""
         if is_jitted(self.function) and not self.shape:
