@@ -14,15 +14,16 @@ from distributed import Client, LocalCluster
 
 import wmlmc
 
-BASE_STEPS = 64
+BASE_STEPS = (64, 256)
+"""Of a simulator whose tasks take tens of milliseconds, and of one four times as slow."""
 EMPTY_TASKS = 400
 WORKER_COUNTS = (2, 16, 128)
 
 
-def slow_sample(levels, n, rng):
+def slow_sample(base_steps, levels, n, rng):
     """A call under geometric Brownian motion, by Euler's scheme, a step at a time in Python."""
     values = np.empty((n, len(levels)))
-    steps = BASE_STEPS << levels[0]
+    steps = base_steps << levels[0]
     for row in values:
         increments = rng.normal(0, math.sqrt(1 / steps), steps)
         for column in range(len(levels)):
@@ -38,7 +39,7 @@ def empty_sample(levels, n, rng):
 
 
 def cost(level):
-    return BASE_STEPS << level
+    return 1 << level
 
 
 def process_pool(workers):
@@ -60,11 +61,12 @@ def dask_client(workers):
         yield client
 
 
-def scaling(one, two, rmse, repeats):
-    """Seconds on each executor, the speed-up, and the run's number of tasks."""
-    slow, tasks = wmlmc.FunctionHierarchy(slow_sample, cost, bias_decay=2), []
+def scaling(one, two, base_steps, rmse, repeats):
+    """Seconds on each executor, the speed-up and its target, and the run's number of tasks."""
+    sample, tasks = partial(slow_sample, base_steps), []
+    slow = wmlmc.FunctionHierarchy(sample, cost, bias_decay=2)
     for executor in (one, two):
-        wmlmc.sample_level(slow, 0, 10_000, executor=executor)  # starts every worker
+        wmlmc.sample_level(slow, 0, 2000, executor=executor)  # starts every worker
     run = partial(wmlmc.estimate, slow, rmse=rmse, rng=1)
     alone, shared = [], []
     for _ in range(repeats):
@@ -95,13 +97,14 @@ def main():
     scalings, overheads = [], []
     for name, start in {"process pool": process_pool, "Dask": dask_client}.items():
         with start(1) as one, start(2) as two:
-            scalings.append([name, *scaling(one, two, rmse, repeats)])
+            for steps in BASE_STEPS:
+                scalings.append([name, steps, *scaling(one, two, steps, rmse, repeats)])
             elapsed, busy = task_overhead(two)
         shortest = [1e3 * busy * workers for workers in WORKER_COUNTS]
         overheads.append([name, 1e3 * elapsed, 1e3 * busy, *shortest])
     harness.print_table(
         f"A pure-Python simulator to rmse {rmse}",
-        ["executor", "1 worker (s)", "2 workers (s)", "speed-up", "target", "tasks"],
+        ["executor", "steps", "1 worker (s)", "2 workers (s)", "speed-up", "target", "tasks"],
         scalings,
     )
     harness.print_table(

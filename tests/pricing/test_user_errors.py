@@ -1,6 +1,5 @@
 """Faults in the user's code, bad arguments, and embedding."""
 
-import os
 import pickle
 import signal
 import subprocess
@@ -88,7 +87,7 @@ def test_the_users_exception_is_the_cause():
 
 
 def press_control_c():
-    os.kill(os.getpid(), signal.SIGINT)
+    signal.raise_signal(signal.SIGINT)
 
 
 def raise_interrupt():

@@ -199,8 +199,11 @@ class Estimator:
         self._state.nodes = {index: nodes[index] for index in in_order(nodes)}
 
     def _tasks(self) -> Iterator[Task]:
-        key = self._state.settings.key
-        for index, node in list(self._state.nodes.items()):
+        key, nodes = self._state.settings.key, list(self._state.nodes.items())
+        if all(node.taken for _, node in nodes):
+            # After the pilots, long tasks go first, so that workers finish a round together.
+            nodes.sort(key=lambda item: -item[1].task_size * self._assessor.cost(item[0]))
+        for index, node in nodes:
             yield from split(key, index, node.taken, node.ordered, node.task_size, self._sobol)
 
     def _collect(self, listener: Listener | None, projected: float) -> None:
