@@ -47,7 +47,7 @@ RACES = {
     "random_asian": Race("Continuous Asian, pseudo-random", (5e-3,), 50),
     "heston": Race("Heston call", (1e-2, 1e-3), 30),
     "barrier": Race("Continuous barrier", (1e-2, 1e-3), 30),
-    "discrete_asian": Race("12-fixing Asian", (1e-2, 1e-3), 30),
+    "discrete_asian": Race("12-fixing Asian", (1e-2, 1e-3, 2e-4), 30),
 }
 
 

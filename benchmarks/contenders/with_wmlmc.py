@@ -34,7 +34,7 @@ def barrier():
 def discrete_asian():
     fixings = [(i + 1) / cases.FIXINGS for i in range(cases.FIXINGS)]
     problem = _on_gbm(lambda: wmlmc.Asian(STRIKE, fixings=fixings))
-    return [_variant(problem, cases.discrete_asian(STRIKE))]
+    return [_variant(problem, cases.discrete_asian(STRIKE), (1e-2, 1e-3, 4e-4, 2e-4, 1e-4))]
 
 
 def _on_gbm(payoff):

@@ -92,7 +92,8 @@ def array(name: str, value: Any, *, ndim: int) -> FloatArray:
 
 def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
     """Return a non-empty sequence as a tuple of floats, each within the bounds of `real`."""
-    entries: list[float] = array(name, value, ndim=1).tolist()
+    plain = type(value) in (list, tuple) and set(map(type, value)) == {float}
+    entries = value if plain and math.isfinite(sum(value)) else array(name, value, ndim=1).tolist()
     for extreme in (min(entries), max(entries)):
         real(f"{name}[{entries.index(extreme)}]", extreme, **bounds)
     return tuple(entries)

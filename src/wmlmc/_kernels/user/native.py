@@ -84,13 +84,19 @@ def _step(program: Program, tracing: bool) -> MachineCode:
     dw = [scale * assembly.row(graph, "noise", k) for k in range(model.factors)]
     state = [assembly.row(graph, "state", k) for k in range(len(model.start))]
     moved, vol = symbolic.advance(time, h, dw, False, state)
-    if user.milstein:
+    if user.milstein and program.smoothing:
         euler, _ = symbolic.advance(time, h, dw, True, state)
         moved = list(map(partial(select, assembly.switch(graph, "affine")), euler, moved))
-    stores = {("state", k): value for k, value in enumerate(moved)} | {("vol", 0): vol}
+    stores = {("state", k): value for k, value in enumerate(moved)}
+    if _reads_vol(program):
+        stores["vol", 0] = vol
     code = assembly.assemble(graph, assembly.STEP_PARAMETERS, stores)
     _compare(_probe_steps(program, callbacks.STEP(code.address)), expected)
     return code._replace(owner=(code.owner, kept))
+
+
+def _reads_vol(program: Program) -> bool:
+    return bool(program.smoothing) or program.contract.bridged
 
 
 def _entries(coefficient: Coefficient, tracing: bool, kept: list[Any], x: Rows, time: Any) -> Rows:
@@ -117,7 +123,12 @@ def _probe_steps(program: Program, compiled: Any) -> FloatArray:
     model, rng, results = program.dynamics, np.random.default_rng(0), []
     maturity = float(program.times[-1])
     h = 1e-3 * maturity or 1e-3
-    for share, affine in ((0.0, False), (0.37, True), (0.61, False), (0.99, False)):
+    for share, affine in (
+        (0.0, False),
+        (0.37, bool(program.smoothing)),
+        (0.61, False),
+        (0.99, False),
+    ):
         state = _scattered(np.array(model.start), rng)
         noise, vol = rng.standard_normal((model.factors, PROBE_LANES)), np.empty(PROBE_LANES)
         time = share * maturity
@@ -127,7 +138,7 @@ def _probe_steps(program: Program, compiled: Any) -> FloatArray:
         else:
             addresses = (array.ctypes.data for array in (noise, state, vol))
             compiled(time, h, h**0.5, affine, *addresses, PROBE_LANES)
-        results += [*state, vol]
+        results += [*state, vol] if _reads_vol(program) else list(state)
     return np.array(results)
 
 
