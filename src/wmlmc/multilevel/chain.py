@@ -17,6 +17,9 @@ Coefficients: TypeAlias = list[list[float]]
 
 def variance_of(weights: Sequence[float], cov: Matrix) -> float:
     """The variance of one sample of a weighted sum."""
+    if len(weights) == 2:  # the planner's inner loop
+        (a, b), ((aa, ab), (ba, bb)) = weights, cov
+        return max(a * (a * aa + b * ab) + b * (a * ba + b * bb), 0.0)
     total = 0.0
     for weight, row in zip(weights, cov, strict=True):
         if weight:

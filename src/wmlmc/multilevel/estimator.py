@@ -257,7 +257,8 @@ class Estimator:
                 f"every sample of outputs {blind} was zero, so their error is unknown: "
                 "give the hierarchy a `scale`, the size of a rare outcome"
             )
-        if rmses and any(map(self._planner.misses, outputs, (rmse * rmse for rmse in rmses))):
+        targets = [rmse * rmse for rmse in rmses or ()]
+        if any(map(self._planner.forecaster.misses, outputs, targets)):
             yield ConvergenceWarning(
                 f"the target was not met: too much bias remains at {describe(list(nodes)[-1])}, "
                 "and no finer level can be added"

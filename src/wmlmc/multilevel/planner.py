@@ -10,17 +10,14 @@ from wmlmc.multilevel import growth
 from wmlmc.multilevel.assessment import Assessment
 from wmlmc.multilevel.assessor import Assessor
 from wmlmc.multilevel.box import Index, directions, in_order, up_to
-from wmlmc.multilevel.counts import Demand, cheapest_counts, doubled_counts, total_cost
+from wmlmc.multilevel.counts import doubled_counts, total_cost
+from wmlmc.multilevel.forecast import HOPE, Forecast, Forecaster
 from wmlmc.multilevel.moments import REPLICATES
 
-LEAST_VARIANCE_SHARE = 0.1
-"""Of the mean square error. A bias that leaves less calls for a finer level."""
-MARGIN = 0.995
-"""Plans aim this far below the target, or the last top-up would be followed by another."""
 MOST_GROWTH = 32
 """Of a node's count in one round, so that a noisy pilot commits little."""
-HOPE = 2.5
-"""Standard errors by which a bias must stand out before it adds a level early in a run."""
+MOST_EXTRA_LEVELS = 3
+"""In one round, beyond the next."""
 PILOT_SHARE = 1 / 64
 """Of a budget, for the pilot of each node that is added."""
 RARE_DEPTH = 32
@@ -28,16 +25,6 @@ RARE_DEPTH = 32
 many times dearer before small corrections are believed."""
 BLIND_SEARCH = 1 << 16
 """Samples at the origin with which to look for an output that has shown almost no events."""
-
-
-class Forecast(NamedTuple):
-    """How a run would end on one set of nodes."""
-
-    counts: list[float]
-    cost: float
-    needs: list[tuple[Demand, float]]
-    """For each output that is short, its demand and the variance it may have."""
-    feasible: bool
 
 
 class Plan(NamedTuple):
@@ -54,6 +41,7 @@ class Planner:
         self.hierarchy = assessor.hierarchy
         self.adaptive = adaptive and not self.hierarchy.exact
         self.tensor = assessor.method == "mc" or assessor.extrapolate
+        self.forecaster = Forecaster(sobol, self.adaptive)
 
     def first_round(
         self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
@@ -75,10 +63,6 @@ class Planner:
         count = max(cheap, REPLICATES, 16 << len(directions(index)))
         return 1 << round(math.log2(count))
 
-    def misses(self, output: Assessment, mse: float) -> bool:
-        bias = output.squared_bias if self.adaptive else 0.0
-        return output.variance + bias > mse
-
     def plan(
         self, outputs: Sequence[Assessment], rmses: Sequence[float] | None, budget: float
     ) -> Plan:
@@ -91,33 +75,37 @@ class Planner:
             return Plan(counts, 8 * spent, 8 * spent)
         if pilots := self._deeper_look(outputs, budget - spent):
             return Plan(pilots, spent + self._cost_of(pilots), spent)
-        targets = [rmse * rmse for rmse in rmses] if rmses else self._affordable(outputs, budget)
+        targets = (
+            [rmse * rmse for rmse in rmses]
+            if rmses
+            else self.forecaster.affordable(outputs, budget)
+        )
         short = [
             (output, target)
             for output, target in zip(outputs, targets, strict=True)
-            if self.misses(output, target)
+            if self.forecaster.misses(output, target)
         ]
         if not short:
             return Plan({}, spent, spent)
         # A level that is added stays, so while many samples are still to come, the bias is given
         # the benefit of the doubt that they will remove.
         strict = rmses is not None
-        forecast = self._forecast(short, HOPE, strict)
+        forecast = self.forecaster.forecast(short, HOPE, strict)
         # A single-level run abandons its samples as it moves, and needs budget to replace them.
         if self.adaptive and (self.assessor.method != "mc" or 3 * spent <= budget):
             hope = min(HOPE, max(0.0, math.log(forecast.cost / (1.5 * spent))))
             if any(output.bias_noise > target / 4 for output, target in short):
                 hope = HOPE  # that noise must be sampled away on any set
             if hope < HOPE:
-                forecast = self._forecast(short, hope, strict)
+                forecast = self.forecaster.forecast(short, hope, strict)
             pilots = self._worthwhile_pilots(short, forecast, hope, budget * PILOT_SHARE)
             if pilots and spent + self._cost_of(pilots) <= budget:
                 cost = forecast.cost + self._cost_of(pilots)
-                return Plan(pilots, cost, self._least_cost(short, forecast))
+                return Plan(pilots, cost, self.forecaster.least_cost(short, forecast))
         if not strict:  # the targets were set with no hope, and hope would leave budget unspent
-            forecast = self._forecast(short, 0.0, strict)
+            forecast = self.forecaster.forecast(short, 0.0, strict)
         counts = self._next_counts(first, forecast, spent, budget)
-        return Plan(counts, forecast.cost, self._least_cost(short, forecast))
+        return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
 
     def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
         first = outputs[0]
@@ -135,33 +123,6 @@ class Planner:
     def _cost_of(self, counts: dict[Index, int]) -> float:
         return sum(count * self.assessor.cost(index) for index, count in counts.items())
 
-    def _bias_floor(self, output: Assessment, target: float, hope: float) -> float:
-        """The part of the mean square error that sampling is not expected to remove."""
-        if not self.adaptive or output.bias is None:
-            return 0.0
-        noise = math.sqrt(output.bias_noise)
-        # Once the noise is small beside the target, waiting would waste more than it could save.
-        allowance = min(hope, 0.3 + 3 * noise / math.sqrt(target)) if hope else 0.0
-        size = max(0.0, output.bias.size - allowance * noise)
-        return size * size + (1 - hope / HOPE) * output.bias.doubt
-
-    def _forecast(
-        self, short: Sequence[tuple[Assessment, float]], hope: float, strict: bool = True
-    ) -> Forecast:
-        today, costs = short[0][0].counts, short[0][0].costs
-        counts, needs, feasible = list(map(float, today)), [], True
-        for output, target in short:
-            allowed = target - self._bias_floor(output, target, hope)
-            if allowed < LEAST_VARIANCE_SHARE * target:
-                feasible = False
-                if strict or allowed <= 0:
-                    allowed = 0.5 * target
-            allowed *= MARGIN
-            wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
-            counts = list(map(max, counts, wanted))
-            needs.append((demand, allowed))
-        return Forecast(counts, total_cost(counts, costs), needs, feasible)
-
     def _worthwhile_pilots(
         self,
         short: Sequence[tuple[Assessment, float]],
@@ -171,9 +132,9 @@ class Planner:
     ) -> dict[Index, int]:
         """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
         worst, target = max(
-            short, key=lambda pair: self._bias_floor(pair[0], pair[1], hope) / pair[1]
+            short, key=lambda pair: self.forecaster.bias_floor(pair[0], pair[1], hope) / pair[1]
         )
-        share = self._bias_floor(worst, target, hope) / target
+        share = self.forecaster.bias_floor(worst, target, hope) / target
         if worst.bias is None or share == 0:
             return {}
         indices = [node.index for node in worst.evidence]
@@ -192,6 +153,8 @@ class Planner:
         new = growth.best_additions(
             worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, outlay
         )
+        if new and allowance == math.inf:
+            new += self._surely_needed_after(new[-1], share)
         if self.tensor and new:
             top = tuple(map(max, zip(*new, strict=True)))
             new = in_order(up_to(top) - set(indices))
@@ -206,38 +169,22 @@ class Planner:
             if output.bias
         ]
         grown = self.assessor.judge(gathered, [False] * len(short))
-        after = self._forecast([(g, t) for g, (_, t) in zip(grown, short, strict=True)], hope)
+        after = self.forecaster.forecast(
+            [(g, t) for g, (_, t) in zip(grown, short, strict=True)], hope
+        )
         return pilots if after.cost < forecast.cost else {}
 
-    def _affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
-        """The least mean square error that `budget` can buy for every output."""
-        today, costs = outputs[0].counts, outputs[0].costs
-        floors = [self._bias_floor(output, math.inf, hope=0.0) for output in outputs]
-        demands = [output.demands(self.adaptive) for output in outputs]
-        high = max(sum(options[0].variances) for options in demands)
-        low = 1e-30 * high
-        for _ in range(20 if high else 0):
-            middle = math.sqrt(low) * math.sqrt(high)
-            wanted = [
-                _cheapest(options, today, costs, middle + (max(floors) - floor))[0]
-                for options, floor in zip(demands, floors, strict=True)
-            ]
-            if total_cost([max(column) for column in zip(*wanted, strict=True)], costs) > budget:
-                low = middle
-            else:
-                high = middle
-        return [(max(floors) + high) * (1 - 1e-9)] * len(outputs)
+    def _surely_needed_after(self, index: Index, share: float) -> list[Index]:
+        """Levels to add in the same round, when the squared bias is `share` times the target.
 
-    def _least_cost(self, short: Sequence[tuple[Assessment, float]], forecast: Forecast) -> float:
-        first = short[0][0]
-        pairs = zip(forecast.needs, short, strict=True)
-        demand, target = max(
-            ((demand, target) for (demand, _), (_, target) in pairs),
-            key=lambda need: sum(need[0].variances) / need[1],
-        )
-        if self.sobol:
-            demand = Demand(demand.variances, [2.0] * len(first.counts))
-        return total_cost(cheapest_counts(demand, first.counts, first.costs, target), first.costs)
+        They would be needed even if the bias fell at twice the order that theory gives.
+        """
+        hierarchy = self.hierarchy
+        if hierarchy.dims > 1 or hierarchy.bias_decay is None or self.assessor.extrapolate:
+            return []
+        spare = math.log(share) / (4 * math.log(max(2.0, hierarchy.bias_decay[0])))
+        top = min(index[0] + int(min(spare, MOST_EXTRA_LEVELS)), hierarchy.max_level)
+        return [(level,) for level in range(index[0] + 1, top + 1)]
 
     def _next_counts(
         self, first: Assessment, forecast: Forecast, spent: float, budget: float
@@ -270,16 +217,3 @@ class Planner:
             for node, count in zip(first.evidence, counts, strict=True)
             if count > node.count
         }
-
-
-def _cheapest(
-    demands: Sequence[Demand], today: Sequence[int], costs: Sequence[float], allowed: float
-) -> tuple[list[float], Demand]:
-    """The counts that meet one of an output's `demands` for least, and that demand."""
-    # The run is judged by today's weights, so others that need no samples would stall it.
-    current, *others = demands
-    options = [
-        (cheapest_counts(demand, today, costs, allowed), demand)
-        for demand in [current, *(other for other in others if sum(other.variances) > allowed)]
-    ]
-    return min(options, key=lambda option: total_cost(option[0], costs))
