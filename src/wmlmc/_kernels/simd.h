@@ -39,13 +39,10 @@
 
 #if defined(__GNUC__)
 #define WM_INLINE static inline __attribute__((always_inline, unused))
-/* A kernel's `cdef inline` is an order: as a call, a batch would reload all of its constants. */
-#if defined(CYTHON_INLINE) && !defined(__SANITIZE_ADDRESS__)
-#undef CYTHON_INLINE
-#define CYTHON_INLINE inline __attribute__((always_inline))
-#endif
+#define WM_INLINED __attribute__((always_inline)) void
 #else
 #define WM_INLINE static __forceinline
+#define WM_INLINED void
 #endif
 
 #if WM_WIDTH == 1

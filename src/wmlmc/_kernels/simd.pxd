@@ -7,6 +7,8 @@ cdef extern from "simd.h" nogil:
     ctypedef double Vec "wm_vec"
     ctypedef uint64_t Bits "wm_bits"
     ctypedef int Mask "wm_mask"
+    # For void, where `inline` must be obeyed: as a call, a batch would reload all its constants.
+    ctypedef void Inlined "WM_INLINED"
     enum:
         WIDTH "WM_WIDTH"
         OPENMP "WM_OPENMP"

@@ -37,7 +37,7 @@ cdef inline void grow_twins(Growth* growth, Vec z, Vec* s, Vec* mirror) noexcept
     mirror[0] = mirror[0] * (even - growth.slope * z) + growth.inflow
 
 
-cdef inline void step_linear_bundle(Step* fine, Step* coarse, int parts) noexcept nogil:
+cdef inline Inlined step_linear_bundle(Step* fine, Step* coarse, int parts) noexcept nogil:
     """A coarse step of `step_linear` and the fine steps within it, for both antithetic twins.
 
     The arithmetic is so light that moving the four paths apart would be mostly loads and stores.

@@ -114,7 +114,7 @@ cdef inline int radius_at(int k) noexcept nogil:
     return k // GROUP * 2 * GROUP + k % GROUP
 
 
-cdef inline void square_radii(Vec* pairs, int count) noexcept nogil:
+cdef inline Inlined square_radii(Vec* pairs, int count) noexcept nogil:
     cdef Vec[BATCH] logs
     cdef int k
     for k in range(count):
@@ -124,7 +124,7 @@ cdef inline void square_radii(Vec* pairs, int count) noexcept nogil:
         pairs[radius_at(k)] = -2.0 * logs[k]
 
 
-cdef inline void turn_radii(Vec* pairs, int count) noexcept nogil:
+cdef inline Inlined turn_radii(Vec* pairs, int count) noexcept nogil:
     cdef Vec[BATCH] radii, turns, cosines, sines
     cdef Vec radius
     cdef Bits angle

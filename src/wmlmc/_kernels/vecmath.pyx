@@ -55,7 +55,7 @@ cdef void exp_row(Vec* out, const Vec* x, Py_ssize_t n) noexcept nogil:
         out[k] = vexp(x[k])
 
 
-cdef inline void half_turns(const Vec* v, int count, Vec* cosines, Vec* sines) noexcept nogil:
+cdef inline Inlined half_turns(const Vec* v, int count, Vec* cosines, Vec* sines) noexcept nogil:
     """cos(pi v) and sin(pi v) for |v| <= 1/2, on a batch."""
     cdef Vec[BATCH] squares
     cdef int k
@@ -67,7 +67,7 @@ cdef inline void half_turns(const Vec* v, int count, Vec* cosines, Vec* sines) n
         sines[k] *= v[k]
 
 
-cdef inline void normal_cdfs(Vec* x, int count) noexcept nogil:
+cdef inline Inlined normal_cdfs(Vec* x, int count) noexcept nogil:
     """On a batch, in place. Saturates 15 deviations out."""
     cdef Vec[BATCH] tails, t, shifted, factors
     cdef Vec distance
@@ -101,7 +101,7 @@ cdef inline Vec normal_density(Vec x) noexcept nogil:
     return 0.3989422804014327 * vexp(-0.5 * vmin(splat(225.0), x * x))
 
 
-cdef inline void quantile_batch(Vec* values, int count) noexcept nogil:
+cdef inline Inlined quantile_batch(Vec* values, int count) noexcept nogil:
     """The variable w = -log(4 u (1 - u)) is from Giles, "Approximating the erfinv function".
 
     One polynomial then serves 99.9% of draws.

@@ -16,7 +16,7 @@ cdef inline Py_ssize_t record_length(int size, bint replicated) noexcept nogil:
     return size + size * size + 2 + (size * REPLICATES if replicated else 0)
 
 
-cdef inline void sum_small_box(
+cdef inline Inlined sum_small_box(
     Sums* sums, const double* mean, const Vec* rows, Py_ssize_t n, bint paired
 ) noexcept nogil:
     """The hot case, in one pass: a full tile of a value alone, or of a value and a difference."""
