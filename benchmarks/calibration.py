@@ -68,6 +68,8 @@ STUDIES = {
 }
 SOBOL_TIGHTENING = 3
 """Sobol points are cheaper, so their tight target is this much tighter."""
+ROUGH = ("digital", "heston", "delta-euler")
+"""These gain too little from Sobol points to afford that."""
 
 
 class Run(NamedTuple):
@@ -153,7 +155,7 @@ def configurations(names, samplings, methods):
         for sampling in samplings:
             for method in methods if name in CASES else ["wmlmc"]:
                 loose, tight = study.single_level_targets if method == "mc" else study.targets
-                if sampling == "sobol" and method != "mc" and name not in ("digital", "heston"):
+                if sampling == "sobol" and method != "mc" and name not in ROUGH:
                     tight /= SOBOL_TIGHTENING
                 yield name, sampling, method, loose, False
                 yield name, sampling, method, tight, True

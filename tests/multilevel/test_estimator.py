@@ -113,6 +113,17 @@ def test_a_budget_is_spent_and_never_exceeded(budget, sampling, method):
         assert wmlmc.estimate(IGBM.hierarchy(), rmse=result.rmse, **options).cost > budget / 5
 
 
+def test_a_barriers_rare_corrections_are_not_undersampled():
+    model, barrier = wmlmc.GBM(50, 0.3, rate=0.01), wmlmc.Barrier(50, 65, "up-out")
+    hierarchy = wmlmc.PathHierarchy(model, barrier, maturity=1, scheme="milstein")
+    variance = wmlmc.sample_level(hierarchy, 6, 100_000, rng=0).basis_cov[0, 1, 1]
+    options = {"rmse": 0.01, "levels": 6, "sampling": "random", "method": "mlmc"}
+    finest = [wmlmc.estimate(hierarchy, rng=seed, **options).levels[-1] for seed in range(40)]
+    shares = [level.standard_error**2 * level.samples / variance for level in finest]
+    assert np.quantile(shares, 0.2) > 0.5
+    assert np.median(shares) < 3
+
+
 def test_a_budget_below_the_pilot_is_refused():
     with pytest.raises(ValueError, match=r"budget must be at least \d+.*got 10"):
         wmlmc.estimate(IGBM.hierarchy(), budget=10)

@@ -14,6 +14,10 @@ FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
+HEAVY_KURTOSIS = 30.0
+FASTEST_RARE_DECAY = 1.25
+"""As a power of the cost. Above a level of heavy kurtosis, as at a barrier, a variance that rests
+on few events and falls faster than this has probably missed the large ones."""
 ROUNDING = 1e-12
 """A correction this small beside the value is rounding error, and not an event."""
 LEAST_SOBOL_VARIANCE = 0.02
@@ -78,6 +82,10 @@ def gather(
         floors[0] = max(floors[0], unseen * scale * scale)
         if below and few:
             floors[-1] = unseen * min(rarity.expected_square, rarity.square)
+            if len(index) == 1 and index[0] > 1 and below[0].heavy:
+                lower = shifted(index, 0, -1)
+                decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
+                floors[-1] = max(floors[-1], decay * variances[lower][-1])
         cov = _cautious_cov(moments, output, points, fitted)
         variances[index], allowances = [], []
         for at, floor in enumerate(floors):
@@ -105,6 +113,10 @@ class _Rarity(NamedTuple):
     """Of a typical event."""
     expected_square: float
     """The same, as the nodes below suggest."""
+
+    @property
+    def heavy(self) -> bool:
+        return self.taken > HEAVY_KURTOSIS * self.seen > 0
 
 
 def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity]) -> _Rarity:
