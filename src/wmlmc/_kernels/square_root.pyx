@@ -1,5 +1,8 @@
 # Steppers for the square-root process dv = kappa (theta - v) dt + xi sqrt(v) dW: CIR and Heston.
 
+cdef enum:
+    RUN = 32  # vectors whose wide lanes are packed together, on the stack
+
 cdef struct Transition:  # the exact mean and variance after a step are affine in v
     double mean_slope, mean_base, variance_slope, variance_base
 

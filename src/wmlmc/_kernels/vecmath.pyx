@@ -10,12 +10,6 @@ cdef extern from "elementary.h" nogil:
 # Guards divisions. Its square is still a normal number: subnormal ones are very slow.
 cdef const double TINY = 1e-150
 
-# A long formula runs faster as several short loops, each over this many vectors: the processor
-# can then overlap one vector's chain of dependent steps with the next's. For batches, see
-# elementary.h.
-cdef enum:
-    RUN = 32
-
 
 cdef inline Vec positive(Vec x) noexcept nogil:
     return vmax(splat(0.0), x)

@@ -98,11 +98,12 @@ class Planner:
                 hope = HOPE  # that noise must be sampled away on any set
             if hope < HOPE:
                 forecast = self.forecaster.forecast(short, hope, strict)
-            pilots = self._worthwhile_pilots(short, forecast, hope, budget * PILOT_SHARE)
+            pilots = self._worthwhile_pilots(short, forecast, hope, budget)
             if pilots and spent + self._cost_of(pilots) <= budget:
                 cost = forecast.cost + self._cost_of(pilots)
                 return Plan(pilots, cost, self.forecaster.least_cost(short, forecast))
-        if not strict:  # the targets were set with no hope, and hope would leave budget unspent
+        if self.adaptive and not strict:
+            # The targets were set with no hope, and hope would leave budget unspent.
             forecast = self.forecaster.forecast(short, 0.0, strict)
         counts = self._next_counts(first, forecast, spent, budget)
         return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
@@ -128,7 +129,7 @@ class Planner:
         short: Sequence[tuple[Assessment, float]],
         forecast: Forecast,
         hope: float,
-        allowance: float,
+        budget: float,
     ) -> dict[Index, int]:
         """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
         worst, target = max(
@@ -143,7 +144,7 @@ class Planner:
             if self.tensor or self.hierarchy.dims == 1
             else worst.combiner.origin(worst.covariances, worst.costs)
         )
-        cost = self.assessor.cost
+        cost, allowance = self.assessor.cost, budget * PILOT_SHARE
 
         def outlay(index: Index, variance: float) -> float:
             """What a node would cost by the end of the run: at least its pilot."""
@@ -153,7 +154,7 @@ class Planner:
         new = growth.best_additions(
             worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, outlay
         )
-        if new and allowance == math.inf:
+        if new and budget == math.inf:
             new += self._surely_needed_after(new[-1], share)
         if self.tensor and new:
             top = tuple(map(max, zip(*new, strict=True)))

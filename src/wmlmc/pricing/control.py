@@ -57,7 +57,7 @@ def _control(program: Program) -> Control:
     lengths = [end - start for start, end in pairwise(times)]
     # The share of the average that is still to come at each end of each interval.
     if program.contract.dates:
-        weights = [count / len(program.contract.dates) for count in program.date_counts.tolist()]
+        weights = program.date_weights.tolist()
         ahead = [(1 - past, 1 - past) for past in accumulate(weights[:-1])]
     else:
         weights = [(a + b) / (2 * times[-1]) for a, b in pairwise([0.0, *lengths, 0.0])]

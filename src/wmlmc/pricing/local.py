@@ -92,10 +92,10 @@ class LocalVol(Model):
         )
 
     def volatility(self, asset: int = 0) -> float:
-        return max(float(np.interp(self.s0, self.spots, row)) for row in self.vols)
+        return max(self._vols_at_spot())
 
     def vega_base(self, asset: int = 0) -> float:
-        return min(float(np.interp(self.s0, self.spots, row)) for row in self.vols)
+        return min(self._vols_at_spot())
 
     @property
     def deterministic(self) -> bool:
@@ -112,8 +112,7 @@ class LocalVol(Model):
         return [*super().breaks(), *self.times]
 
     def spread(self, time: float, asset: int = 0) -> float:
-        at_spot = [np.interp(self.s0, self.spots, row) for row in self.vols]
-        vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, at_spot)
+        vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())
         return math.sqrt(time * np.mean(vols**2))
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
@@ -126,6 +125,10 @@ class LocalVol(Model):
             milstein=scheme == "milstein",
             work=4.0,
         )
+
+    def _vols_at_spot(self) -> list[float]:
+        """One for each of `times`."""
+        return [float(np.interp(self.s0, self.spots, row)) for row in self.vols]
 
 
 def _surface_table(times: Sequence[float], spots: Sequence[float], vols: FloatArray) -> FloatArray:
