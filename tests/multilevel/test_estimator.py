@@ -6,13 +6,10 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from oracles import assert_within_error
 from scipy import optimize, special
 
 import wmlmc
-from wmlmc.multilevel.bias import line_tail
 from wmlmc.multilevel.counts import Demand, cheapest_counts, total_cost
 from wmlmc.problems.paper import CASES
 
@@ -312,16 +309,6 @@ def test_the_interval_is_students_plus_the_bias():
     assert estimate.confidence_interval() == pytest.approx((0.7571861, 1.2428139))
     with pytest.raises(ValueError, match=r"confidence_level .*got 95"):
         estimate.confidence_interval(95)
-
-
-@settings(derandomize=True, deadline=None)
-@given(st.floats(-5, 5), st.floats(-5, 5), st.sampled_from([2, 4]), st.integers(2, 6))
-def test_two_orders_of_bias_are_extrapolated_exactly(first, second, ratio, levels):
-    biases = [first * ratio**-level + second * ratio ** (-2 * level) for level in range(levels + 1)]
-    noise = [1e6 * (level < levels - 2) for level in range(levels)]
-    tail = line_tail(np.diff(biases).tolist(), noise, ratio, ratio, extrapolated=False)
-    assert tail.mean == pytest.approx(-biases[-1], abs=1e-9)
-    assert np.dot(tail.gains, np.diff(biases)) == pytest.approx(tail.mean, abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -1,4 +1,4 @@
-"""The calls that wrote the version 1 checkpoints in tests/data. They rely on defaults on purpose."""
+"""The calls that wrote the version 1 checkpoints in tests/data. They rely on defaults."""
 
 import numpy as np
 

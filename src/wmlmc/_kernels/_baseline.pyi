@@ -39,6 +39,15 @@ class Job:
     def merged(self) -> FloatArray | None: ...
     def trace(self) -> tuple[FloatArray, FloatArray]: ...
 
+def match_steps(
+    potentials: FloatArray,
+    lengths: FloatArray,
+    x0: float,
+    dx: float,
+    z: FloatArray,
+    weights: FloatArray,
+    table: FloatArray,
+) -> None: ...
 def openmp_limit() -> int: ...
 def sobol_points(
     key: tuple[int, int], index: Sequence[int], start: int, count: int, dimensions: int

@@ -24,6 +24,8 @@ cdef Action find_stepper(str name) except NULL:
         return step_log_cev
     if name == "local-vol":
         return step_local_vol
+    if name == "matched":
+        return step_matched
     if name == "cir":
         return step_cir
     if name == "cir-qe":

@@ -35,6 +35,8 @@ cdef class PathKernel(Kernel):
     cdef const double[:, ::1] starts, rates, terms, mix, control_means
     cdef double[:, :, ::1] discounts  # [scenario, EVERY_TIME or ON_DATES, time]
     cdef double date_share
+    cdef list tables
+    cdef size_t[:, ::1] table_addresses  # [scenario, fine or coarse]
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
@@ -48,6 +50,7 @@ cdef class PathKernel(Kernel):
         self.read_model(program)
         self.read_payoff(program)
         self.read_grid(program, level)
+        self.read_tables(program, level)
         self.fused = self.stepper == step_linear and level and self.fine_paths == self.signs == 2
         self.fused &= not (self.bridged or self.watch.after_step)
         self.plan.user_step = <UserStep><size_t>callbacks[0]
@@ -123,6 +126,14 @@ cdef class PathKernel(Kernel):
             self.positions.shape[0] - 1, &self.positions[0], &self.order[0, 0], bridge.covers_extras
         )
 
+    cdef read_tables(self, program, level):
+        self.tables = []
+        if program.dynamics.tabulate:
+            self.tables = [program.tables(level - coarse) for coarse in range(self.size)]
+            self.table_addresses = np.array(
+                [[table.ctypes.data for table in tables] for tables in self.tables], np.uintp
+            ).T.copy()
+
     cdef void fill_discounts(self, int scenario) noexcept:
         cdef double exponent = 0.0, discount = 1.0
         cdef Py_ssize_t at
@@ -143,6 +154,8 @@ cdef class PathKernel(Kernel):
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
         step.parameters = &self.parameters[scenario, interval, 0]
+        if self.stepper == step_matched:
+            step.table = <const double*>self.table_addresses[scenario, <int>(step.parts > 1)]
         step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
         step.discount = self.discounts[scenario, EVERY_TIME, interval]
 

@@ -37,6 +37,7 @@ cdef struct Step:  # one path's move over one step, for every lane
     const Plan* plan
     Py_ssize_t n
     const double* parameters
+    const double* table  # of this scenario and this length of step, if the model tabulates
     double time, h
     double decay, growth  # exp(-kappa h), and its integral over the step
     double sign  # -1 on the antithetic path

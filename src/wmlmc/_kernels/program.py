@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
 TASK_WORK = 1 << 25
 """Work in a task, in units of about 2 ns. Python has control between tasks."""
+Tabulate = Callable[[FloatArray, int, str | None], FloatArray]
+"""From the base grid, the steps in each of its intervals, and the back end."""
 _UNUSED = np.zeros(1)
 _UNUSED.flags.writeable = False
 
@@ -30,6 +33,8 @@ class Dynamics:
     parameters: FloatArray
     """A row for each base interval."""
     table: FloatArray = field(default_factory=lambda: _UNUSED)
+    tabulate: Tabulate | None = None
+    """For a stepper whose table depends on the length of its steps."""
     logarithmic: bool = False
     milstein: bool = False
     jumps: bool = False
@@ -130,6 +135,19 @@ class Program:
     """"", or what is integrated exactly: the "last-step" or the "conditional" last factor."""
     control: Control | None = None
     tile_lanes: int = 256
+    backend: str | None = None
+    tabulators: tuple[Tabulate, ...] = ()
+    """Each scenario's `Dynamics.tabulate`."""
+    _tables: dict[tuple[Tabulate, int], FloatArray] = field(default_factory=dict, repr=False)
+
+    def tables(self, level: int) -> list[FloatArray]:
+        """One a scenario. A level's fine paths and the next one's coarse paths share them."""
+        for tabulate in self.tabulators:
+            if (tabulate, level) not in self._tables:
+                # Whichever thread is first, a table that a kernel may hold is never replaced.
+                table = tabulate(self.times, self.refinement**level, self.backend)
+                self._tables.setdefault((tabulate, level), table)
+        return [self._tables[tabulate, level] for tabulate in self.tabulators]
 
     @lazy
     def noise(self) -> Noise:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,16 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
     return state
+
+
+def as_recorded(path: PathLike, hierarchy: Hierarchy) -> Hierarchy:
+    """`hierarchy`, or if a default has changed since the file was begun, the form it had then."""
+    earlier = hierarchy.earlier_forms() if isinstance(hierarchy, Hierarchy) else []
+    for form in [hierarchy, *earlier] if earlier and _checked_path(path).exists() else []:
+        with suppress(CheckpointError):
+            read(path, form)
+            return form
+    return hierarchy
 
 
 def resume(path: PathLike, hierarchy: Hierarchy, fresh: State, any_key: bool) -> State:

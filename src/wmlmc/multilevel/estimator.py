@@ -75,17 +75,19 @@ class Estimator:
         checkpoint_seconds: float = 60.0,
     ) -> None:
         self._runner = Runner(hierarchy, threads, executor)
-        self.hierarchy = hierarchy
         if max_cost is not None and max_cost != math.inf:
             max_cost = _checks.real("max_cost", max_cost, above=0)
         self.max_cost = max_cost
         self._progress = checked_progress(progress)
         self._checkpoint = checkpoint
         self._saving_interval = _checks.real("checkpoint_seconds", checkpoint_seconds, at_least=0)
+        if checkpoint is not None:
+            from wmlmc.multilevel.checkpoint import as_recorded, resume
+
+            hierarchy = self._runner.hierarchy = as_recorded(checkpoint, hierarchy)
+        self.hierarchy = hierarchy
         state = State(checked_settings(hierarchy, method, sampling, levels, extrapolate, rng))
         if checkpoint is not None:
-            from wmlmc.multilevel.checkpoint import resume
-
             state = resume(checkpoint, hierarchy, state, any_key=rng is None)
         self._adopt(state)
 
@@ -130,8 +132,9 @@ class Estimator:
         `options` are those that do not change the result: `threads`, `executor`, `max_cost`,
         `progress`, `checkpoint` and `checkpoint_seconds`.
         """
-        from wmlmc.multilevel.checkpoint import read, resume
+        from wmlmc.multilevel.checkpoint import as_recorded, read, resume
 
+        hierarchy = as_recorded(path, hierarchy)
         state = read(path, hierarchy)
         if (target := options.pop("checkpoint", None)) is not None:
             state = resume(target, hierarchy, state, any_key=False)
@@ -257,11 +260,18 @@ class Estimator:
                 f"every sample of outputs {blind} was zero, so their error is unknown: "
                 "give the hierarchy a `scale`, the size of a rare outcome"
             )
+        yield from map(ConvergenceWarning, self.hierarchy.doubts())
+        finest, least = describe(list(nodes)[-1]), self.hierarchy.min_level
         targets = [rmse * rmse for rmse in rmses or ()]
         if any(map(self._planner.forecaster.misses, outputs, targets)):
             yield ConvergenceWarning(
-                f"the target was not met: too much bias remains at {describe(list(nodes)[-1])}, "
-                "and no finer level can be added"
+                f"the target was not met: too much bias remains at {finest}, and no finer level "
+                "can be added. Loosen the target, or use a scheme that converges sooner"
+            )
+        elif self._planner.adaptive and min(map(max, zip(*nodes, strict=True))) < least:
+            yield ConvergenceWarning(
+                f"the bias is unknown: the run ended at {finest}, and corrections cannot be "
+                f"trusted to decay before level {least}. Raise the budget or max_level"
             )
 
     def _result(self, outputs: list[Assessment], converged: bool) -> Result:

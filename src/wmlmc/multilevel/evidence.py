@@ -14,6 +14,7 @@ FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
+TAIL_EVENTS = 1.0
 HEAVY_KURTOSIS = 30.0
 FASTEST_RARE_DECAY = 1.25
 """As a power of the cost. Above a level of heavy kurtosis, as at a barrier, a variance that rests
@@ -79,20 +80,22 @@ def gather(
         few = rarity.seen < FEW_EVENTS
 
         floors, unseen = _implied_variances(index, points, variances), UNSEEN_EVENTS / rarity.taken
-        floors[0] = max(floors[0], unseen * scale * scale)
         if below and few:
             floors[-1] = unseen * min(rarity.expected_square, rarity.square)
             if len(index) == 1 and index[0] > 1 and below[0].heavy:
                 lower = shifted(index, 0, -1)
                 decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
                 floors[-1] = max(floors[-1], decay * variances[lower][-1])
+        allowances = [max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
+        # A rare outcome of the size given is allowed for until the variance could hold many.
+        held = rarity.taken * points[0][0] / (scale * scale or 1.0)
+        allowances[0] = max(allowances[0], unseen * scale * scale / (1 + (held / FEW_EVENTS) ** 2))
+        # The largest events decide a skewed mean, and a run that is short of them looks precise.
+        allowances[-1] += TAIL_EVENTS * rarity.own_square / rarity.taken
         cov = _cautious_cov(moments, output, points, fitted)
-        variances[index], allowances = [], []
-        for at, floor in enumerate(floors):
-            allowance = max(0.0, floor - points[at][at])
+        for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
-            allowances.append(allowance)
-            variances[index].append(points[at][at] + allowance)
+        variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
 
         mostly_zero = few and mean[-1] ** 2 <= points[-1][-1]
         point_cov = points if sobol else None
@@ -111,6 +114,7 @@ class _Rarity(NamedTuple):
     seen: float
     square: float
     """Of a typical event."""
+    own_square: float
     expected_square: float
     """The same, as the nodes below suggest."""
 
@@ -123,6 +127,8 @@ def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity
     """A pilot of a digital often shows no difference at all, and one of a far strike no payoff."""
     seen, expected = events(moments, output), scale * scale
     square = moments.comoment.item(output, -1, -1) / seen if seen else 0.0
+    # The heavier the tail, the more the largest events exceed a typical one.
+    own = square * math.sqrt(min(seen, moments.count / (3 * seen))) if seen else 0.0
     if below:
         # Events that were missed are taken to be as large as those seen one level down.
         expected = min(node.square for node in below)
@@ -132,7 +138,7 @@ def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity
             seen = min(seen, due)
     if seen < FEW_EVENTS:  # the more events there are, the more their own size counts
         square = max(square, expected / (1 + seen) ** 2)
-    return _Rarity(moments.count, seen, square, expected)
+    return _Rarity(moments.count, seen, square, own, expected)
 
 
 def _cautious_cov(moments: Moments, output: int, points: Matrix, fitted: bool) -> list[list[float]]:

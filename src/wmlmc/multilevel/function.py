@@ -37,6 +37,9 @@ class FunctionHierarchy(Hierarchy):
         The factor by which the bias falls with each level, if known: one, or one a direction.
     max_level
         The finest level that `sample` can do.
+    min_level
+        The least finest level. Samples cannot show that corrections will stall and then resume, so
+        give the first level that resolves everything in the problem, plus two.
     batch
         The most samples in one call. By default 16,384, and fewer on dear levels.
     scale
@@ -52,12 +55,14 @@ class FunctionHierarchy(Hierarchy):
         dims: int = 1,
         bias_decay: float | Sequence[float] | None = None,
         max_level: int = MAX_LEVEL,
+        min_level: int = 0,
         batch: int | None = None,
         scale: float | None = None,
     ) -> None:
         self._sample, self._cost = _function("sample", sample), _function("cost", cost)
         self.dims = _checks.integer("dims", dims, at_least=1, at_most=MAX_DIMS)
         self._max_level = _checks.integer("max_level", max_level, at_least=1, at_most=MAX_LEVEL)
+        self.min_level = _checks.integer("min_level", min_level, at_most=self._max_level)
         self._batch = None if batch is None else _checks.integer("batch", batch, at_least=1)
         self.scale = None if scale is None else _checks.real("scale", scale, at_least=0)
         self._dimension: Callable[[Any], int] | None = None

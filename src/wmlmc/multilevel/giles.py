@@ -36,7 +36,7 @@ class GilesHierarchy(Hierarchy):
         their sums, so a weighted variance has a relative error of up to `2 / sqrt(calls)`.
     batch
         The most samples in one call.
-    bias_decay, max_level, scale
+    bias_decay, max_level, min_level, scale
         As for `FunctionHierarchy`.
     """
 
@@ -50,6 +50,7 @@ class GilesHierarchy(Hierarchy):
         batch: int = BATCH,
         bias_decay: float | None = None,
         max_level: int = MAX_LEVEL,
+        min_level: int = 0,
         scale: float | None = None,
     ) -> None:
         if not callable(f):
@@ -58,6 +59,7 @@ class GilesHierarchy(Hierarchy):
         self._calls = _checks.integer("calls", calls, at_least=32)
         self._batch = _checks.integer("batch", batch, at_least=1)
         self._max_level = _checks.integer("max_level", max_level, at_least=1, at_most=MAX_LEVEL)
+        self.min_level = _checks.integer("min_level", min_level, at_most=self._max_level)
         self.scale = None if scale is None else _checks.real("scale", scale, at_least=0)
         if bias_decay is not None:
             self.bias_decay = (_checks.real("bias_decay", bias_decay, above=1),)

@@ -55,6 +55,9 @@ class Hierarchy(ABC):
     """Coarse means are known to match the fine means below, so a run need not check."""
     bias_decay: tuple[float, ...] | None = None
     """The factor by which the bias falls with each level, by direction, where theory gives it."""
+    min_level: int = 0
+    """The least finest level, in every direction. No decay is believed before its correction and
+    the one below, because levels that miss a feature of the problem can agree, and be wrong."""
     supports_sobol: bool = False
     prefers_sobol: bool = False
     """What `sampling="auto"` does."""
@@ -74,6 +77,14 @@ class Hierarchy(ABC):
     @property
     def default_max_cost(self) -> float:
         return 1e11 * self.cost((0,) * self.dims)
+
+    def earlier_forms(self) -> list[Hierarchy]:
+        """What the call that made this hierarchy made in earlier releases, where that differs."""
+        return []
+
+    def doubts(self) -> list[str]:
+        """Known reasons why the limit may not be what the user meant."""
+        return []
 
     @abstractmethod
     def cost(self, index: Index) -> float:

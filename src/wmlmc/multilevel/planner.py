@@ -109,17 +109,19 @@ class Planner:
         return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
 
     def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
-        first = outputs[0]
-        shallow = self.adaptive and max(first.costs) < RARE_DEPTH * first.costs[0]
-        if not (shallow and any(output.evidence[0].mostly_zero for output in outputs)):
-            return {}
+        """Pilots of the levels without which small corrections cannot be believed."""
+        first, hierarchy = outputs[0], self.hierarchy
         indices = {node.index for node in first.evidence}
-        level = max(map(max, indices)) + 1
-        if level > min(self.hierarchy.max_level, math.log2(RARE_DEPTH)):
-            return {}
-        new = in_order(up_to((level,) * self.hierarchy.dims) - indices)
-        pilots = {index: self.pilot(index) for index in new}
-        return pilots if self._cost_of(pilots) <= spare else {}
+        reached, level = min(map(max, zip(*indices, strict=True))), hierarchy.min_level
+        shallow = max(first.costs) < RARE_DEPTH * first.costs[0] and 2**reached < RARE_DEPTH
+        if shallow and any(output.evidence[0].mostly_zero for output in outputs):
+            level = max(level, reached + 1)
+        for top in range(min(level, hierarchy.max_level) * self.adaptive, reached, -1):
+            new = in_order(up_to((top,) * hierarchy.dims) - indices)
+            pilots = {index: self.pilot(index, spare * PILOT_SHARE) for index in new}
+            if 2 * self._cost_of(pilots) <= spare:
+                return pilots
+        return {}
 
     def _cost_of(self, counts: dict[Index, int]) -> float:
         return sum(count * self.assessor.cost(index) for index, count in counts.items())

@@ -25,6 +25,12 @@ def weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
     return min(dynamics.weak_order, {"steps": 0.5, "bridge": 1.0}.get(rule, math.inf))
 
 
+def least_level(program: Program, time_scale: float) -> int:
+    """The level of the second correction whose coarse steps are no longer than `time_scale`."""
+    excess = min(1e12, float(np.diff(program.times).max()) / (time_scale or 1e-300))
+    return 2 + math.ceil(math.log(max(1.0, excess), program.refinement) - 1e-9)
+
+
 def rare_outcome(model: Model, program: Program, maturity: float) -> float | None:
     """Roughly what a path pays when it unexpectedly ends in the money."""
     contract = program.contract
@@ -37,6 +43,7 @@ def rare_outcome(model: Model, program: Program, maturity: float) -> float | Non
     spots = model.initial_prices
     assets = range(len(spots))
     spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(maturity))
+    spread = max(spread, model.jump_size(upward=contract.direction > 0))
     size = max(map(abs, spots)) or max(map(abs, strike))
     if _unbounded(contract):
         # A wide lognormal's mean comes from paths two deviations past its own spread, and a sample

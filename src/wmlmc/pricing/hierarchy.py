@@ -17,7 +17,7 @@ from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.control import can_control, control_for
 from wmlmc.pricing.curves import columns, on_intervals
-from wmlmc.pricing.expectations import rare_outcome, weak_order
+from wmlmc.pricing.expectations import least_level, rare_outcome, weak_order
 from wmlmc.pricing.greeks import checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model
@@ -81,6 +81,7 @@ class PathHierarchy(Hierarchy):
         engine: str | None = None,
         backend: str | None = None,
     ) -> None:
+        self._given = {name: value for name, value in locals().items() if name in OPTIONS}
         if not isinstance(model, Model):
             raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
         if not isinstance(payoff, Payoff):
@@ -96,6 +97,7 @@ class PathHierarchy(Hierarchy):
         self.antithetic = _checks.flag("antithetic", _or(antithetic, True))
         self.smoothing = _checks.flag("smoothing", _or(smoothing, True))
         self.greeks = checked_greeks(greeks, model)
+        self._given["greeks"] = self.greeks  # an iterator is spent by now
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
         contract = payoff.contract(model, self.maturity, self.smoothing)
@@ -110,6 +112,7 @@ class PathHierarchy(Hierarchy):
         self.base_steps = _checks.integer(
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
+        self._survey = model.survey(self.scheme, self.maturity)
         self.program, units = self._describe(contract, integrated)
         self.control_variate = self._checked_control(control_variate)
         if self.control_variate:
@@ -128,6 +131,17 @@ class PathHierarchy(Hierarchy):
     @property
     def default_max_cost(self) -> float:
         return 1e11
+
+    def earlier_forms(self) -> list[Hierarchy]:
+        model, options = self.model.as_first_released(), self._given
+        if options["scheme"] is None and model.earlier_scheme:
+            options = options | {"scheme": model.earlier_scheme}
+        if model is self.model and options is self._given:
+            return []
+        return [PathHierarchy(model, self.payoff, maturity=self.maturity, **options)]
+
+    def doubts(self) -> list[str]:
+        return [self._survey.doubt] if self._survey.doubt else []
 
     def cost(self, index: Index) -> float:
         """Fine steps, as the paper counts: mirror images and the coarse path are free."""
@@ -193,7 +207,7 @@ class PathHierarchy(Hierarchy):
         """The program, and a typical size of each Greek for a price of 1."""
         model = self.model
         times, date_counts = base_grid(
-            self.maturity, self.base_steps, contract.dates, model.breaks()
+            self.maturity, self.base_steps, contract.dates, self._survey.breaks
         )
         continuous = self.payoff.continuous and contract.watch not in _DISCONTINUOUS_WATCHES
         derivatives = 2 if integrated and model.diffusive else int(continuous)
@@ -223,6 +237,8 @@ class PathHierarchy(Hierarchy):
             antithetic=self.antithetic,
             swap=self.coupling == "swap",
             smoothing=integrated,
+            backend=self.backend,
+            tabulators=tuple(each.tabulate for each in dynamics if each.tabulate),
         )
         return program, bumps.units
 
@@ -251,6 +267,8 @@ class PathHierarchy(Hierarchy):
         self.exact = order == math.inf
         if order is not None and not self.exact:
             self.bias_decay = (self.refinement**order,)
+        if not self.exact:
+            self.min_level = least_level(self.program, self._survey.time_scale)
         self.verified = dynamics.function is None and contract.function is None
         self.threaded = self._engine.threaded
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic

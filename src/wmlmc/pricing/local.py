@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing.curves import Curve, columns, increasing
-from wmlmc.pricing.model import GREEKS, Model
+from wmlmc.pricing.curves import Curve, columns, increasing, levels_of
+from wmlmc.pricing.matching import Surface
+from wmlmc.pricing.model import GREEKS, Model, Survey
+from wmlmc.pricing.scales import PROFILE, resolving_share
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,10 @@ class CEV(Model):
     def tail_spread(self, time: float, asset: int = 0) -> float:
         return min(1.0, max(0.0, self.beta)) * self.spread(time)
 
+    def _time_scale(self) -> float:
+        # The volatility changes by its own size within a move of 1 / (beta - 1).
+        return super()._time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2
+
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         logarithmic = self.beta >= 1
         return Dynamics(
@@ -70,7 +77,8 @@ class LocalVol(Model):
     rate: Curve = 0.0
     dividend: Curve = 0.0
 
-    schemes = ("milstein", "euler")
+    schemes = ("matched", "milstein", "euler")
+    earlier_scheme = "milstein"
     rough_greeks = GREEKS
 
     def __post_init__(self) -> None:
@@ -90,6 +98,9 @@ class LocalVol(Model):
             _table=_surface_table(times, spots, vols),
             _shift=0.0,
         )
+        carry = max(map(abs, levels_of(self.rate))) + max(map(abs, levels_of(self.dividend)))
+        surface = Surface(np.array(times), np.array(spots), vols, math.log(self.s0), carry)
+        _checks.settle(self, _surface=surface)
 
     def volatility(self, asset: int = 0) -> float:
         return max(self._vols_at_spot())
@@ -102,20 +113,38 @@ class LocalVol(Model):
         return not np.any(self.vols)
 
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
-        # Scenarios share one table, so the shift travels as a parameter.
-        shifted = self._with()
-        _checks.settle(shifted, _shift=shift)
-        return shifted
+        vols = np.maximum(self._surface.vols + shift, 0.0)
+        return self._with(_shift=shift, _surface=replace(self._surface, vols=vols))
 
-    def breaks(self) -> list[float]:
+    def _with(self, **fields: Any) -> Self:
+        # Bumps share the surface, and so its tables.
+        bumped = copy.copy(self)
+        _checks.settle(bumped, **fields)
+        return bumped
+
+    def survey(self, scheme: str, maturity: float) -> Survey:
+        surface, spread = self._surface, min(4.0, self.spread(maturity))
+        times = np.unique(surface.times.clip(0, maturity))
+        vols = surface.at(times[:: -(-len(times) // 8)], self.s0 * np.exp(spread * PROFILE))
+        scale = min(self._time_scale(), (maturity or 1.0) * resolving_share(vols))
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
-        return [*super().breaks(), *self.times]
+        return Survey([*self._curve_times(), *self.times], scale)
 
     def spread(self, time: float, asset: int = 0) -> float:
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())
         return math.sqrt(time * np.mean(vols**2))
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        if scheme == "matched":
+            return Dynamics(
+                stepper="matched",
+                start=(math.log(self.s0),),
+                parameters=columns(times, self._carry(times), np.arange(len(times) - 1.0)),
+                tabulate=self._surface,
+                logarithmic=True,
+                weak_order=1.5,
+                work=2.0,
+            )
         return Dynamics(
             stepper="local-vol",
             start=(math.log(self.s0),),

@@ -95,6 +95,17 @@ class Merton(Model):
     def base_steps(self, scheme: str, maturity: float) -> float:
         return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
 
+    def jump_size(self, upward: bool) -> float:
+        if not self.intensity:
+            return 0.0
+        reach = 1.5 * self.log_jump_std
+        return max(
+            0.0,
+            math.expm1(self.log_jump_mean + reach)
+            if upward
+            else -math.expm1(self.log_jump_mean - reach),
+        )
+
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         expected = self.intensity * np.diff(times).max(initial=0.0)
         if expected > MAX_JUMPS_A_STEP:

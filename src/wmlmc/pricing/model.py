@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,17 @@ from wmlmc.pricing.curves import Curve, PiecewiseConstant, curve, levels_of, on_
 GREEKS = ("delta", "gamma", "vega", "rho")
 
 
+class Survey(NamedTuple):
+    """What the grids and the estimator must know of a model, up to a maturity."""
+
+    breaks: list[float]
+    """The times at which a parameter changes. Every level's grid holds them."""
+    time_scale: float
+    """The longest step that sees all that the model does. Only shorter ones show a decay."""
+    doubt: str | None = None
+    """Why the grids may miss something."""
+
+
 @dataclass(frozen=True)
 class Model(ABC):
     """A process under the pricing measure. Payoffs are discounted at `rate`.
@@ -26,6 +37,8 @@ class Model(ABC):
 
     schemes: ClassVar[tuple[str, ...]]
     """The default comes first."""
+    earlier_scheme: ClassVar[str | None] = None
+    """The default of release 0.1, if it was another. Its checkpoints go on with it."""
     greeks: ClassVar[tuple[str, ...]] = GREEKS
     rough_greeks: ClassVar[tuple[str, ...]] = ()
     """Greeks whose bumps can move a path discontinuously, and so must not be tiny."""
@@ -87,8 +100,21 @@ class Model(ABC):
         """Whether they are all that keeps the scheme from strong order 1."""
         return False
 
-    def breaks(self) -> list[float]:
-        """The times at which a parameter changes."""
+    def jump_size(self, upward: bool) -> float:
+        """A large jump's relative size, which no volatility shows if jumps are rare."""
+        return 0.0
+
+    def as_first_released(self) -> Self:
+        """The model, without whatever it has since learnt to put on the time grid."""
+        return self
+
+    def survey(self, scheme: str, maturity: float) -> Survey:
+        return Survey(self._curve_times(), self._time_scale())
+
+    def _time_scale(self) -> float:
+        return 0.5 / (self.volatility() ** 2 + 1e-300)
+
+    def _curve_times(self) -> list[float]:
         fields = [
             part
             for value in vars(self).values()

@@ -34,6 +34,9 @@ class _Reverting(Model):
         explicit = scheme in ("euler", "milstein")
         return maturity * max(0.5 * self.kappa * explicit, min(self.volatility() ** 2, 4.0))
 
+    def _time_scale(self) -> float:
+        return 1 / max(self.kappa, 2 * self.volatility() ** 2, 1e-300)
+
 
 class IGBM(_Reverting):
     """Inhomogeneous GBM: dS = kappa (theta - S) dt + sigma S dW.
@@ -134,6 +137,9 @@ class Heston(Model):
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return maturity * max(0.5 * self.kappa, self.xi)
+
+    def _time_scale(self) -> float:
+        return min(super()._time_scale(), 1 / (self.kappa + 1e-300))
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         xi = max(self.xi, LEAST_XI)

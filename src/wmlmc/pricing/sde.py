@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
 from typing import Any, Self
@@ -17,11 +16,11 @@ from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
-from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.function import function_name
+from wmlmc.pricing import probing
 from wmlmc.pricing.curves import Curve, columns
 from wmlmc.pricing.lognormal import correlation_matrix, principal_loadings
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.model import Model, Survey
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2
@@ -46,6 +45,9 @@ class SDE(Model):
         Between the components' Brownian motions: a matrix, or one number for all pairs.
     factors
         If given, `diffusion` returns a matrix, with a column for each of this many noises.
+    breaks
+        Times at which a function jumps or a pulse begins and ends. They go on every level's grid.
+        Those that last half a day or more are found without help.
     jit
         None compiles the functions if Numba is installed and they allow it. True raises the reason
         if they cannot be compiled, and False always calls them in Python.
@@ -58,6 +60,7 @@ class SDE(Model):
     rate: Curve = 0.0
     corr: Any = None
     factors: int | None = None
+    breaks: Sequence[float] = ()
     jit: bool | None = None
 
     schemes = ("milstein", "euler")
@@ -83,6 +86,8 @@ class SDE(Model):
             s0=s0,
             corr=corr,
             factors=factors,
+            breaks=_checks.reals("breaks", self.breaks, at_least=0) if np.size(self.breaks) else (),
+            _probed=True,
             jit=None if self.jit is None else _checks.flag("jit", self.jit),
             _drift=_coefficient("drift", self.drift, shape),
             _diffusion=_coefficient("diffusion", self.diffusion, shape + matrix),
@@ -91,7 +96,8 @@ class SDE(Model):
     def __repr__(self) -> str:
         return (
             f"SDE({self.s0!r}, {function_name(self.drift)}, {function_name(self.diffusion)}, "
-            f"rate={self.rate!r}, corr={self.corr!r}, factors={self.factors!r})"
+            f"rate={self.rate!r}, corr={self.corr!r}, factors={self.factors!r}"
+            f"{f', breaks={self.breaks!r}' if self.breaks else ''})"
         )
 
     @property
@@ -113,12 +119,39 @@ class SDE(Model):
     def base_steps(self, scheme: str, maturity: float) -> float:
         start = np.array(self.initial_prices)
         shifts = 0.01 * np.where(start, np.abs(start), 0.01)
-        drifts = _sampled(self._drift, np.column_stack([start, start[:, None] + np.diag(shifts)]))
+        drifts = probing.sampled(
+            self._drift, np.column_stack([start, start[:, None] + np.diag(shifts)])
+        )
         # An explicit step is unstable once it outlasts the drift's time scale twice over.
         stiffness = np.abs((drifts[:, 1:].diagonal() - drifts[:, 0]) / shifts).max()
         return maturity * max(
             min(float(stiffness), MAX_STIFFNESS), min(self.volatility() ** 2, 4.0)
         )
+
+    def survey(self, scheme: str, maturity: float) -> Survey:
+        start, named = np.array(self.initial_prices), [*self._curve_times(), *self.breaks]
+        found = probing.pulses([self._drift, self._diffusion], start, maturity)
+        doubt = None
+        if found is None and not self.breaks:
+            doubt = "the SDE's functions change too often in time to follow: name their `breaks`"
+        elif found and not self._probed:
+            doubt = (
+                f"the SDE's functions change abruptly near t = {found[0]:.6g}, which this "
+                "checkpoint's grids step over: start a new file"
+            )
+        found = [t for t in found or () if all(abs(t - each) > 1e-6 * maturity for each in named)]
+        breaks = [*named, *found] if self._probed else named
+        inner = [time for time in breaks if time < maturity]
+        scale = probing.time_scale(self._drift, self._diffusion, start, [0, *inner, maturity])
+        return Survey(breaks, max(scale, 1 / MAX_STIFFNESS), doubt)
+
+    def as_first_released(self) -> Self:
+        return self._with(_probed=False)
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        _checks.settle(changed, **fields)
+        return changed
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return scheme == "milstein" and (self.factors or len(self.initial_prices)) > 1
@@ -126,7 +159,7 @@ class SDE(Model):
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         s0 = list(self.initial_prices)
         s0[asset] += shift
-        return self._with(s0=s0 if self.several else s0[0])
+        return self._with(s0=tuple(s0) if self.several else s0[0])
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         size = len(self.initial_prices)
@@ -158,7 +191,7 @@ class SDE(Model):
     @lazy
     def _deviations(self) -> FloatArray:
         """Each component's total diffusion coefficient at the start."""
-        entries = _sampled(self._diffusion, np.array(self.initial_prices)[:, None])
+        entries = probing.sampled(self._diffusion, np.array(self.initial_prices)[:, None])
         return np.asarray(np.hypot.reduce(np.abs(entries).reshape(np.size(self.s0), -1), axis=1))
 
 
@@ -166,15 +199,6 @@ def _coefficient(name: str, function: Any, shape: tuple[int, ...]) -> Coefficien
     names = [each.strip("_").lower() for each in checked_function(name, function, "x", "t")]
     time_first = len(names) == 2 and (names[0] in ("t", "time") or names[1] in ("x", "state"))
     return Coefficient(name, function, shape, time_first)
-
-
-def _sampled(coefficient: Coefficient, states: FloatArray) -> FloatArray:
-    """Entries by state, at time 0. A failure gives zeros here, and is reported by the sampling."""
-    values = np.zeros((math.prod(coefficient.shape), states.shape[1]))
-    with suppress(SamplingError), np.errstate(all="ignore"):
-        for row, entry in zip(values, coefficient(list(states), 0.0), strict=True):
-            row[:] = np.where(np.isfinite(entry), entry, 0.0)
-    return values
 
 
 def _triangular(corr: Any) -> FloatArray:

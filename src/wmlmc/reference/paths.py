@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import NoReturn
 
@@ -52,6 +53,9 @@ class Paths:
     def advance(self, interval: int, steps: Sequence[Step]) -> None:
         model = self.program.dynamics
         parameters = self.program.parameters[self.scenario, interval].tolist()
+        if model.tabulate:
+            level = self.level - (len(steps[0].draws) > 1)
+            model = replace(model, table=self.program.tables(level)[self.scenario])
         for step in steps:
             start = self.state[0]
             try:

@@ -110,6 +110,21 @@ def local_vol(model: Dynamics, parameters: Sequence[float], step: Step, x: Float
     return _log_step(model, step, x, mu, np.interp(spot, spots, vols) + shift, slope)
 
 
+def matched(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
+    """Half the carry, the move that `pricing.matching` tabulates, and the other half."""
+    table, carry = model.table, parameters[0] * step.h
+    nodes = table[0] + np.arange(table[2]) / table[1]
+    offset, first, per_year = table[3 + 3 * int(parameters[1]) :][:3]
+    row, late = divmod(max(0.0, (step.time + 0.5 * step.h - first) * per_year - 1e-9), 1)
+    rows = table[int(offset) :].reshape(-1, 2, len(nodes))[int(row) :]
+    blend = rows[0] + late * (rows[1] - rows[0]) if late else rows[0]
+    middle = np.minimum(x + 0.5 * carry, nodes[-1] - 0.001 / table[1])
+    s, c = (np.interp(middle, nodes, column) for column in blend)
+    c, z = c * (not step.unseen), step.dw / math.sqrt(step.h)
+    moved = x + carry + s * z + c * z**2 + 0.5 * (np.log1p(-2 * c) - s**2 / (1 - 2 * c))
+    return moved, lambda: s[0] / math.sqrt(step.h)
+
+
 def cir(model: Dynamics, parameters: Sequence[float], step: Step, s: FloatArray) -> Moved:
     """dS = kappa (theta - S) dt + sigma sqrt(S) dW, with full truncation."""
     theta, sigma = parameters
@@ -174,6 +189,7 @@ STEPPERS: dict[str, Stepper] = {
     "cev": cev,
     "log-cev": log_cev,
     "local-vol": local_vol,
+    "matched": matched,
     "cir": cir,
     "cir-qe": cir_qe,
     "heston": heston,

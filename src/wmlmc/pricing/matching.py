@@ -1,0 +1,166 @@
+"""Tables of the steps that are matched to a local volatility, one table a level.
+
+Without carry the price S is a martingale. With w = 2 / vol^2, take the potentials
+
+    clock'' = w / S^2    and    moment'' = w / S.
+
+If a step has a given law, the diffusion needs a mean time of E[clock(after) - clock(before)] to
+reach that law, and the same mean of `moment` is the integral of the price over that time. The
+step is chosen to make them h and h S. It then feels a feature that is narrower than itself by the
+time that paths spend there, which a step that reads the surface at one point cannot do.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import dispatch
+
+REACH = 6.5
+"""Deviations of the log price that a table covers. Beyond them it is flat."""
+FARTHEST = 16.0
+"""From the spot, in the logarithm. The potentials grow as the price, and would lose digits."""
+CELLS_A_DEVIATION = 4
+"""Of the narrowest step, so that interpolation adds less bias than the step itself."""
+MAX_NODES = 1 << 13
+LEAST_VOL = 1e-4
+"""Of the greatest. It is added to the surface and taken off the steps, as the clock needs noise."""
+_NORMAL_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Bilinear within its grid and flat outside it. Called, it gives a level's table."""
+
+    times: FloatArray
+    spots: FloatArray
+    vols: FloatArray
+    centre: float
+    """The log price around which paths spread."""
+    carry: float
+    """The most that rate and dividend move the log price in a year."""
+
+    def at(self, times: FloatArray, spots: FloatArray) -> FloatArray:
+        """Shape `(times, spots)`."""
+        return _interpolated(_interpolated(self.vols.T, self.times, times).T, self.spots, spots)
+
+    def __call__(self, times: FloatArray, steps: int, backend: str | None) -> FloatArray:
+        """For `steps` in each interval of `times`, which holds the surface's own.
+
+        The table is: the first node, nodes to a unit and their count; for each interval the
+        offset of its first row, that row's time and the rows in a year; then the rows.
+        """
+        plan, row_times, lengths = self._rows(times, steps)
+        highest = float(self.vols.max())
+        if not (highest and len(lengths)):
+            return np.concatenate(
+                [[0.0, 1.0, 8.0], np.tile([3.0 + plan.size, 0, 0], len(plan)), np.zeros(16)]
+            )
+        floor = LEAST_VOL * highest
+        x0, dx, nodes = self._nodes(float(times[-1]), lengths, floor)
+        rows = np.empty((len(lengths), 2, nodes))
+        potentials = self._potentials(row_times, x0 + dx * np.arange(nodes), floor)
+        dispatch.backend(backend).match_steps(
+            potentials, lengths, x0, dx, _NORMAL_NODES, _WEIGHTS / _WEIGHTS.sum(), rows
+        )
+        rows *= np.sqrt(np.maximum(1 - floor**2 * lengths[:, None] / rows[:, 0] ** 2, 0.0))[:, None]
+        plan[:, 0] = 3 + plan.size + 2 * nodes * plan[:, 0]
+        return np.concatenate([[x0, 1 / dx, nodes], plan.ravel(), rows.ravel()])
+
+    def _rows(self, times: FloatArray, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each interval's entry, and each row's time and step.
+
+        Intervals share rows if they have one length and lie between the same two surface times.
+        """
+        groups: dict[tuple[int, int], list[int]] = {}
+        ends = times.tolist()
+        pieces = np.searchsorted(self.times, 0.5 * (times[:-1] + times[1:])).tolist()
+        for interval, (start, end) in enumerate(pairwise(ends)):
+            key = pieces[interval], round(1e7 * math.log(end - start))
+            groups.setdefault(key, []).append(interval)
+        changes = abs(np.diff(self.vols, axis=0)) / (self.vols[1:] + self.vols[:-1] + 1e-300)
+        change = [0.0, *changes.max(axis=1).tolist(), 0.0]
+        plan, row_times, lengths = np.empty((len(ends) - 1, 3)), list[float](), list[float]()
+        for (piece, _), members in groups.items():
+            h = (ends[members[0] + 1] - ends[members[0]]) / steps
+            first, last = ends[members[0]] + h / 2, ends[members[-1] + 1] - h / 2
+            # Interpolation in time is second order, so its error falls as the step does.
+            gaps = min(
+                len(members) * steps - 1, math.ceil(2 * change[piece] * (ends[-1] / h) ** 0.5)
+            )
+            plan[members] = len(lengths), first, gaps / (last - first) if gaps else 0.0
+            row_times += np.linspace(first, last, gaps + 1).tolist()
+            lengths += [h] * (gaps + 1)
+        return plan, np.array(row_times), np.array(lengths)
+
+    def _nodes(
+        self, maturity: float, lengths: FloatArray, floor: float
+    ) -> tuple[float, float, int]:
+        """The first log price, the spacing and the count."""
+        low, high = self.reach(maturity, REACH)
+        vols = self.at(self.times, np.exp(np.linspace(low, high, 64)))
+        within = (self.spots > math.exp(low)) & (self.spots < math.exp(high))
+        least = min(vols.min(), self.vols[:, within].min(initial=math.inf))
+        narrowest = max(least, np.median(vols) / 8, floor) * math.sqrt(np.median(lengths))
+        # A few steps past the surface's ends, nothing changes any more.
+        margin = 5 * (float(vols.max()) + floor) * math.sqrt(lengths.max())
+        first, last = np.log(np.maximum(self.spots[[0, -1]], 1e-300)).clip(low, high).tolist()
+        low, high = max(low, first - margin), min(high, last + margin)
+        dx = max(min(narrowest / CELLS_A_DEVIATION, 0.25), (high - low) / MAX_NODES)
+        return low, dx, 8 * math.ceil(((high - low) / dx + 1) / 8)
+
+    def reach(self, maturity: float, deviations: float) -> tuple[float, float]:
+        """The log prices within so many deviations, walked out along the highest volatility."""
+        highest, strides = self.vols.max(axis=0), 16
+        ends = np.full(2, self.centre)
+        outward = np.array([-1.0, 1.0]) / strides
+        vols = np.interp(math.exp(self.centre), self.spots, highest)
+        for _ in range(strides):
+            # Never less than on the way, so that a dip does not end the walk.
+            vols = np.maximum(vols, np.interp(np.exp(ends), self.spots, highest))
+            drift = (self.carry + vols * vols / 2) * maturity
+            ends += outward * (deviations * vols * math.sqrt(maturity) + drift + 1e-9)
+            ends = ends.clip(self.centre - FARTHEST, self.centre + FARTHEST)
+        return float(ends[0]), float(ends[1])
+
+    def _potentials(self, times: FloatArray, nodes: FloatArray, floor: float) -> FloatArray:
+        """Shape `(times, 3, nodes)`: the clock, its moment, and each cell's mean of w."""
+        # The surface's own spots cut the cells, so that no feature falls between two nodes.
+        quarters = np.arange(4 * len(self.spots) - 3) / 4
+        cuts = np.log(np.interp(quarters, np.arange(len(self.spots)), self.spots) + 1e-300)
+        x = np.union1d(nodes, cuts[(cuts > nodes[0]) & (cuts < nodes[-1])])
+        at_nodes, width = np.searchsorted(x, nodes), np.diff(x)
+        prices, rise = np.exp(x[:-1]), np.expm1(width)
+        vols = np.hypot(self.at(times, np.exp(x)), floor)
+        w = 2 / (vols[:, 1:] * vols[:, :-1])  # the exact mean, where vol is linear
+
+        def summed(increments: FloatArray) -> FloatArray:
+            """From the spot outward, which keeps the sums small where the paths are."""
+            totals = np.zeros((len(times), len(x)))
+            middle = min(int(np.searchsorted(x, self.centre)), len(x) - 1)
+            totals[:, middle + 1 :] = increments[:, middle:].cumsum(axis=1)
+            totals[:, :middle] = -increments[:, :middle][:, ::-1].cumsum(axis=1)[:, ::-1]
+            return totals
+
+        clock_slope, mass = summed(w * (rise / (prices * (1 + rise)))), summed(w * width)
+        potentials = np.empty((len(times), 3, len(nodes)))
+        clock = summed(clock_slope[:, :-1] * (prices * rise) + w * (rise - width))
+        moment = summed(prices * (mass[:, :-1] * rise + w * ((1 + rise) * width - rise)))
+        potentials[:, 0], potentials[:, 1] = clock[:, at_nodes], moment[:, at_nodes]
+        potentials[:, 2, :-1] = np.add.reduceat(w * width, at_nodes[:-1], axis=1) / np.diff(nodes)
+        potentials[:, 2, -1] = potentials[:, 2, -2]
+        return potentials
+
+
+def _interpolated(rows: FloatArray, knots: FloatArray, points: FloatArray) -> FloatArray:
+    """`np.interp` of every row."""
+    place = np.interp(points, knots, np.arange(len(knots)))
+    left = place.astype(np.intp)
+    below = rows[:, left]
+    blend: FloatArray = below + (place - left) * (rows.take(left + 1, axis=1, mode="clip") - below)
+    return blend

@@ -1,0 +1,144 @@
+"""Finds the scales of a user's SDE, by calling its functions where paths are likely to go."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.user.step import Coefficient
+from wmlmc.multilevel.errors import SamplingError
+from wmlmc.pricing.scales import PROFILE, find_breaks, resolving_share
+
+PROBES_A_YEAR = 1000
+"""So that a pulse of half a day is found, over up to `MAX_PROBES` of them."""
+MAX_PROBES = 1 << 15
+SCOUTS = 32
+SCOUT_STEPS = 12
+PROFILED_COMPONENTS = 4
+
+
+def sampled(coefficient: Coefficient, states: FloatArray, time: Any = 0.0) -> FloatArray:
+    """Entries by state. A failure gives zeros here, and is reported by the sampling."""
+    with suppress(SamplingError):
+        return _evaluated(coefficient, states, time)
+    return np.zeros((math.prod(coefficient.shape), states.shape[1]))
+
+
+def _evaluated(coefficient: Coefficient, states: FloatArray, time: Any) -> FloatArray:
+    values = np.empty((math.prod(coefficient.shape), states.shape[1]))
+    with np.errstate(all="ignore"):
+        for row, entry in zip(values, coefficient(list(states), time), strict=True):
+            row[:] = entry
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def pulses(
+    coefficients: Sequence[Coefficient], start: FloatArray, maturity: float
+) -> list[float] | None:
+    """See `find_breaks`. The functions are read next to the start, where few of them vanish."""
+    state = (1.05 * start + 0.01 * (start == 0))[:, None]
+    timed = [each for each in map(_uncompiled, coefficients) if _reads_time(each, state)]
+    if not (timed and maturity):
+        return []
+    count = min(MAX_PROBES, max(512, math.ceil(PROBES_A_YEAR * maturity)))
+    times = np.linspace(0, maturity * (1 - 1e-9), count)
+
+    def at(time: float) -> FloatArray:
+        return np.concatenate([sampled(each, state, time)[:, 0] for each in timed])
+
+    return find_breaks(times, _on_times(timed, state, times, at), at)
+
+
+def _uncompiled(coefficient: Coefficient) -> Coefficient:
+    """Numba would compile afresh for each odd argument that a probe tries."""
+    return replace(
+        coefficient, function=getattr(coefficient.function, "py_func", coefficient.function)
+    )
+
+
+def _reads_time(coefficient: Coefficient, state: FloatArray) -> bool:
+    with suppress(SamplingError):
+        _evaluated(coefficient, state, object())
+        return False
+    return True
+
+
+def _on_times(
+    timed: Sequence[Coefficient],
+    state: FloatArray,
+    times: FloatArray,
+    at: Callable[[float], FloatArray],
+) -> FloatArray:
+    """Many functions take an array of times, though none is asked to."""
+    with suppress(SamplingError):
+        states = state.repeat(len(times), axis=1)
+        values = np.concatenate([_evaluated(each, states, times) for each in timed]).T
+        if all(np.allclose(values[k], at(float(times[k]))) for k in (0, len(times) // 3, -1)):
+            return values
+    return np.array(list(map(at, times.tolist())))
+
+
+def time_scale(
+    drift: Coefficient, diffusion: Coefficient, start: FloatArray, times: Sequence[float]
+) -> float:
+    """From a few scouting paths: how fast the coefficients change, and how narrow their features.
+
+    `times` run from 0 to the maturity, and hold the breaks.
+    """
+    size, maturity = len(start), times[-1]
+    if not maturity:
+        return math.inf
+    grid = np.union1d(times, np.linspace(0, maturity, SCOUT_STEPS + 1))
+    rng, x = np.random.default_rng(0), start[:, None].repeat(SCOUTS, axis=1)
+    shortest, visited = math.inf, []
+
+    def deviations(states: FloatArray, time: float) -> FloatArray:
+        entries = sampled(diffusion, states, time).reshape(size, -1, states.shape[1])
+        return np.asarray(np.sqrt((entries * entries).sum(axis=1)))
+
+    with np.errstate(all="ignore"):
+        for time, h in zip(grid[:-1].tolist(), np.diff(grid).tolist(), strict=True):
+            # Each scout is nudged along one component, and the components take turns.
+            nudged = np.eye(size)[:, (np.arange(SCOUTS) + len(visited) * SCOUTS) % size]
+            nudge = 0.01 * (abs(x) + 1e-3 * abs(start[:, None]) + 1e-12)
+            both = np.hstack([x, x + nudged * nudge])
+            (pull, pulled), (noise, noised) = (
+                np.hsplit(each, 2)
+                for each in (sampled(drift, both, time + h / 2), deviations(both, time + h / 2))
+            )
+            rates = nudged * np.maximum(
+                abs(pulled - pull) / nudge, 2 * ((noised - noise) / nudge) ** 2
+            )
+            rate = np.nan_to_num(nudged * abs(pulled - pull) / nudge).max(axis=1)
+            # The median ignores the few scouts that sit on a jump or a root.
+            typical = float(np.sort(rates.sum(axis=0))[-max(1, SCOUTS // (2 * size))])
+            # Within a short pulse the steps are short too, so a rate counts by its step's length.
+            if typical > 0:
+                shortest = min(shortest, max(1.0, maturity / (SCOUT_STEPS * h)) / typical)
+            # Damped as an implicit step is, so that no stiffness can make a scout blow up.
+            move = pull * h + noise * math.sqrt(h) * rng.standard_normal(x.shape)
+            x = x + move / (1 + rate[:, None] * h)
+            visited.append(x)
+        cloud = np.hstack(visited)
+        for component in range(min(size, PROFILED_COMPONENTS)):
+            states = np.median(cloud, axis=1)[:, None].repeat(len(PROFILE), axis=1)
+            states[component] = _span(cloud[component])
+            vols = np.array(
+                [deviations(states, share * maturity)[component] for share in (0.25, 0.75)]
+            )
+            shortest = min(shortest, maturity * resolving_share(vols))
+    return shortest
+
+
+def _span(values: FloatArray) -> FloatArray:
+    """`PROFILE` over the values, or over their logarithms if they are positive."""
+    positive = values.min() > 0
+    values = np.log(values) if positive else values
+    span = values.mean() + math.sqrt(2) * values.std() * PROFILE
+    return np.asarray(np.exp(span) if positive else span)

@@ -1,0 +1,93 @@
+"""The scales in space and time of coefficients that are known only by their values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+
+PROFILE = np.linspace(-3.5, 3.5, 2049)
+"""Where a volatility is read, in deviations of the state at maturity."""
+_LIKELIHOOD = np.exp(-0.5 * PROFILE**2) / np.exp(-0.5 * PROFILE**2).sum()
+NEGLIGIBLE_ROUGHNESS = 2e-5
+"""Its square root is the relative error in the volatility, and it moves prices by about itself."""
+MAX_BREAKS = 256
+VISIBLE = 0.1
+"""Of a coefficient's range. Four steps must follow it this closely between any two breaks."""
+
+
+def resolving_share(vols: FloatArray) -> float:
+    """The longest step, as a share of the maturity, that sees the features of a volatility.
+
+    `vols` has a row for each time, on `PROFILE`. What a step misses is the distance of the log
+    volatility from its average over the step. That stays the same while a feature fits within
+    a step, and falls steadily from then on.
+    """
+    logs = np.log(np.maximum(vols, 0.05 * np.median(vols) + 1e-300))
+    logs -= logs[:, :1]
+    spacing, size = PROFILE[1] - PROFILE[0], len(PROFILE)
+    # Reflected through its ends, a straight line stays straight.
+    ends = -logs[:, :0:-1], logs, 2 * logs[:, -1:] - logs[:, -2::-1]
+    sums = np.concatenate(ends, axis=1).cumsum(axis=1)
+    share, missed = math.inf, []
+    for level in range(0, 16, 2):
+        half = round(math.sqrt(3 * 0.5**level) / spacing)
+        window = sums[:, size - 1 + half :][:, :size] - sums[:, size - 2 - half :][:, :size]
+        missed.append(
+            float(((logs - window / (2 * half + 1)) ** 2 * _LIKELIHOOD).sum()) / len(logs)
+        )
+        if missed[-1] < NEGLIGIBLE_ROUGHNESS:
+            break
+        if level and missed[-1] > 0.6 * missed[-2]:  # at a quarter of the step
+            share = 0.5**level
+    return share
+
+
+def find_breaks(
+    times: FloatArray, values: FloatArray, at: Callable[[float], FloatArray]
+) -> list[float] | None:
+    """Times that let a coarse grid see every pulse and jump; None if there are too many.
+
+    `values` has a row for each of the equally spaced `times`, and `at` gives such a row.
+    """
+    ranges = np.ptp(values, axis=0)
+    varies = ranges > 1e-9 * abs(values).max(axis=0)
+    if not varies.any():
+        return []
+    scaled = values[:, varies] / ranges[varies]
+    rises = abs(np.diff(scaled, axis=0)).max(axis=1)
+    beside = np.pad(rises, 1, mode="reflect")
+    cells = np.flatnonzero(rises > 1e-3 + 4 * np.minimum(beside[:-2], beside[2:])).tolist()
+    pending = list(zip([0, *(cell + 1 for cell in cells)], [*cells, len(rises)], strict=True))
+    while pending and len(cells) <= MAX_BREAKS:
+        first, last = pending.pop()
+        if last - first > 4 and _hidden(scaled[first : last + 1]) > VISIBLE:
+            cells.append(cell := first + int(rises[first:last].argmax()))
+            pending += [(first, cell), (cell + 1, last)]
+    if len(cells) > MAX_BREAKS:
+        return None
+
+    def steepest(cell: int) -> float:
+        """By bisection, the first time at which the new value holds."""
+        early, late = float(times[cell]), float(times[cell + 1])
+        before, after = scaled[cell], scaled[cell + 1]
+        for _ in range(40):
+            middle = (early + late) / 2
+            here = at(middle)[varies] / ranges[varies]
+            if abs(here - before).max() > abs(after - here).max():
+                late, after = middle, here
+            else:
+                early, before = middle, here
+        return late
+
+    return sorted(map(steepest, cells))
+
+
+def _hidden(values: FloatArray) -> float:
+    """How far the values stray from the polygon through five of them."""
+    places = np.arange(len(values))
+    seen = np.linspace(0, len(values) - 1, 5).round().astype(int)
+    return max(float(abs(row - np.interp(places, seen, row[seen])).max()) for row in values.T)

@@ -1,0 +1,129 @@
+"""Trades whose first levels mislead: stiff, bumpy, pulsed, heavy-tailed, or with rare jumps."""
+
+import numpy as np
+import pytest
+from oracles import assert_within_error, call
+
+import wmlmc
+from wmlmc import CIR, GBM, IGBM, SDE, European, Heston, LocalVol, Merton, PathHierarchy
+
+DAY = 1 / 365
+
+
+def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
+    """The bounds are about four deviations of a calibrated run's figures."""
+    results = [
+        wmlmc.price(model, payoff, maturity=maturity, rmse=rmse, rng=seed) for seed in range(seeds)
+    ]
+    assert all(result.converged and result.rmse <= rmse for result in results)
+    errors = np.array([result.value - exact for result in results])
+    assert np.sqrt(np.mean(errors**2)) < rmse * (1 + 2.5 / seeds**0.5)
+    intervals = np.array([result.confidence_interval() for result in results])
+    missed = np.count_nonzero((exact < intervals[:, 0]) | (intervals[:, 1] < exact))
+    assert missed <= 0.05 * seeds + 0.7 * seeds**0.5
+
+
+@pytest.mark.parametrize(
+    ("model", "payoff", "maturity", "exact", "rmse", "seeds"),
+    [
+        (IGBM(74.84, 2.962, 100, 0.1727), European(107.3), 3.77, 0.64101, 6.4e-4, 6),
+        (IGBM(67.056, 7.3142, 100, 0.44105, 0.03), European(108.16), 1.737, 1.72516, 1.7e-3, 6),
+        (CIR(26.174, 7.3142, 50, 3.3667, 0.03), European(54.604), 1.737, 0.840770, 8.4e-4, 6),
+        (Merton(100, 0.2, 0.01, -5, 0, rate=0.05), European(100, "put"), DAY, 0.412159, 1e-3, 80),
+        (Heston(659.37, 0.01, 0.2, 0.02, 0.5, -0.75, 0.01), European(659.37), 5, 57.7687, 0.1, 12),
+        (GBM(100, 0.3, rate=0.05), European(100), 30, 83.890146, 0.1, 80),
+    ],
+)
+def test_the_error_bar_holds(model, payoff, maturity, exact, rmse, seeds):
+    assert_calibrated(model, payoff, maturity, exact, rmse, seeds)
+
+
+def bump(height):
+    return LocalVol(100, [0], [109, 110, 111], [[0.2, height, 0.2]], rate=0.03)
+
+
+@pytest.mark.parametrize(
+    ("height", "exact", "rmse"), [(0.05, 9.042, 0.04), (0.25, 9.4438, 0.01), (0.4, 9.4911, 0.015)]
+)
+def test_a_narrow_bump_in_the_volatility(height, exact, rmse):
+    result = wmlmc.price(bump(height), European(100), maturity=1, rmse=rmse, rng=2)
+    assert result.converged
+    assert_within_error(result, exact, rmse)
+
+
+def test_long_matched_steps_feel_a_spike_that_milstein_steps_over():
+    options = {"maturity": 1, "rmse": 5e-3, "levels": 0, "base_steps": 32, "rng": 1}
+    matched = wmlmc.price(bump(0.05), European(100), **options)
+    plain = wmlmc.price(bump(0.05), European(100), scheme="milstein", **options)
+    assert abs(matched.value - 9.042) < 0.03 < 0.25 < abs(plain.value - 9.042)
+
+
+@pytest.mark.parametrize("sigma", [0.0, 1e-4, 0.2, 1.0])
+def test_matched_steps_are_exact_on_a_flat_surface(sigma):
+    model = LocalVol(100, [0, 0.4], [80, 120], [[sigma] * 2] * 2, rate=0.05)
+    hierarchy = PathHierarchy(model, European(100), maturity=1)
+    moments = wmlmc.sample_level(hierarchy, 2, 1000, rng=1)
+    assert abs(moments.mean[0] - moments.mean[1]) < 1e-6
+    result = wmlmc.estimate(hierarchy, rmse=0.02, rng=1)
+    assert_within_error(result, call(sigma=max(sigma, 1e-9)), 0.02)
+
+
+def test_a_price_that_starts_where_there_is_no_volatility_stays_there():
+    model = LocalVol(100, [0], [80, 90, 110, 120], [[0.3, 0, 0, 0.3]])
+    result = wmlmc.price(model, European(100), maturity=1, rmse=1e-3, levels=3, rng=1)
+    assert result.value < 1e-4
+
+
+def test_a_smooth_surface_needs_no_fine_level_but_a_bump_does_even_in_an_sde():
+    def least(model):
+        return PathHierarchy(model, European(100), maturity=1).min_level
+
+    def own(spots, vols):
+        return SDE(100, lambda x, t: 0.03 * x, lambda x, t: x * np.interp(x, spots, vols))
+
+    skew = [60, 100, 150], [0.45, 0.2, 0.15]
+    assert least(LocalVol(100, [0], skew[0], [skew[1]])) <= 4
+    assert least(own(*skew)) <= 4
+    assert least(bump(0.25)) >= 9
+    assert least(own([109, 110, 111], [0.2, 0.25, 0.2])) >= 9
+
+
+def paying(rate_of_payment, **options):
+    def drift(x, t):
+        return 0.03 * x - rate_of_payment(t)
+
+    return SDE(100, drift, lambda x, t: 0.25 * x, rate=0.03, **options)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        paying(lambda t: 5 / DAY if 0.3 <= t < 0.3 + DAY else 0.0),
+        paying(lambda t: np.where((t > 0.3) & (t <= 0.3 + DAY), 5 / DAY, 0.0)),
+        paying(lambda t: 5 / DAY / np.pi**0.5 * np.exp(-(((t - 0.3) / DAY) ** 2))),
+        paying(lambda t: 5e6 * (0.3 <= t < 0.300001), breaks=[0.3, 0.300001]),
+    ],
+    ids=["branch", "open at the start", "smooth", "too short to find, but named"],
+)
+def test_a_pulse_in_time(model):
+    result = wmlmc.price(model, European(95), maturity=1, rmse=0.02, rng=1)
+    assert result.converged
+    assert_within_error(result, 10.956, 0.02)
+
+
+def test_functions_that_change_too_often_are_doubted():
+    model = paying(lambda t: 50.0 * (np.sin(2000 * t) > 0))
+    with pytest.warns(wmlmc.ConvergenceWarning, match="name their `breaks`"):
+        assert not wmlmc.price(model, European(95), maturity=1, rmse=1, levels=1, rng=1).converged
+
+
+def test_a_smooth_dependence_on_time_adds_no_steps():
+    assert PathHierarchy(paying(lambda t: 3 * t * t), European(95), maturity=1).cost((0,)) == 1
+
+
+def test_a_checkpoint_whose_grid_misses_a_pulse_opens_and_says_so(tmp_path):
+    model, path = paying(lambda t: 5 / DAY * (0.3 <= t < 0.3 + DAY)), tmp_path / "pulse.ckpt"
+    options = {"maturity": 1, "rmse": 0.5, "rng": 1, "checkpoint": path}
+    for each in (model.as_first_released(), model):
+        with pytest.warns(wmlmc.ConvergenceWarning, match="near t = 0.3, .*start a new file"):
+            wmlmc.price(each, European(95), **options)
