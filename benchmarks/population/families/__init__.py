@@ -1,0 +1,32 @@
+"""The registry. A family is a function from `Dice` to a `Case`; add one here to have it drawn."""
+
+from population.families import built_in, greeks, hierarchies, user_code
+
+FAMILIES = {
+    "gbm-vanilla": built_in.gbm_vanilla,
+    "gbm-continuous": built_in.gbm_continuous,
+    "gbm-dated": built_in.gbm_dated,
+    "gbm-asian": built_in.gbm_asian,
+    "merton": built_in.merton,
+    "multi-gbm": built_in.multi_gbm,
+    "heston": built_in.heston,
+    "heston-asian": built_in.heston_asian,
+    "cev": built_in.cev,
+    "igbm": built_in.igbm,
+    "cir": built_in.cir,
+    "local-vol": built_in.local_vol,
+    "local-bump": built_in.local_bump,
+    "local-spike": built_in.local_spike,
+    "user-code": user_code.user_code,
+    "greeks": greeks.greeks,
+    "zakai": hierarchies.zakai,
+    "simulator": hierarchies.simulator,
+}
+
+MAY_GIVE_UP = {"local-spike"}
+"""Exempt from the limit on giving up, and from no other."""
+
+
+def family_of(number):
+    """Families take turns, so any run of numbers is balanced."""
+    return list(FAMILIES)[number % len(FAMILIES)]

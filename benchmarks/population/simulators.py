@@ -1,0 +1,58 @@
+"""Synthetic hierarchies whose limit is known."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+import wmlmc
+
+
+def product(limit, directions, skew, uniforms, state_decay):
+    """`limit` times a factor of mean 1 + bias for each direction, so mixed differences decay.
+
+    A direction is `(deviation, first, second, order, noise, strong_order, growth)`. With
+    h = 2^-level, its factor is
+
+        (1 + deviation X) (1 + first h^order + second h^(order + 1)) + noise h^strong_order Z,
+
+    where X is shared by the levels, and Z is a level's own. It costs h^-growth.
+    """
+    dims = len(directions)
+
+    def from_normals(indices, normals):
+        columns = np.full((len(indices), len(normals)), float(limit))
+        for axis, (deviation, first, second, order, noise, strong_order, _) in enumerate(
+            directions
+        ):
+            x = normals[:, axis]
+            if skew:
+                x = np.expm1(skew * x - skew**2 / 2) / math.sqrt(math.expm1(skew**2))
+            shared, factors = 1 + deviation * x, {}
+            for column, index in zip(columns, indices, strict=True):
+                level = index[axis] if dims > 1 else index
+                if level not in factors:
+                    h, own = 0.5**level, normals[:, dims * (1 + level % 2) + axis]
+                    bias = (first + second * h) * h**order
+                    factors[level] = shared * (1 + bias) + noise * h**strong_order * own
+                column *= factors[level]
+        return columns.T
+
+    def cost(index):
+        return 2.0 ** np.dot(np.atleast_1d(index), [each[-1] for each in directions])
+
+    options = {"dims": dims}
+    if state_decay:
+        options["bias_decay"] = tuple(2.0 ** each[3] for each in directions)
+    if uniforms:
+        return wmlmc.FunctionHierarchy.from_uniforms(
+            lambda indices, points: from_normals(indices, ndtri(points)),
+            cost,
+            dimension=lambda index: 3 * dims,
+            **options,
+        )
+    return wmlmc.FunctionHierarchy(
+        lambda indices, n, rng: from_normals(indices, rng.standard_normal((3 * dims, n)).T),
+        cost,
+        **options,
+    )
