@@ -12,8 +12,6 @@ from wmlmc.multilevel.combiner import Combiner
 from wmlmc.multilevel.counts import Demand
 from wmlmc.multilevel.evidence import Evidence, decay_rate
 
-CAUTION = 3.0
-"""Extra times that the bias estimate's variance counts. Runs stop when it errs on the low side."""
 REPLICATE_FREEDOM = 10
 """Degrees of freedom in a node's 32 Sobol replicates. Their means are skewed, with a kurtosis of
 about 7, and with the nominal 31 a 95% interval covers 93% of the time."""
@@ -97,6 +95,6 @@ class Assessment:
                 extended = [*row[:-1], row[-1] + gain]
                 if (with_tail := variance_of(extended, node.cov)) > variance:
                     row, variance = extended, with_tail
-            variances.append(variance / node.count + CAUTION * gain**2 * node.correction_variance)
+            variances.append(variance / node.count)
             rates.append(decay_rate(node, row, variance))
         return Demand(variances, rates)

@@ -106,7 +106,7 @@ def line_tail(
     seen, noise = np.array(means) / unit, np.array(variances) / unit / unit
     # The terms are as large as any clear correction implies, and never much below the noise.
     sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=1)
-    sizes = prior.amplitudes * (sizes + 8 * (noise * prior.growth).min(axis=1) + 1e-30)
+    sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=1) + 1e-30)
     covariances = sizes[:, None, None] * prior.among + np.diag(noise)
     inverses = np.linalg.inv(covariances)
     whitened = inverses @ seen

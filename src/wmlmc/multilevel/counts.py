@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from wmlmc.multilevel.moments import REPLICATES
+
 
 class Demand(NamedTuple):
     """Node k adds `variances[k]` today, which falls as its count to the power `rates[k]`."""
@@ -66,29 +68,48 @@ def cheapest_counts(
     ]
 
 
-def doubled_counts(
+def sobol_counts(
     wanted: Sequence[float],
     today: Sequence[int],
     costs: Sequence[float],
     needs: Sequence[tuple[Demand, float]],
     affordable: float = math.inf,
 ) -> list[int]:
-    """Round `wanted` to powers of two, where Sobol points are balanced, so as to meet each need."""
+    """Round `wanted` to counts at which Sobol points are balanced, so as to meet each need.
+
+    Those are powers of two, or sums of up to three neighbouring ones.
+    """
     counts = [
         max(now, 1 << int(math.log2(then * (1 + 1e-9))))
         for now, then in zip(today, wanted, strict=True)
     ]
     for demand, target in needs:
-        while (excess := demand.variance_at(today, counts) - target) > 0:
+        terms = list(zip(*demand, today, strict=True))
+        sizes = [variance / _net_variance(now, rate) for variance, rate, now in terms]
+
+        def variance(node: int, count: int) -> float:
+            return sizes[node] * _net_variance(count, demand.rates[node])  # noqa: B023
+
+        while (excess := sum(map(variance, range(len(counts)), counts)) - target) > 0:
             spare = affordable - total_cost(counts, costs)
             best, best_value = None, 0.0
-            for node, (variance, rate) in enumerate(zip(*demand, strict=True)):
-                count, double = counts[node], 1 << counts[node].bit_length()
-                saved = variance * ((today[node] / count) ** rate - (today[node] / double) ** rate)
-                price = (double - count) * costs[node]
-                if price <= spare and min(saved, excess) / price > best_value:
-                    best, best_value = node, min(saved, excess) / price
+            for node, count in enumerate(counts):
+                double, now = 1 << count.bit_length(), variance(node, count)
+                for more in range(double, count, -max(REPLICATES, double // 8)):
+                    price = (more - count) * costs[node]
+                    value = min(now - variance(node, more), excess) / price
+                    if price <= spare and value > best_value:
+                        best, best_value = (node, more), value
             if best is None:
                 break
-            counts[best] = 1 << counts[best].bit_length()
+            counts[best[0]] = best[1]
     return counts
+
+
+def _net_variance(count: int, rate: float) -> float:
+    """Up to a factor. Each binary digit of the count is a balanced net of its own."""
+    total, rest = 0.0, count
+    while rest:
+        total += math.pow(rest & -rest, 2 - rate)
+        rest &= rest - 1
+    return total / count / count

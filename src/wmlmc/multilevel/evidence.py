@@ -14,15 +14,8 @@ FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
-TAIL_EVENTS = 1.0
-HEAVY_KURTOSIS = 30.0
-FASTEST_RARE_DECAY = 1.25
-"""As a power of the cost. Above a level of heavy kurtosis, as at a barrier, a variance that rests
-on few events and falls faster than this has probably missed the large ones."""
 ROUNDING = 1e-12
 """A correction this small beside the value is rounding error, and not an event."""
-LEAST_SOBOL_VARIANCE = 0.02
-"""Times the variance of a point, over the points squared. Replicates can agree by luck."""
 
 
 class Evidence(NamedTuple):
@@ -82,17 +75,13 @@ def gather(
         floors, unseen = _implied_variances(index, points, variances), UNSEEN_EVENTS / rarity.taken
         if below and few:
             floors[-1] = unseen * min(rarity.expected_square, rarity.square)
-            if len(index) == 1 and index[0] > 1 and below[0].heavy:
-                lower = shifted(index, 0, -1)
-                decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
-                floors[-1] = max(floors[-1], decay * variances[lower][-1])
         allowances = [max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
         # A rare outcome of the size given is allowed for until the variance could hold many.
         held = rarity.taken * points[0][0] / (scale * scale or 1.0)
         allowances[0] = max(allowances[0], unseen * scale * scale / (1 + (held / FEW_EVENTS) ** 2))
         # The largest events decide a skewed mean, and a run that is short of them looks precise.
-        allowances[-1] += TAIL_EVENTS * rarity.own_square / rarity.taken
-        cov = _cautious_cov(moments, output, points, fitted)
+        allowances[-1] += rarity.largest_square / rarity.taken
+        cov = _cautious_cov(moments, output, fitted)
         for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
@@ -114,13 +103,10 @@ class _Rarity(NamedTuple):
     seen: float
     square: float
     """Of a typical event."""
-    own_square: float
+    largest_square: float
+    """Of the largest events seen."""
     expected_square: float
     """The same, as the nodes below suggest."""
-
-    @property
-    def heavy(self) -> bool:
-        return self.taken > HEAVY_KURTOSIS * self.seen > 0
 
 
 def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity]) -> _Rarity:
@@ -128,7 +114,7 @@ def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity
     seen, expected = events(moments, output), scale * scale
     square = moments.comoment.item(output, -1, -1) / seen if seen else 0.0
     # The heavier the tail, the more the largest events exceed a typical one.
-    own = square * math.sqrt(min(seen, moments.count / (3 * seen))) if seen else 0.0
+    largest = square * math.sqrt(min(seen, moments.count / (3 * seen))) if seen else 0.0
     if below:
         # Events that were missed are taken to be as large as those seen one level down.
         expected = min(node.square for node in below)
@@ -138,21 +124,15 @@ def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity
             seen = min(seen, due)
     if seen < FEW_EVENTS:  # the more events there are, the more their own size counts
         square = max(square, expected / (1 + seen) ** 2)
-    return _Rarity(moments.count, seen, square, own, expected)
+    return _Rarity(moments.count, seen, square, largest, expected)
 
 
-def _cautious_cov(moments: Moments, output: int, points: Matrix, fitted: bool) -> list[list[float]]:
-    """`count` times the mean's covariance, allowing for fitted weights and lucky replicates."""
-    if moments.replicate_means is None:
-        cov, independent, luck = points, moments.count // 2, 0.0
-    else:
-        cov, independent = moments.replicate_cov[output].tolist(), REPLICATES
-        luck = LEAST_SOBOL_VARIANCE * REPLICATES / moments.count
+def _cautious_cov(moments: Moments, output: int, fitted: bool) -> list[list[float]]:
+    """`count` times the mean's covariance, allowing for weights that are fitted to it."""
+    cov = moments.replicate_cov[output].tolist()
+    independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
     inflation = _overfit(independent, len(cov) - 1) if fitted else 1.0
-    return [
-        [inflation * entry + luck * point for entry, point in zip(*rows, strict=True)]
-        for rows in zip(cov, points, strict=True)
-    ]
+    return [[inflation * entry for entry in row] for row in cov]
 
 
 def _overfit(samples: int, weights: int) -> float:

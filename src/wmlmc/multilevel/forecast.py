@@ -11,7 +11,7 @@ from wmlmc.multilevel.counts import Demand, cheapest_counts, total_cost
 
 LEAST_VARIANCE_SHARE = 0.1
 """Of the mean square error. A bias that leaves less calls for a finer level."""
-MARGIN = 0.995
+MARGIN, SOBOL_MARGIN = 0.995, 0.98
 """Plans aim this far below the target, or the last top-up would be followed by another."""
 HOPE = 2.5
 """Standard errors by which a bias must stand out before it adds a level early in a run."""
@@ -61,7 +61,7 @@ class Forecaster:
                 feasible = False
                 if strict or allowed <= 0:
                     allowed = 0.5 * target
-            allowed *= MARGIN
+            allowed *= SOBOL_MARGIN if self.sobol else MARGIN
             wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
             counts = list(map(max, counts, wanted))
             needs.append((demand, allowed))

@@ -10,12 +10,14 @@ from wmlmc.multilevel import growth
 from wmlmc.multilevel.assessment import Assessment
 from wmlmc.multilevel.assessor import Assessor
 from wmlmc.multilevel.box import Index, directions, in_order, up_to
-from wmlmc.multilevel.counts import doubled_counts, total_cost
+from wmlmc.multilevel.counts import sobol_counts, total_cost
 from wmlmc.multilevel.forecast import HOPE, Forecast, Forecaster
 from wmlmc.multilevel.moments import REPLICATES
 
 MOST_GROWTH = 32
 """Of a node's count in one round, so that a noisy pilot commits little."""
+SHORT_RUN = 4
+"""Times the cost of the pilots."""
 MOST_EXTRA_LEVELS = 3
 """In one round, beyond the next."""
 PILOT_SHARE = 1 / 64
@@ -89,14 +91,25 @@ class Planner:
             return Plan({}, spent, spent)
         # A level that is added stays, so while many samples are still to come, the bias is given
         # the benefit of the doubt that they will remove.
-        strict = rmses is not None
-        forecast = self.forecaster.forecast(short, HOPE, strict)
+        plan = self._advance(short, HOPE, rmses is not None, budget)
+        return plan if plan.counts else self._advance(short, 0.0, rmses is not None, budget)
+
+    def _advance(
+        self,
+        short: Sequence[tuple[Assessment, float]],
+        most_hope: float,
+        strict: bool,
+        budget: float,
+    ) -> Plan:
+        first = short[0][0]
+        spent = total_cost(first.counts, first.costs)
+        forecast = self.forecaster.forecast(short, most_hope, strict)
         # A single-level run abandons its samples as it moves, and needs budget to replace them.
         if self.adaptive and (self.assessor.method != "mc" or 3 * spent <= budget):
-            hope = min(HOPE, max(0.0, math.log(forecast.cost / (1.5 * spent))))
+            hope = min(most_hope, max(0.0, math.log(forecast.cost / (1.5 * spent))))
             if any(output.bias_noise > target / 4 for output, target in short):
-                hope = HOPE  # that noise must be sampled away on any set
-            if hope < HOPE:
+                hope = most_hope  # that noise must be sampled away on any set
+            if hope < most_hope:
                 forecast = self.forecaster.forecast(short, hope, strict)
             pilots = self._worthwhile_pilots(short, forecast, hope, budget)
             if pilots and spent + self._cost_of(pilots) <= budget:
@@ -196,7 +209,11 @@ class Planner:
         today, costs = first.counts, first.costs
         done = spent / forecast.cost
         if self.sobol:
-            share = 1.0 if done > 1 / 8 else 1 / 4
+            # Variance falls faster than it was seen to, so a long leap would overshoot. A short
+            # run leaps all the same, because its rounds cost more than its samples.
+            pilots = self.pilot(first.evidence[0].index) * costs[0] * len(costs)
+            short = forecast.cost < SHORT_RUN * pilots
+            share = 1.0 if done > 0.45 or short else 0.7 if done > 1 / 12 else 1 / 4
         else:
             share = 1.0 if done > 0.55 else min(0.75, max(1 / 32, 3 * done))
         share = min(share, MOST_GROWTH * done)
@@ -210,9 +227,9 @@ class Planner:
             wanted = [now + kept * (then - now) for now, then in zip(today, wanted, strict=True)]
         if self.sobol:
             needs = forecast.needs if share == 1 else []
-            counts = doubled_counts(wanted, today, costs, needs, budget)
+            counts = sobol_counts(wanted, today, costs, needs, budget)
             if counts == today:
-                counts = doubled_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
+                counts = sobol_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
         else:
             counts = list(map(math.ceil if budget == math.inf else math.floor, wanted))
         return {

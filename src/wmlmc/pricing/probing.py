@@ -96,7 +96,7 @@ def time_scale(
         return math.inf
     grid = np.union1d(times, np.linspace(0, maturity, SCOUT_STEPS + 1))
     rng, x = np.random.default_rng(0), start[:, None].repeat(SCOUTS, axis=1)
-    shortest, visited = math.inf, []
+    shortest, visited = math.inf, list[FloatArray]()
 
     def deviations(states: FloatArray, time: float) -> FloatArray:
         entries = sampled(diffusion, states, time).reshape(size, -1, states.shape[1])
@@ -105,7 +105,7 @@ def time_scale(
     with np.errstate(all="ignore"):
         for time, h in zip(grid[:-1].tolist(), np.diff(grid).tolist(), strict=True):
             # Each scout is nudged along one component, and the components take turns.
-            nudged = np.eye(size)[:, (np.arange(SCOUTS) + len(visited) * SCOUTS) % size]
+            nudged = np.eye(size).take(np.arange(SCOUTS) + len(visited) * SCOUTS, 1, mode="wrap")
             nudge = 0.01 * (abs(x) + 1e-3 * abs(start[:, None]) + 1e-12)
             both = np.hstack([x, x + nudged * nudge])
             (pull, pulled), (noise, noised) = (
