@@ -175,8 +175,11 @@ cdef void bridge_barrier(Step* step) noexcept nogil:
 
 cdef void begin_extremum(Step* step) noexcept nogil:
     """Memory: the least value of side * row 0 so far."""
-    cdef double side = step.plan.side
-    fill(step.memory, min(side * step.plan.level, side * (<double*>step.state)[0]), step.n)
+    cdef double side = step.plan.side, least = side * step.plan.level
+    # A seasoned option on dates sees the spot only if time 0 is one of them.
+    if not (step.plan.dates and isfinite(least)):
+        least = min(least, side * (<double*>step.state)[0])
+    fill(step.memory, least, step.n)
 
 
 cdef void check_extremum(Step* step) noexcept nogil:

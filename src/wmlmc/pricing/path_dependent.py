@@ -108,7 +108,8 @@ class Lookback(Payoff):
     """With a strike, a call on the maximum or a put on the minimum.
 
     Without one the strike floats: a call pays S - minimum, a put maximum - S. `extremum` is the
-    running extremum of a seasoned option. S0 always counts, whatever the `monitoring` dates.
+    running extremum of a seasoned option. S0 counts too, except that a seasoned option with
+    `monitoring` dates sees it only if 0 is one of them.
     """
 
     strike: Strike = None
@@ -131,7 +132,8 @@ class Lookback(Payoff):
         floating = self.strike is None
         side = self._direction if floating else -self._direction
         spot = model.initial_prices[0]
-        if self.extremum is not None and side * (self.extremum - spot) > 1e-6 * spot:
+        # Between dates, the spot can pass the recorded extremum unseen.
+        if self.extremum and not self.monitoring and side * (self.extremum - spot) > 1e-6 * spot:
             raise ValueError(
                 f"extremum must be at {'most' if side > 0 else 'least'} s0 = {spot:g}, as it is "
                 f"this option's running {'minimum' if side > 0 else 'maximum'}, "

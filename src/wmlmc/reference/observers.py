@@ -185,7 +185,10 @@ class Extremum(Observer):
 
     def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
         super().__init__(program, scenario, start)
-        self.least = np.minimum(self.contract.side * program.level, self.contract.side * start)
+        self.least = np.full(start.shape, self.contract.side * program.level)
+        # A seasoned option on dates sees the spot only if time 0 is one of them.
+        if not (self.contract.dates and math.isfinite(program.level)):
+            self._see(self.contract.side * start)
 
     def on_date(self, boundary: int, state: FloatArray) -> None:
         self._see(self.contract.side * state[0])
