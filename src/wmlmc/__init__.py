@@ -11,6 +11,7 @@ import_module("wmlmc._kernels.threads")
 
 if TYPE_CHECKING:
     from wmlmc import problems
+    from wmlmc._warnings import InputWarning
     from wmlmc.config import __version__, get_config, show_config
     from wmlmc.diagnostics.convergence import Diagnostics, diagnose
     from wmlmc.multilevel.errors import (
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from wmlmc.pricing.terminal import AssetOrNothing, Basket, BestOf, Digital, European, WorstOf
 
 _HOMES = {
+    "_warnings": ("InputWarning",),
     "config": ("__version__", "get_config", "show_config"),
     "diagnostics.convergence": ("Diagnostics", "diagnose"),
     "multilevel.errors": (
@@ -113,6 +115,7 @@ __all__ = [
     "Heston",
     "Hierarchy",
     "IndexSet",
+    "InputWarning",
     "Level",
     "LocalVol",
     "Lookback",

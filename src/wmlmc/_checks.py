@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 from collections.abc import Collection
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 FloatArray: TypeAlias = NDArray[np.float64]
+
+MAX_ENTRIES = 1 << 20
+"""In a sequence, such as dates or strikes."""
+_CALENDAR = (np.timedelta64, np.datetime64)
+"""NumPy would turn these into a count of whatever unit they happen to be kept in."""
+_GIVE_YEARS = (
+    "Give times in years from today, as in 0.5 for six months, (date - today).days / 365, "
+    'or duration / np.timedelta64(365, "D").'
+)
 
 
 def real(
@@ -23,11 +34,9 @@ def real(
 ) -> float:
     """Return `value` as a finite float within the bounds given."""
     if type(value) not in (float, int):
-        if isinstance(value, np.ndarray) and value.ndim == 0:
+        if isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype.kind not in "mM":
             value = value.item()
-        if isinstance(value, bool | np.bool_ | str | bytes | complex) or not (
-            isinstance(value, numbers.Number)
-        ):
+        if isinstance(value, (bool, complex, *_CALENDAR)) or not isinstance(value, numbers.Number):
             raise TypeError(f"{name} must be a real number, got {value!r}")
     number = float(value)
     if not (
@@ -45,7 +54,7 @@ def real(
 def integer(name: str, value: Any, *, at_least: int = 0, at_most: int | None = None) -> int:
     """Return `value` as an int within the bounds given. Whole floats such as 1e6 pass."""
     if type(value) is not int and (
-        isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real)
+        isinstance(value, (bool, *_CALENDAR)) or not isinstance(value, numbers.Real)
     ):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     whole: Any = value
@@ -78,25 +87,71 @@ def array(name: str, value: Any, *, ndim: int) -> FloatArray:
     """Return a non-empty, finite float64 copy of `value` with `ndim` axes."""
     try:
         given = np.asarray(value)
-        if given.dtype.kind not in "iufO":
+        if given.dtype.kind not in "iufO" or holds_calendar(given):
             raise TypeError
         values = given.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of real numbers, got {value!r}") from None
+        raise TypeError(f"{name} must be an array of real numbers, got {value!r:.400}") from None
     if values.ndim != ndim or values.size == 0:
-        raise ValueError(f"{name} must be a non-empty {ndim}-dimensional array, got {value!r}")
-    if not np.isfinite(values).all():
-        raise ValueError(f"{name} must hold finite numbers, got {value!r}")
+        raise ValueError(f"{name} must be a non-empty {ndim}-dimensional array, got {value!r:.400}")
+    refuse_any(name, values, ~np.isfinite(values), "hold finite numbers")
     return values
+
+
+def refuse_any(name: str, values: FloatArray, faulty: NDArray[np.bool_], wanted: str) -> None:
+    """Raise if any entry is `faulty`, with the position of the first."""
+    if faulty.any():
+        at = np.unravel_index(faulty.argmax(), faulty.shape)
+        position = "".join(f"[{index}]" for index in at)
+        raise ValueError(f"{name} must {wanted}, got {values[at]} at {name}{position}")
+
+
+def holds_calendar(values: NDArray[Any]) -> bool:
+    """Whether any entry is one of NumPy's durations or dates."""
+    if values.dtype.kind == "O":
+        return any(
+            holds_calendar(entry) if isinstance(entry, np.ndarray) else isinstance(entry, _CALENDAR)
+            for entry in values.flat
+        )
+    return values.dtype.kind in "mM"
 
 
 def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
     """Return a non-empty sequence as a tuple of floats, each within the bounds of `real`."""
+    if (length := operator.length_hint(value)) > MAX_ENTRIES:
+        raise ValueError(f"{name} must hold at most {MAX_ENTRIES} numbers, got {length}")
     plain = type(value) in (list, tuple) and set(map(type, value)) == {float}
     entries = value if plain and math.isfinite(sum(value)) else array(name, value, ndim=1).tolist()
     for extreme in (min(entries), max(entries)):
         real(f"{name}[{entries.index(extreme)}]", extreme, **bounds)
     return tuple(entries)
+
+
+def years(name: str, value: Any, **bounds: float) -> float:
+    """`real` for a time. There is no calendar here, so a date or a duration is told what to do."""
+    try:
+        return real(name, value, **bounds)
+    except TypeError as error:
+        raise TypeError(f"{error}. {_GIVE_YEARS}") from None
+
+
+def times(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
+    """`reals` for times, likewise."""
+    try:
+        return reals(name, value, **bounds)
+    except TypeError as error:
+        raise TypeError(f"{error}. {_GIVE_YEARS}") from None
+
+
+def increasing(name: str, entries: tuple[float, ...]) -> tuple[float, ...]:
+    """Return checked `entries` if each is greater than the last."""
+    for position, (earlier, later) in enumerate(pairwise(entries), 1):
+        if later <= earlier:
+            raise ValueError(
+                f"{name} must be strictly increasing, "
+                f"got {later!r} at {name}[{position}] after {earlier!r}"
+            )
+    return entries
 
 
 def settle(instance: object, **checked: Any) -> None:

@@ -28,6 +28,8 @@ def strikes(count, **options):
 LIMITS = {
     "steps": (lambda n: wmlmc.Estimator(igbm_call(), levels=n), 24, "levels must be at most 24"),
     "base steps": (lambda n: igbm_call(base_steps=n), 2**20, "base_steps .* 1048576"),
+    "dates": (lambda n: wmlmc.Asian(100, fixings=range(n)), 2**20, "fixings .* 1048576"),
+    "maturity": (lambda n: igbm_call(maturity=n), 10_000, "maturity .* 10000"),
     "refinement": (lambda n: igbm_call(refinement=n), 1024, "refinement .* 1024"),
     "levels": (lambda n: wmlmc.Estimator(product(), levels=n), 40, "levels .* 40"),
     "dims": (product, 6, "dims .* 6"),
@@ -49,7 +51,9 @@ def test_a_limit_is_where_it_is_stated(make, limit, message):
         make(limit + 1)
 
 
-@pytest.mark.parametrize("name", ["steps", "base steps", "refinement", "levels", "dims", "threads"])
+@pytest.mark.parametrize(
+    "name", ["steps", "base steps", "dates", "maturity", "refinement", "levels", "dims", "threads"]
+)
 def test_an_absurd_size_is_refused_before_it_is_allocated(name):
     with pytest.raises(ValueError, match="got 1000000000000"):
         LIMITS[name][0](10**12)

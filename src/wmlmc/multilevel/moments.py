@@ -18,7 +18,8 @@ REPLICATES = 32
 class Moments:
     """Count, mean and covariance of a node's coupled values, finest first.
 
-    `mean` has shape `(box,)` and `cov` `(box, box)`; several outputs add a last axis.
+    `mean` has shape `(box,)` and `cov` `(box, box)`; several outputs add a last axis. One sample
+    says nothing of `cov` or `kurtosis`, which are then NaN.
 
     The fields are in the difference basis (see `box`), because at fine levels the raw values
     agree to so many digits that their covariance cannot resolve the difference.
@@ -88,13 +89,13 @@ class Moments:
 
     @property
     def cov(self) -> FloatArray:
-        return self._public(self._to_values @ self.basis_cov @ self._to_values.T)
+        return self._from_spread(self._to_values @ self.basis_cov @ self._to_values.T)
 
     @property
     def kurtosis(self) -> FloatArray:
         """Kurtosis of the correction; 0 where it does not vary."""
         spread = self.comoment[:, -1, -1] ** 2
-        return self._public(self.count * self.fourth / np.where(spread > 0, spread, np.inf))
+        return self._from_spread(self.count * self.fourth / np.where(spread > 0, spread, np.inf))
 
     def merge(self, other: Moments) -> Moments:
         """Moments of both samples together, by the updates of Chan et al. and Pebay."""
@@ -140,6 +141,9 @@ class Moments:
     @property
     def _to_values(self) -> FloatArray:
         return difference_matrix(self.basis_mean.shape[1])
+
+    def _from_spread(self, by_output: FloatArray) -> FloatArray:
+        return self._public(by_output if self.count > 1 else np.full_like(by_output, np.nan))
 
     def _public(self, by_output: FloatArray) -> FloatArray:
         return np.moveaxis(by_output, 0, -1) if self.several else by_output[0, ...]

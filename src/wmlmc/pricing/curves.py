@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
+from wmlmc.pricing.labels import on_grid
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class PiecewiseConstant:
     values: Sequence[float]
 
     def __post_init__(self) -> None:
-        times = increasing("times", self.times, above=0)
-        values = _checks.reals("values", self.values)
+        times = _checks.increasing("times", _checks.times("times", self.times, above=0))
+        values = _checks.reals("values", on_grid("values", self.values, times=times))
         if len(values) - len(times) not in (0, 1):
             raise ValueError(
                 f"values must number {len(times)} or {len(times) + 1} for {len(times)} times, "
@@ -38,13 +38,6 @@ class PiecewiseConstant:
 
 
 Curve: TypeAlias = float | PiecewiseConstant
-
-
-def increasing(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
-    entries = _checks.reals(name, value, **bounds)
-    if any(later <= earlier for earlier, later in pairwise(entries)):
-        raise ValueError(f"{name} must be strictly increasing, got {value!r}")
-    return entries
 
 
 def curve(name: str, value: Any, **bounds: float) -> Curve:

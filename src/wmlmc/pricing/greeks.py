@@ -16,6 +16,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Contract
+from wmlmc.pricing import kinks
 from wmlmc.pricing.model import GREEKS, Model
 
 TINY_BUMP = 3e-4
@@ -55,9 +56,16 @@ def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
 
 
 def scenarios(
-    model: Model, contract: Contract, maturity: float, greeks: tuple[str, ...], derivatives: int
+    model: Model,
+    contract: Contract,
+    maturity: float,
+    greeks: tuple[str, ...],
+    derivatives: int,
+    one_path: Callable[[Model], FloatArray],
 ) -> Scenarios:
-    """`derivatives` is how many of them a path's payoff has."""
+    """`derivatives` is how many of them a path's payoff has. `one_path` values a single path."""
+    fixed_today = contract.constant and contract.settlement != "barrier"  # a hit stays a hit
+    certain = bool(greeks) and (not maturity or model.deterministic or fixed_today)
     models = [model]
     rows: list[dict[int, float]] = [{}]
     units: dict[str, float] = {}
@@ -70,6 +78,9 @@ def scenarios(
         wide = derivatives < needed or greek in model.rough_greeks
         for asset in range(1 if greek == "rho" else len(model.initial_prices)):
             parameter = _parameter(subject, model, contract, maturity, asset)
+            # A volatility or a spot of 0 has one side only.
+            if certain and subject != "vega" and model.initial_prices[asset]:
+                parameter = _clear_of_kinks(greek, parameter, asset, contract, one_path)
             row = {}
             for shift, weight in _stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
@@ -99,14 +110,41 @@ def _parameter(
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
     # The price has a kink in the spot at a level that is watched from the start.
-    if math.isfinite(contract.level) and (
-        contract.settlement != "barrier" or min(contract.dates, default=0) == 0
-    ):
-        gap = abs(spot - contract.level)
-        below, above = (min(below, gap), above) if contract.side > 0 else (below, gap)
+    if math.isfinite(contract.level) and min(contract.dates, default=0) == 0:
+        gap = spot - contract.level
+        # Only on dates can the spot be past the level by more than rounding.
+        side = (contract.dates and gap) or contract.side
+        below, above = (min(below, abs(gap)), above) if side > 0 else (below, abs(gap))
     watched = [] if contract.watch == "fixings" else contract.dates
     first_date = min((date for date in watched if date > 0), default=maturity)
     return _Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
+
+
+def _clear_of_kinks(
+    greek: str,
+    parameter: _Parameter,
+    asset: int,
+    contract: Contract,
+    one_path: Callable[[Model], FloatArray],
+) -> _Parameter:
+    """With no noise to smooth the payoff, a Greek may not exist, and a bump may cross a kink."""
+
+    def value_at(shift: float) -> FloatArray:
+        return one_path(parameter.bump(shift, asset))
+
+    if kinked := kinks.kinked(value_at, parameter.unit):
+        strikes = contract.terms[kinked, 0]
+        where = f" for strike {strikes[0]:g}" if len(contract.terms) > 1 else ""
+        raise ValueError(
+            f"greeks must exist, got {greek!r}, which is undefined{where}: nothing is random here, "
+            "and the value is at a kink or a jump, as at expiry with the spot at the strike"
+        )
+    reach = 2 * WIDE_BUMP * parameter.unit
+    if min(parameter.room_below, parameter.room_above) <= reach:
+        return parameter
+    if side := kinks.kinked_side(value_at, reach):
+        return parameter._replace(room_above=0) if side > 0 else parameter._replace(room_below=0)
+    return parameter
 
 
 def _stencil(parameter: _Parameter, order: int, wide: bool) -> list[tuple[float, float]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -14,13 +14,17 @@ SAME_TIME = 1e-9
 """Times closer than this share of the maturity are one time."""
 PAST_MATURITY = 1e-6
 """A date this share past maturity is taken for maturity, rounded in single precision."""
+LATE_FIXING = 10 / (365 * 24 * 60)
+"""So is the last date, if it is up to ten minutes late, whatever the maturity."""
+MAX_MATURITY = 10_000
 
 
 def base_grid(
     maturity: float, base_steps: int, dates: Sequence[float], breaks: Iterable[float]
 ) -> tuple[FloatArray, FloatArray]:
     """Times no more than `maturity / base_steps` apart, and how many dates fall on each."""
-    if dates and dates[-1] > maturity * (1 + PAST_MATURITY):
+    late = dates[bisect_right(dates, maturity * (1 + PAST_MATURITY)) :]
+    if late and (late[-1] > maturity + LATE_FIXING * (1 + PAST_MATURITY) or late[0] < late[-1]):
         raise ValueError(
             f"the payoff's dates must be at most maturity = {maturity:g}, got {dates[-1]!r}"
         )

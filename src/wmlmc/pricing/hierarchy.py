@@ -19,7 +19,7 @@ from wmlmc.pricing.control import can_control, control_for
 from wmlmc.pricing.curves import columns, on_intervals
 from wmlmc.pricing.expectations import rare_outcome, weak_order
 from wmlmc.pricing.greeks import checked_greeks, scenarios
-from wmlmc.pricing.grid import base_grid
+from wmlmc.pricing.grid import MAX_MATURITY, base_grid
 from wmlmc.pricing.model import Model
 from wmlmc.pricing.payoff import Payoff
 
@@ -85,8 +85,8 @@ class PathHierarchy(Hierarchy):
             raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
         if not isinstance(payoff, Payoff):
             raise TypeError(f"payoff must be a wmlmc payoff, such as European(...), got {payoff!r}")
-        self.model, self.payoff, self.backend = model, payoff, backend
-        self.maturity = _checks.real("maturity", maturity, at_least=0)
+        self.model, self.payoff, self.backend = model, payoff.matched_to(model), backend
+        self.maturity = _checks.years("maturity", maturity, at_least=0, at_most=MAX_MATURITY)
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
         )
@@ -98,7 +98,7 @@ class PathHierarchy(Hierarchy):
         self.greeks = checked_greeks(greeks, model)
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
-        contract = payoff.contract(model, self.maturity, self.smoothing)
+        contract = self.payoff.contract(model, self.maturity, self.smoothing)
         self.deterministic = (
             contract.constant or not self.maturity or (model.deterministic and not self.greeks)
         )
@@ -197,7 +197,7 @@ class PathHierarchy(Hierarchy):
         )
         continuous = self.payoff.continuous and contract.watch not in _DISCONTINUOUS_WATCHES
         derivatives = 2 if integrated and model.diffusive else int(continuous)
-        bumps = scenarios(model, contract, self.maturity, self.greeks, derivatives)
+        bumps = scenarios(model, contract, self.maturity, self.greeks, derivatives, self._one_path)
         outputs = len(bumps.mix) * len(contract.terms)
         _checks.integer("outputs (strikes times Greeks)", outputs, at_most=MAX_OUTPUTS)
         remembered = len(contract.dates) if contract.watch == "prices" else 0
@@ -225,6 +225,13 @@ class PathHierarchy(Hierarchy):
             smoothing=integrated,
         )
         return program, bumps.units
+
+    def _one_path(self, model: Model) -> _checks.FloatArray:
+        """The value under `model`, for each strike, if nothing is random."""
+        plain = PathHierarchy(
+            model, self.payoff, maturity=self.maturity, scheme=self.scheme, engine="numpy"
+        )
+        return plain.sample(Task((0, 0), (0,), 0, 1), 1).basis_mean[:, 0]
 
     def _name_outputs(self, greek_units: dict[str, float]) -> tuple[Output, ...]:
         model, shape = self.model, self.payoff.shape

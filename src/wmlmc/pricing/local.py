@@ -12,7 +12,9 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing.curves import Curve, columns, increasing
+from wmlmc.pricing import units
+from wmlmc.pricing.curves import Curve, columns
+from wmlmc.pricing.labels import on_grid
 from wmlmc.pricing.model import GREEKS, Model
 
 
@@ -30,6 +32,7 @@ class CEV(Model):
     dividend: Curve = 0.0
 
     schemes = ("milstein", "euler")
+    argument_units = ()
 
     def __post_init__(self) -> None:
         self._settle(
@@ -37,6 +40,7 @@ class CEV(Model):
             sigma=real("sigma", self.sigma, at_least=0),
             beta=real("beta", self.beta, at_least=-10, at_most=10),
         )
+        units.judge_scaled_sigma(self.sigma, self.s0, self.beta, doubtful=10)
 
     def volatility(self, asset: int = 0) -> float:
         return self.sigma * math.pow(self.s0, self.beta - 1)
@@ -72,16 +76,17 @@ class LocalVol(Model):
 
     schemes = ("milstein", "euler")
     rough_greeks = GREEKS
+    argument_units = (("vols", units.VOLATILITY),)
 
     def __post_init__(self) -> None:
-        times = increasing("times", self.times, at_least=0)
-        spots = increasing("spots", self.spots, at_least=0)
-        vols = _checks.array("vols", self.vols, ndim=2)
+        times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
+        spots = _checks.increasing("spots", _checks.reals("spots", self.spots, at_least=0))
+        vols = _checks.array("vols", on_grid("vols", self.vols, times=times, spots=spots), ndim=2)
         if vols.shape != (len(times), len(spots)):
             raise ValueError(
                 f"vols must have shape (times, spots) = {len(times), len(spots)}, got {vols.shape}"
             )
-        real("the least of vols", vols.min(), at_least=0)
+        _checks.refuse_any("vols", vols, vols < 0, "hold numbers >= 0")
         self._settle(
             s0=real("s0", self.s0, above=0),
             times=times,

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing import units
+from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.curves import Curve, PiecewiseConstant, columns, curve, levels_of, on_intervals
+from wmlmc.pricing.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.model import Model
 
 MAX_ASSETS = 1000
@@ -70,6 +72,7 @@ class Merton(Model):
     dividend: Curve = 0.0
 
     schemes = GBM.schemes
+    argument_units = (("sigma", units.VOLATILITY), ("log_jump_std", units.VOLATILITY))
 
     def __post_init__(self) -> None:
         self._settle(
@@ -86,7 +89,8 @@ class Merton(Model):
 
     def spread(self, time: float, asset: int = 0) -> float:
         """Between jumps, which is the distance over which a price bends."""
-        return GBM(self.s0, self.sigma).spread(time)
+        with units.already_judged():
+            return GBM(self.s0, self.sigma).spread(time)
 
     def tail_spread(self, time: float, asset: int = 0) -> float:
         upward = max(0.0, self.log_jump_mean) ** 2 + self.log_jump_std**2
@@ -120,8 +124,8 @@ class Merton(Model):
 class MultiGBM(Model):
     """Correlated assets: dS_i = (rate - dividend_i) S_i dt + sigma_i S_i dW_i.
 
-    One `sigma` or `dividend` serves all assets, and one `corr` all pairs. Every scheme steps
-    log S, where all three are exact.
+    One `sigma` or `dividend` serves all assets, and one `corr` all pairs. pandas arguments are
+    matched by label. Every scheme steps log S, where all three are exact.
     """
 
     s0: Sequence[float]
@@ -133,15 +137,18 @@ class MultiGBM(Model):
     schemes = GBM.schemes
 
     def __post_init__(self) -> None:
-        s0 = _checks.reals("s0", self.s0, above=0)
+        labels, (s0, sigma, corr, dividend) = by_asset(
+            s0=self.s0, sigma=self.sigma, corr=self.corr, dividend=self.dividend
+        )
+        s0 = _checks.reals("s0", s0, above=0)
         if len(s0) > MAX_ASSETS:
             raise ValueError(f"s0 must hold at most {MAX_ASSETS} assets, got {len(s0)}")
-        corr = correlation_matrix(self.corr, len(s0))
+        corr = correlation_matrix(corr, len(s0))
         self._settle(
-            s0=s0,
-            sigma=_each_asset("sigma", self.sigma, len(s0), at_least=0),
-            dividend=_each_asset("dividend", self.dividend, len(s0)),
-            corr=tuple(map(tuple, corr.tolist())),
+            s0=labelled(s0, labels),
+            sigma=labelled(_each_asset("sigma", sigma, len(s0), at_least=0), labels),
+            dividend=labelled(_each_asset("dividend", dividend, len(s0)), labels),
+            corr=labelled(map(tuple, corr.tolist()), labels),
             _loadings=principal_loadings(corr),
         )
 
@@ -198,40 +205,6 @@ class MultiGBM(Model):
         )
 
 
-def correlation_matrix(corr: ArrayLike, size: int) -> FloatArray:
-    """A checked matrix, from itself or from one correlation for all pairs."""
-    if np.isscalar(corr) or getattr(corr, "ndim", None) == 0:
-        matrix = np.full((size, size), real("corr", corr, at_least=-1, at_most=1))
-        np.fill_diagonal(matrix, 1.0)
-    else:
-        matrix = _checks.array("corr", corr, ndim=2)
-    # Loose enough for a matrix that has been through single precision.
-    tolerance = 1e-6
-    if matrix.shape != (size, size):
-        raise ValueError(f"corr must have shape {(size, size)}, got {matrix.shape}")
-    if abs(matrix - matrix.T).max() > tolerance or abs(matrix.diagonal() - 1).max() > tolerance:
-        raise ValueError(f"corr must be symmetric with ones on its diagonal, got {corr!r}")
-    lowest = np.linalg.eigvalsh(matrix)[0]
-    if lowest < -tolerance:
-        raise ValueError(
-            f"corr must be positive semidefinite, got {corr!r} with an eigenvalue of {lowest:.3g}: "
-            f"no {size} assets can have these correlations"
-        )
-    return matrix
-
-
-def principal_loadings(corr: FloatArray) -> FloatArray:
-    """Loadings on independent factors, largest first, which is the order Sobol points want."""
-    # Equal correlations repeat an eigenvalue, and its vectors would then be LAPACK's whim. Scaling
-    # the assets slightly apart makes them unique, so that a seed means the same everywhere.
-    apart = 1 + np.linspace(0, 0.01, len(corr))
-    variances, vectors = np.linalg.eigh(corr * np.outer(apart, apart))
-    kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
-    loadings = vectors[:, kept] * np.sqrt(variances[kept])
-    loadings *= np.where(np.cos(np.arange(len(corr))) @ loadings < 0, -1.0, 1.0)
-    return np.ascontiguousarray(loadings / np.linalg.norm(loadings, axis=1, keepdims=True))
-
-
 def _each_asset(name: str, value: Any, assets: int, **bounds: float) -> tuple[Curve, ...]:
     if isinstance(value, PiecewiseConstant) or np.ndim(value) == 0:
         return (curve(name, value, **bounds),) * assets
@@ -241,4 +214,5 @@ def _each_asset(name: str, value: Any, assets: int, **bounds: float) -> tuple[Cu
 
 
 def _shifted(values: Sequence[Any], asset: int, shift: float) -> tuple[Any, ...]:
-    return (*values[:asset], values[asset] + shift, *values[asset + 1 :])
+    shifted = (*values[:asset], values[asset] + shift, *values[asset + 1 :])
+    return labelled(shifted, labels_of(values))

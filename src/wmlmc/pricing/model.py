@@ -12,9 +12,12 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing import units
 from wmlmc.pricing.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
+from wmlmc.pricing.labels import Labels, labels_of
 
 GREEKS = ("delta", "gamma", "vega", "rho")
+_MARKET_UNITS = (("rate", units.RATE), ("dividend", units.YIELD))
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Model(ABC):
     """Whether the log price is normal given all factors but the last, as the stepper can use."""
     leading_asset: ClassVar[bool] = False
     """Whether an option on one asset may take the first of several."""
+    argument_units: ClassVar[tuple[tuple[str, units.Unit], ...]] = (("sigma", units.VOLATILITY),)
+    """The arguments, besides `rate` and `dividend`, that a user might type in percent."""
 
     if TYPE_CHECKING:
 
@@ -47,6 +52,11 @@ class Model(ABC):
     @property
     def initial_prices(self) -> tuple[float, ...]:
         return (self.s0,)
+
+    @property
+    def labels(self) -> Labels | None:
+        """Of the assets, in their order, if the arguments came from pandas."""
+        return labels_of(self.s0)
 
     @property
     def several(self) -> bool:
@@ -112,13 +122,18 @@ class Model(ABC):
         return self._with(rate=self.rate + shift)
 
     def _with(self, **fields: Any) -> Self:
-        return replace(self, **fields)
+        with units.already_judged():
+            return replace(self, **fields)
 
     def _settle(self, **checked: Any) -> None:
         """Store the checked fields, along with the rate and any dividend."""
         if "dividend" in vars(self) and "dividend" not in checked:
             checked["dividend"] = curve("dividend", self.dividend)
-        _checks.settle(self, rate=curve("rate", self.rate), **checked)
+        checked["rate"] = curve("rate", self.rate)
+        _checks.settle(self, **checked)
+        for name, unit in (*self.argument_units, *_MARKET_UNITS):
+            if name in checked:
+                units.judge(name, checked[name], unit)
 
     def _carry(self, times: FloatArray, dividend: Curve | None = None) -> float | FloatArray:
         paid = self.dividend if dividend is None else dividend

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,10 +46,8 @@ class PathPayoff(Payoff):
 
     def __post_init__(self) -> None:
         checked_function("function", self.function, "prices")
-        dates = _checks.reals("dates", self.dates, at_least=0)
         # Sorting would silently reorder the function's columns.
-        if any(later <= earlier for earlier, later in pairwise(dates)):
-            raise ValueError(f"dates must be strictly increasing, got {self.dates!r}")
+        dates = _checks.increasing("dates", _checks.times("dates", self.dates, at_least=0))
         _checks.settle(
             self,
             dates=dates,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Payoff(ABC):
     @abstractmethod
     def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
         """Describe the payoff to the kernels, or refuse a model that it does not fit."""
+
+    def matched_to(self, model: Model) -> Self:
+        """The same payoff, with anything that it holds by label in the model's order of assets."""
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,4 +75,4 @@ def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
     """Sorted times in years, or None for continuous observation."""
     if value is None:
         return None
-    return tuple(sorted(_checks.reals(name, value, at_least=0)))
+    return tuple(sorted(_checks.times(name, value, at_least=0)))

@@ -8,6 +8,7 @@ from typing import Self
 
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing import units
 from wmlmc.pricing.curves import Curve, columns
 from wmlmc.pricing.model import Model
 
@@ -70,6 +71,12 @@ class CIR(_Reverting):
 
     schemes = ("qe", "milstein", "euler")
     rough_greeks = ("delta", "gamma", "vega")
+    argument_units = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Near zero, an ordinary short rate or variance has a large relative volatility.
+        units.judge_scaled_sigma(self.sigma, max(self.s0, self.theta), 0.5, doubtful=20)
 
     def volatility(self, asset: int = 0) -> float:
         level = max(self.s0, self.theta)
@@ -107,6 +114,7 @@ class Heston(Model):
     schemes = CIR.schemes
     rough_greeks = ("vega",)
     conditional = True
+    argument_units = (("v0", units.VARIANCE), ("theta", units.VARIANCE))
 
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "xi")

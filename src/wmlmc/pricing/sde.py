@@ -19,8 +19,9 @@ from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.function import function_name
+from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.curves import Curve, columns
-from wmlmc.pricing.lognormal import correlation_matrix, principal_loadings
+from wmlmc.pricing.labels import by_asset, labelled
 from wmlmc.pricing.model import Model
 
 MAX_COMPONENTS = 100
@@ -66,8 +67,9 @@ class SDE(Model):
     leading_asset = True
 
     def __post_init__(self) -> None:
-        s0 = (_checks.reals if np.ndim(self.s0) else _checks.real)("s0", self.s0)
-        shape, corr, factors = np.shape(s0), self.corr, self.factors
+        labels, (s0, corr) = by_asset(s0=self.s0, corr=self.corr)
+        s0 = labelled(_checks.reals("s0", s0), labels) if np.ndim(s0) else _checks.real("s0", s0)
+        shape, factors = np.shape(s0), self.factors
         _checks.integer("the number of components in s0", np.size(s0), at_most=MAX_COMPONENTS)
         for name, value in (("corr", corr), ("factors", factors)):
             if value is not None and not shape:
@@ -77,7 +79,7 @@ class SDE(Model):
             if corr is not None:
                 raise ValueError(f"corr must be None if the diffusion is a matrix, got {corr!r}")
         if corr is not None:
-            corr = tuple(map(tuple, correlation_matrix(corr, shape[0]).tolist()))
+            corr = labelled(map(tuple, correlation_matrix(corr, shape[0]).tolist()), labels)
         matrix = () if factors is None else (factors,)
         self._settle(
             s0=s0,
@@ -126,7 +128,7 @@ class SDE(Model):
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         s0 = list(self.initial_prices)
         s0[asset] += shift
-        return self._with(s0=s0 if self.several else s0[0])
+        return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         size = len(self.initial_prices)

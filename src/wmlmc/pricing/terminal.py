@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels.program import Contract
+from wmlmc.pricing.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.model import Model
 from wmlmc.pricing.payoff import Payoff, Strike
 
@@ -62,14 +63,26 @@ class AssetOrNothing(_Struck):
 
 @dataclass(frozen=True)
 class Basket(Payoff):
-    """A call or put on the weighted sum of the assets. Weights (1, -1) make a spread."""
+    """A call or put on the weighted sum of the assets. Weights (1, -1) make a spread.
+
+    A pandas Series of weights is matched to the model's labels, if it has any.
+    """
 
     strike: Strike
     weights: Sequence[float]
     kind: str = "call"
 
     def __post_init__(self) -> None:
-        self._settle(weights=_checks.reals("weights", self.weights))
+        weights = _checks.reals("weights", self.weights)
+        self._settle(weights=labelled(weights, labels_of(self.weights)))
+
+    def matched_to(self, model: Model) -> Self:
+        if labels_of(self.weights) is None or model.labels is None:
+            return self
+        labels, (_, weights) = by_asset(s0=model.s0, weights=self.weights)
+        if labels != model.labels:  # the model was merely numbered, so names cannot be matched
+            return self
+        return replace(self, weights=labelled(weights, labels))
 
     def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
         assets = len(model.initial_prices)

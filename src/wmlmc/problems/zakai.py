@@ -50,7 +50,7 @@ class Zakai(Problem):
             # A stronger drift makes central differences oscillate on the coarsest mesh.
             mu=_checks.real("mu", self.mu, at_least=-1, at_most=1),
             rho=_checks.real("rho", self.rho, at_least=0, at_most=MAX_RHO),
-            maturity=_checks.real("maturity", self.maturity, above=0, at_most=100),
+            maturity=_checks.years("maturity", self.maturity, above=0, at_most=100),
             start=_checks.integer("start", self.start, at_least=low + 1, at_most=high - 1),
             base_steps=_checks.integer(
                 "base_steps", self.base_steps, at_least=1, at_most=MAX_BASE_COUNT
