@@ -1,6 +1,8 @@
 """Machine code computes what NumPy does, and never from stale values."""
 
 import math
+import threading
+import warnings
 from bisect import bisect_right
 from fractions import Fraction
 
@@ -104,6 +106,7 @@ def first_hit(s):
         lambda s: np.exp(np.log(s).mean(axis=1)),
         lambda s: (np.diff(np.log(s), axis=1) ** 2).sum(axis=1),
         lambda s: np.std(s, axis=1),
+        lambda s: s.var(axis=1, ddof=1),
         lambda s: (s > 100).sum(axis=1) + 10 * (s > 110).any(axis=1) - np.all(s > 90, axis=1),
         lambda s: (np.cumsum(s > 105, axis=1) == 1) * s,
         lambda s: (np.maximum.accumulate(s, axis=1) - s).max(axis=1),
@@ -171,6 +174,31 @@ def test_numba_compiles_what_cannot_be_traced(monkeypatch, capfd):
     # Too small a change for the probes to notice.
     monkeypatch.setitem(globals(), "BY_YEAR", np.array([0.2 + 1e-10, 0.3]))
     assert_allclose(level(model), as_gbm(0.2 + 1e-10), rtol=1e-12)
+
+
+def test_concurrent_compilations_leave_the_warning_filters_alone(monkeypatch):
+    inside = {name: threading.Event() for name in ("first", "second")}
+
+    def njit(function, **options):
+        """Has the first thread in leave first, if the two can overlap at all."""
+        inside[function].set()
+        if function == "first":
+            inside["second"].wait(0.2)
+        else:
+            threads["first"].join()
+        raise TypeError("not compiled")
+
+    def attempt(name):
+        jitted._attempt.__wrapped__("", "", jitted._Frozen(name))
+
+    monkeypatch.setattr(numba, "njit", njit)
+    threads = {name: threading.Thread(target=attempt, args=(name,)) for name in inside}
+    before = list(warnings.filters)
+    for name, thread in threads.items():
+        thread.start()
+        assert inside[name].wait(20)
+    threads["second"].join()
+    assert warnings.filters == before
 
 
 def test_jitted_functions():

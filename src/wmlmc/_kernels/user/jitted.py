@@ -137,12 +137,14 @@ def _compiled(source: str, signature: str, function: Any) -> Any:
 def _attempt(source: str, signature: str, frozen: _Frozen) -> Any:
     """The cfunc, or Numba's reason: a failure is as slow to repeat as a success."""
     import numba
+    from numba.core.compiler_lock import global_compiler_lock
 
     njit: Callable[..., Any] = numba.njit
     function = frozen.function
     namespace: dict[str, Any] = {"np": np, "numba": numba}
     try:
-        with warnings.catch_warnings():
+        # Threads that overlapped here would each restore the other's filters, and leave ours in.
+        with global_compiler_lock, warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.core.errors.NumbaWarning)
             if not is_jitted(function):
                 function = njit(function, error_model="numpy", boundscheck=True)

@@ -141,6 +141,9 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "negative": operator.neg,
     "positive": _unchanged,
     "conjugate": _unchanged,
+    # From NumPy 2.5, `.real` and `.imag` of an array of objects are ufuncs.
+    "real": _unchanged,
+    "imag": lambda x: 0.0,
     "less": operator.lt,
     "less_equal": operator.le,
     "greater": operator.gt,
