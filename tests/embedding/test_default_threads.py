@@ -42,6 +42,14 @@ def test_omp_num_threads(monkeypatch, value, limit):
 
 
 @several
+@pytest.mark.parametrize(("value", "limit"), [("1", 1), ("9999", None), ("default", None)])
+def test_python_cpu_count(monkeypatch, value, limit):
+    usual = threads_used()
+    monkeypatch.setenv("PYTHON_CPU_COUNT", value)
+    assert threads_used() == (limit or usual)
+
+
+@several
 @openmp
 def test_binding_threads_does_not_cut_their_number():
     code = "import wmlmc; print(wmlmc.get_config()['threads'])"
@@ -81,6 +89,9 @@ def v1(folder, quota):
         (V1, v1("cpu,cpuacct/pod", 100000), 1),
         (V1, v1("cpu,cpuacct", 200000), 2),  # a container sees its own group at the root
         (V1, v1("cpu,cpuacct/pod", -1) | v1("cpuset/other", 100000), None),
+        ("4:cpuacct,cpu:/pod\n", v1("cpu,cpuacct/pod", 100000), 1),
+        ("4:cpu:/pod\n", v1("cpu,cpuacct", 100000), 1),
+        (V1, v1("cpu/pod", 100000), 1),
         ("", {}, None),
     ],
 )

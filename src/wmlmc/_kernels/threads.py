@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from functools import cache
+from itertools import product
 
 from wmlmc._kernels.dispatch import available_backends, backend
 
@@ -37,11 +38,14 @@ def _imported_after_fork() -> bool:
 
 
 def default_threads() -> int:
-    """The least of the affinity mask, the container's quota, and OpenMP's own limit."""
+    """The least of the affinity mask, the container's quota, and OpenMP's and Python's limits."""
     limit = min(_quota() or MAX_THREADS, _KERNELS.openmp_limit() or MAX_THREADS, MAX_THREADS)
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    if asked.isdecimal() and int(asked):
-        limit = min(limit, int(asked))
+    for asked in (
+        os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip(),
+        str(sys._xoptions.get("cpu_count") or os.environ.get("PYTHON_CPU_COUNT", "")),
+    ):
+        if asked.isdecimal() and int(asked):
+            limit = min(limit, int(asked))
     affinity = getattr(os, "sched_getaffinity", None)
     processors = len(affinity(0)) if affinity else os.cpu_count() or 1
     # Asked to bind threads, OpenMP pins this one to a single place. Its own limit has the old mask.
@@ -64,8 +68,10 @@ def cgroup_quota(membership: str, root: str) -> int | None:
             continue
         files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
         names = [name for name in path.split("/") if name]
-        for depth in range(len(names) + 1):
-            folder = os.path.join(root, controllers, *names[:depth])
+        # Version 1 need not mount a group under the name that it lists the controllers by.
+        mounts = {controllers, "cpu", "cpu,cpuacct", "cpuacct,cpu"} if controllers else {""}
+        for mount, depth in product(mounts, range(len(names) + 1)):
+            folder = os.path.join(root, mount, *names[:depth])
             words = " ".join(_read(os.path.join(folder, file)) for file in files).split()
             if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
                 quotas.append(math.ceil(int(words[0]) / int(words[1])))
