@@ -4,7 +4,10 @@ import hashlib
 import json
 import os
 import stat
+import sys
 from dataclasses import replace
+from itertools import cycle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -264,6 +267,53 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(path, monkeypatch, step
         Estimator(igbm_call()).save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def refuse_renames(monkeypatch, refusals):
+    """As a virus scanner does. `refusals` yields whether to refuse each attempt."""
+    rename = os.replace
+
+    def scanned(*names):
+        if next(refusals):
+            raise PermissionError(13, "Access is denied")
+        rename(*names)
+
+    monkeypatch.setattr(os, "replace", scanned)
+    monkeypatch.setattr("wmlmc.multilevel.sealed_file.RETRY_SECONDS", (0, 0))
+
+
+def test_a_refused_rename_is_tried_again(tmp_path, monkeypatch):
+    refuse_renames(monkeypatch, cycle([True, True, False]))
+    result = wmlmc.estimate(igbm_call(), rmse=0.1, rng=1, checkpoint=tmp_path / "run")
+    assert Estimator.load(tmp_path / "run", igbm_call()).cost == result.cost
+
+
+def test_a_run_that_cannot_save_warns_and_keeps_its_result(tmp_path, monkeypatch):
+    refuse_renames(monkeypatch, cycle([True]))
+    options = {"checkpoint": tmp_path / "run", "checkpoint_seconds": 0}
+    with pytest.warns(UserWarning, match="checkpoint was not saved.*denied") as caught:
+        result = wmlmc.estimate(igbm_call(), rmse=0.1, rng=1, **options)
+    assert bits(result) == bits(wmlmc.estimate(igbm_call(), rmse=0.1, rng=1))
+    assert {warning.filename for warning in caught} == {__file__}
+    with pytest.raises(PermissionError, match="denied"):
+        Estimator(igbm_call()).save(tmp_path / "run")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_macos_flushes_the_drive_too(path, monkeypatch, supported):
+    calls, estimator = [], Estimator(igbm_call())
+
+    def control(descriptor, command):
+        calls.append(command)
+        if not supported:
+            raise OSError(45, "Operation not supported")
+
+    monkeypatch.setattr("wmlmc.multilevel.sealed_file.sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "fcntl", SimpleNamespace(fcntl=control, F_FULLFSYNC="full"))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: calls.append("fsync"))
+    estimator.save(path)
+    assert calls == (["full"] if supported else ["full", "fsync"])
 
 
 @posix

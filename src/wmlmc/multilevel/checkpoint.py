@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc.multilevel import identity, sealed_file
+from wmlmc._warnings import warn
+from wmlmc.multilevel import checkpoint_checks, identity, sealed_file
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.errors import CheckpointError
 from wmlmc.multilevel.hierarchy import Hierarchy
@@ -43,18 +44,34 @@ def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
     sealed_file.write(file, json.dumps(data).encode() + b"\n")
 
 
+def write_or_warn(
+    path: PathLike, hierarchy: Hierarchy, state: State, tolerated: type[OSError] = OSError
+) -> None:
+    """For a run's own saves: its samples are worth more than one copy of them."""
+    try:
+        write(path, hierarchy, state)
+    except tolerated as error:
+        warn(UserWarning(f"the checkpoint was not saved, and the run goes on without it: {error}"))
+
+
 def read(path: PathLike, hierarchy: Hierarchy) -> State:
     body = sealed_file.read(_checked_path(path))
     try:
         data = json.loads(body)
-        problem, state = data["problem"], _state(data)
-    except (KeyError, TypeError, ValueError) as error:
-        raise CheckpointError(f"{path} is corrupt: its body is malformed ({error!r})") from None
-    difference = identity.difference(problem, hierarchy)
+        checkpoint_checks.check_layout(data)
+        state = _state(data)
+        if not (difference := identity.difference(data["problem"], hierarchy)):
+            checkpoint_checks.check_run(state, hierarchy)
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise CheckpointError(
+            f"{path} is corrupt: its body is malformed ({error!r:.400})"
+        ) from None
     if not difference and state.probe and not identity.gives_same_samples(state.probe, hierarchy):
         difference = f"{hierarchy!r} has the same name, but gives other values or costs"
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
+    if not checkpoint_checks.round_is_plausible(state, hierarchy):
+        state.goal = ""  # so that the next run plans afresh, as it does for another target
     return state
 
 
@@ -68,7 +85,8 @@ def resume(path: PathLike, hierarchy: Hierarchy, fresh: State, any_key: bool) ->
             raise CheckpointError(f"{path} is a checkpoint of another run, with {difference}")
     sealed_file.remove_scratch(file)
     if state is fresh:
-        write(file, hierarchy, fresh)  # fail now, and not after the first minute of sampling
+        # A bad path fails now, and not after the first minute of sampling.
+        write_or_warn(file, hierarchy, fresh, tolerated=sealed_file.RefusedRename)
     return state
 
 
@@ -119,7 +137,10 @@ def _state(data: dict[str, Any]) -> State:
         )
         for node in data["nodes"]
     }
-    return State(settings, nodes, data["goal"], data["seconds"], data["probe"])
+    probe = data["probe"] and {
+        key: data["probe"][key] for key in ("index", "count", "cost", "mean", "releases")
+    }
+    return State(settings, nodes, data["goal"], data["seconds"], probe)
 
 
 def _moments(data: dict[str, Any]) -> Moments:

@@ -106,7 +106,7 @@ class Estimator:
         finally:
             self._tick()
             if self._checkpoint is not None:
-                self.save(self._checkpoint)
+                self._autosave(self._checkpoint)
         doubts = list(self._doubts(outputs, rmses))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=_caller_depth())
@@ -148,6 +148,11 @@ class Estimator:
         estimator._checkpoint = target
         estimator._adopt(state)
         return estimator
+
+    def _autosave(self, path: Path) -> None:
+        from wmlmc.multilevel.checkpoint import write_or_warn
+
+        write_or_warn(path, self.hierarchy, self._state)
 
     def _adopt(self, state: State) -> None:
         settings = state.settings
@@ -212,7 +217,7 @@ class Estimator:
                 self._state.add(task.index, moments)
                 now = self._tick()
                 if self._checkpoint is not None and now - self._saved_at >= self._saving_interval:
-                    self.save(self._checkpoint)
+                    self._autosave(self._checkpoint)
                     self._saved_at = self._tick()
                 if listener:
                     listener(Progress(self.cost, max(projected, self.cost), self._state.seconds))

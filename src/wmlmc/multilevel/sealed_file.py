@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import glob
 import hashlib
 import os
 import shutil
+import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,7 +16,13 @@ from wmlmc.multilevel.errors import CheckpointError
 
 MAGIC = b"wmlmc-checkpoint"
 VERSION = 1
+RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+"""On Windows, a virus scanner or an indexer holds a new file open for a moment."""
 _TAG_DIGITS = 12
+
+
+class RefusedRename(PermissionError):
+    """The file could be written, but not put in its place."""
 
 
 def write(path: Path, body: bytes) -> None:
@@ -26,10 +35,10 @@ def write(path: Path, body: bytes) -> None:
                 shutil.copymode(target, scratch)
             file.write(b"%s %d %d %s\n%s" % (MAGIC, VERSION, len(body), _digest(body), body))
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
+            _flush_to_disk(file.fileno())
+        _rename(scratch, target)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -66,6 +75,29 @@ def read(path: Path) -> bytes:
     if len(body) > int(fields[2]) or _digest(body) != fields[3]:
         raise CheckpointError(f"{path} is corrupt: its contents do not match its header")
     return body
+
+
+def _flush_to_disk(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync stops at the drive's own cache
+        import fcntl
+
+        with suppress(OSError):  # not every file system has it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _rename(scratch: Path, target: Path) -> None:
+    for pause in (*RETRY_SECONDS, None):
+        try:
+            os.replace(scratch, target)
+            return
+        except OSError as error:
+            if not isinstance(error, PermissionError) and error.errno != errno.EBUSY:
+                raise
+            if pause is None:
+                raise RefusedRename(error.errno, error.strerror or str(error)) from None
+        time.sleep(pause)
 
 
 def _scratch_name(name: str, tag: str) -> str:
