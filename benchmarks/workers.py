@@ -1,4 +1,4 @@
-"""How a slow Python simulator scales from one worker to two, and what a task costs."""
+"""How a slow Python simulator scales with workers, and what a task costs."""
 
 import math
 import multiprocessing
@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
+import dask
 import harness
 import numpy as np
 from distributed import Client, LocalCluster
@@ -18,6 +19,10 @@ BASE_STEPS = (64, 256)
 """Of a simulator whose tasks take tens of milliseconds, and of one four times as slow."""
 EMPTY_TASKS = 400
 WORKER_COUNTS = (2, 16, 128)
+SLEEPERS = 16
+SLEEP_SECONDS = 1.0
+ROUNDS = ((16, 0), (30, 0), (64, 0), (16, 1 << 20), (30, 1 << 20))
+"""Tasks in a round, and bytes of data in the simulator."""
 
 
 def slow_sample(base_steps, levels, n, rng):
@@ -38,6 +43,12 @@ def empty_sample(levels, n, rng):
     return np.zeros((n, len(levels)))
 
 
+def sleeping_sample(data, levels, n, rng):
+    """Stands for a solver that runs elsewhere, so that sixteen workers need no sixteen cores."""
+    time.sleep(SLEEP_SECONDS)
+    return np.zeros((n, len(levels)))
+
+
 def cost(level):
     return 1 << level
 
@@ -47,7 +58,7 @@ def process_pool(workers):
 
 
 @contextmanager
-def dask_client(workers):
+def dask_client(workers, **options):
     with (
         LocalCluster(
             n_workers=workers,
@@ -55,6 +66,7 @@ def dask_client(workers):
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            **options,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -91,8 +103,36 @@ def task_overhead(executor):
     return statistics.median(elapsed) / EMPTY_TASKS, busy / EMPTY_TASKS
 
 
+def sleeping_rounds(repeats):
+    """One round on many Dask workers, against the sleep alone, which one worker cannot beat."""
+    rows = []
+    # On a small machine, that many processes and their profilers would starve the scheduler.
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        dask_client(SLEEPERS, processes=False, protocol="tcp") as client,
+    ):
+        for tasks, size in ROUNDS:
+            sample = partial(sleeping_sample, bytes(size))
+            sleeper = wmlmc.FunctionHierarchy(sample, cost, batch=1)
+            run = partial(wmlmc.sample_level, sleeper, 0, tasks, executor=client)
+            seconds = statistics.median(harness.interleaved({"run": run}, repeats)["run"])
+            ideal = tasks / math.ceil(tasks / SLEEPERS)
+            rows.append([tasks, size, seconds, tasks * SLEEP_SECONDS / seconds, ideal])
+    harness.print_table(
+        f"{SLEEPERS} Dask workers on tasks that sleep for {SLEEP_SECONDS} s",
+        ["tasks", "bytes", "seconds", "speed-up", "ideal"],
+        rows,
+    )
+
+
 def main():
-    quick = harness.parser(__doc__).parse_args().quick
+    parser = harness.parser(__doc__)
+    parser.add_argument("--sleeping", action="store_true", help="only the sleeping tasks")
+    options = parser.parse_args()
+    quick = options.quick
+    sleeping_rounds(1 if quick else 3)
+    if options.sleeping:
+        return
     rmse, repeats = (0.1, 1) if quick else (0.035, 5)
     scalings, overheads = [], []
     for name, start in {"process pool": process_pool, "Dask": dask_client}.items():

@@ -1,8 +1,11 @@
 """Pools and clusters give the bits of a local run."""
 
 import multiprocessing
+import os
 import pickle
+import signal
 import threading
+import time
 from concurrent.futures import (
     BrokenExecutor,
     Executor,
@@ -10,20 +13,36 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
+from functools import partial
+from unittest import mock
 
+import numpy as np
 import pytest
 from embedding_cases import (
+    CALL,
+    IGBM,
+    PATIENCE,
+    SETTINGS,
     Bulky,
     DiesOnce,
+    Homesick,
+    ReadsGlobal,
     bits,
     fails_at_level_two,
+    global_call,
+    global_diffusion,
     igbm_call,
     interrupt_after,
+    no_drift,
     product,
+    product_cost,
     product_values,
+    reads_global,
+    reads_global_on_fine_levels,
 )
 
 import wmlmc
+from wmlmc.multilevel.process_pool import _shielded
 
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -42,11 +61,21 @@ def processes():
 
 @pytest.fixture(scope="module")
 def dask():
+    yield from dask_client(n_workers=2)
+
+
+@pytest.fixture(scope="module")
+def dask_on_threads():
+    yield from dask_client(n_workers=8, processes=False, protocol="tcp")
+
+
+def dask_client(**options):
     distributed = pytest.importorskip("distributed")
     loopback = "127.0.0.1:0"
     with (
+        mock.patch.dict(os.environ),  # Dask sets OMP_NUM_THREADS in this process too
         distributed.LocalCluster(
-            n_workers=2,
+            **options,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
@@ -107,6 +136,139 @@ def test_dask_is_not_sent_the_simulator_with_each_task(dask):
     moments = wmlmc.sample_level(product(1, simulator), 0, 1 << 19, rng=1, executor=dask)
     assert moments.count == 1 << 19  # in 32 tasks
     assert 1 <= simulator.pickled <= 4
+
+
+def test_only_dasks_workers_unpickle_the_simulator_or_need_its_data(dask):
+    expected = repr(wmlmc.sample_level(product(), 1, 256, rng=1))
+    for executor in (dask, dask.get_executor()):
+        remote = wmlmc.sample_level(product(1, Homesick()), 1, 256, rng=1, executor=executor)
+        assert repr(remote) == expected
+
+
+MEETING = threading.Barrier(8)
+
+
+class Meets:
+    """Returns on a worker only when eight calls are under way at once."""
+
+    def __init__(self, size):
+        self.mesh = bytes(size)
+
+    def __call__(self, indices, n, rng):
+        if threading.current_thread() is not threading.main_thread():
+            MEETING.wait(20)
+        return np.ones((n, 1))
+
+
+@pytest.mark.parametrize("size", [0, 1 << 17])
+@pytest.mark.parametrize("tasks", [8, 16])
+def test_a_short_round_reaches_every_dask_worker(dask_on_threads, size, tasks):
+    hierarchy = wmlmc.FunctionHierarchy(Meets(size), product_cost, batch=1)
+    assert wmlmc.sample_level(hierarchy, 0, tasks, executor=dask_on_threads).count == tasks
+
+
+READERS = {
+    "function": lambda: product(1, reads_global),
+    "fine levels": lambda: product(1, reads_global_on_fine_levels),
+    "subclass": ReadsGlobal,
+    "sde": lambda: igbm_call(wmlmc.SDE(100, no_drift, global_diffusion, jit=False), CALL),
+    "payoff": lambda: igbm_call(IGBM, wmlmc.PathPayoff(global_call, [1.0], jit=False)),
+}
+
+
+@pytest.mark.parametrize("remote", ["processes", "dask"])
+@pytest.mark.parametrize("reader", READERS)
+def test_a_global_that_workers_do_not_see_is_an_error(request, monkeypatch, remote, reader):
+    executor = request.getfixturevalue(remote)
+    monkeypatch.setattr("wmlmc.multilevel.audit.FREE_SECONDS", 60)  # however busy the machine is
+    monkeypatch.setitem(SETTINGS, "factor", 1 + 1e-12)
+    assert wmlmc.estimate(READERS[reader](), rmse=0.3, rng=1, executor=executor).converged
+    monkeypatch.setitem(SETTINGS, "factor", 1.01)
+    estimator = wmlmc.Estimator(READERS[reader](), rng=1, executor=executor)
+    with pytest.raises(wmlmc.SamplingError, match=r"worker must give the same samples.*globals"):
+        estimator.run(rmse=0.3)
+    assert estimator.cost == 0 or reader == "fine levels"
+
+
+class Impostors(Executor):
+    """Runs each call here, but answers as a worker of its own would. `odd` has another global."""
+
+    def __init__(self, odd=None, **changes):
+        self.odd, self.changes, self.calls = odd, changes, 0
+
+    def submit(self, function, /, *arguments):
+        self.calls += 1
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setitem(SETTINGS, "factor", 2.0 if self.calls == self.odd else 1.0)
+            future, reply = Future(), function(*arguments)
+        future.set_result(reply._replace(process=(b"", self.calls), **self.changes))
+        return future
+
+
+def test_one_odd_worker_is_found_if_checks_are_cheap(monkeypatch):
+    monkeypatch.setattr("wmlmc.multilevel.audit.FREE_SECONDS", 60)
+    with pytest.raises(wmlmc.SamplingError, match="worker must give the same samples"):
+        wmlmc.sample_level(product(1, reads_global), 1, 256, executor=Impostors(odd=7))
+
+
+@pytest.mark.parametrize(("level", "n", "extra"), [(1, 256, 32), (1, 8, 1), (5, 1, 2)])
+def test_a_costly_simulator_is_checked_once(monkeypatch, level, n, extra):
+    monkeypatch.setattr("wmlmc.multilevel.audit.FREE_SECONDS", -60)
+    counts, executor = [], Impostors()
+
+    def sample(indices, points):
+        counts.append(len(points))
+        return product_values(indices, points)
+
+    wmlmc.sample_level(product(1, sample), level, n, executor=executor)
+    assert len(counts) == executor.calls + 1
+    assert sum(counts) <= n + 2 * extra
+
+
+def test_workers_that_cannot_be_compared_are_a_warning():
+    newer = Impostors(odd=1, releases="wmlmc 9 with NumPy 9")
+    with pytest.warns(UserWarning, match="cannot confirm.*NumPy 9"):
+        wmlmc.sample_level(product(1, reads_global), 1, 256, executor=newer)
+    own = np.random.default_rng(1)
+    unseeded = wmlmc.FunctionHierarchy(lambda at, n, rng: own.random((n, 2)), product_cost)
+    with pytest.warns(UserWarning, match="cannot confirm.*randomness"):
+        wmlmc.sample_level(unseeded, 1, 256, executor=Impostors())
+
+
+def interrupts_workers(workers, indices, n, rng):
+    """Does to the workers what a terminal does on Ctrl-C, once the idle ones can bear it."""
+    if multiprocessing.parent_process() and indices == [0]:
+        while not workers.with_suffix(".go").exists():
+            time.sleep(0.01)
+        for worker in sorted(map(int, workers.read_text().split()), key=os.getpid().__eq__):
+            os.kill(worker, signal.SIGINT)
+        time.sleep(PATIENCE)
+    return np.ones((n, len(indices)))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_a_process_pool_with_idle_workers_outlives_ctrl_c(tmp_path):
+    workers = tmp_path / "workers"
+    hierarchy = wmlmc.FunctionHierarchy(partial(interrupts_workers, workers), product_cost)
+    usual = signal.SIGINT, signal.default_int_handler  # a background job inherits none
+    with ProcessPoolExecutor(3, SPAWN, signal.signal, usual) as pool:
+        while len(pool._processes) < 3:
+            list(pool.map(time.sleep, [0.05] * 3))
+        workers.write_text(" ".join(map(str, pool._processes)))
+
+        def release():
+            deadline = time.monotonic() + 20
+            while len(_shielded.get(pool, ())) < 2 and time.monotonic() < deadline:
+                time.sleep(0.01)
+            workers.with_suffix(".go").touch()
+
+        helper = threading.Thread(target=release)
+        helper.start()
+        with pytest.raises(KeyboardInterrupt):
+            wmlmc.sample_level(hierarchy, 0, 1, executor=pool)
+        helper.join()
+        assert wmlmc.sample_level(product(), 1, 256, executor=pool).count == 256
+        assert all(process.is_alive() for process in pool._processes.values())
 
 
 def test_dask_survives_a_killed_worker(dask, tmp_path):

@@ -144,6 +144,57 @@ class Bulky:
         return product_values(indices, points)
 
 
+SETTINGS = {"factor": 1.0}
+"""A global that tests change after the import, which other processes therefore do not see."""
+
+
+def reads_global(indices, points):
+    return SETTINGS["factor"] * product_values(indices, points)
+
+
+def reads_global_on_fine_levels(indices, points):
+    return (SETTINGS["factor"] if indices[0] > 1 else 1.0) * product_values(indices, points)
+
+
+def global_diffusion(x, t):
+    return 0.2 * SETTINGS["factor"] * x
+
+
+def no_drift(x, t):
+    return 0.0
+
+
+def global_call(prices):
+    return np.maximum(prices[:, -1] - 100 * SETTINGS["factor"], 0)
+
+
+class ReadsGlobal(wmlmc.Hierarchy):
+    def cost(self, index):
+        return product_cost(index)
+
+    def task_size(self, index, count):
+        return count
+
+    def sample(self, task, threads):
+        return product(1, reads_global).sample(task, threads)
+
+
+class Homesick:
+    """`product_values`, which fails in the process that made it, and may not be unpickled there."""
+
+    def __init__(self):
+        self.home = os.getpid()
+
+    def __setstate__(self, state):
+        assert os.getpid() != state["home"], "the scheduler unpickled the simulator"
+        vars(self).update(state)
+
+    def __call__(self, indices, points):
+        if os.getpid() == self.home:
+            raise FileNotFoundError("only the workers have the mesh")
+        return product_values(indices, points)
+
+
 def fails_at_level_two(indices, points):
     if indices[0] == 2:
         raise ZeroDivisionError("singular")

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from itertools import islice, takewhile
+from collections.abc import Generator, Iterable, Iterator
+from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels.threads import MAX_THREADS, default_threads
+from wmlmc._lazy import lazy
+from wmlmc.multilevel.audit import Audit
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.workers import Pool
 
 IN_FLIGHT = 512
 """The most tasks that are submitted and not yet merged."""
@@ -26,6 +31,8 @@ def draw_key(rng: Any) -> tuple[int, int]:
     from numpy.random import PCG64, default_rng
 
     try:
+        if type(rng) is not int and _checks.holds_calendar(np.asarray(rng)):
+            raise TypeError
         generator = default_rng(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(
@@ -71,8 +78,7 @@ class Runner:
     def run(self, tasks: Iterable[Task]) -> Generator[tuple[Task, Moments]]:
         hierarchy, threads = self.hierarchy, self.threads
         if self.executor is not None:
-            kind = _Cluster if hasattr(self.executor, "scheduler_info") else _Pool
-            yield from _in_order(kind(self.executor, hierarchy, threads or 1), tasks)
+            yield from _in_order(self._workers(), tasks, self._audit)
         elif threads and threads > 1 and hierarchy.reproducible and not hierarchy.threaded:
             # Only on request: a user's simulator need not be safe to call from several threads.
             yield from _on_threads(hierarchy, tasks, threads)
@@ -81,9 +87,29 @@ class Runner:
             for task in tasks:
                 yield task, hierarchy.sample(task, threads)
 
+    def _workers(self) -> Pool:
+        from concurrent.futures import ProcessPoolExecutor
 
-def run_task(hierarchy: Hierarchy, task: Task, threads: int) -> Moments:
-    return hierarchy.sample(task, threads)
+        from wmlmc.multilevel.cluster import Cluster, ClusterExecutor
+        from wmlmc.multilevel.process_pool import ProcessPool
+
+        arguments = self.executor, self.hierarchy, self.threads or 1
+        if hasattr(self.executor, "scheduler_info"):
+            return Cluster(*arguments, self._name)
+        if type(self.executor).__module__.startswith("distributed."):
+            return ClusterExecutor(*arguments, self._name)
+        return (ProcessPool if isinstance(self.executor, ProcessPoolExecutor) else Pool)(*arguments)
+
+    @lazy
+    def _name(self) -> bytes:
+        return os.urandom(16)
+
+    @lazy
+    def _audit(self) -> Audit | None:
+        from concurrent.futures import ThreadPoolExecutor
+
+        shares_globals = isinstance(self.executor, ThreadPoolExecutor)
+        return None if shares_globals else Audit(self.hierarchy, self.threads or 1)
 
 
 def _on_threads(
@@ -93,7 +119,7 @@ def _on_threads(
 
     pool, wait = ThreadPoolExecutor(threads), True
     try:
-        yield from _in_order(_Pool(pool, hierarchy, 1), tasks)
+        yield from _in_order(Pool(pool, hierarchy, 1), tasks, None)
     except KeyboardInterrupt:
         wait = False  # a simulator cannot be stopped, and may be slow
         raise
@@ -101,50 +127,9 @@ def _on_threads(
         pool.shutdown(wait)
 
 
-class _Pool:
-    """Any `concurrent.futures.Executor`."""
-
-    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
-        self.executor, self.hierarchy, self.threads = executor, hierarchy, threads
-
-    def submit(self, tasks: Sequence[Task]) -> Iterator[Any]:
-        for task in tasks:
-            yield self.executor.submit(run_task, self.hierarchy, task, self.threads)
-
-    def leading_results(self, futures: Sequence[Any]) -> Sequence[Moments]:
-        """The result of the first future, and perhaps of those next to it."""
-        return [futures[0].result()]
-
-    def cancel(self, futures: Sequence[Any]) -> None:
-        for future in futures:
-            future.cancel()
-
-
-class _Cluster(_Pool):
-    """A Dask client, on which each call is a round trip."""
-
-    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
-        # Sent once. Unlike scattered data, a task's result is remade if its worker dies.
-        super().__init__(executor, executor.submit(_same, hierarchy, pure=False), threads)
-
-    def submit(self, tasks: Sequence[Task]) -> Iterator[Any]:
-        hierarchies = [self.hierarchy] * len(tasks)
-        yield from self.executor.map(run_task, hierarchies, tasks, threads=self.threads, pure=False)
-
-    def leading_results(self, futures: Sequence[Any]) -> Sequence[Moments]:
-        finished = list(takewhile(lambda future: future.status == "finished", futures))
-        return self.executor.gather(finished) if finished else super().leading_results(futures)
-
-    def cancel(self, futures: Sequence[Any]) -> None:
-        for future in futures:
-            future.release()
-
-
-def _same(hierarchy: Hierarchy) -> Hierarchy:
-    return hierarchy
-
-
-def _in_order(workers: _Pool, tasks: Iterable[Task]) -> Iterator[tuple[Task, Moments]]:
+def _in_order(
+    workers: Pool, tasks: Iterable[Task], audit: Audit | None
+) -> Iterator[tuple[Task, Moments]]:
     from concurrent.futures import BrokenExecutor
 
     unsent = iter(tasks)
@@ -155,11 +140,15 @@ def _in_order(workers: _Pool, tasks: Iterable[Task]) -> Iterator[tuple[Task, Mom
             if len(sent) <= IN_FLIGHT // 2 and (batch := list(islice(unsent, IN_FLIGHT // 2))):
                 sent.extend(batch)
                 futures.extend(workers.submit(batch))
+                if audit:
+                    audit.probe(workers, sent, futures)
             if not sent:
                 return
-            for moments in workers.leading_results(futures):
+            for reply in workers.leading_replies(futures):
                 futures.popleft()
-                yield sent.popleft(), moments
+                if audit:
+                    audit.review(sent[0], reply)
+                yield sent.popleft(), reply.moments
     except BrokenExecutor:
         futures.clear()  # Python 3.11's pool hangs if a future is cancelled while it fails them all
         raise
