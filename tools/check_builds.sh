@@ -11,6 +11,7 @@ usage: tools/check_builds.sh PROOF [pytest arguments]
   clang       build with Clang                           (clang, libomp-dev)
   no-openmp   build without OpenMP, with the oldest Cython and setuptools declared
   scalar      build the one-lane code that MSVC gets
+  clang-cl    compile the vector headers for Windows     (clang-tools)
   no-avx      run the wheel on an emulated Nehalem       (qemu-user)
   aarch64     cross-compile, and run under emulation     (qemu-user, gcc-aarch64-linux-gnu)
   sanitizers  bounds checks, AddressSanitizer and UndefinedBehaviorSanitizer
@@ -108,6 +109,11 @@ prove_no_openmp() {
 prove_scalar() {
     # MSVC has neither variable-length arrays nor arithmetic on void pointers.
     CFLAGS="-DWMLMC_SCALAR -Werror=vla -Werror=pointer-arith" build_and_check vector_width=1
+}
+
+prove_clang_cl() {
+    environment tools python3 setuptools cython
+    tools/bin/python source/tools/check_clang_cl.py "$(compgen -c clang-cl | head -n 1)"
 }
 
 prove_no_avx() {

@@ -4,6 +4,7 @@ Arguments such as `backend=baseline openmp=False` are what `wmlmc.get_config()` 
 """
 
 import sys
+from importlib import metadata
 from importlib.resources import files
 
 import wmlmc
@@ -21,6 +22,9 @@ def main(expectations):
             sys.exit(f"{name} should be {wanted}, but is {config[name]}")
     if missing := [name for name in DATA_FILES if not files(wmlmc).joinpath(name).is_file()]:
         sys.exit(f"not installed: {missing}")
+    names = [file.name for file in metadata.files("wmlmc")]
+    if any(name.startswith("libgomp-") for name in names) and "libgomp.txt" not in names:
+        sys.exit("libgomp is bundled without its notice")
 
     case = CASES["igbm"]
     result = wmlmc.price(case.model, case.payoff, maturity=1.0, rmse=RMSE, rng=1)

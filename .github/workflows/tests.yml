@@ -19,8 +19,8 @@ jobs:
     runs-on: ${{ matrix.os }}
     timeout-minutes: 30
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install ".[test]"
@@ -30,12 +30,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        proof: [wheel, git, clang, no-openmp, scalar, no-avx, aarch64, sanitizers]
+        proof: [wheel, git, clang, no-openmp, scalar, clang-cl, no-avx, aarch64, sanitizers]
     runs-on: ubuntu-24.04
     container: python:3.11-bookworm
     timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: git config --global --add safe.directory '*'
-      - run: apt-get update && apt-get install -y clang libomp-dev qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+      - run: apt-get update && apt-get install -y clang clang-tools libomp-dev qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross
       - run: tools/check_builds.sh ${{ matrix.proof }}

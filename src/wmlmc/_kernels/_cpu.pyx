@@ -2,14 +2,14 @@
 
 cdef extern from *:
     """
-    #if defined(_MSC_VER) && defined(_M_X64)
+    #if defined(_MSC_VER) && defined(_M_X64) && !defined(__clang__)
     #include <intrin.h>
     static void wm_cpuid(unsigned leaf, unsigned *r) { __cpuidex((int *)r, leaf, 0); }
     static unsigned wm_saved_registers(void) { return (unsigned)_xgetbv(0); }
     #elif defined(__x86_64__)
-    #include <cpuid.h>
+    /* No <cpuid.h>: under clang-cl it can clash with <intrin.h>. */
     static void wm_cpuid(unsigned leaf, unsigned *r) {
-        __cpuid_count(leaf, 0, r[0], r[1], r[2], r[3]);
+        __asm__("cpuid" : "=a"(r[0]), "=b"(r[1]), "=c"(r[2]), "=d"(r[3]) : "a"(leaf), "c"(0));
     }
     static unsigned wm_saved_registers(void) {
         unsigned low, high;

@@ -11,7 +11,7 @@
 
 #define WM_BATCH (WM_WIDTH == 1 ? 8 : 4)
 #define WM_TERMS(c) ((int)(sizeof(c) / sizeof(double)))
-#if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__SANITIZE_ADDRESS__)
+#if defined(WM_GNU_EXTENSIONS) && defined(__OPTIMIZE__) && !defined(__SANITIZE_ADDRESS__)
 #define WM_UNROLLED _Pragma("GCC unroll 32")
 #else
 #define WM_UNROLLED

@@ -19,7 +19,12 @@
 #define wm_openmp_threads() 0
 #endif
 
-#if !defined(__GNUC__) || defined(WMLMC_SCALAR)
+/* clang-cl has GCC's extensions, but poses as MSVC and leaves __GNUC__ undefined. */
+#if defined(__GNUC__) || defined(__clang__)
+#define WM_GNU_EXTENSIONS
+#endif
+
+#if !defined(WM_GNU_EXTENSIONS) || defined(WMLMC_SCALAR)
 #define WM_WIDTH 1
 #elif defined(__AVX512F__)
 #define WM_WIDTH 8
@@ -37,7 +42,7 @@
 #define WM_WIDTH 1
 #endif
 
-#if defined(__GNUC__)
+#if defined(WM_GNU_EXTENSIONS)
 #define WM_INLINE static inline __attribute__((always_inline, unused))
 #define WM_INLINED __attribute__((always_inline)) void
 #else
