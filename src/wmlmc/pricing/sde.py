@@ -18,8 +18,9 @@ from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.function import function_name
 from wmlmc.pricing import probing
+from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.curves import Curve, columns
-from wmlmc.pricing.lognormal import correlation_matrix, principal_loadings
+from wmlmc.pricing.labels import by_asset, labelled
 from wmlmc.pricing.model import Model, Survey
 
 MAX_COMPONENTS = 100
@@ -69,8 +70,9 @@ class SDE(Model):
     leading_asset = True
 
     def __post_init__(self) -> None:
-        s0 = (_checks.reals if np.ndim(self.s0) else _checks.real)("s0", self.s0)
-        shape, corr, factors = np.shape(s0), self.corr, self.factors
+        labels, (s0, corr) = by_asset(s0=self.s0, corr=self.corr)
+        s0 = labelled(_checks.reals("s0", s0), labels) if np.ndim(s0) else _checks.real("s0", s0)
+        shape, factors = np.shape(s0), self.factors
         _checks.integer("the number of components in s0", np.size(s0), at_most=MAX_COMPONENTS)
         for name, value in (("corr", corr), ("factors", factors)):
             if value is not None and not shape:
@@ -80,13 +82,13 @@ class SDE(Model):
             if corr is not None:
                 raise ValueError(f"corr must be None if the diffusion is a matrix, got {corr!r}")
         if corr is not None:
-            corr = tuple(map(tuple, correlation_matrix(corr, shape[0]).tolist()))
+            corr = labelled(map(tuple, correlation_matrix(corr, shape[0]).tolist()), labels)
         matrix = () if factors is None else (factors,)
         self._settle(
             s0=s0,
             corr=corr,
             factors=factors,
-            breaks=_checks.reals("breaks", self.breaks, at_least=0) if np.size(self.breaks) else (),
+            breaks=_checks.times("breaks", self.breaks, at_least=0) if np.size(self.breaks) else (),
             _probed=True,
             jit=None if self.jit is None else _checks.flag("jit", self.jit),
             _drift=_coefficient("drift", self.drift, shape),
