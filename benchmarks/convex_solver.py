@@ -7,7 +7,7 @@ import numpy as np
 
 from wmlmc.multilevel.box import box
 from wmlmc.multilevel.index_set import IndexSet
-from wmlmc.multilevel.multi_index import convex_weights, plain_weights
+from wmlmc.multilevel.weights.multi_index import convex_weights, plain_weights
 
 SETS = {
     "tensor (4, 3)": IndexSet.tensor((4, 3)),

@@ -14,30 +14,28 @@ if TYPE_CHECKING:
     from wmlmc._warnings import InputWarning
     from wmlmc.config import __version__, get_config, show_config
     from wmlmc.diagnostics.convergence import Diagnostics, diagnose
-    from wmlmc.multilevel.errors import (
+    from wmlmc.multilevel.estimator import Estimator
+    from wmlmc.multilevel.exceptions import (
         BudgetError,
         CheckpointError,
         ConvergenceWarning,
         CouplingWarning,
         SamplingError,
     )
-    from wmlmc.multilevel.estimate import estimate, sample_level
-    from wmlmc.multilevel.estimator import Estimator
-    from wmlmc.multilevel.function import FunctionHierarchy
-    from wmlmc.multilevel.giles import GilesHierarchy
     from wmlmc.multilevel.hierarchy import Hierarchy
     from wmlmc.multilevel.index_set import IndexSet
     from wmlmc.multilevel.moments import Moments
-    from wmlmc.multilevel.multi_index import (
+    from wmlmc.multilevel.one_call import estimate, sample_level
+    from wmlmc.multilevel.result import Estimate, Level, Result
+    from wmlmc.multilevel.running.progress import Progress
+    from wmlmc.multilevel.weights.allocation import Allocation, optimal_weights, unit_weights
+    from wmlmc.multilevel.weights.multi_index import (
         MultiIndexAllocation,
         RecursiveAllocation,
         convex_weights,
         plain_weights,
         recursive_weights,
     )
-    from wmlmc.multilevel.progress import Progress
-    from wmlmc.multilevel.result import Estimate, Level, Result
-    from wmlmc.multilevel.weights import Allocation, optimal_weights, unit_weights
     from wmlmc.pricing.curves import PiecewiseConstant
     from wmlmc.pricing.hierarchy import PathHierarchy
     from wmlmc.pricing.local import CEV, LocalVol
@@ -48,35 +46,37 @@ if TYPE_CHECKING:
     from wmlmc.pricing.reverting import CIR, IGBM, Heston
     from wmlmc.pricing.sde import SDE
     from wmlmc.pricing.terminal import AssetOrNothing, Basket, BestOf, Digital, European, WorstOf
+    from wmlmc.simulators.function import FunctionHierarchy
+    from wmlmc.simulators.giles import GilesHierarchy
 
 _HOMES = {
     "_warnings": ("InputWarning",),
     "config": ("__version__", "get_config", "show_config"),
     "diagnostics.convergence": ("Diagnostics", "diagnose"),
-    "multilevel.errors": (
+    "multilevel.exceptions": (
         "BudgetError",
         "CheckpointError",
         "ConvergenceWarning",
         "CouplingWarning",
         "SamplingError",
     ),
-    "multilevel.estimate": ("estimate", "sample_level"),
+    "multilevel.one_call": ("estimate", "sample_level"),
     "multilevel.estimator": ("Estimator",),
-    "multilevel.function": ("FunctionHierarchy",),
-    "multilevel.giles": ("GilesHierarchy",),
+    "simulators.function": ("FunctionHierarchy",),
+    "simulators.giles": ("GilesHierarchy",),
     "multilevel.hierarchy": ("Hierarchy",),
     "multilevel.index_set": ("IndexSet",),
     "multilevel.moments": ("Moments",),
-    "multilevel.multi_index": (
+    "multilevel.weights.multi_index": (
         "MultiIndexAllocation",
         "RecursiveAllocation",
         "convex_weights",
         "plain_weights",
         "recursive_weights",
     ),
-    "multilevel.progress": ("Progress",),
+    "multilevel.running.progress": ("Progress",),
     "multilevel.result": ("Estimate", "Level", "Result"),
-    "multilevel.weights": ("Allocation", "optimal_weights", "unit_weights"),
+    "multilevel.weights.allocation": ("Allocation", "optimal_weights", "unit_weights"),
     "pricing.curves": ("PiecewiseConstant",),
     "pricing.hierarchy": ("PathHierarchy",),
     "pricing.local": ("CEV", "LocalVol"),

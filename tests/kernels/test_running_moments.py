@@ -12,8 +12,8 @@ from kernel_cases import KEY, every_backend, moments_of, program_of, trace
 from numpy.testing import assert_allclose
 
 import wmlmc
-from wmlmc.multilevel.execution import split
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.running.execution import split
 
 STRIKES = wmlmc.European([90, 100, 110])
 MILSTEIN = program_of(payoff=STRIKES, scheme="milstein", base_steps=2)

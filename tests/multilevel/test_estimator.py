@@ -10,7 +10,7 @@ from oracles import assert_within_error
 from scipy import optimize, special
 
 import wmlmc
-from wmlmc.multilevel.counts import Demand, cheapest_counts, total_cost
+from wmlmc.multilevel.planning.counts import Demand, cheapest_counts, total_cost
 from wmlmc.problems.paper import CASES
 
 IGBM = CASES["igbm"]

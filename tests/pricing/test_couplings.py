@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import wmlmc
-from wmlmc.multilevel.consistency import mismatches
+from wmlmc.multilevel.error.consistency import mismatches
 from wmlmc.multilevel.hierarchy import Task
 
 GBM = wmlmc.GBM(100, 0.3, rate=0.1)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from wmlmc import Estimator, estimate, sample_level
-from wmlmc.multilevel.errors import CheckpointError
+from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.problems import Kuramoto, Zakai
 
 KINDS = pytest.mark.parametrize("kind", [Zakai, Kuramoto])

@@ -13,18 +13,19 @@ from wmlmc import _checks
 from wmlmc.diagnostics.prediction import predict
 from wmlmc.diagnostics.rates import growth_rate
 from wmlmc.diagnostics.report import Diagnostics, LevelDiagnostics, one_output
-from wmlmc.multilevel import consistency, display
+from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index, box, describe, shifted
-from wmlmc.multilevel.errors import CouplingWarning, SamplingError
-from wmlmc.multilevel.estimate import sample_level
-from wmlmc.multilevel.evidence import FEW_EVENTS
-from wmlmc.multilevel.execution import Runner, draw_key
+from wmlmc.multilevel.error import consistency
+from wmlmc.multilevel.error.variances import FEW_EVENTS
+from wmlmc.multilevel.exceptions import CouplingWarning, SamplingError
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.report import output_groups
+from wmlmc.multilevel.one_call import sample_level
 from wmlmc.multilevel.result import Number
-from wmlmc.multilevel.settings import checked_levels
+from wmlmc.multilevel.running.conclusion import output_groups
+from wmlmc.multilevel.running.execution import Runner, draw_key
+from wmlmc.multilevel.running.settings import checked_levels
 
 __all__ = ["Diagnostics", "diagnose"]
 

@@ -12,7 +12,7 @@ from wmlmc.diagnostics import panels
 from wmlmc.diagnostics.report import Diagnostics
 from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index
-from wmlmc.multilevel.consistency import MISMATCH
+from wmlmc.multilevel.error.consistency import MISMATCH
 from wmlmc.multilevel.result import Result
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.multi_index import convex_weights, plain_weights
-from wmlmc.multilevel.weights import optimal_weights, unit_weights
+from wmlmc.multilevel.weights.allocation import optimal_weights, unit_weights
+from wmlmc.multilevel.weights.multi_index import convex_weights, plain_weights
 
 
 class Prediction(NamedTuple):

@@ -11,21 +11,21 @@ from contextlib import closing
 from typing import Any, Self
 
 from wmlmc import _checks
-from wmlmc.multilevel import consistency
-from wmlmc.multilevel.assessment import Assessment
-from wmlmc.multilevel.assessor import Assessor
 from wmlmc.multilevel.box import Index, describe, in_order
-from wmlmc.multilevel.errors import BudgetError, ConvergenceWarning, CouplingWarning
-from wmlmc.multilevel.execution import Runner, split
-from wmlmc.multilevel.goal import Goal
+from wmlmc.multilevel.error import consistency
+from wmlmc.multilevel.error.assessment import Assessment
+from wmlmc.multilevel.error.outputs import Assessor
+from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning, CouplingWarning
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.index_set import IndexSet
-from wmlmc.multilevel.planner import Plan, Planner
-from wmlmc.multilevel.progress import Listener, Progress, checked_progress, listening
-from wmlmc.multilevel.report import build_result, never_varied, output_groups
+from wmlmc.multilevel.planning.goal import Goal
+from wmlmc.multilevel.planning.planner import Plan, Planner
 from wmlmc.multilevel.result import Result
-from wmlmc.multilevel.settings import checked_settings
-from wmlmc.multilevel.state import Node, State
+from wmlmc.multilevel.running.conclusion import build_result, never_varied, output_groups
+from wmlmc.multilevel.running.execution import Runner, split
+from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
+from wmlmc.multilevel.running.settings import checked_settings
+from wmlmc.multilevel.running.state import Node, State
 
 Path = str | os.PathLike[str]
 
@@ -82,7 +82,7 @@ class Estimator:
         self._checkpoint = checkpoint
         self._saving_interval = _checks.real("checkpoint_seconds", checkpoint_seconds, at_least=0)
         if checkpoint is not None:
-            from wmlmc.multilevel.checkpoint import as_recorded, resume
+            from wmlmc.multilevel.running.checkpoint import as_recorded, resume
 
             hierarchy = self._runner.hierarchy = as_recorded(checkpoint, hierarchy)
         self.hierarchy = hierarchy
@@ -121,7 +121,7 @@ class Estimator:
 
     def save(self, path: Path) -> None:
         """Write a checkpoint, atomically."""
-        from wmlmc.multilevel.checkpoint import write
+        from wmlmc.multilevel.running.checkpoint import write
 
         write(path, self.hierarchy, self._state)
 
@@ -132,7 +132,7 @@ class Estimator:
         `options` are those that do not change the result: `threads`, `executor`, `max_cost`,
         `progress`, `checkpoint` and `checkpoint_seconds`.
         """
-        from wmlmc.multilevel.checkpoint import as_recorded, read, resume
+        from wmlmc.multilevel.running.checkpoint import as_recorded, read, resume
 
         hierarchy = as_recorded(path, hierarchy)
         state = read(path, hierarchy)
@@ -153,7 +153,7 @@ class Estimator:
         return estimator
 
     def _autosave(self, path: Path) -> None:
-        from wmlmc.multilevel.checkpoint import write_or_warn
+        from wmlmc.multilevel.running.checkpoint import write_or_warn
 
         write_or_warn(path, self.hierarchy, self._state)
 

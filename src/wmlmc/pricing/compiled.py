@@ -8,7 +8,7 @@ from typing import Any
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.program import Program
 from wmlmc._kernels.runner import run_task
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import Moments
 

@@ -11,7 +11,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._kernels.program import Contract, Dynamics, Program
 from wmlmc.multilevel.box import Index
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.compiled import CompiledEngine

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from wmlmc.multilevel.estimate import ESTIMATE_OPTIONS, estimate
+from wmlmc.multilevel.one_call import ESTIMATE_OPTIONS, estimate
 from wmlmc.multilevel.result import Result
 from wmlmc.pricing.hierarchy import OPTIONS, PathHierarchy
 from wmlmc.pricing.model import Model

@@ -12,7 +12,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.user.step import Coefficient
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.pricing.scales import PROFILE, find_breaks, resolving_share
 
 PROBES_A_YEAR = 1000

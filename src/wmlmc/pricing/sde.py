@@ -16,12 +16,12 @@ from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
-from wmlmc.multilevel.function import function_name
 from wmlmc.pricing import probing
 from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.curves import Curve, columns
 from wmlmc.pricing.labels import by_asset, labelled
 from wmlmc.pricing.model import Model, Survey
+from wmlmc.simulators.function import function_name
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2

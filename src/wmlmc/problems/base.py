@@ -13,9 +13,9 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.runner import run_task
 from wmlmc.multilevel.box import Index, box
-from wmlmc.multilevel.function import task_generator
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.simulators.function import task_generator
 
 MAX_BASE_COUNT = 1024
 """Of steps or particles at the origin."""

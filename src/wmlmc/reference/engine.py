@@ -7,11 +7,11 @@ from functools import reduce
 import numpy as np
 
 from wmlmc._kernels.program import Program
-from wmlmc.multilevel.function import task_generator, uniform_points
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate
+from wmlmc.simulators.function import task_generator, uniform_points
 
 BATCH = 16384
 """Samples stepped together: enough to hide NumPy's cost of a call, few enough for the cache."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Program
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Move, Prices
 from wmlmc.reference.settlement import settle, settle_expected

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 
 
 def is_jitted(function: Any) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.user.calls import call, is_jitted, numbers
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 
 NAME = "the payoff function"
 

@@ -13,7 +13,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.user.calls import call, is_jitted, numbers
 from wmlmc._lazy import lazy
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 
 Rows: TypeAlias = Sequence[Any]
 """Each is a number, an array with an entry a path, or a symbol."""

@@ -1,0 +1,1 @@
+"""The error: variances from few samples, the bias, and the two together."""

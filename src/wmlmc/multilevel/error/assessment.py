@@ -1,0 +1,100 @@
+"""One output's estimate and error, from the samples in hand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from wmlmc._lazy import lazy
+from wmlmc.multilevel.error.bias import Bias
+from wmlmc.multilevel.error.variances import Evidence, decay_rate
+from wmlmc.multilevel.planning.counts import Demand
+from wmlmc.multilevel.weights.methods import Combiner
+from wmlmc.multilevel.weights.one_index import Coefficients, variance_of
+
+REPLICATE_FREEDOM = 10
+"""Degrees of freedom in a node's 32 Sobol replicates. Their means are skewed, with a kurtosis of
+about 7, and with the nominal 31 a 95% interval covers 93% of the time."""
+
+
+class Assessment:
+    """`bias` is None where the estimate has none. `blind` marks an output that never varied."""
+
+    def __init__(
+        self, evidence: Sequence[Evidence], combiner: Combiner, bias: Bias | None, blind: bool
+    ) -> None:
+        self.evidence, self.combiner, self.bias, self.blind = evidence, combiner, bias, blind
+        self.covariances = [node.cov for node in evidence]
+        self.costs = [node.cost for node in evidence]
+        self.counts = [node.count for node in evidence]
+
+    @lazy
+    def coefficients(self) -> Coefficients:
+        return self.combiner.for_counts(self.covariances, self.counts)
+
+    @lazy
+    def variances(self) -> list[float]:
+        """Each node's share of the variance of `value`."""
+        pairs = zip(self.coefficients, self.evidence, strict=True)
+        return [variance_of(row, node.cov) / node.count for row, node in pairs]
+
+    @lazy
+    def variance(self) -> float:
+        return sum(self.variances)
+
+    def value(self, coefficients: Coefficients) -> float:
+        return math.fsum(
+            weight * mean
+            for row, node in zip(coefficients, self.evidence, strict=True)
+            for weight, mean in zip(row, node.mean, strict=True)
+        )
+
+    @lazy
+    def bias_noise(self) -> float:
+        """The variance of the estimate of the bias."""
+        if self.bias is None:
+            return 0.0
+        pairs = zip(self.bias.gains, self.evidence, strict=True)
+        return sum(gain * gain * node.correction_variance for gain, node in pairs)
+
+    @lazy
+    def squared_bias(self) -> float:
+        """What the mean square error must allow for, on top of `variance`.
+
+        The limit is estimated by the value plus the unseen corrections. The two share samples, so
+        a run whose bias looks small by chance tends to be the very run whose value is off.
+        """
+        if self.bias is None:
+            return 0.0
+        with_tail = sum(self._demand(self.coefficients, self.bias.gains).variances)
+        return self.bias.size**2 + self.bias.doubt + (with_tail - self.variance)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of `variance`, by Welch and Satterthwaite."""
+        total, spread = self.variance, 0.0
+        for variance, node in zip(self.variances, self.evidence, strict=True):
+            freedom = node.count - len(node.mean) if node.point_cov is None else REPLICATE_FREEDOM
+            if variance:
+                spread += (variance / total) ** 2 / max(1, freedom)
+        return 1 / spread if spread else math.inf
+
+    def demands(self, with_bias: bool) -> list[Demand]:
+        """What more samples would buy: under today's weights, and under the ideal ones."""
+        options = [self.coefficients]
+        if len(self.evidence) > 1:
+            options.append(self.combiner.for_costs(self.covariances, self.costs))
+        gains = self.bias.gains if self.bias and with_bias else [0.0] * len(self.evidence)
+        return [self._demand(coefficients, gains) for coefficients in options]
+
+    def _demand(self, coefficients: Coefficients, gains: Sequence[float]) -> Demand:
+        variances, rates = [], []
+        for row, node, gain in zip(coefficients, self.evidence, gains, strict=True):
+            variance = variance_of(row, node.cov)
+            if gain:
+                extended = [*row[:-1], row[-1] + gain]
+                if (with_tail := variance_of(extended, node.cov)) > variance:
+                    row, variance = extended, with_tail
+            variances.append(variance / node.count)
+            rates.append(decay_rate(node, row, variance))
+        return Demand(variances, rates)

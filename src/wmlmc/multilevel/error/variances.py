@@ -1,0 +1,173 @@
+"""What the samples say about one output, corrected for the ways in which samples mislead."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from wmlmc.multilevel.box import Index, directions, shifted
+from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.weights.one_index import Matrix, variance_of
+
+FEW_EVENTS = 10.0
+"""A variance that rests on fewer samples than this may have missed the ones that matter."""
+UNSEEN_EVENTS = 2.0
+"""The error bar allows for about this many events that no sample hit."""
+ROUNDING = 1e-12
+"""A correction this small beside the value is rounding error, and not an event."""
+
+
+class Evidence(NamedTuple):
+    """One output at one node, in the difference basis."""
+
+    index: Index  # type: ignore[assignment]
+    count: int  # type: ignore[assignment]
+    cost: float
+    mean: list[float]
+    cov: Matrix
+    """`count` times the covariance of `mean`."""
+    point_cov: Matrix | None
+    """The covariance of single samples, under Sobol sampling."""
+    allowances: Sequence[float] = ()
+    """What the diagonal of `cov` holds for unseen events. More samples will shrink it."""
+    mostly_zero: bool = False
+    """The correction, or at the origin the value, is zero in all but a few samples."""
+
+    @property
+    def correction_variance(self) -> float:
+        return self.cov[-1][-1] / self.count
+
+
+def events(moments: Moments, output: int) -> float:
+    """The effective number of samples behind the correction's variance: count / kurtosis."""
+    second, fourth = moments.comoment.item(output, -1, -1), moments.fourth.item(output)
+    size = (
+        moments.comoment.item(output, 0, 0)
+        + moments.count * moments.basis_mean.item(output, 0) ** 2
+    )
+    return second / fourth * second if fourth > 0 and second > ROUNDING**2 * size else 0.0
+
+
+def gather(
+    nodes: Mapping[Index, Moments],
+    whole: Mapping[Index, Moments],
+    costs: Mapping[Index, float],
+    output: int,
+    scale: float,
+    fitted: bool,
+) -> list[Evidence]:
+    """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples.
+
+    `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
+    more unseen events than the plan did would choose weights that the counts cannot carry.
+    """
+    gathered = []
+    rarities: dict[Index, _Rarity] = {}
+    variances: dict[Index, list[float]] = {}  # of single samples, raised to their floors
+    for index, moments in nodes.items():
+        sobol = moments.replicate_means is not None
+        points, mean = moments.basis_cov[output].tolist(), moments.basis_mean[output].tolist()
+        below = [rarities[shifted(index, axis, -1)] for axis in directions(index)]
+        rarity = rarities[index] = _rarity(whole[index], output, scale, below)
+        few = rarity.seen < FEW_EVENTS
+
+        floors, unseen = _implied_variances(index, points, variances), UNSEEN_EVENTS / rarity.taken
+        if below and few:
+            floors[-1] = unseen * min(rarity.expected_square, rarity.square)
+        allowances = [max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
+        # A rare outcome of the size given is allowed for until the variance could hold many.
+        held = rarity.taken * points[0][0] / (scale * scale or 1.0)
+        allowances[0] = max(allowances[0], unseen * scale * scale / (1 + (held / FEW_EVENTS) ** 2))
+        # The largest events decide a skewed mean, and a run that is short of them looks precise.
+        allowances[-1] += rarity.largest_square / rarity.taken
+        cov = _cautious_cov(moments, output, fitted)
+        for at, allowance in enumerate(allowances):
+            cov[at][at] += allowance
+        variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
+
+        mostly_zero = few and mean[-1] ** 2 <= points[-1][-1]
+        point_cov = points if sobol else None
+        gathered.append(
+            Evidence(
+                index, moments.count, costs[index], mean, cov, point_cov, allowances, mostly_zero
+            )
+        )
+    return gathered
+
+
+class _Rarity(NamedTuple):
+    """The events behind one node's correction."""
+
+    taken: int
+    seen: float
+    square: float
+    """Of a typical event."""
+    largest_square: float
+    """Of the largest events seen."""
+    expected_square: float
+    """The same, as the nodes below suggest."""
+
+
+def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity]) -> _Rarity:
+    """A pilot of a digital often shows no difference at all, and one of a far strike no payoff."""
+    seen, expected = events(moments, output), scale * scale
+    square = moments.comoment.item(output, -1, -1) / seen if seen else 0.0
+    # The heavier the tail, the more the largest events exceed a typical one.
+    largest = square * math.sqrt(min(seen, moments.count / (3 * seen))) if seen else 0.0
+    if below:
+        # Events that were missed are taken to be as large as those seen one level down.
+        expected = min(node.square for node in below)
+        # Many small events can hide the lack of large ones, if those were rare one level down.
+        due = moments.count * max(node.seen / node.taken for node in below)
+        if 0 < due < FEW_EVENTS:
+            seen = min(seen, due)
+    if seen < FEW_EVENTS:  # the more events there are, the more their own size counts
+        square = max(square, expected / (1 + seen) ** 2)
+    return _Rarity(moments.count, seen, square, largest, expected)
+
+
+def _cautious_cov(moments: Moments, output: int, fitted: bool) -> list[list[float]]:
+    """`count` times the mean's covariance, allowing for weights that are fitted to it."""
+    cov = moments.replicate_cov[output].tolist()
+    independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
+    inflation = _overfit(independent, len(cov) - 1) if fitted else 1.0
+    return [[inflation * entry for entry in row] for row in cov]
+
+
+def _overfit(samples: int, weights: int) -> float:
+    """A regression's residual understates the variance of its intercept by this factor."""
+    spare = max(1, samples - 2 - weights)
+    return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
+
+
+def _implied_variances(
+    index: Index, points: Matrix, variances: Mapping[Index, list[float]]
+) -> list[float]:
+    """Half the least variances that agree with the nodes below, by the triangle inequality.
+
+    Otherwise a pilot whose values all happen to be equal would pass for a free, exact origin.
+    """
+    floors = [0.0] * len(points)
+    for rank, axis in enumerate(directions(index)):
+        below, bit = variances[shifted(index, axis, -1)], 1 << rank
+        for at in range(len(points)):
+            if not at & bit:
+                # A node on the edge of the set has no bit for this direction.
+                same = at if len(below) == len(points) else (at >> rank + 1 << rank) | at % bit
+                least = math.sqrt(below[same]) - math.sqrt(points[at | bit][at | bit])
+                floors[at] = max(floors[at], 0.5 * least * abs(least))
+    return floors
+
+
+def decay_rate(node: Evidence, weights: Sequence[float], variance: float) -> float:
+    """The power of the count by which the `variance` of a weighted mean is expected to fall."""
+    guessed = sum(w * w * allowance for w, allowance in zip(weights, node.allowances, strict=False))
+    if 2 * guessed > variance:
+        return 2.0
+    points = node.count / REPLICATES
+    if node.point_cov is None or points < 4 or not variance > 0:
+        return 1.0
+    # The average slope from one point to here. The local one is steeper, but too noisy to use.
+    reduction = max(1.0, variance_of(weights, node.point_cov) / variance)
+    return min(2.0, 1 + math.log(reduction) / math.log(points))

@@ -1,0 +1,111 @@
+"""What it would cost to finish a run on the nodes that it has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from wmlmc.multilevel.error.assessment import Assessment
+from wmlmc.multilevel.planning.counts import Demand, cheapest_counts, total_cost
+
+LEAST_VARIANCE_SHARE = 0.1
+"""Of the mean square error. A bias that leaves less calls for a finer level."""
+MARGIN, SOBOL_MARGIN = 0.995, 0.98
+"""Plans aim this far below the target, or the last top-up would be followed by another."""
+HOPE = 2.5
+"""Standard errors by which a bias must stand out before it adds a level early in a run."""
+
+
+class Forecast(NamedTuple):
+    """How a run would end on one set of nodes."""
+
+    counts: list[float]
+    cost: float
+    needs: list[tuple[Demand, float]]
+    """For each output that is short, its demand and the variance it may have."""
+    feasible: bool
+
+
+class Forecaster:
+    """Targets are mean square errors. They include the bias only if the run is `adaptive`.
+
+    `hope`, from 0 to `HOPE`, is how much of a noisy bias is expected to vanish with more samples.
+    """
+
+    def __init__(self, sobol: bool, adaptive: bool) -> None:
+        self.sobol, self.adaptive = sobol, adaptive
+
+    def misses(self, output: Assessment, mse: float) -> bool:
+        bias = output.squared_bias if self.adaptive else 0.0
+        return output.variance + bias > mse
+
+    def bias_floor(self, output: Assessment, target: float, hope: float) -> float:
+        """The part of the mean square error that sampling is not expected to remove."""
+        if not self.adaptive or output.bias is None:
+            return 0.0
+        noise = math.sqrt(output.bias_noise)
+        # Once the noise is small beside the target, waiting would waste more than it could save.
+        allowance = min(hope, 0.3 + 3 * noise / math.sqrt(target)) if hope else 0.0
+        size = max(0.0, output.bias.size - allowance * noise)
+        return size * size + (1 - hope / HOPE) * output.bias.doubt
+
+    def forecast(
+        self, short: Sequence[tuple[Assessment, float]], hope: float, strict: bool = True
+    ) -> Forecast:
+        today, costs = short[0][0].counts, short[0][0].costs
+        counts, needs, feasible = list(map(float, today)), [], True
+        for output, target in short:
+            allowed = target - self.bias_floor(output, target, hope)
+            if allowed < LEAST_VARIANCE_SHARE * target:
+                feasible = False
+                if strict or allowed <= 0:
+                    allowed = 0.5 * target
+            allowed *= SOBOL_MARGIN if self.sobol else MARGIN
+            wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
+            counts = list(map(max, counts, wanted))
+            needs.append((demand, allowed))
+        return Forecast(counts, total_cost(counts, costs), needs, feasible)
+
+    def affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
+        """The least mean square error that `budget` can buy for every output."""
+        today, costs = outputs[0].counts, outputs[0].costs
+        floors = [self.bias_floor(output, math.inf, hope=0.0) for output in outputs]
+        demands = [output.demands(self.adaptive) for output in outputs]
+        high = max(sum(options[0].variances) for options in demands)
+        low = 1e-30 * high
+        for _ in range(20 if high else 0):
+            middle = math.sqrt(low) * math.sqrt(high)
+            wanted = [
+                _cheapest(options, today, costs, middle + (max(floors) - floor))[0]
+                for options, floor in zip(demands, floors, strict=True)
+            ]
+            if total_cost([max(column) for column in zip(*wanted, strict=True)], costs) > budget:
+                low = middle
+            else:
+                high = middle
+        return [(max(floors) + high) * (1 - 1e-9)] * len(outputs)
+
+    def least_cost(self, short: Sequence[tuple[Assessment, float]], forecast: Forecast) -> float:
+        first = short[0][0]
+        pairs = zip(forecast.needs, short, strict=True)
+        demand, target = max(
+            ((demand, target) for (demand, _), (_, target) in pairs),
+            key=lambda need: sum(need[0].variances) / need[1],
+        )
+        if self.sobol:
+            demand = Demand(demand.variances, [2.0] * len(first.counts))
+        return total_cost(cheapest_counts(demand, first.counts, first.costs, target), first.costs)
+
+
+def _cheapest(
+    demands: Sequence[Demand], today: Sequence[int], costs: Sequence[float], allowed: float
+) -> tuple[list[float], Demand]:
+    """The counts that meet one of an output's `demands` for least, and that demand."""
+    # The run is judged by today's weights, so others that need no samples would stall it.
+    current, *others = demands
+    options = [
+        (cheapest_counts(demand, today, costs, allowed), demand)
+        for demand in [current, *(other for other in others if sum(other.variances) > allowed)]
+    ]
+    return min(options, key=lambda option: total_cost(option[0], costs))

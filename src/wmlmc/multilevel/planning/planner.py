@@ -1,0 +1,239 @@
+"""Decides the next round of samples. A pure function of the samples so far and the goal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from wmlmc.multilevel.box import Index, directions, in_order, up_to
+from wmlmc.multilevel.error.assessment import Assessment
+from wmlmc.multilevel.error.outputs import Assessor
+from wmlmc.multilevel.moments import REPLICATES
+from wmlmc.multilevel.planning import growth
+from wmlmc.multilevel.planning.counts import sobol_counts, total_cost
+from wmlmc.multilevel.planning.forecast import HOPE, Forecast, Forecaster
+
+MOST_GROWTH = 32
+"""Of a node's count in one round, so that a noisy pilot commits little."""
+SHORT_RUN = 4
+"""Times the cost of the pilots."""
+MOST_EXTRA_LEVELS = 3
+"""In one round, beyond the next."""
+PILOT_SHARE = 1 / 64
+"""Of a budget, for the pilot of each node that is added."""
+RARE_DEPTH = 32
+"""Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
+many times dearer before small corrections are believed."""
+BLIND_SEARCH = 1 << 16
+"""Samples at the origin with which to look for an output that has shown almost no events."""
+
+
+class Plan(NamedTuple):
+    counts: dict[Index, int]
+    """What each node should have after the round. Empty if there is nothing to be gained."""
+    projected_cost: float
+    least_cost: float
+    """The projection if the bias vanishes and Sobol points do as well as they can."""
+
+
+class Planner:
+    def __init__(self, assessor: Assessor, sobol: bool, adaptive: bool) -> None:
+        self.assessor, self.sobol = assessor, sobol
+        self.hierarchy = assessor.hierarchy
+        self.adaptive = adaptive and not self.hierarchy.exact
+        self.tensor = assessor.method == "mc" or assessor.extrapolate
+        self.forecaster = Forecaster(sobol, self.adaptive)
+
+    def first_round(
+        self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
+    ) -> dict[Index, int]:
+        hierarchy, indices = self.hierarchy, fixed or [(0,) * self.hierarchy.dims]
+        if not (fixed or hierarchy.exact):
+            indices = growth.first_nodes(hierarchy.dims, hierarchy.max_level, self.tensor)
+        allowance = min(budget, max_cost or math.inf) / (8 * len(indices))
+        pilots = {index: self.pilot(index, allowance) for index in indices}
+        if (least := self._cost_of(pilots)) > budget:
+            raise ValueError(f"budget must be at least {least:g}, the pilot's cost, got {budget:g}")
+        return pilots
+
+    def pilot(self, index: Index, allowance: float = math.inf) -> int:
+        """A node's first samples: the cost of the origin's, or `allowance`, above a least count."""
+        cost = self.assessor.cost
+        most = self.hierarchy.sobol_pilot if self.sobol else self.hierarchy.pilot
+        cheap = min(most, min(allowance, most * cost((0,) * len(index))) / cost(index))
+        count = max(cheap, REPLICATES, 16 << len(directions(index)))
+        return 1 << round(math.log2(count))
+
+    def plan(
+        self, outputs: Sequence[Assessment], rmses: Sequence[float] | None, budget: float
+    ) -> Plan:
+        """Work toward `rmses`, one an output; or if None, toward the least error for `budget`."""
+        first = outputs[0]
+        spent = total_cost(first.counts, first.costs)
+        searching = first.counts[0] < BLIND_SEARCH and 8 * spent <= budget
+        if searching and any(output.blind for output in outputs):
+            counts = {node.index: 8 * node.count for node in first.evidence}
+            return Plan(counts, 8 * spent, 8 * spent)
+        if pilots := self._deeper_look(outputs, budget - spent):
+            return Plan(pilots, spent + self._cost_of(pilots), spent)
+        targets = (
+            [rmse * rmse for rmse in rmses]
+            if rmses
+            else self.forecaster.affordable(outputs, budget)
+        )
+        short = [
+            (output, target)
+            for output, target in zip(outputs, targets, strict=True)
+            if self.forecaster.misses(output, target)
+        ]
+        if not short:
+            return Plan({}, spent, spent)
+        # A level that is added stays, so while many samples are still to come, the bias is given
+        # the benefit of the doubt that they will remove.
+        plan = self._advance(short, HOPE, rmses is not None, budget)
+        return plan if plan.counts else self._advance(short, 0.0, rmses is not None, budget)
+
+    def _advance(
+        self,
+        short: Sequence[tuple[Assessment, float]],
+        most_hope: float,
+        strict: bool,
+        budget: float,
+    ) -> Plan:
+        first = short[0][0]
+        spent = total_cost(first.counts, first.costs)
+        forecast = self.forecaster.forecast(short, most_hope, strict)
+        # A single-level run abandons its samples as it moves, and needs budget to replace them.
+        if self.adaptive and (self.assessor.method != "mc" or 3 * spent <= budget):
+            hope = min(most_hope, max(0.0, math.log(forecast.cost / (1.5 * spent))))
+            if any(output.bias_noise > target / 4 for output, target in short):
+                hope = most_hope  # that noise must be sampled away on any set
+            if hope < most_hope:
+                forecast = self.forecaster.forecast(short, hope, strict)
+            pilots = self._worthwhile_pilots(short, forecast, hope, budget)
+            if pilots and spent + self._cost_of(pilots) <= budget:
+                cost = forecast.cost + self._cost_of(pilots)
+                return Plan(pilots, cost, self.forecaster.least_cost(short, forecast))
+        if self.adaptive and not strict:
+            # The targets were set with no hope, and hope would leave budget unspent.
+            forecast = self.forecaster.forecast(short, 0.0, strict)
+        counts = self._next_counts(first, forecast, spent, budget)
+        return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
+
+    def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
+        """Pilots of the levels without which small corrections cannot be believed."""
+        first, hierarchy = outputs[0], self.hierarchy
+        indices = {node.index for node in first.evidence}
+        reached, level = min(map(max, zip(*indices, strict=True))), hierarchy.min_level
+        shallow = max(first.costs) < RARE_DEPTH * first.costs[0] and 2**reached < RARE_DEPTH
+        if shallow and any(output.evidence[0].mostly_zero for output in outputs):
+            level = max(level, reached + 1)
+        for top in range(min(level, hierarchy.max_level) * self.adaptive, reached, -1):
+            new = in_order(up_to((top,) * hierarchy.dims) - indices)
+            pilots = {index: self.pilot(index, spare * PILOT_SHARE) for index in new}
+            if 2 * self._cost_of(pilots) <= spare:
+                return pilots
+        return {}
+
+    def _cost_of(self, counts: dict[Index, int]) -> float:
+        return sum(count * self.assessor.cost(index) for index, count in counts.items())
+
+    def _worthwhile_pilots(
+        self,
+        short: Sequence[tuple[Assessment, float]],
+        forecast: Forecast,
+        hope: float,
+        budget: float,
+    ) -> dict[Index, int]:
+        """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
+        worst, target = max(
+            short, key=lambda pair: self.forecaster.bias_floor(pair[0], pair[1], hope) / pair[1]
+        )
+        share = self.forecaster.bias_floor(worst, target, hope) / target
+        if worst.bias is None or share == 0:
+            return {}
+        indices = [node.index for node in worst.evidence]
+        floor = (
+            tuple(map(max, zip(*indices, strict=True)))
+            if self.tensor or self.hierarchy.dims == 1
+            else worst.combiner.origin(worst.covariances, worst.costs)
+        )
+        cost, allowance = self.assessor.cost, budget * PILOT_SHARE
+
+        def outlay(index: Index, variance: float) -> float:
+            """What a node would cost by the end of the run: at least its pilot."""
+            ideal = math.sqrt(variance / target * cost(index) * forecast.cost)
+            return max(ideal, self.pilot(index, allowance) * cost(index))
+
+        new = growth.best_additions(
+            worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, outlay
+        )
+        if new and budget == math.inf:
+            new += self._surely_needed_after(new[-1], share)
+        if self.tensor and new:
+            top = tuple(map(max, zip(*new, strict=True)))
+            new = in_order(up_to(top) - set(indices))
+        pilots = {index: self.pilot(index, allowance) for index in new}
+        if not pilots or not forecast.feasible:
+            return pilots
+        if self._cost_of(pilots) > share * forecast.cost:
+            return {}
+        gathered = [
+            growth.imagined(output.evidence, output.bias.following, pilots, cost)
+            for output, _ in short
+            if output.bias
+        ]
+        grown = self.assessor.judge(gathered, [False] * len(short))
+        after = self.forecaster.forecast(
+            [(g, t) for g, (_, t) in zip(grown, short, strict=True)], hope
+        )
+        return pilots if after.cost < forecast.cost else {}
+
+    def _surely_needed_after(self, index: Index, share: float) -> list[Index]:
+        """Levels to add in the same round, when the squared bias is `share` times the target.
+
+        They would be needed even if the bias fell at twice the order that theory gives.
+        """
+        hierarchy = self.hierarchy
+        if hierarchy.dims > 1 or hierarchy.bias_decay is None or self.assessor.extrapolate:
+            return []
+        spare = math.log(share) / (4 * math.log(max(2.0, hierarchy.bias_decay[0])))
+        top = min(index[0] + int(min(spare, MOST_EXTRA_LEVELS)), hierarchy.max_level)
+        return [(level,) for level in range(index[0] + 1, top + 1)]
+
+    def _next_counts(
+        self, first: Assessment, forecast: Forecast, spent: float, budget: float
+    ) -> dict[Index, int]:
+        """Approach the forecast in stages, each of which sharpens the next."""
+        today, costs = first.counts, first.costs
+        done = spent / forecast.cost
+        if self.sobol:
+            # Variance falls faster than it was seen to, so a long leap would overshoot. A short
+            # run leaps all the same, because its rounds cost more than its samples.
+            pilots = self.pilot(first.evidence[0].index) * costs[0] * len(costs)
+            short = forecast.cost < SHORT_RUN * pilots
+            share = 1.0 if done > 0.45 or short else 0.7 if done > 1 / 12 else 1 / 4
+        else:
+            share = 1.0 if done > 0.55 else min(0.75, max(1 / 32, 3 * done))
+        share = min(share, MOST_GROWTH * done)
+        wanted = [
+            max(now, min(share * then, MOST_GROWTH * now))
+            for now, then in zip(today, forecast.counts, strict=True)
+        ]
+        excess = total_cost(wanted, costs) - spent
+        if spent + excess > budget:
+            kept = max(0.0, budget - spent) / excess
+            wanted = [now + kept * (then - now) for now, then in zip(today, wanted, strict=True)]
+        if self.sobol:
+            needs = forecast.needs if share == 1 else []
+            counts = sobol_counts(wanted, today, costs, needs, budget)
+            if counts == today:
+                counts = sobol_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
+        else:
+            counts = list(map(math.ceil if budget == math.inf else math.floor, wanted))
+        return {
+            node.index: count
+            for node, count in zip(first.evidence, counts, strict=True)
+            if count > node.count
+        }

@@ -1,0 +1,162 @@
+"""A run's state, to and from a checkpoint. docs/checkpoints.md gives the format.
+
+Released files must open for ever, so the format's names are spelled out here and never taken
+from the classes that they fill.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wmlmc._warnings import warn
+from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.exceptions import CheckpointError
+from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.running import checkpoint_checks, identity, sealed_file
+from wmlmc.multilevel.running.state import Node, Settings, State
+
+PathLike = str | os.PathLike[str]
+
+
+def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
+    file, settings = _checked_path(path), state.settings
+    if state.probe is None:
+        state.probe = identity.probe(hierarchy)
+    data = {
+        "problem": identity.described(hierarchy),
+        "probe": state.probe,
+        # As text, because many JSON readers round integers of 64 bits.
+        "key": [f"{word:016x}" for word in settings.key],
+        "method": settings.method,
+        "sampling": settings.sampling,
+        "levels": settings.levels,
+        "extrapolate": settings.extrapolate,
+        "goal": state.goal,
+        "seconds": state.seconds,
+        "nodes": [_node_data(index, node) for index, node in state.nodes.items()],
+    }
+    sealed_file.write(file, json.dumps(data).encode() + b"\n")
+
+
+def write_or_warn(
+    path: PathLike, hierarchy: Hierarchy, state: State, tolerated: type[OSError] = OSError
+) -> None:
+    """For a run's own saves: its samples are worth more than one copy of them."""
+    try:
+        write(path, hierarchy, state)
+    except tolerated as error:
+        warn(UserWarning(f"the checkpoint was not saved, and the run goes on without it: {error}"))
+
+
+def read(path: PathLike, hierarchy: Hierarchy) -> State:
+    body = sealed_file.read(_checked_path(path))
+    try:
+        data = json.loads(body)
+        checkpoint_checks.check_layout(data)
+        state = _state(data)
+        if not (difference := identity.difference(data["problem"], hierarchy)):
+            checkpoint_checks.check_run(state, hierarchy)
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise CheckpointError(
+            f"{path} is corrupt: its body is malformed ({error!r:.400})"
+        ) from None
+    if not difference and state.probe and not identity.gives_same_samples(state.probe, hierarchy):
+        difference = f"{hierarchy!r} has the same name, but gives other values or costs"
+    if difference:
+        raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
+    if not checkpoint_checks.round_is_plausible(state, hierarchy):
+        state.goal = ""  # so that the next run plans afresh, as it does for another target
+    return state
+
+
+def as_recorded(path: PathLike, hierarchy: Hierarchy) -> Hierarchy:
+    """`hierarchy`, or if a default has changed since the file was begun, the form it had then."""
+    earlier = hierarchy.earlier_forms() if isinstance(hierarchy, Hierarchy) else []
+    for form in [hierarchy, *earlier] if earlier and _checked_path(path).exists() else []:
+        with suppress(CheckpointError):
+            read(path, form)
+            return form
+    return hierarchy
+
+
+def resume(path: PathLike, hierarchy: Hierarchy, fresh: State, any_key: bool) -> State:
+    """The saved state if there is one, provided that it is of the run that `fresh` would start."""
+    file = _checked_path(path)
+    state = read(file, hierarchy) if file.exists() else fresh
+    for name, saved, wanted in zip(Settings._fields, state.settings, fresh.settings, strict=True):
+        if saved != wanted and not (name == "key" and any_key):
+            difference = "another rng" if name == "key" else f"{name}={saved!r}, not {wanted!r}"
+            raise CheckpointError(f"{path} is a checkpoint of another run, with {difference}")
+    sealed_file.remove_scratch(file)
+    if state is fresh:
+        # A bad path fails now, and not after the first minute of sampling.
+        write_or_warn(file, hierarchy, fresh, tolerated=sealed_file.RefusedRename)
+    return state
+
+
+def _checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, got {path!r}")
+    file = Path(path)
+    if file.exists() and not file.is_file():
+        raise ValueError(f"checkpoint must be the path of a regular file, got {path!r}")
+    return file
+
+
+def _node_data(index: Index, node: Node) -> dict[str, Any]:
+    return {
+        "index": index,
+        "ordered": node.ordered,
+        "task_size": node.task_size,
+        "moments": node.moments and _moments_data(node.moments),
+        "halves": list(map(_moments_data, node.halves)),
+    }
+
+
+def _moments_data(moments: Moments) -> dict[str, Any]:
+    replicates = moments.replicate_means
+    return {
+        "count": moments.count,
+        "mean": moments.basis_mean.tolist(),
+        "comoment": moments.comoment.tolist(),
+        "third": moments.third.tolist(),
+        "fourth": moments.fourth.tolist(),
+        "replicate_means": None if replicates is None else replicates.tolist(),
+        "several": moments.several,
+    }
+
+
+def _state(data: dict[str, Any]) -> State:
+    first, second = (int(word, 16) for word in data["key"])
+    levels = data["levels"] and tuple(map(tuple, data["levels"]))
+    settings = Settings(
+        (first, second), data["method"], data["sampling"], levels, data["extrapolate"]
+    )
+    nodes = {
+        tuple(node["index"]): Node(
+            node["moments"] and _moments(node["moments"]),
+            node["ordered"],
+            node["task_size"],
+            tuple(map(_moments, node["halves"])),
+        )
+        for node in data["nodes"]
+    }
+    probe = data["probe"] and {
+        key: data["probe"][key] for key in ("index", "count", "cost", "mean", "releases")
+    }
+    return State(settings, nodes, data["goal"], data["seconds"], probe)
+
+
+def _moments(data: dict[str, Any]) -> Moments:
+    mean, comoment, third, fourth = (
+        np.array(data[name], dtype=np.float64) for name in ("mean", "comoment", "third", "fourth")
+    )
+    replicates = data["replicate_means"] and np.array(data["replicate_means"], dtype=np.float64)
+    return Moments(data["count"], mean, comoment, third, fourth, replicates, data["several"])

@@ -1,0 +1,109 @@
+"""How a checkpoint recognises its problem, in terms that outlast a release."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+
+from wmlmc.config import __version__
+from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.simulators.function import function_name
+
+_INCIDENTAL = ("backend", "jit")
+"""Arguments that change the samples by rounding alone."""
+_PROBE_SAMPLES = 16
+
+
+def described(value: Any) -> Any:
+    """Plain data: the library's objects by class and arguments, anything else by name."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, tuple | list):
+        return [described(entry) for entry in value]
+    if (arguments := _arguments(value)) is not None:
+        plain = {name: described(argument) for name, argument in arguments.items()}
+        return {"class": type(value).__name__, "arguments": plain}
+    # The repr of a function, like the default repr, holds a memory address.
+    text = repr(value)
+    return function_name(value) if callable(value) or " at 0x" in text else text
+
+
+def difference(saved: Any, value: Any, name: str = "hierarchy") -> str | None:
+    """The first way in which `value` is not what `saved` describes."""
+    arguments = _arguments(value)
+    if isinstance(saved, dict) and arguments is not None and saved["class"] == type(value).__name__:
+        return _argument_difference(saved["arguments"], value, arguments, name)
+    if isinstance(saved, list) and isinstance(value, tuple | list) and len(saved) == len(value):
+        pairs = enumerate(zip(saved, value, strict=True))
+        return next(filter(None, (difference(*pair, f"{name}[{i}]") for i, pair in pairs)), None)
+    if saved == (today := described(value)):
+        return None
+    then, now = (x["class"] if isinstance(x, dict) else f"{x!r:.200}" for x in (saved, today))
+    return f"{name} was {then}, and is now {now}"
+
+
+def _argument_difference(
+    saved: dict[str, Any], value: Any, arguments: dict[str, Any], name: str
+) -> str | None:
+    for key, then in saved.items():
+        if key not in arguments:
+            return f"{name}.{key} is unknown to this release"
+        if found := difference(then, arguments[key], f"{name}.{key}"):
+            return found
+    if added := [key for key in arguments if key not in saved]:
+        # An argument that is newer than the file must be as it would be if left out.
+        plain = type(value)(**{key: arguments[key] for key in saved})
+        defaults = {key: described(getattr(plain, key)) for key in added}
+        return _argument_difference(defaults, value, {key: arguments[key] for key in added}, name)
+    return None
+
+
+def _arguments(value: Any) -> dict[str, Any] | None:
+    """What one of the library's objects was made from, if it keeps that in attributes."""
+    if not type(value).__module__.startswith("wmlmc."):
+        return None
+    names = [name for name in inspect.signature(type(value)).parameters if name not in _INCIDENTAL]
+    attributes = getattr(value, "__dict__", {})
+    return {name: attributes[name] for name in names} if set(names) <= set(attributes) else None
+
+
+def probe(hierarchy: Hierarchy) -> dict[str, Any] | None:
+    """A few fixed samples. A name cannot tell whether the user's code has changed; these can."""
+    if hierarchy.verified or not hierarchy.reproducible:
+        return None
+    index = (min(1, hierarchy.max_level),) * hierarchy.dims
+    count = min(_PROBE_SAMPLES, hierarchy.task_size(index, _PROBE_SAMPLES))
+    return _probe_at(hierarchy, index, count)
+
+
+def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy) -> bool:
+    today = _probe_at(hierarchy, tuple(saved["index"]), saved["count"])
+    then, now = np.array(saved["mean"]), np.array(today["mean"])
+    if then.shape != now.shape or abs(saved["cost"] - today["cost"]) > 1e-9 * today["cost"]:
+        return False
+    # Another machine may round differently.
+    if (abs(then - now) <= 1e-9 * abs(then).max(axis=1, keepdims=True)).all():
+        return True
+    if saved["releases"] == today["releases"]:
+        return False
+    warnings.warn(
+        f"cannot confirm that {hierarchy!r} is unchanged: its samples differ from the "
+        f"checkpoint's, but {saved['releases']} may have drawn other random numbers",
+        stacklevel=2,
+    )
+    return True
+
+
+def _probe_at(hierarchy: Hierarchy, index: tuple[int, ...], count: int) -> dict[str, Any]:
+    return {
+        "index": index,
+        "count": count,
+        "cost": float(hierarchy.cost(index)),
+        "mean": hierarchy.sample(Task((0, 0), index, 0, count), 1).basis_mean.tolist(),
+        "releases": f"wmlmc {__version__} with NumPy {np.__version__}",
+    }

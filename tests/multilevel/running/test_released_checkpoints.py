@@ -1,0 +1,109 @@
+"""Files that a release has written must open in every later one. Never regenerate them.
+
+Later releases may plan and round differently, so only the
+stored samples and the final answer are checked.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from embedding_cases import bits, igbm_call, product
+from oracles import assert_within_error, black_scholes, call, merton
+from released_calls import CALLS
+from scipy import stats
+
+import wmlmc
+
+DATA = Path(__file__).parents[2] / "data"
+IGBM_CALL = 3.7567189
+LOCAL_DIGITAL = 0.44024
+
+
+def moments_in(path):
+    nodes = json.loads(path.read_bytes().partition(b"\n")[2])["nodes"]
+    return {tuple(node["index"]): node["moments"] for node in nodes if node["moments"]}
+
+
+@pytest.mark.filterwarnings("ignore:cannot confirm")  # NumPy may change its random streams
+@pytest.mark.parametrize(
+    ("name", "hierarchy", "sampling", "exact"),
+    [
+        ("v1-igbm-random.ckpt", igbm_call(), "random", IGBM_CALL),
+        ("v1-igbm-sobol.ckpt", igbm_call(), "sobol", IGBM_CALL),
+        ("v1-function-two-indices.ckpt", product(2), "random", 1.0),
+    ],
+)
+def test_version_1(name, hierarchy, sampling, exact):
+    estimator = opened_whole(DATA / name, hierarchy)
+    before = estimator.cost
+    result = estimator.run(rmse=0.004)
+    assert (result.converged, result.sampling) == (True, sampling)
+    assert result.cost > before
+    assert 0 < result.rmse <= 0.004
+    assert result.value == pytest.approx(exact, abs=4 * 0.004)
+
+
+def two_date_barrier():
+    """Up and out at 125: the first date by quadrature, the second by Black and Scholes."""
+
+    def second_half(spot):
+        low, high = (call(spot, strike, maturity=0.5) for strike in (100, 125))
+        d2 = (np.log(spot / 125) + 0.03 * 0.5) / (0.2 * 0.5**0.5)
+        return low - high - 25 * np.exp(-0.025) * stats.norm.cdf(d2)
+
+    law = stats.lognorm(0.2 * 0.5**0.5, scale=100 * np.exp(0.03 * 0.5))
+    return np.exp(-0.025) * law.expect(second_half, ub=125)
+
+
+TRUTHS = {
+    "stiff-igbm": (1.72516, 1.7e-3),  # by a PDE, as are the next and the local volatility
+    "heston-asian": (22.50131, 6e-3),
+    "dated-barrier": (two_date_barrier(), 1.5e-3),
+    "local-vol-digital": (LOCAL_DIGITAL, 3e-4),
+    "basket-greeks": (black_scholes(100, 95, 0.04 + 0.09 - 2 * 0.4 * 0.06, 1, 1), 2e-3),
+    "heston-call": (57.7687, 0.1),
+    "rare-jump": (
+        merton(100, 100, 0.2, 0.01, -5, 0, 0.05, 1 / 365) - 100 + 100 * np.exp(-0.05 / 365),
+        3e-4,
+    ),
+    "long-call": (call(sigma=0.3, maturity=30), 0.05),
+    "controlled-asian": (5.7630879, 2e-4),
+    "user-sde": (IGBM_CALL, 6e-3),
+    "user-payoff": (black_scholes(100, 100, 0.025, np.exp(-0.05), np.exp(0.0225 + 0.0125)), 5e-4),
+}
+
+
+@pytest.mark.filterwarnings("ignore:cannot confirm")
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_that_relies_on_defaults_goes_on_to_the_right_answer(name, tmp_path):
+    (model, payoff, options), (exact, rmse) = CALLS[name], TRUTHS[name]
+    path = Path(shutil.copy(DATA / f"v1-{name}.ckpt", tmp_path))
+    opened_whole(path, wmlmc.PathHierarchy(model, payoff, **options))
+    stored = moments_in(path)
+
+    result = wmlmc.price(model, payoff, rmse=rmse, rng=1, checkpoint=path, **options)
+    assert result.converged
+    assert_within_error(result, exact, rmse)
+    counts = {(level.index,): level.samples for level in result.levels}
+    assert all(counts[index] >= saved["count"] for index, saved in stored.items())
+    # The file is now this release's, and the same call still opens it.
+    again = wmlmc.price(model, payoff, rmse=rmse, rng=1, checkpoint=path, **options)
+    assert bits(again) == bits(result)
+
+
+def opened_whole(path, hierarchy):
+    stored = moments_in(path)
+    estimator = wmlmc.Estimator.load(path, hierarchy)
+    loaded = estimator._state.sampled()
+    assert list(loaded) == list(stored)
+    for index, moments in loaded.items():
+        saved = stored[index]
+        assert moments.count == saved["count"]
+        assert moments.basis_mean.tolist() == saved["mean"]
+        for field in ("comoment", "third", "fourth", "replicate_means"):
+            assert np.asarray(getattr(moments, field)).tolist() == saved[field]
+    assert estimator.cost == sum(each["count"] * hierarchy.cost(at) for at, each in stored.items())
+    return estimator

@@ -1,0 +1,179 @@
+import math
+from functools import reduce
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import wmlmc
+from wmlmc.simulators.batch_sums import moments_from_sums
+
+LIMIT = 1.0
+
+
+def power_sums(y, fine):
+    return np.array([x.sum() for x in (y, y**2, y**3, y**4, fine, fine**2)])
+
+
+class Routine:
+    """P_l = offset + LIMIT + Z + 2^-l (1/4 + Z + W) for standard normals Z and W."""
+
+    def __init__(self, seed, offset=0.0, dtype=np.float64):
+        self.rng, self.offset, self.dtype = np.random.default_rng(seed), offset, dtype
+        self.calls, self.values = [], []
+
+    def __call__(self, level, n):
+        z, w = self.rng.standard_normal((2, n))
+        fine, coarse = (
+            self.offset + LIMIT + z + 2.0**-at * (0.25 + z + w) for at in (level, level - 1)
+        )
+        self.calls.append((level, n))
+        self.values.append(np.column_stack([fine, coarse] if level else [fine]))
+        y = fine - coarse if level else fine
+        return power_sums(y, fine).astype(self.dtype), n * 2**level
+
+    def moments(self):
+        return wmlmc.Moments.from_values(np.concatenate(self.values))
+
+
+@pytest.mark.parametrize("level", [0, 1, 12])
+def test_single_samples_give_exact_moments(level):
+    routine = Routine(1)
+    found = wmlmc.sample_level(wmlmc.GilesHierarchy(routine, calls=32, batch=1), level, 101)
+    for name in ("count", "basis_mean", "comoment", "third", "fourth"):
+        np.testing.assert_allclose(getattr(found, name), getattr(routine.moments(), name), 1e-9)
+
+
+def test_batches_keep_all_but_the_cross_moment_exactly():
+    routine = Routine(2)
+    found = wmlmc.sample_level(wmlmc.GilesHierarchy(routine, batch=20), 2, 20_011)
+    truth = routine.moments()
+    assert found.count == truth.count == 20_011
+    assert max(n for _, n in routine.calls) <= 20
+    np.testing.assert_allclose(found.mean, truth.mean, 1e-12)
+    np.testing.assert_allclose(found.comoment[0].diagonal(), truth.comoment[0].diagonal(), 1e-10)
+    np.testing.assert_allclose([found.third, found.fourth], [truth.third, truth.fourth], 1e-9)
+    np.testing.assert_allclose(found.comoment, truth.comoment, 0.06)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(
+    st.integers(0, 1000),
+    st.lists(st.lists(st.integers(1, 9), min_size=1, max_size=6), min_size=1, max_size=3),
+    st.sampled_from([0.0, 1e-9, 1.0]),
+    st.sampled_from([0.0, -1.0, 1.0]),
+    st.sampled_from([0.0, 1e9]),
+)
+def test_covariance_is_semidefinite(seed, tasks, noise, slope, offset):
+    rng = np.random.default_rng(seed)
+
+    def batch(n):
+        z, w = rng.standard_normal((2, n))
+        return power_sums(slope * z + noise * w, offset + z)
+
+    parts = [
+        moments_from_sums(np.array([batch(n) for n in counts]), np.array(counts, float), True)
+        for counts in tasks
+    ]
+    (fine, cross), (_, correction) = reduce(wmlmc.Moments.merge, parts).comoment[0]
+    assert min(fine, correction) >= 0
+    assert cross**2 <= fine * correction * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("offset", "dtype"), [(1e9, np.float64), (1e4, np.float32)])
+def test_variance_survives_cancellation(offset, dtype):
+    hierarchy = wmlmc.GilesHierarchy(Routine(3, offset, dtype), calls=1024)
+    origin = wmlmc.sample_level(hierarchy, 0, 20_000)
+    assert origin.cov[0, 0] == pytest.approx(5, rel=0.2)
+    assert origin.kurtosis == pytest.approx(3, abs=0.3)
+    exact = np.array([[2.5, 3.5], [3.5, 5.0]])
+    assert wmlmc.sample_level(hierarchy, 1, 20_000).cov == pytest.approx(exact, rel=0.2)
+
+
+def test_error_bar_matches_the_spread():
+    results = [
+        wmlmc.estimate(wmlmc.GilesHierarchy(Routine(seed), calls=32), rmse=0.03, levels=1)
+        for seed in range(120)
+    ]
+    errors = np.array([result.value for result in results]) - (LIMIT + 0.25 / 2)
+    reported = np.array([result.standard_error for result in results])
+    assert reported.max() <= 0.03
+    assert 0.78 < math.sqrt(np.mean((errors / reported) ** 2)) < 1.25
+    assert abs(errors.mean()) < 4 * 0.03 / math.sqrt(len(errors))
+
+
+def test_adaptive_run_reaches_the_limit_and_weights_pay():
+    plain, weighted = (
+        wmlmc.estimate(wmlmc.GilesHierarchy(Routine(4), bias_decay=2), rmse=5e-3, method=method)
+        for method in ("mlmc", "wmlmc")
+    )
+    assert weighted.converged
+    assert abs(weighted.value - LIMIT) < 4 * 5e-3
+    assert 2.5e-3 < weighted.rmse <= 5e-3
+    assert weighted.cost < plain.cost
+
+
+def test_a_constant_has_no_variance():
+    def constant(level, n):
+        return power_sums(np.full(n, 0.0 if level else 0.1), np.full(n, 0.1)), n
+
+    result = wmlmc.estimate(wmlmc.GilesHierarchy(constant, scale=0), rmse=1e-9)
+    assert result.value == pytest.approx(0.1, rel=1e-14)
+    assert result.standard_error < 1e-15
+
+
+def test_cost_is_learnt_once():
+    routine = Routine(5)
+    hierarchy = wmlmc.GilesHierarchy(routine)
+    assert [hierarchy.cost((3,)), hierarchy.cost((3,))] == [8, 8]
+    assert len(routine.calls) == 1
+
+
+def test_a_reused_array_and_further_sums_are_accepted():
+    routine, shared = Routine(6), np.zeros((1, 8))
+
+    def refilling(level, n):
+        shared[0, :6], cost = routine(level, n)
+        return shared, cost
+
+    found = wmlmc.sample_level(wmlmc.GilesHierarchy(refilling), 1, 50)
+    np.testing.assert_allclose(found.cov, routine.moments().cov)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda sums, cost: sums, r"must return \(sums, cost\)"),
+        (lambda sums, cost: (sums[:2], cost), r"must return \(sums, cost\)"),
+        (lambda sums, cost: None, r"must return \(sums, cost\)"),
+        (lambda sums, cost: (sums * np.nan, cost), "finite sums"),
+        (lambda sums, cost: (sums[::-1], cost), "in that order"),
+        (lambda sums, cost: (sums, 0), "cost at level 2 must be finite and > 0"),
+        (lambda sums, cost: 1 / 0, "raised ZeroDivisionError"),
+    ],
+)
+def test_faults_name_the_level(spoil, message):
+    routine = Routine(7)
+
+    def faulty(level, n):
+        return spoil(*routine(level, n)) if level == 2 else routine(level, n)
+
+    with pytest.raises(ValueError, match=message) as caught:
+        wmlmc.estimate(wmlmc.GilesHierarchy(faulty), rmse=0.1)
+    assert "level 2" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "option", [{"calls": 2}, {"batch": 0}, {"bias_decay": 1}, {"max_level": 0}, {"scale": -1}]
+)
+def test_bad_options_are_named(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))} must"):
+        wmlmc.GilesHierarchy(Routine(0), **option)
+
+
+def test_max_level_is_never_passed():
+    routine = Routine(8)
+    with pytest.warns(wmlmc.ConvergenceWarning, match="no finer level"):
+        wmlmc.estimate(wmlmc.GilesHierarchy(routine, max_level=2), rmse=0.02)
+    assert max(level for level, _ in routine.calls) == 2
