@@ -1,164 +1,39 @@
 """Weighted multilevel Monte Carlo.
 
-Each name's module is loaded when the name is first used, which keeps `import wmlmc` quick.
+`__init__.pyi` lists the public names, for editors and for this module. Each name's module is
+loaded when the name is first used, which keeps `import wmlmc` quick.
 """
 
+import os
 from importlib import import_module
-from typing import TYPE_CHECKING
+from itertools import pairwise
 
 # Not deferred: threadpoolctl can limit only an OpenMP library that is already loaded.
-import_module("wmlmc._kernels.threads")
+from wmlmc._kernels import threads as _threads  # noqa: F401
+from wmlmc.multilevel import drawing as _drawing
 
-if TYPE_CHECKING:
-    from wmlmc import problems
-    from wmlmc._warnings import InputWarning
-    from wmlmc.config import __version__, get_config, show_config
-    from wmlmc.diagnostics.convergence import Diagnostics, diagnose
-    from wmlmc.multilevel.estimator import Estimator
-    from wmlmc.multilevel.exceptions import (
-        BudgetError,
-        CheckpointError,
-        ConvergenceWarning,
-        CouplingWarning,
-        SamplingError,
-    )
-    from wmlmc.multilevel.hierarchy import Hierarchy
-    from wmlmc.multilevel.index_set import IndexSet
-    from wmlmc.multilevel.moments import Moments
-    from wmlmc.multilevel.one_call import estimate, sample_level
-    from wmlmc.multilevel.result import Estimate, Level, Result
-    from wmlmc.multilevel.running.progress import Progress
-    from wmlmc.multilevel.weights.allocation import Allocation, optimal_weights, unit_weights
-    from wmlmc.multilevel.weights.multi_index import (
-        MultiIndexAllocation,
-        RecursiveAllocation,
-        convex_weights,
-        plain_weights,
-        recursive_weights,
-    )
-    from wmlmc.pricing.curves import PiecewiseConstant
-    from wmlmc.pricing.hierarchy import PathHierarchy
-    from wmlmc.pricing.local import CEV, LocalVol
-    from wmlmc.pricing.lognormal import GBM, Merton, MultiGBM
-    from wmlmc.pricing.path_dependent import Asian, Barrier, Lookback, ZeroCouponBond
-    from wmlmc.pricing.path_payoff import PathPayoff
-    from wmlmc.pricing.price import price
-    from wmlmc.pricing.reverting import CIR, IGBM, Heston
-    from wmlmc.pricing.sde import SDE
-    from wmlmc.pricing.terminal import AssetOrNothing, Basket, BestOf, Digital, European, WorstOf
-    from wmlmc.simulators.function import FunctionHierarchy
-    from wmlmc.simulators.giles import GilesHierarchy
 
-_HOMES = {
-    "_warnings": ("InputWarning",),
-    "config": ("__version__", "get_config", "show_config"),
-    "diagnostics.convergence": ("Diagnostics", "diagnose"),
-    "multilevel.exceptions": (
-        "BudgetError",
-        "CheckpointError",
-        "ConvergenceWarning",
-        "CouplingWarning",
-        "SamplingError",
-    ),
-    "multilevel.one_call": ("estimate", "sample_level"),
-    "multilevel.estimator": ("Estimator",),
-    "simulators.function": ("FunctionHierarchy",),
-    "simulators.giles": ("GilesHierarchy",),
-    "multilevel.hierarchy": ("Hierarchy",),
-    "multilevel.index_set": ("IndexSet",),
-    "multilevel.moments": ("Moments",),
-    "multilevel.weights.multi_index": (
-        "MultiIndexAllocation",
-        "RecursiveAllocation",
-        "convex_weights",
-        "plain_weights",
-        "recursive_weights",
-    ),
-    "multilevel.running.progress": ("Progress",),
-    "multilevel.result": ("Estimate", "Level", "Result"),
-    "multilevel.weights.allocation": ("Allocation", "optimal_weights", "unit_weights"),
-    "pricing.curves": ("PiecewiseConstant",),
-    "pricing.hierarchy": ("PathHierarchy",),
-    "pricing.local": ("CEV", "LocalVol"),
-    "pricing.lognormal": ("GBM", "Merton", "MultiGBM"),
-    "pricing.path_dependent": ("Asian", "Barrier", "Lookback", "ZeroCouponBond"),
-    "pricing.path_payoff": ("PathPayoff",),
-    "pricing.price": ("price",),
-    "pricing.reverting": ("CIR", "IGBM", "Heston"),
-    "pricing.sde": ("SDE",),
-    "pricing.terminal": ("AssetOrNothing", "Basket", "BestOf", "Digital", "European", "WorstOf"),
-}
+def _read_homes() -> dict[str, str]:
+    with open(os.path.join(os.path.dirname(__file__), "__init__.pyi"), encoding="utf-8") as stub:
+        imports = [
+            statement.replace("(", " ").split() for statement in stub.read().split("from ")[1:]
+        ]
+    return {name: words[0] for words in imports for name, after in pairwise(words) if after == "as"}
 
-__all__ = [
-    "CEV",
-    "CIR",
-    "GBM",
-    "IGBM",
-    "SDE",
-    "Allocation",
-    "Asian",
-    "AssetOrNothing",
-    "Barrier",
-    "Basket",
-    "BestOf",
-    "BudgetError",
-    "CheckpointError",
-    "ConvergenceWarning",
-    "CouplingWarning",
-    "Diagnostics",
-    "Digital",
-    "Estimate",
-    "Estimator",
-    "European",
-    "FunctionHierarchy",
-    "GilesHierarchy",
-    "Heston",
-    "Hierarchy",
-    "IndexSet",
-    "InputWarning",
-    "Level",
-    "LocalVol",
-    "Lookback",
-    "Merton",
-    "Moments",
-    "MultiGBM",
-    "MultiIndexAllocation",
-    "PathHierarchy",
-    "PathPayoff",
-    "PiecewiseConstant",
-    "Progress",
-    "RecursiveAllocation",
-    "Result",
-    "SamplingError",
-    "WorstOf",
-    "ZeroCouponBond",
-    "__version__",
-    "convex_weights",
-    "diagnose",
-    "estimate",
-    "get_config",
-    "optimal_weights",
-    "plain_weights",
-    "price",
-    "problems",
-    "recursive_weights",
-    "sample_level",
-    "show_config",
-    "unit_weights",
-]
+
+_HOMES = _read_homes()
+__all__ = sorted(_HOMES)
+_drawing.plotter = lambda subject: import_module("wmlmc.diagnostics.plots").plot(subject)
 
 
 def __dir__() -> list[str]:
     return __all__
 
 
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> object:
-        if name == "problems":
-            return import_module("wmlmc.problems")
-        for module, names in _HOMES.items():
-            if name in names:
-                value = globals()[name] = getattr(import_module(f"wmlmc.{module}"), name)
-                return value
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
         raise AttributeError(f"module 'wmlmc' has no attribute {name!r}")
+    if _HOMES[name] == __name__:
+        return import_module(f"wmlmc.{name}")
+    value = globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return value

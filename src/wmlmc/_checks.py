@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import wraps
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 FloatArray: TypeAlias = NDArray[np.float64]
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
 
 MAX_ENTRIES = 1 << 20
 """In a sequence, such as dates or strikes."""
@@ -157,3 +160,25 @@ def increasing(name: str, entries: tuple[float, ...]) -> tuple[float, ...]:
 def settle(instance: object, **checked: Any) -> None:
     """Replace the fields of a frozen dataclass by their checked values."""
     vars(instance).update(checked)
+
+
+def function_name(function: Any) -> str:
+    """A name without the memory address that a function's `repr` has."""
+    return str(getattr(function, "__qualname__", type(function).__qualname__))
+
+
+def named_options(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """Make a mistyped option's error list the real ones."""
+    code = function.__code__
+    known = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+
+    @wraps(function)
+    def checked(*arguments: Parameters.args, **options: Parameters.kwargs) -> Returned:
+        if unknown := [name for name in options if name not in known]:
+            allowed = ", ".join(known[code.co_argcount :])
+            raise TypeError(
+                f"{function.__name__}() takes the options {allowed}; got {unknown[0]!r}"
+            )
+        return function(*arguments, **options)
+
+    return checked

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from wmlmc._kernels import dispatch, threads
-
-__version__ = "0.1.0"
+from wmlmc._version import __version__
 
 
 def get_config() -> dict[str, Any]:

@@ -7,6 +7,7 @@ from embedding_cases import igbm_call, run_python
 
 import wmlmc
 from wmlmc._kernels import threads
+from wmlmc.multilevel import processors
 
 several = pytest.mark.skipif(threads.default_threads() < 2, reason="needs two processors")
 openmp = pytest.mark.skipif(not wmlmc.get_config()["openmp"], reason="built without OpenMP")
@@ -99,7 +100,7 @@ def test_container_quota(tmp_path, monkeypatch, membership, files, expected):
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    quota = threads.cgroup_quota(str(tmp_path / "membership"), str(tmp_path))
+    quota = processors.cgroup_quota(str(tmp_path / "membership"), str(tmp_path))
     assert quota == expected
     monkeypatch.setattr(threads, "_quota", lambda: None)
     unlimited = threads_used()

@@ -6,8 +6,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from kernel_cases import KEY, every_backend, moments_of, program_of, trace
 from numpy.testing import assert_allclose
 

@@ -6,8 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 from catalogue import MATURITY, MODEL_SCHEMES, MODELS, payoffs
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 from contenders.cases import discrete_asian
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from oracles import assert_within_error
 
 import wmlmc

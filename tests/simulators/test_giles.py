@@ -3,8 +3,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import wmlmc
 from wmlmc.simulators.batch_sums import moments_from_sums

@@ -7,7 +7,6 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Task
-from wmlmc.problems import Kuramoto, Zakai
 
 VECTOR_WIDTH: int
 HAS_OPENMP: bool
@@ -24,10 +23,10 @@ class PathKernel(Kernel):
     def __init__(self, program: Program, level: int, callbacks: tuple[int, int] = ...) -> None: ...
 
 class ZakaiKernel(Kernel):
-    def __init__(self, problem: Zakai, corners: Sequence[Index]) -> None: ...
+    def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...
 
 class KuramotoKernel(Kernel):
-    def __init__(self, problem: Kuramoto, corners: Sequence[Index]) -> None: ...
+    def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...
 
 class Job:
     blocks: int

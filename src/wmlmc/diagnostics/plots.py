@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def plot(subject: Result | Diagnostics) -> Figure:
+    return plot_result(subject) if isinstance(subject, Result) else plot_diagnostics(subject)
+
+
 def plot_result(result: Result) -> Figure:
     """Samples, weights and costs by node. Of several outputs, the weights are the first's."""
     value, rmse = _first(result.value), _first(result.rmse)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc.multilevel import display
+from wmlmc.multilevel import display, drawing
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.result import Number
@@ -112,9 +112,8 @@ class Diagnostics:
 
     def plot(self, output: int | str = 0) -> Figure:
         """Convergence, weights and predicted costs of one output. Needs matplotlib."""
-        from wmlmc.diagnostics.plots import plot_diagnostics
-
-        return plot_diagnostics(self.output(output))
+        figure: Figure = drawing.plotter(self.output(output))
+        return figure
 
     def __str__(self) -> str:
         return display.as_text(*self._report())

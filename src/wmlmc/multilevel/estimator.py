@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import os
 import time
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any, Self
 
 from wmlmc import _checks
+from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index, describe, in_order
 from wmlmc.multilevel.error import consistency
 from wmlmc.multilevel.error.assessment import Assessment
@@ -18,6 +17,7 @@ from wmlmc.multilevel.error.outputs import Assessor
 from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning, CouplingWarning
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.index_set import IndexSet
+from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.planning.goal import Goal
 from wmlmc.multilevel.planning.planner import Plan, Planner
 from wmlmc.multilevel.result import Result
@@ -26,8 +26,6 @@ from wmlmc.multilevel.running.execution import Runner, split
 from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
-
-Path = str | os.PathLike[str]
 
 
 class Estimator:
@@ -64,11 +62,11 @@ class Estimator:
         *,
         method: str = "wmlmc",
         sampling: str = "auto",
-        levels: int | Sequence[int] | IndexSet | None = None,
+        levels: Levels = None,
         extrapolate: bool = False,
-        rng: Any = None,
+        rng: Seed = None,
         threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         max_cost: float | None = None,
         progress: bool | Listener = False,
         checkpoint: Path | None = None,
@@ -91,7 +89,7 @@ class Estimator:
             state = resume(checkpoint, hierarchy, state, any_key=rng is None)
         self._adopt(state)
 
-    def run(self, *, rmse: Any = None, budget: float | None = None) -> Result:
+    def run(self, *, rmse: Target = None, budget: float | None = None) -> Result:
         """Sample until every output's root-mean-square error is `rmse`, or `budget` is spent.
 
         Both count the samples of earlier runs. `rmse` may also be a sequence, one a strike or
@@ -111,7 +109,7 @@ class Estimator:
                 self._autosave(self._checkpoint)
         doubts = list(self._doubts(outputs, rmses))
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=_caller_depth())
+            warn(doubt)
         return self._result(outputs, converged=not doubts)
 
     @property
@@ -291,13 +289,3 @@ class Estimator:
             method=state.settings.method,
             sampling=state.settings.sampling,
         )
-
-
-def _caller_depth() -> int:
-    """The `stacklevel` that points a warning at the user's own line."""
-    import inspect
-
-    frame, depth = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("wmlmc."):
-        frame, depth = frame.f_back, depth + 1
-    return depth

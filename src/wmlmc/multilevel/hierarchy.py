@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.processors import available_processors
 
 MAX_LEVEL = 40
 MAX_DIMS = 6
@@ -42,32 +43,39 @@ class Hierarchy(ABC):
     send them to workers, and a checkpoint knows a user's own by its `repr`.
     """
 
+    # What is sampled.
     dims: int = 1
     outputs: tuple[Output, ...] | None = None
     """The first group is the value and the rest are Greeks. None: whatever the samples hold."""
+    labels: tuple[str, ...] = ()
+    """Of the value's entries, if they are separate things, as the trades of a book are."""
     scale: float | None = None
     """`Output.scale` for every output, where `outputs` is None."""
-    exact: bool = False
-    """The origin has no bias, so no other index is needed."""
     deterministic: bool = False
     """Every sample is known to be the same, so a variance of zero can be believed."""
-    verified: bool = False
-    """Coarse means are known to match the fine means below, so a run need not check."""
+
+    # How the levels converge.
+    exact: bool = False
+    """The origin has no bias, so no other index is needed."""
     bias_decay: tuple[float, ...] | None = None
     """The factor by which the bias falls with each level, by direction, where theory gives it."""
     min_level: int = 0
     """The least finest level, in every direction. No decay is believed before its correction and
     the one below, because levels that miss a feature of the problem can agree, and be wrong."""
+    verified: bool = False
+    """Coarse means are known to match the fine means below, so a run need not check."""
+
+    # How to sample it.
     supports_sobol: bool = False
     prefers_sobol: bool = False
     """What `sampling="auto"` does."""
+    pilot: int = 128
+    """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
+    sobol_pilot: int = 128
     threaded: bool = False
     """`sample` spreads one task over `threads` itself."""
     reproducible: bool = True
     """False if `sample` draws from a generator of its own and ignores the task's key."""
-    pilot: int = 128
-    """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
-    sobol_pilot: int = 128
 
     @property
     def max_level(self) -> int:
@@ -77,6 +85,10 @@ class Hierarchy(ABC):
     @property
     def default_max_cost(self) -> float:
         return 1e11 * self.cost((0,) * self.dims)
+
+    def default_threads(self) -> int:
+        """For a `threaded` hierarchy."""
+        return available_processors()
 
     def earlier_forms(self) -> list[Hierarchy]:
         """What the call that made this hierarchy made in earlier releases, where that differs."""

@@ -5,29 +5,44 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import closing
 from functools import reduce
-from typing import Any
 
 from wmlmc import _checks
 from wmlmc.multilevel.estimator import Estimator
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.index_set import as_index
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.result import Result
 from wmlmc.multilevel.running.execution import Runner, draw_key, split
+from wmlmc.multilevel.running.progress import Listener
 from wmlmc.multilevel.running.settings import check_index
 
-ESTIMATE_OPTIONS = ("rmse", "budget", *(Estimator.__init__.__kwdefaults__ or ()))
 
-
+@_checks.named_options
 def estimate(
-    hierarchy: Hierarchy, *, rmse: Any = None, budget: float | None = None, **options: Any
+    hierarchy: Hierarchy,
+    *,
+    rmse: Target = None,
+    budget: float | None = None,
+    method: str = "wmlmc",
+    sampling: str = "auto",
+    levels: Levels = None,
+    extrapolate: bool = False,
+    rng: Seed = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    max_cost: float | None = None,
+    progress: bool | Listener = False,
+    checkpoint: Path | None = None,
+    checkpoint_seconds: float = 60.0,
 ) -> Result:
     """Estimate the hierarchy's limit to `rmse`, or as well as `budget` allows.
 
-    `options` are those of `Estimator`: `method`, `sampling`, `levels`, `extrapolate`, `rng`,
-    `threads`, `executor`, `max_cost`, `progress`, `checkpoint` and `checkpoint_seconds`.
+    `Estimator` explains the other options.
     """
-    return Estimator(hierarchy, **options).run(rmse=rmse, budget=budget)
+    options = dict(locals())
+    del options["rmse"], options["budget"]
+    return Estimator(**options).run(rmse=rmse, budget=budget)
 
 
 def sample_level(
@@ -35,9 +50,9 @@ def sample_level(
     index: int | Sequence[int],
     n: int,
     *,
-    rng: Any = None,
+    rng: Seed = None,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Moments:
     """The moments of `n` pseudo-random samples of one node's coupled values, finest first."""
     runner = Runner(hierarchy, threads, executor)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc.multilevel import display
+from wmlmc.multilevel import display, drawing
 from wmlmc.multilevel.box import Index
 
 if TYPE_CHECKING:
@@ -99,9 +99,8 @@ class Result(Estimate):
 
     def plot(self) -> Figure:
         """Samples, weights and costs by level. Needs matplotlib."""
-        from wmlmc.diagnostics.plots import plot_result
-
-        return plot_result(self)
+        figure: Figure = drawing.plotter(self)
+        return figure
 
     def __str__(self) -> str:
         return display.as_text(*self._report())

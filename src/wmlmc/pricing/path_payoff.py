@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._checks import function_name
 from wmlmc._kernels.program import Contract
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model
 from wmlmc.pricing.payoff import Payoff
-from wmlmc.simulators.function import function_name
 
 
 @dataclass(frozen=True, repr=False)

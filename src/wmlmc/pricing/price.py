@@ -2,23 +2,55 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Sequence
 
-from wmlmc.multilevel.one_call import ESTIMATE_OPTIONS, estimate
+from wmlmc import _checks
+from wmlmc.multilevel.one_call import estimate
+from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.result import Result
+from wmlmc.multilevel.running.progress import Listener
+from wmlmc.pricing.book import Book
 from wmlmc.pricing.hierarchy import OPTIONS, PathHierarchy
 from wmlmc.pricing.model import Model
 from wmlmc.pricing.payoff import Payoff
 
 
-def price(model: Model, payoff: Payoff, *, maturity: float, **options: Any) -> Result:
+@_checks.named_options
+def price(
+    model: Model,
+    payoff: Payoff | Book,
+    *,
+    maturity: float | Sequence[float],
+    rmse: Target = None,
+    budget: float | None = None,
+    greeks: Iterable[str] | None = (),
+    rng: Seed = None,
+    scheme: str | None = None,
+    refinement: int | None = None,
+    base_steps: int | None = None,
+    antithetic: bool | None = None,
+    smoothing: bool | None = None,
+    coupling: str | None = None,
+    control_variate: bool | None = None,
+    engine: str | None = None,
+    backend: str | None = None,
+    method: str = "wmlmc",
+    sampling: str = "auto",
+    levels: Levels = None,
+    extrapolate: bool = False,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    max_cost: float | None = None,
+    progress: bool | Listener = False,
+    checkpoint: Path | None = None,
+    checkpoint_seconds: float = 60.0,
+) -> Result:
     """`estimate(PathHierarchy(model, payoff, maturity=maturity))`, with the options of both.
 
-    Give either `rmse`, the root-mean-square error to reach, or a `budget` of time steps.
+    Give either `rmse`, the root-mean-square error to reach, or a `budget` of time steps. A list of
+    payoffs is priced on the same paths; `maturity` and `rmse` are then one number or one a trade.
+    `PathHierarchy` and `Estimator` explain the other options.
     """
-    for name in options:
-        if name not in OPTIONS and name not in ESTIMATE_OPTIONS:
-            allowed = ", ".join((*ESTIMATE_OPTIONS, *OPTIONS))
-            raise TypeError(f"price() takes the options {allowed}; got {name!r}")
-    described = {name: options.pop(name) for name in OPTIONS if name in options}
-    return estimate(PathHierarchy(model, payoff, maturity=maturity, **described), **options)
+    options = dict(locals())
+    described = {name: options.pop(name) for name in ("model", "payoff", "maturity", *OPTIONS)}
+    return estimate(PathHierarchy(**described), **options)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._checks import FloatArray
+from wmlmc._checks import FloatArray, function_name
 from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
@@ -21,7 +21,6 @@ from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.curves import Curve, columns
 from wmlmc.pricing.labels import by_asset, labelled
 from wmlmc.pricing.model import Model, Survey
-from wmlmc.simulators.function import function_name
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2

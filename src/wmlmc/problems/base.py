@@ -12,6 +12,7 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.runner import run_task
+from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index, box
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
@@ -54,6 +55,9 @@ class Problem(Hierarchy):
     @abstractmethod
     def batch(self, index: Index) -> int:
         """Samples that the twin takes at once."""
+
+    def default_threads(self) -> int:
+        return default_threads()
 
     def block(self, index: Index) -> int:
         """Samples in the kernel's block."""

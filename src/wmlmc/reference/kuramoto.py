@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, box
 
-if TYPE_CHECKING:
-    from wmlmc.problems.kuramoto import Kuramoto
+Kuramoto: TypeAlias = Any
+"""The problem of that name, of which only the parameters are read."""
 
 
 def simulate(problem: Kuramoto, index: Index, count: int, rng: np.random.Generator) -> FloatArray:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, box
 
-if TYPE_CHECKING:
-    from wmlmc.problems.zakai import Zakai
+Zakai: TypeAlias = Any
+"""The problem of that name, of which only the parameters are read."""
 
 BACKGROUND = 1e-150
 """Keeps the far field clear of subnormal numbers, which are very slow."""

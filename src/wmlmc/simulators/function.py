@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._checks import FloatArray
+from wmlmc._checks import FloatArray, function_name
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc.multilevel.box import Index, box, describe
@@ -142,11 +142,6 @@ def uniform_points(task: Task, dimension: int) -> FloatArray:
     cells = task_generator(task).integers(1 << 52, size=(task.count, dimension - leading))
     points[:, leading:] = (cells + 0.5) * 2.0**-52
     return points
-
-
-def function_name(function: Any) -> str:
-    """A name without the memory address that a function's `repr` has."""
-    return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
 def _function(name: str, value: Any) -> Any:

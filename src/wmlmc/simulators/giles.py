@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._checks import FloatArray
+from wmlmc._checks import FloatArray, function_name
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_LEVEL, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.simulators.batch_sums import SUMS, moments_from_sums
-from wmlmc.simulators.function import BATCH, function_name
+from wmlmc.simulators.function import BATCH
 
 PRICING_SAMPLES = 4
 """In the call that learns a level's cost, which may be for a level that is never used."""

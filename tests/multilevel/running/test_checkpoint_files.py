@@ -12,8 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from embedding_cases import IGBM, bits, igbm_call, product, product_cost, product_values
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import wmlmc
 from wmlmc import CheckpointError, Estimator

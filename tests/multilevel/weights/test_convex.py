@@ -3,8 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from box_models import KINDS, hierarchy, model, root_work, totals
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.linalg import block_diag, null_space
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits

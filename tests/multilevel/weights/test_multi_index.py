@@ -4,8 +4,7 @@ import math
 import numpy as np
 import pytest
 from box_models import KINDS, hierarchy, model, raw, totals
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.optimize import minimize
 
 from wmlmc.multilevel.box import box

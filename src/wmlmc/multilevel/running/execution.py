@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.threads import MAX_THREADS, default_threads
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.processors import MAX_THREADS
 from wmlmc.multilevel.running.audit import Audit
 from wmlmc.multilevel.running.workers import Pool
 
@@ -83,7 +83,7 @@ class Runner:
             # Only on request: a user's simulator need not be safe to call from several threads.
             yield from _on_threads(hierarchy, tasks, threads)
         else:
-            threads = threads or (default_threads() if hierarchy.threaded else 1)
+            threads = threads or (hierarchy.default_threads() if hierarchy.threaded else 1)
             for task in tasks:
                 yield task, hierarchy.sample(task, threads)
 

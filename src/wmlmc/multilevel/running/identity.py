@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc.config import __version__
+from wmlmc._checks import function_name
+from wmlmc._version import __version__
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
-from wmlmc.simulators.function import function_name
 
 _INCIDENTAL = ("backend", "jit")
 """Arguments that change the samples by rounding alone."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wmlmc.config import __version__
+from wmlmc._version import __version__
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
 

@@ -1,0 +1,57 @@
+"""The public names."""
+
+from wmlmc import problems as problems
+from wmlmc._version import __version__ as __version__
+from wmlmc._warnings import InputWarning as InputWarning
+from wmlmc.config import get_config as get_config, show_config as show_config
+from wmlmc.diagnostics.convergence import Diagnostics as Diagnostics, diagnose as diagnose
+from wmlmc.multilevel.estimator import Estimator as Estimator
+from wmlmc.multilevel.exceptions import (
+    BudgetError as BudgetError,
+    CheckpointError as CheckpointError,
+    ConvergenceWarning as ConvergenceWarning,
+    CouplingWarning as CouplingWarning,
+    SamplingError as SamplingError,
+)
+from wmlmc.multilevel.hierarchy import Hierarchy as Hierarchy
+from wmlmc.multilevel.index_set import IndexSet as IndexSet
+from wmlmc.multilevel.moments import Moments as Moments
+from wmlmc.multilevel.one_call import estimate as estimate, sample_level as sample_level
+from wmlmc.multilevel.result import Estimate as Estimate, Level as Level, Result as Result
+from wmlmc.multilevel.running.progress import Progress as Progress
+from wmlmc.multilevel.weights.allocation import (
+    Allocation as Allocation,
+    optimal_weights as optimal_weights,
+    unit_weights as unit_weights,
+)
+from wmlmc.multilevel.weights.multi_index import (
+    MultiIndexAllocation as MultiIndexAllocation,
+    RecursiveAllocation as RecursiveAllocation,
+    convex_weights as convex_weights,
+    plain_weights as plain_weights,
+    recursive_weights as recursive_weights,
+)
+from wmlmc.pricing.curves import PiecewiseConstant as PiecewiseConstant
+from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
+from wmlmc.pricing.local import CEV as CEV, LocalVol as LocalVol
+from wmlmc.pricing.lognormal import GBM as GBM, Merton as Merton, MultiGBM as MultiGBM
+from wmlmc.pricing.path_dependent import (
+    Asian as Asian,
+    Barrier as Barrier,
+    Lookback as Lookback,
+    ZeroCouponBond as ZeroCouponBond,
+)
+from wmlmc.pricing.path_payoff import PathPayoff as PathPayoff
+from wmlmc.pricing.price import price as price
+from wmlmc.pricing.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
+from wmlmc.pricing.sde import SDE as SDE
+from wmlmc.pricing.terminal import (
+    AssetOrNothing as AssetOrNothing,
+    Basket as Basket,
+    BestOf as BestOf,
+    Digital as Digital,
+    European as European,
+    WorstOf as WorstOf,
+)
+from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
+from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy

@@ -1,0 +1,3 @@
+"""The release, apart from `config` so that reading it loads nothing."""
+
+__version__ = "0.2.0"
