@@ -55,3 +55,4 @@ from wmlmc.pricing.terminal import (
 )
 from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
 from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy
+from wmlmc.multilevel.hierarchy import Technique as Technique

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, Self
 
 from wmlmc import _checks
@@ -15,7 +16,7 @@ from wmlmc.multilevel.error import consistency
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.outputs import Assessor
 from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning, CouplingWarning
-from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.hierarchy import Hierarchy, Recipe, Request, Task
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.planning.goal import Goal
@@ -26,6 +27,10 @@ from wmlmc.multilevel.running.execution import Runner, split
 from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
+
+WORTH_IMPROVING = 12
+"""Times the pilot's cost. A shorter run could not repay the trials and a second pilot."""
+TRIAL_STREAM = 0x9E3779B97F4A7C15
 
 
 class Estimator:
@@ -115,7 +120,8 @@ class Estimator:
     @property
     def cost(self) -> float:
         """Of all the samples taken so far."""
-        return sum(node.taken * self._assessor.cost(at) for at, node in self._state.nodes.items())
+        nodes, cost = self._state.nodes, self._assessor.cost
+        return self._state.trial_cost + sum(node.taken * cost(at) for at, node in nodes.items())
 
     def save(self, path: Path) -> None:
         """Write a checkpoint, atomically."""
@@ -158,8 +164,9 @@ class Estimator:
     def _adopt(self, state: State) -> None:
         settings = state.settings
         self._state = state
+        self._sampled = self._runner.hierarchy = state.followed(self.hierarchy)
         self._sobol = settings.sampling == "sobol"
-        self._assessor = Assessor(self.hierarchy, settings.method, settings.extrapolate)
+        self._assessor = Assessor(self._sampled, settings.method, settings.extrapolate)
         self._planner = Planner(self._assessor, self._sobol, adaptive=settings.levels is None)
 
     def _begin(self, goal: Goal) -> None:
@@ -173,9 +180,8 @@ class Estimator:
             }
             state.goal = str(goal)
         if not state.nodes:
-            self._order(
-                self._planner.first_round(state.settings.levels, goal.budget, self.max_cost)
-            )
+            levels, budget = state.settings.levels, goal.budget - state.trial_cost
+            self._order(self._planner.first_round(levels, budget, self.max_cost))
 
     def _pursue(
         self, goal: Goal, listener: Listener | None
@@ -185,20 +191,49 @@ class Estimator:
             self._collect(listener, projected)
             nodes = self._state.sampled()
             outputs = self._assessor.assess(nodes)
-            rmses = goal.rmses(output_groups(self.hierarchy, nodes))
-            plan = self._planner.plan(outputs, rmses, goal.budget)
+            rmses = goal.rmses(output_groups(self._sampled, nodes))
+            if self._state.recipe is None and self._improved(outputs, rmses, goal):
+                continue
+            plan = self._planner.plan(outputs, rmses, goal.budget - self._state.trial_cost)
             if not plan.counts:
                 return outputs, rmses
             self._check_cost(plan, goal, outputs)
             self._order(plan.counts)
             projected = plan.projected_cost
 
+    def _improved(self, outputs: list[Assessment], rmses: list[float] | None, goal: Goal) -> bool:
+        """After the pilot, ask once for a cheaper way to the same limit, and start again on it."""
+        state, hierarchy = self._state, self.hierarchy
+        settings, recipe, cost = state.settings, Recipe(), 0.0
+        # Fixed levels name the quantity to estimate, and a recipe may change what a level means.
+        if hierarchy.improvable and settings.levels is None and settings.method != "mc":
+            rmses, projected = self._planner.projection(outputs, rmses, goal.budget)
+            projected = min(projected, self.max_cost or math.inf)
+            if projected > WORTH_IMPROVING * self.cost or hierarchy.has_own_controls:
+                recipe, cost = hierarchy.improve(
+                    Request(
+                        (settings.key[0], settings.key[1] ^ TRIAL_STREAM),
+                        self._sobol,
+                        settings.method == "wmlmc",
+                        [output.value(output.coefficients) for output in outputs],
+                        rmses,
+                        projected,
+                        self._runner.threads or hierarchy.default_threads(),
+                    )
+                )
+        if not recipe:
+            state.recipe, state.trial_cost = recipe, cost
+            return False
+        self._adopt(replace(state, nodes={}, recipe=recipe, trial_cost=self.cost + cost))
+        self._begin(goal)
+        return True
+
     def _order(self, counts: dict[Index, int]) -> None:
         nodes = dict(self._state.nodes)
         for index, count in counts.items():
             node = nodes.get(index, Node(None, 0, 0))
             wanted = count - node.taken
-            size = self.hierarchy.task_size(index, wanted)
+            size = self._sampled.task_size(index, wanted)
             if self._state.settings.cross_fitted:  # an even number of equal tasks
                 size = -(-wanted // (2 * -(-wanted // (2 * size))))
             nodes[index] = node._replace(ordered=count, task_size=size)
@@ -232,9 +267,10 @@ class Estimator:
         limit = self.max_cost
         if limit is None:
             # A budget says what the user is willing to spend.
-            limit = math.inf if goal.budget < math.inf else self.hierarchy.default_max_cost
+            limit = math.inf if goal.budget < math.inf else self._sampled.default_max_cost
         counts = {index: node.taken for index, node in self._state.nodes.items()} | plan.counts
         after = sum(count * self._assessor.cost(index) for index, count in counts.items())
+        after += self._state.trial_cost
         # A pilot's projection can be far too high under Sobol sampling, but not a later one's.
         hopeless = plan.projected_cost > 10 * limit and self.cost > 1e-3 * limit
         if hopeless or max(after, plan.least_cost) > limit:
@@ -251,7 +287,7 @@ class Estimator:
         self, outputs: list[Assessment], rmses: list[float] | None
     ) -> Iterator[ConvergenceWarning]:
         nodes = self._state.sampled()
-        if not self.hierarchy.verified:
+        if not self._sampled.verified:
             for index, score in consistency.mismatches(nodes).items():
                 if score > consistency.MISMATCH:
                     yield CouplingWarning(
@@ -263,8 +299,8 @@ class Estimator:
                 f"every sample of outputs {blind} was zero, so their error is unknown: "
                 "give the hierarchy a `scale`, the size of a rare outcome"
             )
-        yield from map(ConvergenceWarning, self.hierarchy.doubts())
-        finest, least = describe(list(nodes)[-1]), self.hierarchy.min_level
+        yield from map(ConvergenceWarning, self._sampled.doubts())
+        finest, least = describe(list(nodes)[-1]), self._sampled.min_level
         targets = [rmse * rmse for rmse in rmses or ()]
         if any(map(self._planner.forecaster.misses, outputs, targets)):
             yield ConvergenceWarning(
@@ -280,11 +316,12 @@ class Estimator:
     def _result(self, outputs: list[Assessment], converged: bool) -> Result:
         state = self._state
         return build_result(
-            self.hierarchy,
+            self._sampled,
             state.sampled(),
             outputs,
             self._assessor.values(outputs, state.sampled(), state.halves()),
             converged=converged,
+            cost=self.cost,
             seconds=state.seconds,
             method=state.settings.method,
             sampling=state.settings.sampling,

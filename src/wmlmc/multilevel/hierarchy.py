@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.moments import Moments
@@ -36,6 +36,34 @@ class Output(NamedTuple):
     """The size of a rare outcome that the samples may have missed, if one is known."""
 
 
+Recipe: TypeAlias = dict[str, Any]
+"""How to sample the same limit for less. It is plain data, which a checkpoint keeps."""
+
+
+class Request(NamedTuple):
+    """What a run knows when, after its pilot, it asks for a `Recipe`."""
+
+    key: tuple[int, int]
+    """For trial samples. The run's own never use it."""
+    sobol: bool
+    weighted: bool
+    """If not, each weight must be 0 or 1."""
+    values: list[float]
+    rmses: list[float]
+    """Each output's rough value, and the error that it is to reach."""
+    projected_cost: float
+    """Of going on without a recipe. Trials should take a small share of it."""
+    threads: int
+
+
+class Technique(NamedTuple):
+    """Something that a recipe uses, as a result shows it."""
+
+    name: str
+    weight: Any = None
+    """Of a control: a number, or one for each output."""
+
+
 class Hierarchy(ABC):
     """Coupled approximations of one expectation, at every index.
 
@@ -53,6 +81,9 @@ class Hierarchy(ABC):
     """`Output.scale` for every output, where `outputs` is None."""
     deterministic: bool = False
     """Every sample is known to be the same, so a variance of zero can be believed."""
+
+    techniques: tuple[Technique, ...] = ()
+    """What its recipe uses, if it follows one."""
 
     # How the levels converge.
     exact: bool = False
@@ -72,6 +103,10 @@ class Hierarchy(ABC):
     pilot: int = 128
     """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
     sobol_pilot: int = 128
+    improvable: bool = False
+    """A long run should call `improve`."""
+    has_own_controls: bool = False
+    """So should a short one, because the user has named something to use."""
     threaded: bool = False
     """`sample` spreads one task over `threads` itself."""
     reproducible: bool = True
@@ -89,6 +124,17 @@ class Hierarchy(ABC):
     def default_threads(self) -> int:
         """For a `threaded` hierarchy."""
         return available_processors()
+
+    def improve(self, request: Request) -> tuple[Recipe, float]:
+        """A recipe, empty if nothing would pay, and the cost of the trials that it took.
+
+        It must depend on the request alone, and on its `threads` not at all.
+        """
+        return {}, 0.0
+
+    def following(self, recipe: Recipe) -> Hierarchy:
+        """The hierarchy of the same limit that a recipe of `improve` describes."""
+        raise ValueError(f"{self!r} follows no recipe, got {recipe!r:.200}")
 
     def earlier_forms(self) -> list[Hierarchy]:
         """What the call that made this hierarchy made in earlier releases, where that differs."""

@@ -11,6 +11,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc.multilevel import display, drawing
 from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.hierarchy import Technique
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,6 +81,8 @@ class Result(Estimate):
     greeks: dict[str, Estimate]
     method: str
     sampling: str
+    techniques: tuple[Technique, ...] = ()
+    """The controls and other means that the run chose, after its pilot."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
@@ -93,6 +96,10 @@ class Result(Estimate):
             "levels": [
                 {name: display.json_ready(entry) for name, entry in vars(level).items()}
                 for level in self.levels
+            ],
+            "techniques": [
+                {"name": name, "weight": display.json_ready(weight)}
+                for name, weight in self.techniques
             ],
             "greeks": {name: greek.to_dict() for name, greek in self.greeks.items()},
         }
@@ -134,6 +141,12 @@ class Result(Estimate):
             rows = [row for name, each in estimates.items() for row in _rows(name, each)]
             tables.append([["output", "value", "std error", "bias"], *rows])
         first = " [0]" if np.ndim(self.value) else ""
+        if self.techniques:
+            rows = [
+                [name, "" if weight is None else f"{np.ravel(weight)[0]:.4f}"]
+                for name, weight in self.techniques
+            ]
+            tables.append([["using", "weight" + first], *rows])
         name = "level" if isinstance(self.levels[0].index, int) else "index"
         heads = [head + first for head in ("mean", "variance", "weight")]
         tables.append([[name, "samples", "cost", *heads], *map(_level_row, self.levels)])

@@ -121,6 +121,16 @@ class Planner:
         counts = self._next_counts(first, forecast, spent, budget)
         return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
 
+    def projection(
+        self, outputs: Sequence[Assessment], rmses: list[float] | None, budget: float
+    ) -> tuple[list[float], float]:
+        """Each output's target, and the rough cost of reaching them on today's nodes."""
+        if rmses is None:
+            return list(map(math.sqrt, self.forecaster.affordable(outputs, budget))), budget
+        targets = [(output, rmse * rmse) for output, rmse in zip(outputs, rmses, strict=True)]
+        short = [pair for pair in targets if self.forecaster.misses(*pair)]
+        return rmses, self.forecaster.forecast(short, HOPE).cost if short else 0.0
+
     def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
         """Pilots of the levels without which small corrections cannot be believed."""
         first, hierarchy = outputs[0], self.hierarchy

@@ -40,9 +40,12 @@ def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
         "extrapolate": settings.extrapolate,
         "goal": state.goal,
         "seconds": state.seconds,
+        "recipe": state.recipe,
+        "trial_cost": state.trial_cost,
         "nodes": [_node_data(index, node) for index, node in state.nodes.items()],
     }
-    sealed_file.write(file, json.dumps(data).encode() + b"\n")
+    # A reader that knows no recipes would take their samples for plain ones.
+    sealed_file.write(file, json.dumps(data).encode() + b"\n", version=2 if state.recipe else 1)
 
 
 def write_or_warn(
@@ -62,8 +65,9 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
         checkpoint_checks.check_layout(data)
         state = _state(data)
         if not (difference := identity.difference(data["problem"], hierarchy)):
-            checkpoint_checks.check_run(state, hierarchy)
-    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+            sampled = state.followed(hierarchy)
+            checkpoint_checks.check_run(state, sampled)
+    except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
         raise CheckpointError(
             f"{path} is corrupt: its body is malformed ({error!r:.400})"
         ) from None
@@ -71,7 +75,7 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
         difference = f"{hierarchy!r} has the same name, but gives other values or costs"
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
-    if not checkpoint_checks.round_is_plausible(state, hierarchy):
+    if not checkpoint_checks.round_is_plausible(state, sampled):
         state.goal = ""  # so that the next run plans afresh, as it does for another target
     return state
 
@@ -151,7 +155,9 @@ def _state(data: dict[str, Any]) -> State:
     probe = data["probe"] and {
         key: data["probe"][key] for key in ("index", "count", "cost", "mean", "releases")
     }
-    return State(settings, nodes, data["goal"], data["seconds"], probe)
+    # A file from before recipes keeps its samples, and so follows none.
+    recipe, trial_cost = data.get("recipe", {}), float(data.get("trial_cost", 0))
+    return State(settings, nodes, data["goal"], data["seconds"], probe, recipe, trial_cost)
 
 
 def _moments(data: dict[str, Any]) -> Moments:

@@ -6,6 +6,7 @@ raises `ValueError` or `TypeError` with the name of the part at fault.
 
 from __future__ import annotations
 
+import json
 import re
 from typing import Any
 
@@ -34,6 +35,9 @@ def check_layout(data: Any) -> None:
     _keys("the body", data, problem=dict | str, probe=dict | None, key=list, levels=list | None)
     _keys("the body", data, method=str, sampling=str, extrapolate=bool, goal=str, nodes=list)
     _checks.real("seconds", data["seconds"], at_least=0)
+    _checks.real("trial_cost", data.get("trial_cost", 0), at_least=0)
+    _require(isinstance(data.get("recipe"), dict | None), "the recipe", "an object")
+    json.dumps(data.get("recipe"), allow_nan=False)
     _check_nesting(data["problem"], 0)
     words = [word for word in data["key"] if re.fullmatch("[0-9a-f]{16}", str(word))]
     _require(len(data["key"]) == len(words) == 2, "key", "two words of 16 hexadecimal digits")

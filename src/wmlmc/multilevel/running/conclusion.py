@@ -54,7 +54,7 @@ def build_result(
     )
     return Result(
         **vars(estimates.pop("value")),
-        cost=sum(level.cost for level in levels),
+        techniques=hierarchy.techniques,
         levels=levels,
         greeks=estimates,
         **run,

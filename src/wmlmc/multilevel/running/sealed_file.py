@@ -15,7 +15,7 @@ from pathlib import Path
 from wmlmc.multilevel.exceptions import CheckpointError
 
 MAGIC = b"wmlmc-checkpoint"
-VERSION = 1
+VERSION = 2
 RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 """On Windows, a virus scanner or an indexer holds a new file open for a moment."""
 _TAG_DIGITS = 12
@@ -25,7 +25,7 @@ class RefusedRename(PermissionError):
     """The file could be written, but not put in its place."""
 
 
-def write(path: Path, body: bytes) -> None:
+def write(path: Path, body: bytes, version: int = 1) -> None:
     """Replace the file in one step, so that a crash leaves the old checkpoint or the new."""
     target = path.resolve()  # a link stays a link
     scratch = target.with_name(_scratch_name(target.name, os.urandom(_TAG_DIGITS // 2).hex()))
@@ -33,7 +33,7 @@ def write(path: Path, body: bytes) -> None:
         with open(scratch, "xb") as file:
             with suppress(OSError):
                 shutil.copymode(target, scratch)
-            file.write(b"%s %d %d %s\n%s" % (MAGIC, VERSION, len(body), _digest(body), body))
+            file.write(b"%s %d %d %s\n%s" % (MAGIC, version, len(body), _digest(body), body))
             file.flush()
             _flush_to_disk(file.fileno())
         _rename(scratch, target)
@@ -68,7 +68,7 @@ def read(path: Path) -> bytes:
         body = file.read()
     if not header.endswith(b"\n") and not body:
         raise CheckpointError(f"{path} is truncated: it ends within its header")
-    if len(fields) != 4 or fields[1] != b"%d" % VERSION or not fields[2].isdigit():
+    if len(fields) != 4 or fields[1] not in (b"1", b"2") or not fields[2].isdigit():
         raise CheckpointError(f"{path} is corrupt: its header is malformed")
     if len(body) < int(fields[2]):
         raise CheckpointError(f"{path} is truncated: it has {len(body)} of {int(fields[2])} bytes")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.multilevel.hierarchy import Hierarchy, Recipe
 from wmlmc.multilevel.moments import Moments
 
 
@@ -50,6 +51,14 @@ class State:
     seconds: float = 0.0
     probe: dict[str, Any] | None = None
     """What a checkpoint knows the user's code by, once one has been written or read."""
+    recipe: Recipe | None = None
+    """What the samples follow. None until the pilot has been judged."""
+    trial_cost: float = 0.0
+    """Spent on finding the recipe, and in no node."""
+
+    def followed(self, hierarchy: Hierarchy) -> Hierarchy:
+        """The hierarchy that is sampled, when the user gave this one."""
+        return hierarchy.following(self.recipe) if self.recipe else hierarchy
 
     def add(self, index: Index, moments: Moments) -> None:
         node = self.nodes[index]
