@@ -41,12 +41,19 @@ if TYPE_CHECKING:
     from wmlmc.pricing.hierarchy import PathHierarchy
     from wmlmc.pricing.local import CEV, LocalVol
     from wmlmc.pricing.lognormal import GBM, Merton, MultiGBM
-    from wmlmc.pricing.path_dependent import Asian, Barrier, Lookback, ZeroCouponBond
-    from wmlmc.pricing.path_payoff import PathPayoff
+    from wmlmc.pricing.payoffs.path_dependent import Asian, Barrier, Lookback, ZeroCouponBond
+    from wmlmc.pricing.payoffs.path_payoff import PathPayoff
+    from wmlmc.pricing.payoffs.terminal import (
+        AssetOrNothing,
+        Basket,
+        BestOf,
+        Digital,
+        European,
+        WorstOf,
+    )
     from wmlmc.pricing.price import price
     from wmlmc.pricing.reverting import CIR, IGBM, Heston
     from wmlmc.pricing.sde import SDE
-    from wmlmc.pricing.terminal import AssetOrNothing, Basket, BestOf, Digital, European, WorstOf
 
 _HOMES = {
     "config": ("__version__", "get_config", "show_config"),
@@ -79,12 +86,19 @@ _HOMES = {
     "pricing.hierarchy": ("PathHierarchy",),
     "pricing.local": ("CEV", "LocalVol"),
     "pricing.lognormal": ("GBM", "Merton", "MultiGBM"),
-    "pricing.path_dependent": ("Asian", "Barrier", "Lookback", "ZeroCouponBond"),
-    "pricing.path_payoff": ("PathPayoff",),
+    "pricing.payoffs.path_dependent": ("Asian", "Barrier", "Lookback", "ZeroCouponBond"),
+    "pricing.payoffs.path_payoff": ("PathPayoff",),
     "pricing.price": ("price",),
     "pricing.reverting": ("CIR", "IGBM", "Heston"),
     "pricing.sde": ("SDE",),
-    "pricing.terminal": ("AssetOrNothing", "Basket", "BestOf", "Digital", "European", "WorstOf"),
+    "pricing.payoffs.terminal": (
+        "AssetOrNothing",
+        "Basket",
+        "BestOf",
+        "Digital",
+        "European",
+        "WorstOf",
+    ),
 }
 
 __all__ = [

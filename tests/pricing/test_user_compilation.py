@@ -17,7 +17,7 @@ import wmlmc
 from wmlmc import PathPayoff, SamplingError
 from wmlmc._kernels.user import assembly, callbacks, jitted
 from wmlmc._kernels.user.symbols import Graph
-from wmlmc._kernels.user.tracing import traced
+from wmlmc.expressions.tracing import traced
 
 DATES = [0.25, 0.5, 0.75, 1.0]
 VOLATILITY = 0.2

@@ -15,7 +15,7 @@ from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.compiled import CompiledEngine
-from wmlmc.pricing.control import can_control, control_for
+from wmlmc.pricing.controls.geometric import can_control, control_for
 from wmlmc.pricing.curves import columns, on_intervals
 from wmlmc.pricing.expectations import rare_outcome, weak_order
 from wmlmc.pricing.greeks import checked_greeks, scenarios

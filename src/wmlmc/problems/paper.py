@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from wmlmc.pricing.hierarchy import PathHierarchy
 from wmlmc.pricing.lognormal import GBM
 from wmlmc.pricing.model import Model
-from wmlmc.pricing.path_dependent import Asian
 from wmlmc.pricing.payoff import Payoff
+from wmlmc.pricing.payoffs.path_dependent import Asian
+from wmlmc.pricing.payoffs.terminal import Digital, European
 from wmlmc.pricing.reverting import CIR, IGBM
-from wmlmc.pricing.terminal import Digital, European
 
 
 class PaperCase(NamedTuple):

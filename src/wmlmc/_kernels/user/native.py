@@ -23,7 +23,7 @@ from wmlmc._kernels.user.calls import is_jitted
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc._kernels.user.step import Coefficient, Rows
 from wmlmc._kernels.user.symbols import Graph, Symbol, real, select
-from wmlmc._kernels.user.tracing import traceable, traced
+from wmlmc.expressions.tracing import traceable, traced
 
 PROBE_LANES = 256
 PROBE_SPREAD = 0.4

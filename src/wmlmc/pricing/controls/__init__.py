@@ -1,0 +1,1 @@
+"""Control variates: expressions of known mean to subtract from a payoff."""
