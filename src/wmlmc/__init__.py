@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from wmlmc.pricing.hierarchy import PathHierarchy
     from wmlmc.pricing.local import CEV, LocalVol
     from wmlmc.pricing.lognormal import GBM, Merton, MultiGBM
+    from wmlmc.pricing.path import Path
+    from wmlmc.pricing.payoff import Payoff
     from wmlmc.pricing.payoffs.path_dependent import Asian, Barrier, Lookback, ZeroCouponBond
     from wmlmc.pricing.payoffs.path_payoff import PathPayoff
     from wmlmc.pricing.payoffs.terminal import (
@@ -86,6 +88,8 @@ _HOMES = {
     "pricing.hierarchy": ("PathHierarchy",),
     "pricing.local": ("CEV", "LocalVol"),
     "pricing.lognormal": ("GBM", "Merton", "MultiGBM"),
+    "pricing.path": ("Path",),
+    "pricing.payoff": ("Payoff",),
     "pricing.payoffs.path_dependent": ("Asian", "Barrier", "Lookback", "ZeroCouponBond"),
     "pricing.payoffs.path_payoff": ("PathPayoff",),
     "pricing.price": ("price",),
@@ -134,8 +138,10 @@ __all__ = [
     "Moments",
     "MultiGBM",
     "MultiIndexAllocation",
+    "Path",
     "PathHierarchy",
     "PathPayoff",
+    "Payoff",
     "PiecewiseConstant",
     "Progress",
     "RecursiveAllocation",

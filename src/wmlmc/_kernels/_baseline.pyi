@@ -1,10 +1,12 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Program
+from wmlmc.expressions.code import Code
+from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.problems import Kuramoto, Zakai
@@ -21,7 +23,9 @@ class Kernel:
     noise_rows: int
 
 class PathKernel(Kernel):
-    def __init__(self, program: Program, level: int, callbacks: tuple[int, int] = ...) -> None: ...
+    def __init__(
+        self, program: Program, level: int, addresses: Mapping[Call, int] | None = ...
+    ) -> None: ...
 
 class ZakaiKernel(Kernel):
     def __init__(self, problem: Zakai, corners: Sequence[Index]) -> None: ...
@@ -49,4 +53,5 @@ def random_bits(
 def normals(
     key: tuple[int, int], index: Sequence[int], start: int, count: int, repeats: int = ...
 ) -> FloatArray: ...
+def run_code(code: Code, inputs: ArrayLike, scalars: Sequence[float] = ...) -> FloatArray: ...
 def evaluate(function: str, arguments: ArrayLike) -> FloatArray: ...

@@ -3,7 +3,8 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport exp, expm1, log, sqrt
+from libc cimport math as libm
+from libc.math cimport INFINITY, exp, expm1, log, sqrt
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset
@@ -12,6 +13,7 @@ from wmlmc._kernels.simd cimport *
 
 import numpy as np
 
+from wmlmc._kernels import observations
 from wmlmc._kernels.directions import reversed_directions
 
 include "vecmath.pyx"
@@ -19,12 +21,12 @@ include "streams.pyx"
 include "sobol.pyx"
 include "welford.pyx"
 include "blocks.pyx"
+include "machine.pyx"
 include "plan.pyx"
 include "noise.pyx"
 include "steppers.pyx"
 include "square_root.pyx"
 include "observers.pyx"
-include "payoffs.pyx"
 include "catalogue.pyx"
 include "paths.pyx"
 include "zakai.pyx"

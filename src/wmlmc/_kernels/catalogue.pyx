@@ -1,13 +1,4 @@
-# The names by which a Program picks its parts.
-
-ctypedef void (*Payment)(Step* step, const double* row, double discount, Vec* out) noexcept nogil
-
-cdef struct Watch:  # any may be NULL
-    Action begin
-    Action within_step  # before the step's jumps
-    Action after_step
-    Action on_date
-
+# How a Program picks its parts.
 
 cdef Action find_stepper(str name) except NULL:
     if name == "linear":
@@ -37,51 +28,45 @@ cdef Action find_stepper(str name) except NULL:
     raise KeyError(name)
 
 
-cdef Watch find_watch(str name) except *:
-    if name == "nothing":
-        return Watch(NULL, NULL, NULL, NULL)
-    if name == "fixings":
-        return Watch(NULL, NULL, NULL, add_fixing)
-    if name == "prices":
-        return Watch(NULL, NULL, NULL, keep_prices)
-    if name == "integral-right":
-        return Watch(NULL, NULL, integrate_right, NULL)
-    if name == "integral-trapezoid":
-        return Watch(begin_integral, NULL, integrate_trapezoid, NULL)
-    if name == "integral-bridge":
-        return Watch(begin_integral, NULL, integrate_bridge, NULL)
-    if name == "barrier-dates":
-        return Watch(begin_barrier, NULL, NULL, check_barrier)
-    if name == "barrier-steps":
-        return Watch(begin_barrier, NULL, check_barrier, NULL)
-    if name == "barrier-bridge":
-        return Watch(begin_barrier, bridge_barrier, check_barrier, NULL)
-    if name == "extremum-dates":
-        return Watch(begin_extremum, NULL, NULL, check_extremum)
-    if name == "extremum-steps":
-        return Watch(begin_extremum, NULL, check_extremum, NULL)
-    if name == "extremum-bridge":
-        return Watch(begin_extremum, bridge_extremum, check_extremum, NULL)
-    raise KeyError(name)
-
-
-cdef Action find_settlement(str name) except NULL:
-    if name == "terminal":
-        return settle_terminal
-    if name == "average":
-        return settle_average
-    if name == "bond":
-        return settle_bond
-    if name == "barrier":
-        return settle_barrier
-    if name == "extremum":
-        return settle_extremum
-    if name == "floating":
-        return settle_floating
-    if name == "basket":
-        return settle_basket
-    if name == "ranked":
-        return settle_ranked
-    if name == "user":
-        return settle_user
-    raise KeyError(name)
+cdef Observer find_observer(watch, program) except *:
+    cdef Observer made
+    seen, rows = watch.observation, watch.rows
+    cdef bint bridged = seen.rule is observations.Rule.BRIDGE
+    cdef Hook check = NULL
+    memset(&made, 0, sizeof(Observer))
+    made.asset, made.until = seen.asset, watch.until
+    if type(seen) is observations.Price:
+        made.own.price = PriceRows(rows["value"], seen.log)
+        made.on_date = keep_price
+    elif type(seen) is observations.Forecast:
+        made.own.forecast = ForecastRows(rows["centre"], rows["variance"])
+        made.on_date = keep_forecast
+    elif type(seen) is observations.Sum:
+        made.own.sum = SumRows(rows["total"], -1, seen.log)
+        made.begin, made.on_date = begin_sum, add_fixing
+    elif type(seen) is observations.Integral:
+        made.own.sum = SumRows(rows["total"], rows["last"], seen.log)
+        made.begin, made.after_step = begin_integral, integrate_right
+        if bridged:
+            made.after_step = integrate_bridge
+        elif seen.rule is observations.Rule.TRAPEZOID:
+            made.after_step = integrate_trapezoid
+    elif type(seen) is observations.Barrier:
+        made.own.barrier = BarrierRows(
+            rows["alive"], rows.get("discount", -1), seen.side, program.dynamics.stepped(seen.level)
+        )
+        made.begin, made.within_step, check = begin_barrier, bridge_barrier, check_barrier
+    elif type(seen) is observations.Extremum:
+        made.own.extremum = ExtremumRows(rows["value"], seen.side)
+        made.begin, made.within_step, check = begin_extremum, bridge_extremum, check_extremum
+        made.finish = finish_extremum
+    else:
+        raise KeyError(seen)
+    if check:
+        made.on_date = check
+        if not bridged:
+            made.within_step = NULL
+        # A bridge has seen the end of the step, unless a jump follows it.
+        if not bridged or program.dynamics.jumps:
+            made.after_step = check
+    return made

@@ -143,7 +143,7 @@ cdef void coarsen_area(
     """The coarse bridge's area: the fine bridges' areas, and the polygon through their ends."""
     cdef double unit = 1.0 / (parts * sqrt(<double>parts)), lever
     cdef const Vec* draw
-    cdef Py_ssize_t i, row = plan.payoff_row * n
+    cdef Py_ssize_t i, row = plan.area_row * n
     cdef int part
     fill(out + row, 0.0, n)
     for part in range(parts):

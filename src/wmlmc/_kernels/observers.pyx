@@ -1,88 +1,154 @@
-# What payoffs remember of a path. Each observer updates the rows `step.memory` and knows no model.
+# What payoffs remember of a path. Each observer updates its own rows, and knows no model.
 #
 # Between two simulated points, row 0 is taken to be a Brownian bridge with volatility `step.vol`.
 # A coarse step is cut at the fine times by the fine path's noise. The pieces then describe the same
 # bridge as the uncut step does one level down, which is what keeps the sum telescoping.
 
-cdef inline Vec price_of(const Plan* plan, Vec x) noexcept nogil:
-    if plan.logarithmic:
-        return vexp(x)
-    return x
+cdef struct PriceRows:
+    int value
+    bint log
+
+cdef struct ForecastRows:
+    int centre, variance
+
+cdef struct SumRows:
+    int total
+    int last  # an integrand at the last point
+    bint log
+
+cdef struct BarrierRows:
+    int alive  # the probability of no hit so far
+    int discount  # the discount factor at the hit, if any; -1 if no payoff reads it
+    double side, level
+
+cdef struct ExtremumRows:
+    int least  # of side * state, until `finish_extremum` makes it a price
+    double side
+
+cdef union OwnRows:
+    PriceRows price
+    ForecastRows forecast
+    SumRows sum
+    BarrierRows barrier
+    ExtremumRows extremum
+
+cdef struct Observer
+
+ctypedef void (*Hook)(const Observer* observer, Step* step) noexcept nogil
+
+cdef struct Observer:  # any hook may be NULL
+    Hook begin, on_date, finish
+    Hook within_step, after_step  # before and after the step's jumps
+    Py_ssize_t until  # it watches the steps of this many base intervals
+    int asset
+    OwnRows own
 
 
-cdef const Vec* averaged(Step* step, Py_ssize_t n) noexcept nogil:
-    """The price, or its logarithm for a geometric average. May use the scratch rows."""
+cdef inline Vec* observed(Step* step, int row) noexcept nogil:
+    return step.observed + row * step.stride
+
+
+cdef inline void convert(const Plan* plan, Vec* out, const Vec* x, Py_ssize_t n) noexcept nogil:
+    """From the logarithm that a model steps to the price, or the other way."""
     cdef Py_ssize_t i
-    if step.plan.logarithmic == step.plan.geometric:
-        return step.state
-    if step.plan.logarithmic:
-        exp_row(step.scratch, step.state, n)
+    if plan.logarithmic:
+        exp_row(out, x, n)
     else:
         for i in range(n):  # an Euler step can leave a price below zero
-            step.scratch[i] = vlog(vmax(splat(TINY), step.state[i]))
-    return step.scratch
+            out[i] = vlog(vmax(splat(TINY), x[i]))
 
 
-cdef void add_fixing(Step* step) noexcept nogil:
-    """Memory: the sum; and in row 2, the control variate's."""
-    cdef double weight = step.date_weight
+cdef const Vec* read_asset(Step* step, int asset, bint log, Vec* room) noexcept nogil:
+    """The price or its logarithm. Observers of one asset are neighbours, and share the work."""
+    cdef const Vec* x = step.state + asset * step.n
+    if step.plan.logarithmic == log:
+        return x
+    if step.converted_asset != asset:
+        convert(step.plan, room, x, step.n)
+        step.converted, step.converted_asset = room, asset
+    return step.converted
+
+
+cdef void keep_price(const Observer* observer, Step* step) noexcept nogil:
+    cdef Vec* kept = observed(step, observer.own.price.value)
+    cdef const Vec* price = read_asset(step, observer.asset, observer.own.price.log, kept)
+    if price != kept:
+        copy(kept, price, step.n)
+
+
+cdef void keep_forecast(const Observer* observer, Step* step) noexcept nogil:
+    cdef Vec* centre = observed(step, observer.own.forecast.centre)
+    cdef Py_ssize_t i
+    copy(observed(step, observer.own.forecast.variance), step.unseen, step.n)
+    copy(centre, step.state, step.n)
+    if step.drawn:
+        for i in range(step.n):
+            centre[i] -= step.drawn[i]
+
+
+cdef void begin_sum(const Observer* observer, Step* step) noexcept nogil:
+    fill(observed(step, observer.own.sum.total), 0.0, step.n)
+
+
+cdef void add_fixing(const Observer* observer, Step* step) noexcept nogil:
+    cdef double weight = step.weight
     cdef Py_ssize_t i, n = step.n
-    cdef const Vec* x = step.state
-    cdef const Vec* fixing = averaged(step, n)
-    cdef Vec* sums = step.memory
+    cdef const Vec* fixing = read_asset(step, observer.asset, observer.own.sum.log, step.spare)
+    cdef Vec* sums = observed(step, observer.own.sum.total)
     for i in range(n):
         sums[i] += weight * fixing[i]
-    if step.plan.control_scale:
-        for i in range(n):
-            sums[2 * n + i] += weight * x[i]
 
 
-cdef void begin_integral(Step* step) noexcept nogil:
-    """Memory: integral, integrand at the last point, control variate's integral."""
-    fill(step.memory + step.n, (<const double*>averaged(step, 1))[0], step.n)
+cdef void begin_integral(const Observer* observer, Step* step) noexcept nogil:
+    cdef Vec start = step.state[observer.asset * step.n]
+    if step.plan.logarithmic != observer.own.sum.log:
+        convert(step.plan, &start, &start, 1)
+    fill(observed(step, observer.own.sum.last), (<double*>&start)[0], step.n)
+    begin_sum(observer, step)
 
 
-cdef void integrate_right(Step* step) noexcept nogil:
-    step.date_weight = step.h
-    add_fixing(step)
+cdef void integrate_right(const Observer* observer, Step* step) noexcept nogil:
+    step.weight = step.h
+    add_fixing(observer, step)
 
 
-cdef void integrate_trapezoid(Step* step) noexcept nogil:
+cdef void integrate_trapezoid(const Observer* observer, Step* step) noexcept nogil:
     cdef double half = 0.5 * step.h
-    cdef Vec* last = step.memory + step.n
-    cdef const Vec* ends = averaged(step, step.n)
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        step.memory[i] += half * (last[i] + ends[i])
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* ends = read_asset(step, observer.asset, observer.own.sum.log, step.spare)
+    cdef Vec* sums = observed(step, observer.own.sum.total)
+    cdef Vec* last = observed(step, observer.own.sum.last)
+    for i in range(n):
+        sums[i] += half * (last[i] + ends[i])
         last[i] = ends[i]
 
 
-cdef void integrate_bridge(Step* step) noexcept nogil:
+cdef void integrate_bridge(const Observer* observer, Step* step) noexcept nogil:
     """The trapezoid, plus the area under the bridge: a normal of variance vol^2 h^3 / 12."""
-    cdef Plan plan = step.plan[0]
+    cdef bint log = observer.own.sum.log
     cdef double h = step.h, root_h = sqrt(h), to_area = step.sign * sqrt(h / 12.0)
     cdef Py_ssize_t i, n = step.n
-    cdef const Vec* z = step.noise + plan.payoff_row * n
+    cdef const Vec* z = step.noise + step.plan.area_row * n
     cdef const Vec* x = step.state
     cdef const Vec* before = step.before
     cdef const Vec* vols = step.vol
-    cdef const Vec* ends = averaged(step, n)
-    cdef Vec* sums = step.memory
-    cdef Vec* last = sums + n
+    cdef const Vec* ends = read_asset(step, 0, log, step.spare)
+    cdef Vec* sums = observed(step, observer.own.sum.total)
+    cdef Vec* last = observed(step, observer.own.sum.last)
     cdef Vec end, height, bulge, rise, vol
+    if step.plan.logarithmic == log:
+        for i in range(n):
+            sums[i] += h * (0.5 * (before[i] + x[i]) + to_area * vols[i] * z[i])
+        return
     for i in range(n):
         end, vol = ends[i], vols[i]
         height, bulge = 0.5 * (last[i] + end), to_area * vol * z[i]
-        if plan.logarithmic == plan.geometric:
-            height += bulge
-        elif plan.geometric:
+        if log:
             height += 2.0 * bulge / (vmax(vabs(before[i]) + vabs(x[i]), root_h * vabs(vol)) + TINY)
         else:
             # The exponential of a bridge lies above its chord for its variance, below for its rise.
             rise = x[i] - before[i]
-            height *= (12.0 + 12.0 * bulge + h * vol * vol) / (12.0 + rise * rise)
-            if plan.control_scale:
-                sums[2 * n + i] += h * (before[i] + 0.5 * rise + bulge)
+            height *= (12.0 + 12.0 * bulge + h * vol * vol) * reciprocal(12.0 + rise * rise)
         sums[i] += h * height
         last[i] = end
 
@@ -104,29 +170,36 @@ cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
     return left, right
 
 
-cdef inline const Vec* payoff_noise(Step* step, int part) noexcept nogil:
-    return step.draws + (part * step.plan.noise_rows + step.plan.payoff_row) * step.n
+cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:
+    return step.draws + (part * step.plan.noise_rows + row) * step.n
 
 
 cdef inline double discount_at(Step* step, double time) noexcept nogil:
     return step.discount * exp(-step.rate * (time - step.discount_time))
 
 
-cdef void begin_barrier(Step* step) noexcept nogil:
-    """Memory: the probability of no hit so far, and the discount factor at the hit, if any."""
-    fill(step.memory, 1.0, step.n)
+cdef void begin_barrier(const Observer* observer, Step* step) noexcept nogil:
+    fill(observed(step, observer.own.barrier.alive), 1.0, step.n)
+    if observer.own.barrier.discount >= 0:
+        fill(observed(step, observer.own.barrier.discount), 0.0, step.n)
+    if observer.until:
+        check_barrier(observer, step)
 
 
-cdef void check_barrier(Step* step) noexcept nogil:
-    cdef double side = step.plan.side, level = step.plan.level
-    cdef double discount = discount_at(step, step.time + step.h)
-    cdef Vec* alive = step.memory
-    cdef Vec lost
+cdef void check_barrier(const Observer* observer, Step* step) noexcept nogil:
+    cdef BarrierRows own = observer.own.barrier
+    cdef bint timed = own.discount >= 0
+    cdef double discount = discount_at(step, step.time + step.h) if timed else 0.0
     cdef Py_ssize_t i, n = step.n
+    cdef const Vec* x = step.state + observer.asset * n
+    cdef Vec* alive = observed(step, own.alive)
+    cdef Vec* hit = observed(step, own.discount) if timed else NULL
+    cdef Vec lost
     for i in range(n):
-        lost = select(at_most(side * (step.state[i] - level), splat(0.0)), alive[i], splat(0.0))
+        lost = select(at_most(own.side * (x[i] - own.level), splat(0.0)), alive[i], splat(0.0))
         alive[i] -= lost
-        alive[n + i] += discount * lost
+        if timed:
+            hit[i] += discount * lost
 
 
 cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h) noexcept nogil:
@@ -142,10 +215,12 @@ cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h
     return (ratio * early + late) / (ratio + 1.0)
 
 
-cdef void bridge_barrier(Step* step) noexcept nogil:
-    cdef double side = step.plan.side, level = step.plan.level, h = step.h / step.parts
-    cdef bint timed = step.plan.payoff_row >= 0
-    cdef Vec* alive = step.memory
+cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
+    cdef BarrierRows own = observer.own.barrier
+    cdef double side = own.side, level = own.level, h = step.h / step.parts
+    cdef bint timed = own.discount >= 0
+    cdef Vec* alive = observed(step, own.alive)
+    cdef Vec* hit = observed(step, own.discount) if timed else NULL
     cdef Vec* crossings = step.scratch + 2 * step.n
     cdef const Vec* left
     cdef const Vec* right
@@ -166,31 +241,34 @@ cdef void bridge_barrier(Step* step) noexcept nogil:
             lost = alive[i] * crossings[i]
             alive[i] -= lost
             if timed:
-                alive[n + i] += discount * lost * discount_to_hit(
+                hit[i] += discount * lost * discount_to_hit(
                     positive(side * (left[i] - level)), vabs(right[i] - level),
-                    h * step.vol[i] * step.vol[i] + 1e-100, payoff_noise(step, part)[i],
-                    step.rate * h,
+                    h * step.vol[i] * step.vol[i] + 1e-100,
+                    draw_of(step, part, step.plan.passage_row)[i], step.rate * h,
                 )
 
 
-cdef void begin_extremum(Step* step) noexcept nogil:
-    """Memory: the least value of side * row 0 so far."""
-    cdef double side = step.plan.side
-    fill(step.memory, min(side * step.plan.level, side * (<double*>step.state)[0]), step.n)
+cdef void begin_extremum(const Observer* observer, Step* step) noexcept nogil:
+    cdef ExtremumRows own = observer.own.extremum
+    cdef double start = own.side * (<double*>(step.state + observer.asset * step.n))[0]
+    fill(observed(step, own.least), start if observer.until else INFINITY, step.n)
 
 
-cdef void check_extremum(Step* step) noexcept nogil:
-    cdef double side = step.plan.side
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        step.memory[i] = vmin(step.memory[i], side * step.state[i])
-
-
-cdef void bridge_extremum(Step* step) noexcept nogil:
-    """Sample each bridge's extremum by inverting its distribution."""
-    cdef double side = step.plan.side, sign = step.sign, twice_h = 2.0 * step.h / step.parts
+cdef void check_extremum(const Observer* observer, Step* step) noexcept nogil:
+    cdef double side = observer.own.extremum.side
     cdef Py_ssize_t i, n = step.n
-    cdef Vec* least = step.memory
+    cdef const Vec* x = step.state + observer.asset * n
+    cdef Vec* least = observed(step, observer.own.extremum.least)
+    for i in range(n):
+        least[i] = vmin(least[i], side * x[i])
+
+
+cdef void bridge_extremum(const Observer* observer, Step* step) noexcept nogil:
+    """Sample each bridge's extremum by inverting its distribution."""
+    cdef double side = observer.own.extremum.side, sign = step.sign
+    cdef double twice_h = 2.0 * step.h / step.parts
+    cdef Py_ssize_t i, n = step.n
+    cdef Vec* least = observed(step, observer.own.extremum.least)
     cdef Vec* logs = step.scratch + 2 * n
     cdef const Vec* left
     cdef const Vec* right
@@ -199,7 +277,7 @@ cdef void bridge_extremum(Step* step) noexcept nogil:
     cdef int part
     for part in range(step.parts):
         left, right = cut_piece(step, part)
-        uniforms = payoff_noise(step, part)
+        uniforms = draw_of(step, part, step.plan.extremum_row)
         for i in range(n):
             logs[i] = vlog(0.5 + sign * uniforms[i])
         for i in range(n):
@@ -208,10 +286,11 @@ cdef void bridge_extremum(Step* step) noexcept nogil:
             least[i] = vmin(least[i], 0.5 * (side * (left[i] + right[i]) - reach))
 
 
-cdef void keep_prices(Step* step) noexcept nogil:
-    """Memory: every asset's price on every date."""
-    cdef Py_ssize_t vectors = step.plan.assets * step.n
+cdef void finish_extremum(const Observer* observer, Step* step) noexcept nogil:
+    cdef double side = observer.own.extremum.side
+    cdef Py_ssize_t i, n = step.n
+    cdef Vec* least = observed(step, observer.own.extremum.least)
+    for i in range(n):
+        least[i] *= side
     if step.plan.logarithmic:
-        exp_row(step.memory + step.date * vectors, step.state, vectors)
-    else:
-        copy(step.memory + step.date * vectors, step.state, vectors)
+        exp_row(least, least, n)

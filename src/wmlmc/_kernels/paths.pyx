@@ -1,69 +1,75 @@
-# The path kernel: draws noise, steps every coupled path, lets the payoff observe, and settles.
+# The path kernel: draws noise, steps every coupled path, lets observers look, and runs
+# the payoffs' code on what they saw.
 #
 # A sample is a bundle of paths on the same noise. For each scenario (the base case, then the bumps
 # that Greeks need) come the fine paths, then the coarse ones. Antithetic twins are neighbours.
+# An observed row holds a scenario's whole bundle, so that one instruction serves all its paths.
 
 cdef enum:
     DRAWS
     COARSE_NOISE
     PATHS
+    SAVED_PATHS
     SCRATCH
-    VOL
     SKELETON
-    SCENARIO_VALUES
-    MIXED_VALUES
+    OBSERVED
+    VALUES
+    USER_ROWS
+    USER_SCALARS
 
-cdef enum:
-    EVERY_TIME
-    ON_DATES  # and then at maturity
+cdef struct Appointment:
+    const Observer* observer
+    double weight
 
 
 @cython.final
 cdef class PathKernel(Kernel):
-    """One level of a `Program`. `callbacks` are the addresses of the user's step and payoff."""
+    """One level of a `Program`. `addresses` stand in for its `Call`s that have none."""
 
     cdef Plan plan
     cdef Grid grid
     cdef Skeleton skeleton
-    cdef Action stepper, settlement
-    cdef Watch watch
-    cdef Payment payment
-    cdef bint jumps, bridged, needs_vol, smooth_last_step, tilted, coarse_area, fused
-    cdef int parts, signs, fine_paths, bundle, scenarios, path_rows
+    cdef Action stepper
+    cdef bint jumps, bridged, tilted, fused, checks_state
+    cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
     cdef double step_work
-    cdef const double[::1] times, date_counts, table, weights, control_triggers
-    cdef const double[:, ::1] starts, rates, terms, mix, control_means
-    cdef double[:, :, ::1] discounts  # [scenario, EVERY_TIME or ON_DATES, time]
-    cdef double date_share
+    cdef list owned  # what the pointers below point into
+    cdef Observer* observers  # those that watch steps come first, the longest-lived leading
+    cdef Appointment* appointments
+    cdef Py_ssize_t* agenda  # where each of `Program.agenda`'s moments begins in `appointments`
+    cdef const Routine* payoffs
+    cdef const double[::1] times, table
+    cdef const double[:, ::1] starts, rates, discounts, mix
+    cdef double[:, ::1] scalars  # of the payoffs' code, by scenario
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
 
-    def __init__(self, program, int level, callbacks=(0, 0)):
+    def __init__(self, program, int level, addresses=None):
+        self.owned = []
         self.size = 2 if level else 1
         self.parts = program.refinement if level else 1
         self.signs = 2 if program.antithetic else 1
         self.fine_paths = self.signs * (2 if level and program.swap else 1)
         self.bundle = self.fine_paths + (self.signs if level else 0)
-        self.read_model(program)
-        self.read_payoff(program)
+        self.read_model(program, addresses)
+        self.read_observers(program)
+        self.read_payoffs(program, addresses)
         self.read_grid(program, level)
         self.fused = self.stepper == step_linear and level and self.fine_paths == self.signs == 2
-        self.fused &= not (self.bridged or self.watch.after_step)
-        self.plan.user_step = <UserStep><size_t>callbacks[0]
-        self.plan.user_payoff = <UserPayoff><size_t>callbacks[1]
-        self.outputs = self.mix.shape[0] * self.terms.shape[0]
         self.lanes, self.block = program.lanes(level), program.block(level)
         self.step_work = program.step_work * self.parts
         self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
         self.area_rows[COARSE_NOISE] = self.plan.noise_rows
         self.area_rows[PATHS] = self.scenarios * self.bundle * self.path_rows
-        self.area_rows[SCRATCH], self.area_rows[VOL] = 4, 1
+        if self.continues_after_forecast():
+            self.area_rows[SAVED_PATHS] = self.area_rows[PATHS]
+        self.area_rows[SCRATCH] = 6
         self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.plan.factors
-        self.area_rows[SCENARIO_VALUES] = self.scenarios * self.size
-        self.area_rows[MIXED_VALUES] = self.size
+        self.area_rows[OBSERVED] = self.scenarios * self.bundle * self.payoffs.rows
+        self.area_rows[VALUES] = (self.scenarios + 1) * self.size
 
-    cdef read_model(self, program):
+    cdef read_model(self, program, addresses):
         cdef Plan* plan = &self.plan
         model = program.dynamics
         self.stepper, self.jumps = find_stepper(model.stepper), model.jumps
@@ -72,49 +78,48 @@ cdef class PathKernel(Kernel):
         plan.logarithmic, plan.milstein = model.logarithmic, model.milstein
         plan.assets, plan.reversion, plan.table = model.assets, model.reversion, &self.table[0]
         plan.loading[0], plan.loading[1] = model.loading
-        plan.conditional = program.smoothing == "conditional"
+        plan.conditional = program.conditional
         (
             plan.factors, plan.normal_rows, plan.noise_rows,
-            plan.payoff_row, plan.jump_size_row, plan.jump_count_row,
+            plan.area_row, plan.passage_row, plan.extremum_row,
+            plan.jump_size_row, plan.jump_count_row,
         ) = program.noise
-        self.tilted = program.tilted
+        self.tilted, self.checks_state = program.tilted, program.checks_state
+        self.path_rows = plan.state_rows + program.forecast_rows
+        for affine, code in enumerate(program.user_steps):
+            plan.user_steps[affine] = load_routine(code, addresses, self.owned)
+            self.area_rows[USER_ROWS] = max(self.area_rows[USER_ROWS], code.rows)
+            self.area_rows[USER_SCALARS] += len(code.scalars) // LANE_STEP + 1
 
-    cdef read_payoff(self, program):
-        cdef Plan* plan = &self.plan
-        contract = program.contract
-        self.watch = find_watch(contract.watch)
-        if self.watch.within_step and not self.jumps:
-            self.watch.after_step = NULL  # the bridge has seen the end of the step
-        self.settlement = find_settlement(contract.settlement)
-        self.terms, self.weights, self.mix = contract.terms, contract.weights, program.mix
-        plan.geometric, plan.knock_in = contract.geometric, contract.knock_in
-        plan.direction, plan.side = contract.direction, contract.side
-        plan.level, plan.rebate, plan.weights = program.level, contract.rebate, &self.weights[0]
-        self.path_rows = plan.state_rows + program.memory_rows
-        self.bridged, self.coarse_area = contract.bridged, contract.watch == "integral-bridge"
-        self.smooth_last_step = program.smoothing == "last-step"
-        self.needs_vol = self.bridged or self.stepper == step_user
-        if program.smoothing:
-            plan.law, self.payment = LOGNORMAL if plan.logarithmic else NORMAL, pay_expected
-        elif self.settlement == settle_barrier:
-            plan.law, self.payment = KNOWN, pay_if_live
-        elif program.control:
-            plan.law, self.payment = KNOWN, pay_controlled
-            plan.control_scale = program.control.scale
-            plan.control_pays_average = program.control.pays_average
-            self.control_means = program.control.means
-            self.control_triggers = program.control.triggers
-        else:
-            plan.law, self.payment = KNOWN, pay
+    cdef read_observers(self, program):
+        cdef Py_ssize_t number, moment, moments = 2 * len(program.times), count = 0
+        cdef dict agenda = program.agenda
+        self.observer_count, self.bridged = len(program.watches), program.bridges
+        self.observers = <Observer*>allocate(self.observer_count * sizeof(Observer), self.owned)
+        for number, watch in enumerate(program.watches):
+            self.observers[number] = find_observer(watch, program)
+            self.watchers += self.observers[number].until > 0
+        self.agenda = <Py_ssize_t*>allocate((moments + 1) * sizeof(Py_ssize_t), self.owned)
+        self.appointments = <Appointment*>allocate(
+            program.appointments * sizeof(Appointment), self.owned
+        )
+        for moment in range(moments):
+            for number, weight in agenda.get(moment, ()):
+                self.appointments[count] = Appointment(self.observers + number, weight)
+                count += 1
+            self.agenda[moment + 1] = count
+
+    cdef read_payoffs(self, program, addresses):
+        cdef int scenario
+        self.payoffs = load_routine(program.code, addresses, self.owned)
+        self.scalars, self.mix = program.scalars(), program.mix
+        self.outputs = self.mix.shape[0] * self.payoffs.output_count
+        for scenario in range(self.scenarios):
+            run_prologue(self.payoffs, &self.scalars[scenario, 0])
 
     cdef read_grid(self, program, level):
-        self.times, self.date_counts, self.rates = program.times, program.date_counts, program.rates
-        self.date_share = 1.0 / max(1, len(program.contract.dates))
-        self.discounts = np.empty((self.scenarios, 2, self.times.shape[0] + 1))
-        for scenario in range(self.scenarios):
-            self.fill_discounts(scenario)
+        self.times, self.rates, self.discounts = program.times, program.rates, program.discounts
         self.grid = Grid(&self.times[0], self.times.shape[0] - 1, program.refinement ** level)
-        self.plan.maturity = self.times[self.grid.intervals]
         self.noise_rows = self.grid.intervals * self.grid.steps * self.plan.noise_rows
         bridge = program.bridge(level)
         self.positions, self.order = bridge.positions, bridge.order
@@ -123,28 +128,35 @@ cdef class PathKernel(Kernel):
             self.positions.shape[0] - 1, &self.positions[0], &self.order[0, 0], bridge.covers_extras
         )
 
-    cdef void fill_discounts(self, int scenario) noexcept:
-        cdef double exponent = 0.0, discount = 1.0
-        cdef Py_ssize_t at
-        self.plan.dates = 0
-        for at in range(self.times.shape[0]):
-            if at:
-                exponent += self.rates[scenario, at - 1] * (self.times[at - 1] - self.times[at])
-            discount = self.discounts[scenario, EVERY_TIME, at] = exp(exponent)
-            if self.date_counts[at]:
-                self.discounts[scenario, ON_DATES, self.plan.dates] = discount
-                self.plan.dates += 1
-        self.discounts[scenario, ON_DATES, self.plan.dates] = discount
+    cdef inline bint is_due(self, Py_ssize_t moment) noexcept nogil:
+        return self.agenda[moment + 1] > self.agenda[moment]
+
+    cdef bint continues_after_forecast(self) noexcept:
+        cdef Py_ssize_t boundary
+        for boundary in range(1, self.grid.intervals + 1):
+            if self.is_due(2 * boundary) and self.needs_path_at(boundary):
+                return True
+        return False
+
+    cdef inline bint needs_path_at(self, Py_ssize_t boundary) noexcept nogil:
+        """Whether anything but a forecast reads the paths at this base time, or later."""
+        return self.agenda[2 * self.grid.intervals + 2] > self.agenda[2 * boundary + 1] or (
+            self.watchers and self.observers[0].until >= boundary
+        )
 
     cdef inline void point_at(self, Step* step, Tile* tile, int scenario, int path) noexcept nogil:
-        step.state = tile.area[PATHS] + (scenario * self.bundle + path) * self.path_rows * tile.n
-        step.memory = step.state + self.plan.state_rows * tile.n
+        cdef Py_ssize_t n = tile.n
+        step.state = tile.area[PATHS] + (scenario * self.bundle + path) * self.path_rows * n
+        step.unseen = step.state + self.plan.state_rows * n
+        step.drawn = step.unseen + n if self.path_rows > self.plan.state_rows + 1 else NULL
+        step.observed = tile.area[OBSERVED] + scenario * self.payoffs.rows * step.stride + path * n
+        step.converted_asset = -1
         step.sign = -1.0 if path & (self.signs - 1) else 1.0
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
         step.parameters = &self.parameters[scenario, interval, 0]
         step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
-        step.discount = self.discounts[scenario, EVERY_TIME, interval]
+        step.discount = self.discounts[scenario, interval]
 
     cdef inline void size_step(self, Step* step, double h) noexcept nogil:
         cdef double kappa = self.plan.reversion
@@ -153,33 +165,38 @@ cdef class PathKernel(Kernel):
             step.decay = max(0.0, 1.0 - kappa * step.growth)
 
     cdef void begin(self, Step* step, Tile* tile) noexcept nogil:
-        cdef int scenario, path, row
+        cdef int scenario, path, row, number
+        step.discount = 1.0
         for scenario in range(self.scenarios):
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
                 for row in range(self.plan.state_rows):
                     fill(step.state + row * tile.n, self.starts[scenario, row], tile.n)
-                if self.path_rows > self.plan.state_rows:
-                    fill(step.memory, 0.0, (self.path_rows - self.plan.state_rows) * tile.n)
-                if self.watch.begin:
-                    self.watch.begin(step)
+                fill(step.unseen, 0.0, (self.path_rows - self.plan.state_rows) * tile.n)
+                for number in range(self.observer_count):
+                    if self.observers[number].begin:
+                        self.observers[number].begin(self.observers + number, step)
 
     cdef inline void move(self, Step* step, Tile* tile, double unseen) noexcept nogil:
-        """One step of one path. `unseen` is the variance of the noise left to the payoff."""
+        """One step of one path. `unseen` is the variance of the noise left to a forecast."""
         cdef Py_ssize_t i
-        step.vol = tile.area[VOL] if self.needs_vol or step.affine else NULL
+        cdef int number
+        step.vol = step.spare + tile.n if self.bridged or step.affine else NULL
         if self.bridged:
             copy(step.before, step.state, tile.n)
         self.stepper(step)
         if step.affine:
             for i in range(tile.n):
-                step.memory[i] = unseen * step.vol[i] * step.vol[i]
-        if self.watch.within_step:
-            self.watch.within_step(step)
+                step.unseen[i] = unseen * step.vol[i] * step.vol[i]
+        for number in range(step.watchers):
+            if self.observers[number].within_step:
+                self.observers[number].within_step(self.observers + number, step)
         if self.jumps:
             add_jumps(step)
-        if self.watch.after_step:
-            self.watch.after_step(step)
+        step.converted_asset = -1
+        for number in range(step.watchers):
+            if self.observers[number].after_step:
+                self.observers[number].after_step(self.observers + number, step)
 
     cdef void move_fine(
         self, Step* step, Tile* tile, Py_ssize_t interval, double time, bint smooth
@@ -208,7 +225,7 @@ cdef class PathKernel(Kernel):
             &self.plan, step.draws, self.parts, self.parts - smooth, tilt, tile.n, noise
         )
         cdef int scenario, path
-        if self.coarse_area:
+        if self.plan.area_row >= 0:
             coarsen_area(&self.plan, step.draws, self.parts, tile.n, noise)
         step.noise, step.affine = noise, smooth
         for scenario in range(self.scenarios):
@@ -232,56 +249,82 @@ cdef class PathKernel(Kernel):
             else:
                 step_linear_bundle(fine, coarse, self.parts)
 
-    cdef void observe_date(self, Step* step, Tile* tile, Py_ssize_t boundary) noexcept nogil:
+    cdef inline void move_all(
+        self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval, bint smooth
+    ) noexcept nogil:
+        if self.fused and not (smooth or fine.watchers):
+            self.move_fused(fine, coarse, tile, interval)
+        else:
+            self.move_fine(fine, tile, interval, coarse.time, smooth)
+            if self.size == 2:
+                self.move_coarse(coarse, tile, interval, fine, smooth)
+
+    cdef void move_to_forecast(
+        self, Step* fine, Step* coarse, Step* blank, Tile* tile, Py_ssize_t interval
+    ) noexcept nogil:
+        """End an interval with the last noise unseen. If the paths go on, do it again in full."""
+        cdef Py_ssize_t vectors = self.area_rows[PATHS] * tile.n
+        cdef bint again = self.needs_path_at(interval + 1)
+        cdef int watchers = fine.watchers
+        if again:
+            copy(tile.area[SAVED_PATHS], tile.area[PATHS], vectors)
+        fine.watchers = coarse.watchers = 0
+        self.move_all(fine, coarse, tile, interval, True)
+        self.observe(blank, tile, 2 * interval + 2)
+        fine.watchers = coarse.watchers = watchers
+        fine.affine = coarse.affine = False
+        if again:
+            copy(tile.area[PATHS], tile.area[SAVED_PATHS], vectors)
+            self.move_all(fine, coarse, tile, interval, False)
+
+    cdef void observe(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
+        cdef const Appointment* due
+        cdef Py_ssize_t number
         cdef int scenario, path
-        step.date_weight = self.date_share * self.date_counts[boundary]
-        if not step.date_weight:
+        if not self.is_due(moment):
             return
         for scenario in range(self.scenarios):
-            step.discount = self.discounts[scenario, EVERY_TIME, boundary]
+            step.discount = self.discounts[scenario, moment // 2]
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
-                self.watch.on_date(step)
-        step.date += 1
+                for number in range(self.agenda[moment], self.agenda[moment + 1]):
+                    due = self.appointments + number
+                    step.weight = due.weight
+                    due.observer.on_date(due.observer, step)
 
-    cdef inline void value_scenario(
-        self, Step* step, Tile* tile, int scenario, Py_ssize_t strike, Vec* values
-    ) noexcept nogil:
-        """The discounted fine value, then the coarse."""
-        cdef const double* terms = &self.terms[strike, 0]
-        cdef double discount = self.discounts[scenario, ON_DATES, self.plan.dates]
-        cdef Vec* swapped = tile.area[MIXED_VALUES]
-        cdef Py_ssize_t i
-        if self.plan.control_scale:
-            step.control_mean = self.control_means[scenario, strike]
-            step.control_trigger = self.control_triggers[strike]
-        self.point_at(step, tile, scenario, 0)
-        self.payment(step, terms, discount, values)
-        if self.fine_paths > self.signs:
-            self.point_at(step, tile, scenario, self.signs)
-            self.payment(step, terms, discount, swapped)
-            for i in range(tile.n):
-                values[i] = 0.5 * (values[i] + swapped[i])
-        if self.size == 2:
-            self.point_at(step, tile, scenario, self.fine_paths)
-            self.payment(step, terms, discount, values + tile.n)
-
-    cdef bint settle(self, Step* step, Tile* tile) noexcept nogil:
-        cdef Py_ssize_t i, strike, group, vectors = self.size * tile.n
-        cdef Vec* values = tile.area[SCENARIO_VALUES]
-        cdef Vec* mixed = tile.area[MIXED_VALUES]
-        cdef double weight
-        cdef int scenario, path
+    cdef bint finish(self, Step* step, Tile* tile) noexcept nogil:
+        cdef int scenario, path, number
         for scenario in range(self.scenarios):
-            step.discounts = &self.discounts[scenario, ON_DATES, 0]
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
-                self.settlement(step)
-                if step.failed:
+                if self.checks_state and not all_finite(step.state, self.plan.state_rows * tile.n):
                     return False
-        for strike in range(self.terms.shape[0]):
+                for number in range(self.observer_count):
+                    if self.observers[number].finish:
+                        self.observers[number].finish(self.observers + number, step)
+        return True
+
+    cdef bint settle(self, Tile* tile) noexcept nogil:
+        cdef Py_ssize_t i, output, group, start = 0, end, n = tile.n
+        cdef Py_ssize_t vectors = self.size * n, stride = self.bundle * n
+        cdef Vec* values = tile.area[VALUES]
+        cdef Vec* mixed = values + self.scenarios * vectors
+        cdef Vec* rows
+        cdef double weight
+        cdef int scenario
+        for output in range(self.payoffs.output_count):
+            end = self.payoffs.outputs[output].end
             for scenario in range(self.scenarios):
-                self.value_scenario(step, tile, scenario, strike, values + scenario * vectors)
+                rows = tile.area[OBSERVED] + scenario * self.payoffs.rows * stride
+                if not run_body(
+                    self.payoffs, start, end, &rows, &self.scalars[scenario, 0], stride
+                ):
+                    return False
+                rows += self.payoffs.outputs[output].row * stride
+                average(values + scenario * vectors, rows, self.fine_paths, n)
+                if self.size == 2:
+                    rows += self.fine_paths * n
+                    average(values + scenario * vectors + n, rows, self.signs, n)
             # Greeks mix differences from the base case, so equal values cancel exactly.
             for group in range(1, self.mix.shape[0]):
                 fill(mixed, 0.0, vectors)
@@ -290,10 +333,11 @@ cdef class PathKernel(Kernel):
                     if weight:
                         for i in range(vectors):
                             mixed[i] += weight * (values[scenario * vectors + i] - values[i])
-                record(tile, group * self.terms.shape[0] + strike, mixed)
-            record(tile, strike, values)
-            if not carry_on(tile, self.scenarios * (1.0 if self.plan.law == KNOWN else 8.0)):
+                record(tile, group * self.payoffs.output_count + output, mixed)
+            record(tile, output, values)
+            if not carry_on(tile, self.scenarios * (1.0 + 0.5 * (end - start))):
                 return False
+            start = end
         return True
 
     cdef bint simulate(self, Tile* tile) noexcept nogil:
@@ -302,39 +346,60 @@ cdef class PathKernel(Kernel):
         cdef Py_ssize_t interval
         cdef int64_t group, groups = self.grid.steps // self.parts
         cdef double h
-        cdef bint smooth
+        cdef int watchers = self.watchers
         memset(&blank, 0, sizeof(Step))
         blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
         blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
+        blank.spare, blank.stride = blank.scratch + 3 * tile.n, self.bundle * tile.n
+        blank.user_rows, blank.user_scalars = tile.area[USER_ROWS], <double*>tile.area[USER_SCALARS]
         blank.twin = (self.signs - 1) * self.path_rows * tile.n
         fine = coarse = blank
         coarse.draws, coarse.parts = tile.area[DRAWS], self.parts
         self.begin(&blank, tile)
-        self.observe_date(&blank, tile, 0)
+        self.observe(&blank, tile, 0)
+        self.observe(&blank, tile, 1)
         if tile.sobol:
             draw_skeleton(tile, &self.plan, &self.grid, &self.skeleton, walk.points)
         for interval in range(self.grid.intervals):
             h = (self.times[interval + 1] - self.times[interval]) / self.grid.steps
             self.size_step(&fine, h)
             self.size_step(&coarse, h * self.parts)
+            while watchers and self.observers[watchers - 1].until <= interval:
+                watchers -= 1
+            fine.watchers = coarse.watchers = watchers
             for group in range(groups):
                 draw_steps(
                     tile, &self.plan, &self.grid, &self.skeleton, &walk, h, self.parts,
                     tile.area[DRAWS],
                 )
-                smooth = (
-                    self.smooth_last_step
-                    and interval == self.grid.intervals - 1
-                    and group == groups - 1
-                )
                 coarse.time = self.times[interval] + group * coarse.h
-                if self.fused and not smooth:
-                    self.move_fused(&fine, &coarse, tile, interval)
+                if group == groups - 1 and self.is_due(2 * interval + 2):
+                    self.move_to_forecast(&fine, &coarse, &blank, tile, interval)
                 else:
-                    self.move_fine(&fine, tile, interval, coarse.time, smooth)
-                    if self.size == 2:
-                        self.move_coarse(&coarse, tile, interval, &fine, smooth)
+                    self.move_all(&fine, &coarse, tile, interval, False)
                 if fine.failed or coarse.failed or not carry_on(tile, self.step_work):
                     return False
-            self.observe_date(&blank, tile, interval + 1)
-        return self.settle(&blank, tile)
+            self.observe(&blank, tile, 2 * interval + 3)
+        return self.finish(&blank, tile) and self.settle(tile)
+
+
+cdef inline void average(Vec* out, const Vec* x, int paths, Py_ssize_t n) noexcept nogil:
+    """Of 1, 2 or 4 neighbouring paths."""
+    cdef Py_ssize_t i
+    if paths == 1:
+        copy(out, x, n)
+    elif paths == 2:
+        for i in range(n):
+            out[i] = 0.5 * (x[i] + x[n + i])
+    else:
+        for i in range(n):
+            out[i] = 0.25 * ((x[i] + x[n + i]) + (x[2 * n + i] + x[3 * n + i]))
+
+
+cdef bint all_finite(const Vec* x, Py_ssize_t n) noexcept nogil:
+    cdef Vec even = splat(0.0), odd = splat(0.0)
+    cdef Py_ssize_t i
+    for i in range(0, n, 2):
+        even += 0.0 * x[i]
+        odd += 0.0 * x[i + 1]
+    return total(even + odd) == 0.0

@@ -1,37 +1,15 @@
 # What the parts of the path kernel tell each other. `wmlmc._kernels.program` explains the fields.
 
-ctypedef int (*UserStep)(
-    double time, double h, double scale, int affine,
-    const double* noise, double* state, double* vol, int64_t lanes,
-) noexcept nogil
-ctypedef int (*UserPayoff)(
-    const double* observed, const double* discounts, double* values, int64_t lanes
-) noexcept nogil
-
-cdef enum Law:  # of the underlying, given what was simulated
-    KNOWN
-    NORMAL
-    LOGNORMAL
-
 cdef struct Plan:
-    # The model.
     bint logarithmic, milstein, conditional
     int factors, assets, state_rows
     double reversion
     double[2] loading
     const double* table
-    UserStep user_step
-    # The payoff.
-    bint geometric, knock_in
-    double direction, side, level, rebate, maturity
-    double control_scale  # 0 without a control variate
-    bint control_pays_average
-    const double* weights
-    int dates
-    Law law
-    UserPayoff user_payoff
+    (const Routine*)[2] user_steps  # the usual one, and the affine one
     # One fine step's noise: Brownian factors, other normals, then centred uniforms.
-    int normal_rows, noise_rows, payoff_row, jump_size_row, jump_count_row
+    int normal_rows, noise_rows
+    int area_row, passage_row, extremum_row, jump_size_row, jump_count_row
 
 cdef struct Step:  # one path's move over one step, for every lane
     const Plan* plan
@@ -46,17 +24,24 @@ cdef struct Step:  # one path's move over one step, for every lane
     int parts
     bint affine  # move linearly in the noise, with slope `vol`: the payoff integrates the rest
     Vec* state  # row 0 is the price, or its logarithm
-    Vec* memory  # the payoff's rows
+    Vec* unseen  # the variance of the noise that a forecast integrates
+    Vec* drawn  # the sum of that noise, if a conditional plan draws it for other observers
     Py_ssize_t twin  # how far on the antithetic path's rows are; 0 if there is none
-    Vec* before  # row 0 as the step began, if the payoff watches whole steps
+    Vec* before  # row 0 as the step began, if an observer bridges it
     Vec* scratch  # three rows
     Vec* vol  # where to write row 0's diffusion coefficient; NULL if nothing reads it
-    double rate, discount, discount_time  # the discount factor is known at discount_time
-    double date_weight
-    int date  # how many dates came before
-    const double* discounts  # on the payoff's dates, then at maturity
-    double control_mean, control_trigger
+    Vec* user_rows  # the machine's registers for the user's step
+    double* user_scalars
     bint failed
+    # For observers.
+    Vec* observed  # this path's part of their first row
+    Py_ssize_t stride  # from one of their rows to the next
+    int watchers  # how many of them watch this step
+    double weight  # of the date in a sum
+    double rate, discount, discount_time  # the discount factor is known at discount_time
+    Vec* spare  # a row for `read_asset`
+    const Vec* converted  # what it last worked out
+    int converted_asset  # -1 once that is stale
 
 ctypedef void (*Action)(Step* step) noexcept nogil
 

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels import observations as seen
 from wmlmc._kernels.bridge import Bridge, plan_bridge
+from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc._lazy import lazy
+from wmlmc.expressions.code import Code, compile_graph, row, scalar
+from wmlmc.expressions.expression import JUMPS, Call
+from wmlmc.expressions.graph import Graph
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
 TASK_WORK = 1 << 25
 """Work in a task, in units of about 2 ns. Python has control between tasks."""
+SAME_TIME = 1e-9
+"""Times closer than this share of the horizon are one time."""
 _UNUSED = np.zeros(1)
 _UNUSED.flags.writeable = False
 
@@ -48,48 +57,20 @@ class Dynamics:
     function: Any = None
     """The model itself, if its coefficients are the user's."""
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Contract:
-    """A payoff: what to watch along a path, how to reduce it to one underlying, what to pay."""
-
-    terms: FloatArray
-    """Rows of (strike, slope, cash): past the strike, pay slope * underlying + cash."""
-    direction: float = 1.0
-    """1 if past means above, -1 if below."""
-    watch: str = "nothing"
-    settlement: str = "terminal"
-    dates: tuple[float, ...] = ()
-    geometric: bool = False
-    side: float = 1.0
-    """1 for a down barrier, a minimum or the worst asset; -1 for their opposites."""
-    level: float = math.inf
-    """The barrier, or the extremum so far."""
-    knock_in: bool = False
-    rebate: float = 0.0
-    weights: FloatArray = field(default_factory=lambda: _UNUSED)
-    constant: bool = False
-    """The path makes no difference."""
-    function: Any = None
-    """The payoff itself, if it is the user's."""
-
-    @property
-    def bridged(self) -> bool:
-        return self.watch.endswith("-bridge")
+    def stepped(self, price: float) -> float:
+        """A price in the coordinate that the model steps."""
+        if not self.logarithmic:
+            return price
+        return math.log(price) if price > 0 else -math.inf
 
 
-class Control(NamedTuple):
-    """A payment to subtract where G, `scale` times the geometric average, passes a trigger."""
+class Watch(NamedTuple):
+    """An observation's place in a run."""
 
-    scale: float
-    triggers: FloatArray
-    """One a strike."""
-    pays_average: bool
-    """Whether the contract's terms apply to the arithmetic average itself, or to G."""
-    means: FloatArray
-    """To add back: undiscounted, shape `(scenarios, strikes)`."""
-    remainder: float
-    """The size of a rare outcome with the control, over its size without."""
+    observation: Observation
+    rows: dict[str, int]
+    until: int
+    """It watches the steps of this many base intervals."""
 
 
 class Noise(NamedTuple):
@@ -98,8 +79,11 @@ class Noise(NamedTuple):
     factors: int
     normal_rows: int
     rows: int
-    payoff_row: int
-    """A bridge's area, time of passage or extremum. -1, here and below, if there is none."""
+    area_row: int
+    """Under a bridge. -1, here and below, if there is none."""
+    passage_row: int
+    """When a bridge first touches a barrier."""
+    extremum_row: int
     jump_size_row: int
     jump_count_row: int
 
@@ -109,11 +93,12 @@ class Program:
     """Scenario 0 is the problem itself, and the others are the bumps that Greeks need."""
 
     dynamics: Dynamics
-    contract: Contract
+    payoffs: Graph
+    """Each output is a discounted payment, and `observations` defines its leaves."""
     times: FloatArray
     """The base grid. Level `l` cuts each interval into `refinement ** l` equal steps."""
-    date_counts: FloatArray
-    """How many of the contract's dates fall on each base time."""
+    spots: Sequence[Sequence[float]]
+    """By scenario and asset."""
     starts: FloatArray
     """Shape `(scenarios, state rows)`."""
     parameters: FloatArray
@@ -126,68 +111,137 @@ class Program:
     antithetic: bool
     swap: bool
     """Average each fine path with its twin of Giles and Szpruch."""
-    smoothing: str
-    """"", or what is integrated exactly: the "last-step" or the "conditional" last factor."""
-    control: Control | None = None
+    tilted: bool
+    """Weigh a coarse step's noise by mean reversion."""
+    conditional: bool
+    """Forecasts leave out the whole of the last factor, and not just the last step."""
+    user_steps: tuple[Code, ...] = ()
+    """Of the user's SDE: the usual step, then the affine one if a forecast needs it."""
     tile_lanes: int = 256
 
     @lazy
+    def watches(self) -> list[Watch]:
+        """Those that watch longest lead. The rest go by asset, so that they share its price."""
+        rows: dict[Observation, dict[str, int]] = {}
+        for label in self.payoffs.leaves():
+            if type(label) is Reading:
+                observation = label.observation
+                rows.setdefault(observation, dict.fromkeys(observation.rows, 0))[label.row] = 0
+        watches, taken = [], 0
+        for observation, own in rows.items():
+            for name in own:
+                own[name], taken = taken, taken + 1
+            stepwise = observation.rule is not Rule.DATES
+            watches.append(Watch(observation, own, stepwise and self.boundary(*observation.dates)))
+        return sorted(watches, key=_precedence)
+
+    @lazy
+    def agenda(self) -> dict[int, list[tuple[int, float]]]:
+        """The numbers of the watches that are due, and the date's weight, by moment.
+
+        Moment `2 k + 1` is base time `k`. Moment `2 k` is the same, with the last noise unseen.
+        """
+        agenda: dict[int, list[tuple[int, float]]] = {}
+        for number, (observation, _, _) in enumerate(self.watches):
+            if observation.rule is Rule.DATES:
+                whole = self.conditional or type(observation) is not seen.Forecast
+                weights = getattr(observation, "weights", (1.0,) * len(observation.dates))
+                for date, weight in zip(observation.dates, weights, strict=True):
+                    agenda.setdefault(2 * self.boundary(date) + whole, []).append((number, weight))
+        return agenda
+
+    @lazy
+    def code(self) -> Code:
+        """Its rows begin with the observers', and its scalars with the other leaves."""
+        places: dict[Any, int] = {
+            (watch.observation, name): row(number)
+            for watch in self.watches
+            for name, number in watch.rows.items()
+        }
+        taken = len(places)
+        places.update((label, scalar(k)) for k, label in enumerate(self._known_leaves))
+        return compile_graph(self.payoffs, places, taken)
+
+    def scalars(self) -> FloatArray:
+        """Of the code, before its prologue, with a row for each scenario."""
+        rest = self.code.scalars[len(self._known_leaves) :]
+        return np.array(
+            [
+                [*(self.known(label, scenario) for label in self._known_leaves), *rest, 0.0]
+                for scenario in range(len(self.starts))
+            ]
+        )
+
+    def known(self, label: Any, scenario: int) -> float:
+        """A leaf that is the same on every path."""
+        if type(label) is seen.Discount:
+            return self.discounts.item(scenario, self.boundary(label.time))
+        if type(label) is seen.Spot:
+            return self.spots[scenario][label.asset]
+        return float(label.by_scenario[scenario])
+
+    def boundary(self, time: float) -> int:
+        """The number of a date among the base times."""
+        times = self._times
+        return bisect_left(times, time - SAME_TIME * times[-1], hi=len(times) - 1)
+
+    @lazy
     def noise(self) -> Noise:
-        contract, jumps = self.contract, self.dynamics.jumps
-        factors = self.dynamics.factors - (self.smoothing == "conditional")
-        timed_rebate = contract.rebate != 0 and not contract.knock_in
-        payoff_normal = contract.watch == "integral-bridge" or (contract.bridged and timed_rebate)
-        payoff_uniform = contract.watch == "extremum-bridge"
-        normal_rows = factors + payoff_normal + jumps
-        rows = normal_rows + payoff_uniform + jumps
+        jumps, area, passage, extremum = self.dynamics.jumps, False, False, False
+        for observation, own, _ in self.watches:
+            if observation.rule is Rule.BRIDGE:
+                area |= type(observation) is seen.Integral
+                passage |= "discount" in own
+                extremum |= type(observation) is seen.Extremum
+        factors = self.dynamics.factors - (self.conditional and self.forecast_rows == 1)
+        normal_rows = factors + area + passage + jumps
+        rows = normal_rows + extremum + jumps
         return Noise(
             factors,
             normal_rows,
             rows,
-            factors if payoff_normal else normal_rows if payoff_uniform else -1,
+            factors if area else -1,
+            factors + area if passage else -1,
+            normal_rows if extremum else -1,
             normal_rows - 1 if jumps else -1,
             rows - 1 if jumps else -1,
         )
 
     @lazy
+    def forecast_rows(self) -> int:
+        """Of a path: the variance that is unseen, and the last factor's sum if it is drawn too."""
+        kinds = {type(watch.observation) for watch in self.watches}
+        return (seen.Forecast in kinds) + (self.conditional and len(kinds) > 1)
+
+    @lazy
     def discounts(self) -> FloatArray:
         """Shape `(scenarios, times)`."""
         exponents = np.zeros((len(self.rates), len(self.times)))
-        np.cumsum(self.rates * (self.times[:-1] - self.times[1:]), axis=1, out=exponents[:, 1:])
-        return np.exp(exponents)
+        np.add.accumulate(self.rates * (self.times[:-1] - self.times[1:]), 1, out=exponents[:, 1:])
+        return np.exp(exponents, out=exponents)
 
     @lazy
-    def date_discounts(self) -> FloatArray:
-        """On each distinct date, then at maturity."""
-        return self.discounts.take([*self.date_counts.nonzero()[0], -1], axis=1)
+    def checks_state(self) -> bool:
+        """Whether a path that has become NaN could otherwise go unnoticed."""
+        hiding = (op in JUMPS or op == "call" for op, _, _ in self.payoffs.nodes)
+        barriers = (type(watch.observation) is seen.Barrier for watch in self.watches)
+        return self.dynamics.function is not None or any(hiding) or any(barriers)
 
     @lazy
-    def date_weights(self) -> FloatArray:
-        return self.date_counts / max(1, len(self.contract.dates))
+    def bridges(self) -> int:
+        return sum(watch.observation.rule is Rule.BRIDGE for watch in self.watches)
+
+    @lazy
+    def appointments(self) -> int:
+        return sum(map(len, self.agenda.values()))
 
     @property
-    def level(self) -> float:
-        """The contract's level, in the coordinate that the model steps."""
-        level = self.contract.level
-        if not self.dynamics.logarithmic:
-            return level
-        return math.log(level) if level > 0 else -math.inf
-
-    @property
-    def tilted(self) -> bool:
-        return self.dynamics.forgetful and self.contract.watch == "nothing"
-
-    @property
-    def memory_rows(self) -> int:
-        if self.contract.watch == "prices":
-            return self.dynamics.assets * len(self.contract.dates)
-        if self.control:
-            return 3
-        return 2 if self.smoothing or self.contract.watch != "nothing" else 0
+    def calls(self) -> list[Call]:
+        return [call for code in (self.code, *self.user_steps) for call in code.calls]
 
     @property
     def outputs(self) -> int:
-        return len(self.mix) * len(self.contract.terms)
+        return len(self.mix) * len(self.payoffs.outputs)
 
     @property
     def paths(self) -> int:
@@ -196,8 +250,16 @@ class Program:
 
     @lazy
     def step_work(self) -> float:
-        watching = 1.5 if self.contract.bridged else 0.0
-        return 0.5 * self.noise.rows + 0.75 * self.paths * (self.dynamics.work + watching)
+        return 0.5 * self.noise.rows + 0.75 * self.paths * (self.dynamics.work + 1.5 * self.bridges)
+
+    @lazy
+    def _times(self) -> list[float]:
+        times: list[float] = self.times.tolist()
+        return times
+
+    @lazy
+    def _known_leaves(self) -> list[Any]:
+        return [label for label in self.payoffs.leaves() if type(label) is not Reading]
 
     def steps(self, level: int) -> int:
         steps: int = (len(self.times) - 1) * self.refinement**level
@@ -219,9 +281,13 @@ class Program:
         return lanes * max(1, BLOCK_DRAWS // (max(1, self.steps(level)) * self.noise.rows * lanes))
 
     def task_size(self, level: int) -> int:
-        settling = len(self.contract.terms) * self.paths * (2.0 if self.smoothing else 0.1)
+        settling = 0.1 * self.paths * (len(self.code.body) + self.appointments)
         work = self.steps(level) * self.step_work + settling
         # Each block has its own record of every output until the task ends.
         fewest = 64 if self.outputs <= 1000 else 8
         block = self.block(level)
         return block * min(1024, max(fewest, int(TASK_WORK / (work * block))))
+
+
+def _precedence(watch: Watch) -> tuple[int, int, bool]:
+    return -watch.until, watch.observation.asset, type(watch.observation) is not seen.Price

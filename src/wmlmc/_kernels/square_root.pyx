@@ -120,7 +120,7 @@ cdef void step_heston(Step* step) noexcept nogil:
     """Euler, or Milstein without Levy areas, with full truncation. Parameters: mu, theta, xi, rho.
 
     Factor 0 drives the variance. Factor 1 is the rest of the price's noise; a conditional plan
-    does not draw it, and sums its variance in the payoff's first row instead.
+    sums its variance, and draws it only if some observer needs the price itself.
     """
     cdef double mu = step.parameters[0], theta = step.parameters[1], xi = step.parameters[2]
     cdef double rho = step.parameters[3], apart = sqrt(1.0 - rho * rho)
@@ -130,7 +130,8 @@ cdef void step_heston(Step* step) noexcept nogil:
     cdef Vec* x = step.state
     cdef Vec* v = x + n
     cdef const Vec* z = step.noise
-    cdef Vec* unseen = step.memory if step.plan.conditional else NULL
+    cdef Vec* unseen = step.unseen if step.plan.conditional else NULL
+    cdef Vec* drawn = step.drawn
     cdef Vec* vols = step.vol
     cdef Vec level, root, dw, shared, own
     for i in range(n):
@@ -144,6 +145,10 @@ cdef void step_heston(Step* step) noexcept nogil:
             unseen[i] += h * own * own
         else:
             x[i] += own * (scale * z[n + i])
+        if drawn:
+            own *= scale * z[n + i]
+            x[i] += own
+            drawn[i] += own
         if vols:
             vols[i] = root
 
@@ -165,10 +170,11 @@ cdef void step_heston_qe(Step* step) noexcept nogil:
     cdef Vec* x = step.state
     cdef Vec* v = x + n
     cdef Vec* integrals = step.scratch
-    cdef Vec* unseen = step.memory
+    cdef Vec* unseen = step.unseen
+    cdef Vec* drawn = step.drawn
     cdef Vec* vols = step.vol
     cdef const Vec* z = step.noise
-    cdef Vec mean, after
+    cdef Vec mean, after, own
     quadratic_exponential(law, v, z, unit, n, integrals)
     for i in range(n):
         mean, after = law.mean_slope * v[i] + law.mean_base, integrals[i]
@@ -180,6 +186,11 @@ cdef void step_heston_qe(Step* step) noexcept nogil:
     else:
         for i in range(n):
             x[i] += quick_sqrt(unexplained * integrals[i] + TINY) * (unit * z[n + i])
+    if drawn:
+        for i in range(n):
+            own = quick_sqrt(unexplained * integrals[i] + TINY) * (unit * z[n + i])
+            x[i] += own
+            drawn[i] += own
     if vols:
         for i in range(n):
             vols[i] = vsqrt(per_time * integrals[i])

@@ -227,10 +227,15 @@ cdef void step_local_vol(Step* step) noexcept nogil:
 
 
 cdef void step_user(Step* step) noexcept nogil:
-    if step.plan.user_step(
-        step.time, step.h, step.scale, step.affine,
-        <const double*>step.noise, <double*>step.state, <double*>step.vol, step.n * WIDTH,
-    ) != 1:
+    """`wmlmc._kernels.user.compilation` chose these banks and scalars."""
+    cdef const Routine* routine = step.plan.user_steps[step.affine]
+    cdef (Vec*)[BANKS] banks
+    cdef double* scalars = step.user_scalars
+    banks[0], banks[1], banks[2], banks[3] = step.user_rows, step.state, <Vec*>step.noise, step.vol
+    memcpy(scalars, routine.scalars, routine.scalar_count * sizeof(double))
+    scalars[0], scalars[1], scalars[2] = step.time, step.h, step.scale
+    run_prologue(routine, scalars)
+    if not run_body(routine, 0, routine.body_length, banks, scalars, step.n):
         step.failed = True
 
 

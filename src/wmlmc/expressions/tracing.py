@@ -1,4 +1,4 @@
-"""Arrays of symbols, which stand in for one path while a NumPy-style function runs.
+"""Arrays of expressions, which stand in for one path while a NumPy-style function runs.
 
 The function's globals and closure are read as it runs, so a trace never holds stale values.
 Whatever cannot be recorded raises, and the function is then run some other way.
@@ -9,18 +9,65 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import count, pairwise
 from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels.user.operations import UFUNCS, intrinsic
-from wmlmc._kernels.user.symbols import Symbol, is_flag, real, select, truth
+from wmlmc.expressions.expression import (
+    Expression,
+    apply,
+    branching,
+    is_flag,
+    operation,
+    real,
+    truth,
+    where,
+)
+from wmlmc.expressions.graph import Graph
+
+MAX_ROUTES = 64
+"""Through a function's branches. Every path takes them all."""
+_ON_FLAGS = {
+    **dict.fromkeys((np.add, np.maximum), np.logical_or),
+    **dict.fromkeys((np.multiply, np.minimum), np.logical_and),
+}
+
+
+def explore(run: Callable[[], list[Any]], graph: Graph) -> list[Any]:
+    """Run a function down each route through its `if`s, and select among the results.
+
+    Results that `graph` has met before come back as the same objects.
+    """
+    routes = count(1)
+
+    def follow(given: dict[int, bool]) -> list[Any]:
+        turns = dict(given)
+
+        def decide(condition: Expression) -> bool:
+            number = graph.add(condition)
+            # Each new condition opens one more route.
+            if number not in turns and next(routes) >= MAX_ROUTES:
+                raise TypeError(f"its branches make more than {MAX_ROUTES} routes")
+            return turns.setdefault(number, False)
+
+        token = branching.set(decide)
+        try:
+            results = run()
+        finally:
+            branching.reset(token)
+        while len(turns) > len(given):
+            number, _ = turns.popitem()
+            others = follow({**turns, number: True})
+            results = list(map(partial(where, graph.sources[number]), others, results))
+        return [graph.sources[graph.add(result)] for result in results]
+
+    return follow({})
 
 
 class Traced(np.ndarray[Any, Any]):
-    """Holds symbols and constants as objects, so NumPy itself does the slicing and broadcasting."""
+    """Holds expressions and constants as objects, so NumPy does the slicing and broadcasting."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
@@ -50,11 +97,11 @@ class Traced(np.ndarray[Any, Any]):
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function is np.where and len(args) == 3:
-            return _each(select, *args).view(Traced)
+            return _each(where, *args).view(Traced)
         if function is np.interp and len(args) == 3 and not kwargs:
             return _interpolate(*args)
         result = super().__array_function__(function, types, args, kwargs)
-        if isinstance(result, Symbol | np.ndarray):
+        if isinstance(result, Expression | np.ndarray):
             return traced(result)
         return result
 
@@ -94,7 +141,7 @@ class _StandIn:
 
 
 def traceable(function: Any) -> Any:
-    """A copy whose `np.zeros`, `np.array`, `math.exp` and the like accept symbols.
+    """A copy whose `np.zeros`, `np.array`, `math.exp` and the like accept expressions.
 
     No argument can override those, so the copy's globals name stand-ins for the two modules.
     """
@@ -148,7 +195,7 @@ def _each(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def _whole(value: Any) -> Any:
-    return intrinsic("trunc", value) if isinstance(value, Symbol) else int(value)
+    return operation("trunc", value) if isinstance(value, Expression) else int(value)
 
 
 def _lifted(ufunc: Any) -> Any:
@@ -157,12 +204,9 @@ def _lifted(ufunc: Any) -> Any:
 
 
 def _apply(ufunc: Any, *operands: Any) -> Any:
-    plain = [each.item() if isinstance(each, np.generic) else each for each in operands]
-    if not any(isinstance(each, Symbol) for each in plain):
-        return ufunc(*plain).item()
-    if ufunc.__name__ not in UFUNCS:
-        raise TypeError(f"it uses {ufunc.__name__}")
-    return UFUNCS[ufunc.__name__](*plain)
+    if ufunc in _ON_FLAGS and all(map(is_flag, operands)):
+        ufunc = _ON_FLAGS[ufunc]  # as NumPy does
+    return apply(ufunc, *operands)
 
 
 def _interpolate(x: Any, knots: Any, heights: Any) -> Any:

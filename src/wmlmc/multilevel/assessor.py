@@ -81,8 +81,11 @@ class Assessor:
             return [0.0] * outputs
         if self.hierarchy.outputs is None:
             return [self.hierarchy.scale] * outputs
-        groups = self.hierarchy.outputs
-        return [group.scale for group in groups for _ in range(math.prod(group.shape))]
+        scales: list[float | None] = []
+        for group in self.hierarchy.outputs:
+            each = group.scale if isinstance(group.scale, tuple) else (group.scale,)
+            scales += each * (math.prod(group.shape) // len(each))
+        return scales
 
 
 def _cross_fitted(whole: Assessment, first: Assessment, second: Assessment) -> float:

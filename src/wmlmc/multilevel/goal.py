@@ -43,7 +43,7 @@ class Goal:
         if not self._rmse:
             return None
         targets: list[float] = []
-        for name, shape, _ in groups:
+        for name, shape, *_ in groups:
             given = self._rmse[name]
             if isinstance(given, float):
                 targets += [given] * math.prod(shape)

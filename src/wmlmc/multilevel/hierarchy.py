@@ -31,8 +31,13 @@ class Output(NamedTuple):
 
     name: str
     shape: tuple[int, ...]
-    scale: float | None = None
-    """The size of a rare outcome that the samples may have missed, if one is known."""
+    scale: float | tuple[float | None, ...] | None = None
+    """The size of a rare outcome that the samples may have missed, if one is known.
+
+    A tuple has one for each entry of the last axis.
+    """
+    labels: tuple[str, ...] = ()
+    """Of the entries of the last axis, if they are separate things, as the trades of a book are."""
 
 
 class Hierarchy(ABC):

@@ -32,7 +32,7 @@ def build_result(
     """`run` holds the fields of `Result` that the samples do not determine."""
     estimates, first = {}, 0
     groups = output_groups(hierarchy, nodes)
-    for name, shape, _ in groups:
+    for name, shape, *_ in groups:
         members = slice(first, first + math.prod(shape))
         first = members.stop
         columns = values[members], *zip(*map(_errors, outputs[members]), strict=True)
@@ -57,6 +57,7 @@ def build_result(
         cost=sum(level.cost for level in levels),
         levels=levels,
         greeks=estimates,
+        labels=groups[0].labels,
         **run,
     )
 

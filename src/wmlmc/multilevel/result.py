@@ -80,10 +80,13 @@ class Result(Estimate):
     greeks: dict[str, Estimate]
     method: str
     sampling: str
+    labels: tuple[str, ...] = ()
+    """Of a book's trades."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
         return {
+            **({"labels": list(self.labels)} if self.labels else {}),
             **super().to_dict(),
             "converged": self.converged,
             "cost": self.cost,
@@ -131,7 +134,9 @@ class Result(Estimate):
             f"{self.method}, {self.sampling} sampling, {status}: "
             f"cost {self.cost:.3g} in {self.seconds:.2g} s"
         )
-        if estimates:
+        if self.labels:
+            tables.append(_trade_table(self.labels, estimates))
+        elif estimates:
             rows = [row for name, each in estimates.items() for row in _rows(name, each)]
             tables.append([["output", "value", "std error", "bias"], *rows])
         first = " [0]" if np.ndim(self.value) else ""
@@ -154,6 +159,18 @@ def _rows(name: str, estimate: Estimate) -> list[list[str]]:
         ]
         for at in np.ndindex(value.shape)
     ]
+
+
+def _trade_table(labels: tuple[str, ...], estimates: dict[str, Estimate]) -> display.Table:
+    """A row a trade, with two columns for each Greek."""
+    table = [["trade"], *([label] for label in labels)]
+    for name, estimate in estimates.items():
+        cells, shown = _rows(name, estimate), 4 if name == "value" else 3
+        for block, at in enumerate(np.ndindex(estimate.value.shape[:-1])):
+            table[0] += [f"{name}{list(at) if at else ''}", "std error", "bias"][: shown - 1]
+            for row, entry in zip(table[1:], cells[block * len(labels) :], strict=False):
+                row += entry[1:shown]
+    return table
 
 
 def _level_row(level: Level) -> list[str]:

@@ -1,60 +1,86 @@
-"""What theory tells the estimator about a problem before any path is sampled."""
+"""What a payoff's expression tells the estimator before any path is sampled."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels.program import Contract, Dynamics, Program
-from wmlmc.pricing.model import Model
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Observation, Reading, Rule
+from wmlmc._kernels.program import Dynamics
+from wmlmc.expressions.graph import Graph
+from wmlmc.pricing.path import Path
+
+PROBES = 256
+PROBE_REACH = 3.0
+"""In deviations of the log price."""
 
 
-def weak_order(dynamics: Dynamics, contract: Contract) -> float | None:
+def graph_of(value: Any) -> Graph:
+    return Graph(value if isinstance(value, list) else [value])
+
+
+def weak_order(dynamics: Dynamics, observations: Iterable[Observation]) -> float | None:
     """The lower of the scheme's order and that of watching the path only at its steps."""
-    if contract.constant:
+    exact_bridges = dynamics.weak_order == math.inf and not dynamics.jumps
+    orders = [each.weak_order(exact_bridges) for each in observations]
+    if not orders:
         return math.inf
-    if dynamics.weak_order is None:
-        return None
-    subject, _, rule = contract.watch.partition("-")
-    exact_bridge = dynamics.weak_order == math.inf and not dynamics.jumps
-    if rule == "bridge" and exact_bridge and (subject != "integral" or contract.geometric):
-        return math.inf
-    if subject == "integral":
-        return min(dynamics.weak_order, 1.0 if rule == "right" else 2.0)
-    return min(dynamics.weak_order, {"steps": 0.5, "bridge": 1.0}.get(rule, math.inf))
+    return None if dynamics.weak_order is None else min(dynamics.weak_order, *orders)
 
 
-def rare_outcome(model: Model, program: Program, maturity: float) -> float | None:
-    """Roughly what a path pays when it unexpectedly ends in the money."""
-    contract = program.contract
-    if contract.function is not None:
-        scale: float | None = contract.function.scale
-        return scale
-    strike, slope, cash = contract.terms.T.tolist()
-    if contract.settlement == "bond":
-        return 0.01 * abs(float(slope[0]))
-    spots = model.initial_prices
-    assets = range(len(spots))
-    spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(maturity))
-    size = max(map(abs, spots)) or max(map(abs, strike))
-    if _unbounded(contract):
-        # A wide lognormal's mean comes from paths two deviations past its own spread, and a sample
-        # that has none of them looks precise.
-        time = maturity / 3 if contract.geometric and not contract.dates else maturity
-        tail = max(model.tail_spread(time, asset) for asset in assets)
-        size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
-    if program.control:
-        size *= program.control.remainder
-    if contract.settlement == "basket":
-        size *= float(np.abs(contract.weights).sum())
-    at_strike = max(abs(a * k + b) for k, a, b in zip(strike, slope, cash, strict=True))
-    return max(1e-300, float(at_strike + abs(slope[0]) * size * spread + abs(contract.rebate)))
+def observed_range(value: Any, path: Path) -> float | None:
+    """How widely the payment varies when all that it observes is scattered."""
+    model, rng = path.model, np.random.default_rng(0)
+
+    def scattered(label: Any) -> Any:
+        if isinstance(label, seen.Spot):
+            return model.initial_prices[label.asset]
+        if not isinstance(label, Reading):
+            return 1.0
+        observation = label.observation
+        if isinstance(observation, seen.Barrier):
+            return rng.integers(0, 2, PROBES).astype(float)
+        spread = min(1.0, model.spread(path.maturity, observation.asset))
+        if label.row == "variance":
+            return 0.0
+        shifts = spread * rng.uniform(-PROBE_REACH, PROBE_REACH, PROBES)
+        prices = (model.initial_prices[observation.asset] or 0.01) * np.exp(shifts)
+        read = np.log(abs(prices)) if getattr(observation, "log", False) else prices
+        if isinstance(observation, seen.Sum):
+            return read * math.fsum(observation.weights)
+        return read * path.maturity if isinstance(observation, seen.Integral) else read
+
+    # A quarter of a call's range here is about one deviation of its underlying.
+    ranges = [np.ptp(values) / 4 for values in graph_of(value).evaluate(scattered)]
+    return float(max(ranges)) if 0 < min(ranges) <= max(ranges) < math.inf else None
 
 
-def _unbounded(contract: Contract) -> bool:
-    """Whether the payment grows with the price."""
-    if contract.settlement == "barrier" and contract.side < 0 and not contract.knock_in:
-        return False
-    short = contract.settlement == "floating" or min(contract.weights.tolist()) < 0
-    return contract.direction > 0 or short
+def bridges_are_sound(value: Any, path: Path) -> bool:
+    """A bridge gives each observation its own law, but not its law together with another.
+
+    What a barrier reads from one is an expectation already, so the payment must be linear in it.
+    """
+    bridged = [each for each in path.observations if each.rule is Rule.BRIDGE]
+    if all(isinstance(each, seen.Integral) for each in bridged):
+        return True  # they share one area
+    if len(bridged) > 1 or isinstance(bridged[0], seen.Extremum):
+        return len(bridged) == 1
+    degrees: list[int] = []
+    for op, operands, label in graph_of(value).nodes:
+        given = [degrees[operand] for operand in operands]
+        if op == "leaf":
+            degree = int(isinstance(label, Reading) and label.observation == bridged[0])
+        elif op in ("add", "subtract") or (op == "where" and not given[0]):
+            degree = max(given)
+        elif op == "multiply" or (op == "divide" and not given[1]):
+            degree = sum(given)
+        else:
+            degree = 2 * any(given)
+        if degree > 1:
+            return False
+        degrees.append(degree)
+    return True

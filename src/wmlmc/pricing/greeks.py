@@ -8,15 +8,16 @@ has fourth order. Either way the truncation error is about 1e-6 of the Greek or 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Contract
+from wmlmc.pricing.book import Leg
 from wmlmc.pricing.model import GREEKS, Model
+from wmlmc.pricing.payoff import Kink
 
 TINY_BUMP = 3e-4
 WIDE_BUMP = 0.05
@@ -55,9 +56,14 @@ def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
 
 
 def scenarios(
-    model: Model, contract: Contract, maturity: float, greeks: tuple[str, ...], derivatives: int
+    model: Model, legs: Sequence[Leg], maturity: float, greeks: tuple[str, ...]
 ) -> Scenarios:
-    """`derivatives` is how many of them a path's payoff has."""
+    """All the legs share them, so the bumps suit the roughest and the soonest."""
+    if not greeks:
+        return Scenarios([model], np.zeros((1, 1)), {})
+    derivatives = min(leg.derivatives for leg in legs)
+    first_date = min(leg.first_date for leg in legs)
+    kinks = [kink for leg in legs for kink in leg.kinks]
     models = [model]
     rows: list[dict[int, float]] = [{}]
     units: dict[str, float] = {}
@@ -69,7 +75,7 @@ def scenarios(
         needed = 2 if subject == "delta" and "gamma" in greeks else 1
         wide = derivatives < needed or greek in model.rough_greeks
         for asset in range(1 if greek == "rho" else len(model.initial_prices)):
-            parameter = _parameter(subject, model, contract, maturity, asset)
+            parameter = _parameter(subject, model, asset, maturity, first_date, kinks)
             row = {}
             for shift, weight in _stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
@@ -86,7 +92,7 @@ def scenarios(
 
 
 def _parameter(
-    subject: str, model: Model, contract: Contract, maturity: float, asset: int
+    subject: str, model: Model, asset: int, maturity: float, first_date: float, kinks: list[Kink]
 ) -> _Parameter:
     def spread(time: float) -> float:
         return min(1.0, max(1e-3, model.spread(time, asset)))
@@ -98,14 +104,14 @@ def _parameter(
         return _Parameter(model.with_volatility, base or 0.01, room_below=base)
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
-    # The price has a kink in the spot at a level that is watched from the start.
-    if math.isfinite(contract.level) and (
-        contract.settlement != "barrier" or min(contract.dates, default=0) == 0
-    ):
-        gap = abs(spot - contract.level)
-        below, above = (min(below, gap), above) if contract.side > 0 else (below, gap)
-    watched = [] if contract.watch == "fixings" else contract.dates
-    first_date = min((date for date in watched if date > 0), default=maturity)
+    for level, side in kinks:
+        gap = abs(spot - level)
+        below, above = (min(below, gap), above) if side > 0 else (below, min(above, gap))
+    if not below and not above:
+        raise ValueError(
+            f"greeks cannot bump s0 = {spot:g}, as some payoffs have a kink just below it and "
+            "others just above: price them apart"
+        )
     return _Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
 
 
@@ -118,7 +124,7 @@ def _stencil(parameter: _Parameter, order: int, wide: bool) -> list[tuple[float,
     else:
         away = 1 if parameter.room_above > parameter.room_below else -1
         offsets = [away * offset for offset in range(1, reach + 3)]
-        step *= 0.5
+        step = min(0.5 * step, max(parameter.room_above, parameter.room_below) / (reach + 3))
     powers = np.arange(1, len(offsets) + 1)
     taylor = np.array(offsets, dtype=float) ** powers[:, None]
     weights = np.linalg.solve(taylor, (powers == order) * math.factorial(order) / step**order)

@@ -3,30 +3,22 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import SAME_TIME
 
-SAME_TIME = 1e-9
-"""Times closer than this share of the maturity are one time."""
 PAST_MATURITY = 1e-6
 """A date this share past maturity is taken for maturity, rounded in single precision."""
 
 
-def base_grid(
-    maturity: float, base_steps: int, dates: Sequence[float], breaks: Iterable[float]
-) -> tuple[FloatArray, FloatArray]:
-    """Times no more than `maturity / base_steps` apart, and how many dates fall on each."""
-    if dates and dates[-1] > maturity * (1 + PAST_MATURITY):
-        raise ValueError(
-            f"the payoff's dates must be at most maturity = {maturity:g}, got {dates[-1]!r}"
-        )
+def base_grid(maturity: float, base_steps: int, dates: Iterable[float]) -> FloatArray:
+    """Times no more than `maturity / base_steps` apart, among which are the dates before it."""
     tolerance = SAME_TIME * maturity
     times = [0.0]
-    inner = [time for time in (*dates, *breaks) if time < maturity - tolerance]
+    inner = [time for time in dates if time < maturity - tolerance]
     for end in (*sorted(inner), maturity):
         start = times[-1]
         if end - start > tolerance:
@@ -34,7 +26,4 @@ def base_grid(
             for step in range(1, steps):
                 times.append(start + (end - start) * step / steps)
             times.append(end)
-    counts, last = [0.0] * len(times), len(times) - 1
-    for date in dates:
-        counts[bisect_left(times, date - tolerance, hi=last)] += 1
-    return np.array(times), np.array(counts)
+    return np.array(times)

@@ -1,4 +1,4 @@
-"""A model and a payoff, on time grids of increasing refinement."""
+"""A model and its payoffs, on time grids of increasing refinement."""
 
 from __future__ import annotations
 
@@ -9,22 +9,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract, Dynamics, Program
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Rule
+from wmlmc._kernels.program import Dynamics, Program
+from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
 from wmlmc.multilevel.moments import Moments
-from wmlmc.pricing.compiled import CompiledEngine
-from wmlmc.pricing.controls.geometric import can_control, control_for
+from wmlmc.pricing.book import Book, Leg, checked_book, checked_maturities, legs_of, naming
+from wmlmc.pricing.compiled import CompiledEngine, widened
+from wmlmc.pricing.controls.geometric import can_control, control
 from wmlmc.pricing.curves import columns, on_intervals
-from wmlmc.pricing.expectations import rare_outcome, weak_order
-from wmlmc.pricing.greeks import checked_greeks, scenarios
+from wmlmc.pricing.expectations import weak_order
+from wmlmc.pricing.greeks import Scenarios, checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model
-from wmlmc.pricing.payoff import Payoff
+from wmlmc.pricing.path import Setting
+from wmlmc.pricing.payoff import Payoff, weighted_sum
+from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Iterable, Sequence
 
     from wmlmc.reference.engine import NumpyEngine
 
@@ -42,8 +48,10 @@ class PathHierarchy(Hierarchy):
 
     Parameters
     ----------
+    payoff
+        One, or a book of them to price on the same paths: a sequence, mapping or pandas Series.
     maturity
-        In years.
+        In years. For a book, one number or one a trade.
     scheme
         One of `model.schemes`.
     antithetic
@@ -67,9 +75,9 @@ class PathHierarchy(Hierarchy):
     def __init__(
         self,
         model: Model,
-        payoff: Payoff,
+        payoff: Payoff | Book,
         *,
-        maturity: float,
+        maturity: float | Sequence[float],
         scheme: str | None = None,
         refinement: int | None = None,
         base_steps: int | None = None,
@@ -83,10 +91,15 @@ class PathHierarchy(Hierarchy):
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
-        if not isinstance(payoff, Payoff):
-            raise TypeError(f"payoff must be a wmlmc payoff, such as European(...), got {payoff!r}")
-        self.model, self.payoff, self.backend = model, payoff, backend
-        self.maturity = _checks.real("maturity", maturity, at_least=0)
+        self.model, self.backend = model, backend
+        self.payoff: Any
+        self.maturity: Any
+        if isinstance(payoff, Payoff):
+            self.payoff, self.maturity = payoff, _checks.real("maturity", maturity, at_least=0)
+            labels: tuple[str, ...] = ()
+        else:
+            self.payoff, labels = checked_book(payoff)
+            self.maturity = checked_maturities(maturity, len(labels))
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
         )
@@ -98,25 +111,25 @@ class PathHierarchy(Hierarchy):
         self.greeks = checked_greeks(greeks, model)
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
-        contract = payoff.contract(model, self.maturity, self.smoothing)
-        self.deterministic = (
-            contract.constant or not self.maturity or (model.deterministic and not self.greeks)
-        )
-        integrated = self._integrated_part(contract)
+        trades = self._trades(interpreted=self.engine == "numpy")
+        legs = [leg for trade in trades for leg in trade]
+        self._horizon = max(leg.path.maturity for leg in legs)
+        observed = any(leg.path.observations for leg in legs)
+        self.deterministic = not observed or (model.deterministic and not self.greeks)
         self.coupling = _checks.choice(
-            "coupling", _or(coupling, self._usual_coupling(contract)), ("standard", "swap")
+            "coupling", _or(coupling, self._usual_coupling(legs)), ("standard", "swap")
         )
-        base_steps = _or(base_steps, self._fewest_steps(contract, integrated))
+        base_steps = _or(base_steps, self._fewest_steps(legs))
         self.base_steps = _checks.integer(
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
-        self.program, units = self._describe(contract, integrated)
-        self.control_variate = self._checked_control(control_variate)
-        if self.control_variate:
-            self.program = replace(self.program, control=control_for(self.program))
-        self.outputs = self._name_outputs(units)
+        self.control_variate = control_variate
+        bumps = scenarios(model, legs, self._horizon, self.greeks)
+        self.program = self._describe(trades, bumps)
+        self.outputs = self._name_outputs(trades, labels, bumps.units)
+        self._several = bool(self.outputs[0].shape or self.greeks)
         self._engine = self._start_engine()
-        self._advise_estimator()
+        self._advise_estimator(legs)
 
     @property
     def max_level(self) -> int:
@@ -138,13 +151,24 @@ class PathHierarchy(Hierarchy):
 
     def sample(self, task: Task, threads: int) -> Moments:
         moments = self._engine.sample(task, threads)
-        if not all(map(math.isfinite, moments.comoment.flat)):
-            raise SamplingError(
-                f"level {task.index[0]} gave a value that is not finite: the {self.scheme!r} "
-                f"scheme overflowed on {self.program.steps(task.index[0])} steps. "
-                "Check the model's parameters, or raise base_steps."
-            )
-        return moments
+        if moments is not None and all(map(math.isfinite, moments.comoment.flat)):
+            return moments
+        if not self.verified and self.engine == "compiled":
+            # Compiled code cannot say why it failed. Python, on the same paths, can.
+            trades = self._trades(interpreted=True)
+            legs = [leg for trade in trades for leg in trade]
+            program = self._describe(trades, scenarios(self.model, legs, self._horizon, self.greeks))
+            program = replace(program, tile_lanes=self.program.tile_lanes)
+            CompiledEngine(program, self._several, self.backend).sample(task, 1)
+        subject = "a value"
+        if moments is not None and isinstance(self.payoff, tuple):
+            output = np.isfinite(moments.comoment).all(axis=(1, 2)).argmin()
+            subject = f"trade {output % len(self.payoff)} a value"
+        raise SamplingError(
+            f"level {task.index[0]} gave {subject} that is not finite: the {self.scheme!r} scheme "
+            f"overflowed on {self.program.steps(task.index[0])} steps, or the payoff is undefined "
+            "on some path. Check the model's parameters, or raise base_steps."
+        )
 
     def __repr__(self) -> str:
         options = self._options()
@@ -153,105 +177,121 @@ class PathHierarchy(Hierarchy):
         return f"PathHierarchy({self.model!r}, {self.payoff!r}, {listed})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.model, self.payoff, self._options())
+        return _rebuild, (self.model, self.payoff, self._options()), {"outputs": self.outputs}
 
     def _options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("maturity", *OPTIONS)}
 
-    def _integrated_part(self, contract: Contract) -> str:
-        """Which noise a payoff on the final price integrates exactly; see `Program.smoothing`."""
-        if not self.smoothing or self.deterministic or contract.settlement != "terminal":
-            return ""
-        if self.model.conditional:
-            return "conditional"
-        return "last-step" if not self.payoff.continuous or "gamma" in self.greeks else ""
+    def _trades(self, interpreted: bool) -> list[list[Leg]]:
+        setting = Setting(self.model, self.scheme, self.smoothing, self.greeks, interpreted)
+        if isinstance(self.payoff, Payoff):
+            return [legs_of(self.payoff, setting, self.maturity)]
+        trades = []
+        for position, payoff in enumerate(self.payoff):
+            shared, name = isinstance(self.maturity, float), f"trade {position}"
+            maturity = self.maturity if shared else self.maturity[position]
+            with naming(name):
+                trades.append(legs_of(payoff, setting, maturity, name))
+        return trades
 
-    def _usual_coupling(self, contract: Contract) -> str:
+    def _usual_coupling(self, legs: list[Leg]) -> str:
         """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""
-        swap = self.model.lacks_levy_areas(self.scheme) and contract.settlement != "barrier"
+        lacking = self.model.lacks_levy_areas(self.scheme)
+        swap = lacking and not any(leg.observed(seen.Barrier) for leg in legs)
         return "swap" if swap else "standard"
 
-    def _fewest_steps(self, contract: Contract, integrated: str) -> int:
-        fewest = 1
-        if integrated == "last-step":
-            fewest = 2  # one step, all integrated, would be a formula with nothing to check it
-        elif contract.watch == "barrier-steps":
-            fewest = 32  # on fewer, the corrections have not yet begun to decay
-        return max(fewest, math.ceil(self.model.base_steps(self.scheme, self.maturity)))
+    def _fewest_steps(self, legs: list[Leg]) -> int:
+        fewest = math.ceil(self.model.base_steps(self.scheme, self._horizon))
+        for each in (each for leg in legs for each in leg.path.observations):
+            if isinstance(each, seen.Forecast) and not self.model.conditional:
+                fewest = max(fewest, 2)  # one step would be a formula with nothing to check it
+            elif isinstance(each, seen.Barrier) and each.rule is Rule.STEPS:
+                fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
+        return max(1, fewest)
 
-    def _checked_control(self, wanted: bool | None) -> bool:
-        possible = can_control(self.program) and not self.deterministic
-        wanted = _checks.flag("control_variate", _or(wanted, possible and self.smoothing))
-        if wanted and not possible:
-            raise ValueError(
-                "control_variate must be False except for an arithmetic Asian on exact GBM steps, "
-                "got True"
-            )
-        return wanted
-
-    def _describe(self, contract: Contract, integrated: str) -> tuple[Program, dict[str, float]]:
-        """The program, and a typical size of each Greek for a price of 1."""
-        model = self.model
-        times, date_counts = base_grid(
-            self.maturity, self.base_steps, contract.dates, model.breaks()
-        )
-        continuous = self.payoff.continuous and contract.watch not in _DISCONTINUOUS_WATCHES
-        derivatives = 2 if integrated and model.diffusive else int(continuous)
-        bumps = scenarios(model, contract, self.maturity, self.greeks, derivatives)
-        outputs = len(bumps.mix) * len(contract.terms)
-        _checks.integer("outputs (strikes times Greeks)", outputs, at_most=MAX_OUTPUTS)
-        remembered = len(contract.dates) if contract.watch == "prices" else 0
+    def _describe(self, trades: list[list[Leg]], bumps: Scenarios) -> Program:
+        legs = [leg for trade in trades for leg in trade]
+        observations = {each for leg in legs for each in leg.path.observations}
+        dates = {date for leg in legs for date in (*leg.path.dates, leg.path.maturity)}
+        times = base_grid(self._horizon, self.base_steps, (*dates, *self.model.breaks()))
+        dated = {each for leg in legs if leg.path.dates for each in leg.observed(seen.Price)}
         _checks.integer(
             "numbers held for one sample (bumps times assets times dates)",
-            len(bumps.models) * len(model.initial_prices) * (1 + remembered),
+            len(bumps.models) * (len(self.model.initial_prices) + len(dated)),
             at_most=MAX_PATH_ROWS,
         )
         dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
-        if not self.maturity:  # through a logarithm and back, S0 might end past a strike it is at
-            dynamics = list(map(_unlogged, dynamics, bumps.models))
-        rates = [0.0 if contract.settlement == "bond" else each.rate for each in bumps.models]
+        self._apply_controls(legs, times.tolist(), dynamics)
+        values = [weighted_sum([(leg.weight, leg.value) for leg in trade]) for trade in trades]
+        values = values[0] if isinstance(values[0], list) else values
+        outputs = len(bumps.mix) * len(values)
+        _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
+        payoffs = Graph(values)
+        read = {type(x.observation) for x in payoffs.leaves() if isinstance(x, seen.Reading)}
+        stepwise = any(each.rule is not Rule.DATES for each in observations)
         program = Program(
             dynamics=dynamics[0],
-            contract=contract,
+            payoffs=payoffs,
             times=times,
-            date_counts=date_counts,
+            spots=[each.initial_prices for each in bumps.models],
             starts=np.array([each.start for each in dynamics]),
             parameters=np.array([each.parameters for each in dynamics]),
-            rates=columns(times, *[on_intervals(rate, times) for rate in rates]).T.copy(),
+            rates=columns(times, *[on_intervals(x.rate, times) for x in bumps.models]).T.copy(),
             mix=bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,
             swap=self.coupling == "swap",
-            smoothing=integrated,
+            tilted=dynamics[0].forgetful and not (stepwise or any(x.path.dates for x in legs)),
+            conditional=self.model.conditional and seen.Forecast in read,
         )
-        return program, bumps.units
+        if self.engine == "numpy":
+            return program
+        return widened(_with_user_steps(program, legs[0].path.setting.interpreted))
 
-    def _name_outputs(self, greek_units: dict[str, float]) -> tuple[Output, ...]:
-        model, shape = self.model, self.payoff.shape
-        scale = rare_outcome(model, self.program, self.maturity)
-        assets = (len(model.initial_prices),) if model.several else ()
-        greeks = (
-            Output(name, shape if name == "rho" else assets + shape, scale and scale * unit)
-            for name, unit in greek_units.items()
-        )
-        return Output("value", shape, scale), *greeks
+    def _apply_controls(self, legs: list[Leg], times: list[float], models: list[Dynamics]) -> None:
+        fitting = [leg for leg in legs if can_control(leg, models[0]) and not self.deterministic]
+        wanted = _or(self.control_variate, bool(fitting) and self.smoothing)
+        self.control_variate = _checks.flag("control_variate", wanted)
+        if wanted and not fitting:
+            raise ValueError(
+                "control_variate must be False except for an arithmetic Asian on exact GBM steps, "
+                "got True"
+            )
+        for leg in fitting if wanted else ():
+            with naming(leg.path.name):
+                control(leg, times, models)
+
+    def _name_outputs(
+        self, trades: list[list[Leg]], labels: tuple[str, ...], greek_units: dict[str, float]
+    ) -> tuple[Output, ...]:
+        listed = labels or any(isinstance(leg.value, list) for leg in trades[0])
+        shape = (len(self.program.payoffs.outputs),) if listed else ()
+        assets = (len(self.model.initial_prices),) if self.model.several else ()
+        sizes = [[leg.rare_outcome for leg in trade] for trade in trades]
+        totals = [None if None in each else sum(filter(None, each), 0.0) for each in sizes]
+
+        def output(name: str, unit: float) -> Output:
+            scales = tuple(total and total * unit for total in totals)
+            full = shape if name in ("value", "rho") else assets + shape
+            return Output(name, full, scales if labels else scales[0], labels)
+
+        return output("value", 1.0), *map(output, greek_units, greek_units.values())
 
     def _start_engine(self) -> CompiledEngine | NumpyEngine:
-        several = bool(self.payoff.shape or self.greeks)
         if self.engine == "compiled":
-            return CompiledEngine(self.program, several, self.backend)
+            return CompiledEngine(self.program, self._several, self.backend)
         from wmlmc.reference.engine import NumpyEngine
 
-        return NumpyEngine(self.program, several)
+        return NumpyEngine(self.program, self._several)
 
-    def _advise_estimator(self) -> None:
+    def _advise_estimator(self, legs: list[Leg]) -> None:
         """Set the attributes that `Hierarchy` declares."""
-        dynamics, contract = self.program.dynamics, self.program.contract
-        order = weak_order(dynamics, contract) if self.maturity else math.inf
+        dynamics = self.program.dynamics
+        order = weak_order(dynamics, (each for leg in legs for each in leg.path.observations))
         self.exact = order == math.inf
         if order is not None and not self.exact:
             self.bias_decay = (self.refinement**order,)
-        self.verified = dynamics.function is None and contract.function is None
+        self.verified = dynamics.function is None and all(_is_built_in(x.payoff) for x in legs)
         self.threaded = self._engine.threaded
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic
         # A Sobol run is often so short that a larger pilot takes less time than a second round.
@@ -271,17 +311,28 @@ OPTIONS = (
     "engine",
     "backend",
 )
-_DISCONTINUOUS_WATCHES = ("barrier-dates", "barrier-steps")
 
 
 def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
-def _unlogged(dynamics: Dynamics, model: Model) -> Dynamics:
-    start = *model.initial_prices, *dynamics.start[dynamics.assets :]
-    return replace(dynamics, logarithmic=False, start=start)
+def _is_built_in(payoff: Payoff) -> bool:
+    return type(payoff).__module__.startswith("wmlmc.") and not isinstance(payoff, PathPayoff)
 
 
-def _rebuild(model: Model, payoff: Payoff, options: dict[str, Any]) -> PathHierarchy:
+def _with_user_steps(program: Program, interpreted: bool) -> Program:
+    model, horizon = program.dynamics, float(program.times[-1])
+    if model.function is None:
+        return program
+    from wmlmc._kernels.user.compilation import step_code
+
+    jit = False if interpreted else model.function.jit
+    steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
+    if program.forecast_rows:
+        steps.append(step_code(model, horizon, True, True, jit))
+    return replace(program, user_steps=tuple(steps))
+
+
+def _rebuild(model: Model, payoff: Payoff | Book, options: dict[str, Any]) -> PathHierarchy:
     return PathHierarchy(model, payoff, **options)

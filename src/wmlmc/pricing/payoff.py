@@ -1,74 +1,128 @@
-"""What the pricer asks of a payoff."""
+"""What the pricer asks of a payoff, and the arithmetic of payoffs."""
 
 from __future__ import annotations
 
+import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
-
-import numpy as np
+from typing import Any, TypeAlias
 
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract
-from wmlmc.pricing.model import Model
+from wmlmc.expressions.expression import Expression
+from wmlmc.pricing.expectations import observed_range
+from wmlmc.pricing.path import Path
 
-Strike: TypeAlias = Any
-"""A number, or a sequence of them to price from the same paths."""
+Value: TypeAlias = Expression | float | list[Expression]
+Kink: TypeAlias = tuple[float, float]
+"""A level, and 1 if the spot is above it or -1 if below."""
+
+
+class Payoff(ABC):
+    """The base of all payoffs. A subclass defines `value`, and is best a frozen dataclass.
+
+    Payoffs add and subtract, and scale by numbers. A number that is added is cash at maturity.
+    """
+
+    continuous: bool | None = None
+    """Whether the payment never jumps as the path varies. None: as its expression shows."""
+
+    @abstractmethod
+    def value(self, path: Path) -> Value:
+        """The discounted payment, as an expression of `path`; or a list, one for each strike."""
+
+    def rare_outcome(self, path: Path) -> float | None:
+        """The size of a payment that the samples may have missed, or None if it is unknown."""
+        return observed_range(self.value(path), path)
+
+    def kinks(self, path: Path) -> Sequence[Kink]:
+        """Where the price has a kink in the spot, barriers apart. Greeks do not bump across one."""
+        return ()
+
+    def refusal(self, path: Path, reason: str) -> ValueError:
+        """The error for `value` to raise if the model does not fit."""
+        return ValueError(
+            f"{type(self).__name__} cannot be priced under {type(path.model).__name__}: {reason}"
+        )
+
+    __array_ufunc__ = None  # so that a NumPy number on the left leaves the work to these
+
+    def __add__(self, other: Payoff | float) -> Payoff:
+        if isinstance(other, Payoff):
+            return Combination((*terms_of(self), *terms_of(other)))
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return self + Cash(_checks.real("cash", other)) if other else self
+
+    def __mul__(self, factor: float) -> Payoff:
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        weights = (_checks.real("a payoff's weight", factor * w) for w, _ in terms_of(self))
+        return Combination(tuple(zip(weights, (each for _, each in terms_of(self)), strict=True)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Payoff:
+        return self * -1.0
+
+    def __pos__(self) -> Payoff:
+        return self
+
+    def __sub__(self, other: Payoff | float) -> Payoff:
+        return self + -other if isinstance(other, Payoff | numbers.Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> Payoff:
+        return (-self).__add__(other)
+
+    def __truediv__(self, divisor: float) -> Payoff:
+        return self * (1 / float(divisor)) if isinstance(divisor, numbers.Real) else NotImplemented
 
 
 @dataclass(frozen=True)
-class Payoff(ABC):
-    """A payment at maturity. The defaults here suit a call or put with `strike` and `kind`."""
+class Cash(Payoff):
+    """Pays `amount` at maturity."""
 
-    continuous: ClassVar[bool] = True
-    """False if the payment jumps as the path varies."""
+    amount: float
 
-    if TYPE_CHECKING:
+    def value(self, path: Path) -> Value:
+        return self.amount * path.discount()
 
-        def __getattr__(self, field: str) -> Any: ...
 
-    @abstractmethod
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        """Describe the payoff to the kernels, or refuse a model that it does not fit."""
+@dataclass(frozen=True, repr=False)
+class Combination(Payoff):
+    """What arithmetic on payoffs gives. Each term keeps its own smoothing and control."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of the price: `()` for one strike."""
-        strike = getattr(self, "strike", None)
-        return (len(strike),) if isinstance(strike, tuple) else ()
+    terms: tuple[tuple[float, Payoff], ...]
 
-    def _settle(self, **checked: Any) -> None:
-        """Store the checked fields, along with the strike and the kind."""
-        if "strike" not in checked:
-            single = type(self.strike) in (float, int) or np.ndim(self.strike) == 0
-            checked["strike"] = (_checks.real if single else _checks.reals)("strike", self.strike)
-        _checks.settle(self, kind=_checks.choice("kind", self.kind, ("call", "put")), **checked)
+    def value(self, path: Path) -> Value:
+        return weighted_sum([(weight, payoff.value(path)) for weight, payoff in self.terms])
 
-    @property
-    def _direction(self) -> float:
-        return 1.0 if self.kind == "call" else -1.0
+    def __repr__(self) -> str:
+        text = ""
+        for weight, payoff in self.terms:
+            if isinstance(payoff, Cash):
+                weight *= payoff.amount
+                term = repr(abs(weight))
+            else:
+                term = repr(payoff) if abs(weight) == 1 else f"{abs(weight)!r} * {payoff!r}"
+            text += f" {'-' if weight < 0 else '+'} {term}" if text else "-" * (weight < 0) + term
+        return text
 
-    def _pays(self, slope: float | None = None, cash: float = 0.0, **description: Any) -> Contract:
-        """A contract that pays `slope * underlying + cash` in the money; by default, the excess."""
-        sign = self._direction
-        strikes = self.strike if self.shape else (self.strike or 0.0,)
-        terms = [(k, sign, -sign * k) if slope is None else (k, slope, cash) for k in strikes]
-        return Contract(terms=np.array(terms), direction=sign, **description)
 
-    def _refuse(self, model: Model, reason: str) -> ValueError:
-        return ValueError(
-            f"{type(self).__name__} cannot be priced under {type(model).__name__}: {reason}"
+def terms_of(payoff: Payoff) -> tuple[tuple[float, Payoff], ...]:
+    return payoff.terms if isinstance(payoff, Combination) else ((1.0, payoff),)
+
+
+def weighted_sum(terms: Sequence[tuple[float, Any]]) -> Any:
+    """Of `Value`s. A single expression joins each of a list's."""
+    lengths = {len(value) for _, value in terms if isinstance(value, list)}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"payoffs that are combined must have as many strikes, or one, got {sorted(lengths)}"
         )
-
-    def _need_one_asset(self, model: Model) -> None:
-        if model.several and len(model.initial_prices) > 1 and not model.leading_asset:
-            raise self._refuse(
-                model, "it is an option on one asset; use Basket, BestOf or WorstOf for several"
-            )
-
-
-def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
-    """Sorted times in years, or None for continuous observation."""
-    if value is None:
-        return None
-    return tuple(sorted(_checks.reals(name, value, at_least=0)))
+    if not lengths:
+        return sum(weight * value for weight, value in terms)
+    return [
+        sum(weight * (value[k] if isinstance(value, list) else value) for weight, value in terms)
+        for k in range(lengths.pop())
+    ]

@@ -47,8 +47,8 @@ class SDE(Model):
     factors
         If given, `diffusion` returns a matrix, with a column for each of this many noises.
     jit
-        None compiles the functions if Numba is installed and they allow it. True raises the reason
-        if they cannot be compiled, and False always calls them in Python.
+        None compiles the functions if they can be traced, or else if Numba can. True raises the
+        reason if neither works, and False always calls them in Python.
     """
 
     s0: Any

@@ -25,7 +25,7 @@ class NumpyEngine:
 
     def __init__(self, program: Program, several: bool) -> None:
         self.program, self.several = program, several
-        each_path = len(program.dynamics.start) + program.memory_rows + len(program.contract.terms)
+        each_path = len(program.dynamics.start) + program.code.rows + len(program.payoffs.outputs)
         held = program.paths * each_path + 2 * program.refinement * program.noise.rows
         self.batch = min(BATCH, REPLICATES * max(1, BATCH_NUMBERS // (held * REPLICATES)))
         # Until it has freed one large block, glibc hands each batch's arrays back to the system,

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Program
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Rule
+from wmlmc._kernels.program import Program, Watch
 from wmlmc.reference.noise import Step
 from wmlmc.reference.steppers import TINY, Volatility
 
 
 class Move(NamedTuple):
-    """What one step did to the first row."""
+    """What one step did to an asset's row of the state."""
 
     step: Step
     start: FloatArray
@@ -27,24 +29,36 @@ class Move(NamedTuple):
     """Where it ended, before any jumps."""
     end: FloatArray
     vol: Volatility
+    """Of the first row."""
 
 
 class Observer:
-    """Watches nothing."""
+    """Its `rows` are what the payoffs read."""
 
-    def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
-        self.program, self.contract, self.scenario = program, program.contract, scenario
-        self.discounts: FloatArray = program.discounts[scenario]
-        self.rule = self.contract.watch.partition("-")[2]
+    def __init__(self, program: Program, watch: Watch, scenario: int, start: FloatArray) -> None:
+        self.program, self.until, self.scenario = program, watch.until, scenario
+        self.observation: Any = watch.observation
+        self.rows = {name: np.zeros_like(start) for name in watch.rows}
+        self.begin(start)
+
+    def begin(self, x: FloatArray) -> None:
+        pass
 
     def on_step(self, move: Move) -> None:
         pass
 
-    def on_date(self, boundary: int, state: FloatArray) -> None:
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
         """`boundary` numbers the date among the base times."""
 
-    def price(self, x: FloatArray) -> FloatArray:
-        return np.exp(x) if self.program.dynamics.logarithmic else x
+    def finish(self) -> None:
+        pass
+
+    def read(self, x: FloatArray, log: bool) -> FloatArray:
+        """The price, or its logarithm."""
+        if self.program.dynamics.logarithmic == log:
+            return x
+        # An Euler step can leave a price below zero.
+        return np.log(np.maximum(x, TINY)) if log else np.exp(x)
 
     def _driver(self, draw: FloatArray) -> FloatArray:
         """The standard normal that moves the first row over one fine step."""
@@ -53,10 +67,10 @@ class Observer:
         first, second = self.program.dynamics.loading
         return np.asarray(first * draw[0] + second * draw[1])
 
-    def _pieces(self, move: Move) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]]:
-        """The bridge's two ends over each fine step, and that step's draw for the payoff."""
+    def _pieces(self, move: Move, row: int) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]]:
+        """The bridge's two ends over each fine step, and a row of that step's draws."""
         draws, left = move.step.draws, move.start
-        row, parts = self.program.noise.payoff_row, len(draws)
+        parts = len(draws)
         if parts > 1:
             shocks = np.array([self._driver(draw) for draw in draws])
             shocks -= shocks.mean(axis=0)
@@ -69,66 +83,45 @@ class Observer:
         yield left, move.diffused, draws[-1][row]
 
 
-class Prices(Observer):
-    """Every asset's price on every date."""
-
-    def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
-        super().__init__(program, scenario, start)
-        self.observed: list[FloatArray] = []
-
-    def on_date(self, boundary: int, state: FloatArray) -> None:
-        self.observed.append(self.price(state[: self.program.dynamics.assets]).copy())
+class Price(Observer):
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        self.rows["value"][:] = self.read(x, self.observation.log)
 
 
-class Average(Observer):
-    """The mean over the fixings, or the integral over time, of the price or its logarithm."""
+class Forecast(Observer):
+    def see(self, centre: FloatArray, variance: FloatArray | float) -> None:
+        self.rows["centre"][:], self.rows["variance"][:] = centre, variance
 
-    def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
-        super().__init__(program, scenario, start)
-        self.total, self._last = np.zeros_like(start), self._integrand(start)
-        self.log_total = np.zeros_like(start)
-        """The same of the logarithm, for a control variate."""
 
-    def on_date(self, boundary: int, state: FloatArray) -> None:
-        self.total += self.program.date_weights[boundary] * self._integrand(state[0])
-        if self.program.control:
-            self.log_total += self.program.date_weights[boundary] * state[0]
+class Sum(Observer):
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        self.rows["total"] += weight * self.read(x, self.observation.log)
+
+
+class Integral(Observer):
+    def begin(self, x: FloatArray) -> None:
+        self.rows["last"] = self.read(x, self.observation.log)
 
     def on_step(self, move: Move) -> None:
-        if not self.rule:
-            return
-        end = self._integrand(move.end)
-        height = end if self.rule == "right" else 0.5 * (self._last + end)
-        if self.rule == "bridge":
+        rule, end = self.observation.rule, self.read(move.end, self.observation.log)
+        height = end if rule is Rule.STEPS else 0.5 * (self.rows["last"] + end)
+        if rule is Rule.BRIDGE:
             height = self._under_bridge(move, height)
-        self.total += move.step.h * height
-        self._last = end
-
-    @property
-    def span(self) -> float:
-        """What turns a total into an average."""
-        return 1.0 if self.contract.dates else float(self.program.times[-1])
-
-    def _integrand(self, x: FloatArray) -> FloatArray:
-        if not self.contract.geometric:
-            return self.price(x)
-        # An Euler step can leave a price below zero.
-        return x if self.program.dynamics.logarithmic else np.log(np.maximum(x, TINY))
+        self.rows["total"] += move.step.h * height
+        self.rows["last"] = end
 
     def _under_bridge(self, move: Move, trapezoid: FloatArray) -> FloatArray:
         """The integrand's mean height along the bridge."""
         draws, vol = move.step.draws, move.vol()
-        parts, row = len(draws), self.program.noise.payoff_row
+        parts, row = len(draws), self.program.noise.area_row
         # Above the chord lie the fine bridges' own areas, and the polygon through their ends.
         area = sum(draw[row] for draw in draws) / math.sqrt(12)
         if parts > 1:
             area += sum(((parts - 1) / 2 - k) * self._driver(draw) for k, draw in enumerate(draws))
         bulge = np.multiply(vol, math.sqrt(move.step.h / parts) / parts * area)
-        if self.program.control:
-            self.log_total += move.step.h * (0.5 * (move.start + move.end) + bulge)
-        if self.program.dynamics.logarithmic == self.contract.geometric:
+        if self.program.dynamics.logarithmic == self.observation.log:
             height = trapezoid + bulge
-        elif self.contract.geometric:
+        elif self.observation.log:
             # The logarithm's slope is 1 / price, bounded here for a price within a step of zero.
             span = np.maximum(abs(move.start) + abs(move.end), math.sqrt(move.step.h) * np.abs(vol))
             height = trapezoid + 2 * bulge / (span + TINY)
@@ -140,80 +133,78 @@ class Average(Observer):
 
 
 class Barrier(Observer):
-    """The probability of no hit so far, and the expected discount factor at the hit."""
+    def begin(self, x: FloatArray) -> None:
+        self.rows["alive"] += 1.0
+        self._log_discounts = np.log(self.program.discounts[self.scenario])
+        if self.until:
+            self.on_date(x, 0, 1.0)
 
-    def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
-        super().__init__(program, scenario, start)
-        self.alive, self.discounted_hit = np.ones_like(start), np.zeros_like(start)
-        self._log_discounts = np.log(self.discounts)
-
-    def on_date(self, boundary: int, state: FloatArray) -> None:
-        self._lose(self._distance(state[0]) <= 0, self.discounts[boundary])
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        self._lose(self._distance(x) <= 0, self.program.discounts[self.scenario, boundary])
 
     def on_step(self, move: Move) -> None:
-        if self.rule == "bridge":
+        if self.observation.rule is Rule.BRIDGE:
             self._cross_bridge(move)
-        if self.rule != "dates":
-            self._lose(self._distance(move.end) <= 0, self._discount(move.step.time + move.step.h))
+        self._lose(self._distance(move.end) <= 0, self._discount(move.step.time + move.step.h))
 
     def _cross_bridge(self, move: Move) -> None:
         h = move.step.h / len(move.step.draws)
         variance = h * move.vol() ** 2 + 1e-100
-        for part, (left, right, z) in enumerate(self._pieces(move)):
+        for part, (left, right, z) in enumerate(self._pieces(move, self.program.noise.passage_row)):
             a, b = np.maximum(self._distance(left), 0.0), self._distance(right)
             time = move.step.time + part * h
             discount: FloatArray | float = self._discount(time)
-            if self.program.noise.payoff_row >= 0:
+            if "discount" in self.rows:
                 carry = self._discount(time + h) / self._discount(time)
                 discount *= _discount_to_hit(a, abs(b), variance, z, carry)
             self._lose(np.exp(-2 * a * np.maximum(b, 0.0) / variance), discount)
 
     def _lose(self, chance: np.typing.ArrayLike, discount: FloatArray | float) -> None:
-        lost = np.multiply(self.alive, chance)
-        self.alive -= lost
-        self.discounted_hit += discount * lost
+        lost = np.multiply(self.rows["alive"], chance)
+        self.rows["alive"] -= lost
+        if "discount" in self.rows:
+            self.rows["discount"] += discount * lost
 
     def _distance(self, x: FloatArray) -> FloatArray:
-        return self.contract.side * (x - self.program.level)
+        level = self.program.dynamics.stepped(self.observation.level)
+        return np.asarray(self.observation.side * (x - level))
 
     def _discount(self, time: float) -> float:
         return math.exp(np.interp(time, self.program.times, self._log_discounts))
 
 
 class Extremum(Observer):
-    """The least value so far of the first row, times the contract's side."""
+    def begin(self, x: FloatArray) -> None:
+        self._least = self.observation.side * x if self.until else np.full_like(x, np.inf)
 
-    def __init__(self, program: Program, scenario: int, start: FloatArray) -> None:
-        super().__init__(program, scenario, start)
-        self.least = np.minimum(self.contract.side * program.level, self.contract.side * start)
-
-    def on_date(self, boundary: int, state: FloatArray) -> None:
-        self._see(self.contract.side * state[0])
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        self._see(self.observation.side * x)
 
     def on_step(self, move: Move) -> None:
-        side = self.contract.side
-        if self.rule == "bridge":
+        side = self.observation.side
+        if self.observation.rule is Rule.BRIDGE:
             variance = move.step.h / len(move.step.draws) * move.vol() ** 2
-            for left, right, centred in self._pieces(move):
+            for left, right, centred in self._pieces(move, self.program.noise.extremum_row):
                 # The inverse of the distribution function of a bridge's minimum.
                 reach = np.sqrt((right - left) ** 2 - 2 * variance * np.log(0.5 + centred))
                 self._see(0.5 * (side * (left + right) - reach))
-        if self.rule != "dates":
-            self._see(side * move.end)
+        self._see(side * move.end)
+
+    def finish(self) -> None:
+        self.rows["value"] = self.read(self.observation.side * self._least, False)
 
     def _see(self, value: FloatArray) -> None:
-        np.minimum(self.least, value, out=self.least)
+        np.minimum(self._least, value, out=self._least)
 
 
-OBSERVERS: dict[str, type[Observer]] = {
-    "nothing": Observer,
-    "prices": Prices,
-    "fixings": Average,
-    "integral": Average,
-    "barrier": Barrier,
-    "extremum": Extremum,
+OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
+    seen.Price: Price,
+    seen.Forecast: Forecast,
+    seen.Sum: Sum,
+    seen.Integral: Integral,
+    seen.Barrier: Barrier,
+    seen.Extremum: Extremum,
 }
-"""By the first word of `Contract.watch`."""
 
 
 def _discount_to_hit(

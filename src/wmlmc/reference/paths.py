@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import NoReturn
+from typing import Any
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
-from wmlmc.reference.observers import OBSERVERS, Move, Prices
-from wmlmc.reference.settlement import settle, settle_expected
+from wmlmc.reference.observers import OBSERVERS, Forecast, Move
 from wmlmc.reference.steppers import STEPPERS, jumps
 
 
@@ -29,7 +29,10 @@ def simulate(program: Program, level: int, count: int, noise: Iterable[FloatArra
     draws = map(mirrored, noise) if program.antithetic else iter(noise)
     # An overflow is left in the values, for the hierarchy to report.
     with np.errstate(all="ignore"):
-        values = np.array(_coupled_values(program, level, count, draws))
+        try:
+            values = np.array(_coupled_values(program, level, count, draws))
+        except SamplingError as error:
+            raise SamplingError(f"at level {level}, {error}") from error.__cause__
         if len(program.mix) > 1:
             greeks = np.einsum("gs,bskn->bgkn", program.mix[1:], values - values[:, :1])
             values = np.concatenate([values[:, :1], greeks], axis=1)
@@ -37,80 +40,85 @@ def simulate(program: Program, level: int, count: int, noise: Iterable[FloatArra
 
 
 class Paths:
-    """A batch of paths of one scenario on one grid, and what the payoff has seen of them."""
+    """A batch of paths of one scenario on one grid, and what observers have seen of them."""
 
-    def __init__(self, program: Program, level: int, scenario: int, lanes: int) -> None:
-        self.program, self.level, self.scenario = program, level, scenario
-        # With conditional smoothing, an extra row sums the variance of the factor not drawn.
-        start = [*program.starts[scenario], *[0.0] * (program.smoothing == "conditional")]
+    def __init__(self, program: Program, scenario: int, lanes: int) -> None:
+        self.program, self.scenario = program, scenario
+        # A conditional stepper keeps its forecast in further rows of the state.
+        start = [*program.starts[scenario], *[0.0] * (program.conditional * program.forecast_rows)]
         self.state = np.full((len(start), lanes), np.reshape(start, (-1, 1)))
         self.unseen_variance: FloatArray | float = 0.0
-        watch = OBSERVERS[program.contract.watch.partition("-")[0]]
-        self.observer = watch(program, scenario, self.state[0])
+        self.observers = [
+            OBSERVERS[type(each.observation)](
+                program, each, scenario, self.state[each.observation.asset]
+            )
+            for each in program.watches
+        ]
+        self._watchers = [observer for observer in self.observers if observer.until]
         self.reach(0)
+        self.reach(1)
 
     def advance(self, interval: int, steps: Sequence[Step]) -> None:
-        model = self.program.dynamics
+        """Steps that leave noise unseen serve the forecasts that are due, and are then undone."""
+        model, saved, foreseen = self.program.dynamics, self.state, steps[-1].unseen
         parameters = self.program.parameters[self.scenario, interval].tolist()
         for step in steps:
-            start = self.state[0]
-            try:
-                self.state, vol = STEPPERS[model.stepper](model, parameters, step, self.state)
-            except Exception as error:
-                if model.function is None:
-                    raise
-                self._blame("model", error)
-            diffused = self.state[0]
-            if model.jumps:
-                self.state = self.state + jumps(self.program, step)
+            start = self.state
+            diffused, vol = STEPPERS[model.stepper](model, parameters, step, start)
+            self.state = diffused + jumps(self.program, step) if model.jumps else diffused
             if step.unseen:
                 self.unseen_variance = step.unseen * vol() ** 2
-            self.observer.on_step(Move(step, start, diffused, self.state[0], vol))
+            for observer in self._watchers:
+                if interval < observer.until and not foreseen:
+                    row = observer.observation.asset
+                    observer.on_step(Move(step, start[row], diffused[row], self.state[row], vol))
+        if foreseen:
+            self.reach(2 * interval + 2)
+            self.state = saved
 
-    def reach(self, boundary: int) -> None:
-        if self.program.date_counts[boundary]:
-            self.observer.on_date(boundary, self.state)
+    def reach(self, moment: int) -> None:
+        state = self.state
+        for number, weight in self.program.agenda.get(moment, ()):
+            observer = self.observers[number]
+            if not isinstance(observer, Forecast):
+                observer.on_date(state[observer.observation.asset], moment // 2, weight)
+            elif self.program.conditional:
+                observer.see(state[0] - state[3:].sum(axis=0), state[2])
+            else:
+                observer.see(state[0], self.unseen_variance)
 
     def values(self) -> FloatArray:
-        """Discounted payments `(strikes, samples)`; an antithetic pair is one sample."""
-        paid = self._payments()
-        if not self.program.antithetic:
+        """Discounted payments `(outputs, samples)`; an antithetic pair is one sample."""
+        program = self.program
+        for observer in self.observers:
+            observer.finish()
+        rows = {observer.observation: observer.rows for observer in self.observers}
+
+        def read(label: Any) -> Any:
+            if isinstance(label, Reading):
+                return rows[label.observation][label.row]
+            return program.known(label, self.scenario)
+
+        paid = np.empty((len(program.payoffs.outputs), self.state.shape[1]))
+        for row, value in zip(paid, program.payoffs.evaluate(read), strict=True):
+            row[:] = value
+        if program.checks_state:
+            paid += 0.0 * self.state.sum(axis=0)
+        if not program.antithetic:
             return paid
         half = paid.shape[1] // 2
         return 0.5 * (paid[:, :half] + paid[:, half:])
-
-    def _payments(self) -> FloatArray:
-        program = self.program
-        if isinstance(self.observer, Prices):
-            observed = np.array(self.observer.observed)
-            discounts = program.date_discounts[self.scenario]
-            try:
-                return np.atleast_2d(program.contract.function.evaluate(observed, discounts))
-            except Exception as error:
-                self._blame("payoff", error)
-        if not program.smoothing:
-            return settle(self.observer, self.state)
-        variance = self.state[-1] if program.smoothing == "conditional" else self.unseen_variance
-        return settle_expected(self.observer, self.state[0], np.asarray(variance))
-
-    def _blame(self, source: str, error: Exception) -> NoReturn:
-        """Name the level at which the user's code failed."""
-        where = f"at level {self.level}"
-        if isinstance(error, SamplingError):
-            raise SamplingError(f"{where}, {error}") from error.__cause__
-        kind = type(error).__name__
-        raise SamplingError(f"{where}, the {source} raised {kind}: {error}") from error
 
 
 def _coupled_values(
     program: Program, level: int, count: int, noise: Iterator[FloatArray]
 ) -> list[list[FloatArray]]:
-    """Shape `(box, scenarios, strikes, count)`."""
+    """Shape `(box, scenarios, outputs, count)`."""
 
     def bundle(wanted: bool) -> list[Paths]:
         scenarios = len(program.starts) if wanted else 0
         lanes = count * (1 + program.antithetic)
-        return [Paths(program, level, scenario, lanes) for scenario in range(scenarios)]
+        return [Paths(program, scenario, lanes) for scenario in range(scenarios)]
 
     fine, swapped, coarse = bundle(True), bundle(level > 0 and program.swap), bundle(level > 0)
     parts = program.refinement if level else 1
@@ -119,17 +127,17 @@ def _coupled_values(
         h = (times[interval + 1] - times[interval]) / (groups * parts)
         for group in range(groups):
             time, draws = times[interval] + group * (parts * h), list(islice(noise, parts))
-            last = interval == len(times) - 2 and group == groups - 1
-            smooth = last and program.smoothing == "last-step"
-            steps = fine_steps(program, time, h, draws, smooth)
-            _advance(fine, interval, steps)
-            if coarse:
-                _advance(coarse, interval, [coarse_step(program, steps)])
-            if swapped:
-                # The twins of Giles and Szpruch take a coarse step's draws in reverse.
-                _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
+            foreseen = group == groups - 1 and 2 * interval + 2 in program.agenda
+            for smooth in (True, False)[not foreseen :]:
+                steps = fine_steps(program, time, h, draws, smooth)
+                _advance(fine, interval, steps)
+                if coarse:
+                    _advance(coarse, interval, [coarse_step(program, steps)])
+                if swapped:
+                    # The twins of Giles and Szpruch take a coarse step's draws in reverse.
+                    _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
         for paths in (*fine, *swapped, *coarse):
-            paths.reach(interval + 1)
+            paths.reach(2 * interval + 3)
     values = [[paths.values() for paths in grid] for grid in (fine, coarse) if grid]
     for scenario, twin in enumerate(swapped):
         values[0][scenario] = 0.5 * (values[0][scenario] + twin.values())

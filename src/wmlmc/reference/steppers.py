@@ -239,8 +239,8 @@ def _andersen(mean: FloatArray, variance: FloatArray, z: FloatArray) -> FloatArr
 
 
 def _add_own_noise(state: FloatArray, step: Step, vol: FloatArray) -> None:
-    """Heston's second factor. Where it is not drawn, a last row sums its variance instead."""
+    """Heston's second factor. For a forecast, row 2 sums its variance and row 3 what is drawn."""
+    if len(state) > 2:
+        state[2] += step.h * vol**2
     if len(step.z) == 2:
-        state[0] += vol * step.dw[1]
-    else:
-        state[-1] += step.h * vol**2
+        state[::3] += vol * step.dw[1]

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import ctypes
-import math
 import threading
-from collections.abc import Callable
-from ctypes import c_double, c_int, c_int64, c_void_p
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from ctypes import c_int, c_int64, c_void_p
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Program
+from wmlmc.expressions.expression import Call
 
-STEP = ctypes.CFUNCTYPE(
-    c_int, c_double, c_double, c_double, c_int, c_void_p, c_void_p, c_void_p, c_int64
-)
-PAYOFF = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p, c_int64)
-"""`UserStep` and `UserPayoff` of `plan.pyx`."""
+OUTSIDE = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_int64)
+"""`Outside` of `machine.pyx`."""
 POLL_SECONDS = 0.05
 
 T = TypeVar("T")
@@ -27,19 +24,20 @@ T = TypeVar("T")
 class PythonCallbacks:
     """For one task, so that concurrent tasks share no record of failure."""
 
-    def __init__(self, program: Program) -> None:
-        self._dynamics, self._contract = program.dynamics, program.contract
+    def __init__(self, calls: Sequence[Call]) -> None:
+        self._calls = calls
         self._errors: list[BaseException] = []
 
-    def run(self, job: Callable[[int, int], T]) -> T:
-        """`job(step address, payoff address)`. Raises whatever a callback raised."""
+    def run(self, job: Callable[[dict[Call, int]], T]) -> T:
+        """`job(each call's address)`. Raises whatever a callback raised."""
         results: list[T] = []
         finished = threading.Event()
 
         def work() -> None:
             try:
-                pointers = STEP(self._guarded(self._step)), PAYOFF(self._guarded(self._pay))
-                results.append(job(*(ctypes.cast(p, c_void_p).value or 0 for p in pointers)))
+                pointers = {call: OUTSIDE(partial(self._answer, call)) for call in self._calls}
+                addresses = {c: ctypes.cast(p, c_void_p).value or 0 for c, p in pointers.items()}
+                results.append(job(addresses))
             except BaseException as error:
                 self._errors.append(error)
             finished.set()
@@ -61,45 +59,17 @@ class PythonCallbacks:
             raise self._errors[0]
         return results[0]
 
-    def _guarded(self, action: Callable[..., None]) -> Callable[..., bool]:
-        def callback(*arguments: Any) -> bool:
-            if not self._errors:
-                try:
-                    action(*arguments)
-                except BaseException as error:
-                    self._errors.append(error)
-            return not self._errors
-
-        return callback
-
-    def _step(
-        self,
-        time: float,
-        h: float,
-        scale: float,
-        affine: int,
-        noise: int,
-        state: int,
-        vol: int,
-        lanes: int,
-    ) -> None:
-        model = self._dynamics
-        dw = scale * _read(noise, model.factors, lanes)
-        before = _read(state, len(model.start), lanes)
-        moved, diffusion = model.function.step(time, h, dw, bool(affine), before)
-        _write(state, moved)
-        _write(vol, diffusion)
-
-    def _pay(self, observed: int, discounts: int, values: int, lanes: int) -> None:
-        dates = len(self._contract.dates)
-        prices = _read(observed, dates, self._dynamics.assets, lanes)
-        _write(values, self._contract.function.evaluate(prices, _read(discounts, dates + 1)))
+    def _answer(self, call: Call, rows: int, scalars: int, lanes: int) -> bool:
+        if not self._errors:
+            try:
+                inputs = _read(rows, call.inputs * lanes).reshape(call.inputs, lanes)
+                outputs = np.array(call.function(inputs, _read(scalars, call.scalars)))
+                ctypes.memmove(rows + inputs.nbytes, outputs.tobytes(), outputs.nbytes)
+            except BaseException as error:
+                self._errors.append(error)
+        return not self._errors
 
 
-def _read(address: int, *shape: int) -> FloatArray:
+def _read(address: int, count: int) -> FloatArray:
     """A copy: a traceback can outlive the kernel's memory."""
-    return np.frombuffer(ctypes.string_at(address, 8 * math.prod(shape))).reshape(shape)
-
-
-def _write(address: int, values: FloatArray) -> None:
-    ctypes.memmove(address, values.tobytes(), values.nbytes)
+    return np.frombuffer(ctypes.string_at(address, 8 * count))

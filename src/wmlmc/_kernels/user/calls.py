@@ -23,7 +23,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def numbers(name: str, returned: Any, given: Any) -> Any:
-    """`returned` as an array of doubles, or of symbols if the argument `given` was traced."""
+    """`returned` as an array of doubles, or of expressions if the argument `given` was traced."""
     if type(returned) is np.ndarray and returned.dtype.char == "d":
         return returned
     try:

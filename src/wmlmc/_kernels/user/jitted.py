@@ -5,89 +5,78 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.user.callbacks import OUTSIDE
 from wmlmc._kernels.user.calls import is_jitted
 from wmlmc._kernels.user.step import Coefficient
-from wmlmc._kernels.user.symbols import WIDTH
+from wmlmc.expressions.expression import Call
 
 # An exception that left a cfunc would be printed, so `work` runs under a `try`. The task that
 # failed is then repeated in Python, which finds the cause.
+CALLBACK = """
+def callback(rows, scalars, lanes):
+    try:
+        return work(numba.carray(rows, ({rows}, lanes)), numba.carray(scalars, {scalars}))
+    except Exception:
+        return 0
+"""
 COEFFICIENT = """
-def work(rows):
-    t = rows[{size}, 0]
-    for i in range({width}):
+def work(rows, scalars):
+    t = scalars[0]
+    for i in range(rows.shape[1]):
         value = function({arguments})
         {assignments}
-
-def callback(buffer):
-    rows = numba.carray(buffer, ({rows}, {width}))
-    try:
-        work(rows)
-    except Exception:
-        for i in range({width}):
-            rows[{size} + 1, i] = np.nan
+    return 1
 """
 PAYOFF = """
-def work(observed, discounts, values):
-    prices = np.empty((len(values), {shape}))
-    columns = prices.reshape(len(values), len(observed))
-    for i in range(len(values)):
-        for k in range(len(observed)):
-            columns[i, k] = observed[k, i]
+def work(rows, discounts):
+    lanes = rows.shape[1]
+    prices = np.empty((lanes, {shape}))
+    columns = prices.reshape(lanes, len(rows) - 1)
+    for i in range(lanes):
+        for k in range(len(rows) - 1):
+            columns[i, k] = rows[k, i]
     paid = function(prices)
-    if paid.shape[0] != len(values) or paid.size != len(values) * {flows}:
+    if paid.shape[0] != lanes or paid.size != lanes * {flows}:
         return 0
-    finite = True
-    for i in range(len(values)):
+    for i in range(lanes):
         total = 0.0
         for k in range({flows}):
             total += {discounted}
-        values[i] = total
-        finite &= np.isfinite(total)
-    return int(finite)
-
-def callback(observed, discounts, values, lanes):
-    rows, factors = numba.carray(observed, ({rows}, lanes)), numba.carray(discounts, {dates} + 1)
-    try:
-        return work(rows, factors, numba.carray(values, lanes))
-    except Exception:
-        return 0
+        rows[-1, i] = total
+    return 1
 """
 
 
-def compile_coefficient(coefficient: Coefficient) -> Any:
-    """A cfunc for `assembly.outside_call`, whose inputs are the state and then the time."""
+def compile_coefficient(coefficient: Coefficient) -> Call:
+    """Its inputs are the state, and its scalar is the time."""
     shape = coefficient.shape
     size = shape[0] if shape else 1
     x = "(" + "".join(f"rows[{k}, i], " for k in range(size)) + ")" if shape else "rows[0, i]"
     entries = ["value" + "".join(f"[{k}]" for k in index) for index in np.ndindex(shape)]
     source = COEFFICIENT.format(
-        width=WIDTH,
-        rows=size + 1 + len(entries),
-        size=size,
         arguments=f"t, {x}" if coefficient.time_first else f"{x}, t",
         assignments="; ".join(
-            f"rows[{k}, i] = 1.0 * {entry}" for k, entry in enumerate(entries, size + 1)
+            f"rows[{k}, i] = 1.0 * {entry}" for k, entry in enumerate(entries, size)
         ),
     )
-    return _compiled(source, "void(CPointer(f8))", coefficient.function)
+    return _compiled(source, coefficient.function, size, 1, len(entries))
 
 
-def compile_payoff(function: Any, shape: tuple[int, ...], cash_flows: bool) -> Any:
-    """A cfunc that is a `UserPayoff`. `shape` is that of one path's prices."""
+def compile_payoff(function: Any, shape: tuple[int, ...], cash_flows: bool) -> Call:
+    """As `UserPayoff.evaluate`. `shape` is that of one path's prices."""
     source = PAYOFF.format(
         shape=", ".join(map(str, shape)),
-        rows=math.prod(shape),
-        dates=shape[0],
         flows=shape[0] if cash_flows else 1,
         discounted="paid[i, k] * discounts[k]" if cash_flows else "paid[i] * discounts[-1]",
     )
-    return _compiled(source, "i4(CPointer(f8), CPointer(f8), CPointer(f8), i8)", function)
+    return _compiled(source, function, math.prod(shape), shape[0] + 1, 1)
 
 
 class _Frozen:
@@ -126,15 +115,22 @@ def _names(code: CodeType) -> frozenset[str]:
     return frozenset(code.co_names).union(*nested)
 
 
-def _compiled(source: str, signature: str, function: Any) -> Any:
-    outcome = _attempt(source, signature, _Frozen(function))
-    if isinstance(outcome, str):
-        raise TypeError(outcome)
-    return outcome
+def _compiled(work: str, function: Any, inputs: int, scalars: int, outputs: int) -> Call:
+    source = work + CALLBACK.format(rows=inputs + outputs, scalars=scalars)
+    cfunc = _attempt(source, _Frozen(function))
+    if isinstance(cfunc, str):
+        raise TypeError(cfunc)
+    return Call(partial(_from_python, cfunc, outputs), inputs, scalars, outputs, cfunc.address)
+
+
+def _from_python(cfunc: Any, outputs: int, inputs: FloatArray, scalars: FloatArray) -> Any:
+    rows = np.concatenate([inputs, np.full((outputs, inputs.shape[1]), np.nan)])
+    OUTSIDE(cfunc.address)(rows.ctypes.data, scalars.ctypes.data, inputs.shape[1])
+    return rows[len(inputs) :]
 
 
 @lru_cache(maxsize=128)
-def _attempt(source: str, signature: str, frozen: _Frozen) -> Any:
+def _attempt(source: str, frozen: _Frozen) -> Any:
     """The cfunc, or Numba's reason: a failure is as slow to repeat as a success."""
     import numba
 
@@ -149,6 +145,6 @@ def _attempt(source: str, signature: str, frozen: _Frozen) -> Any:
             namespace["function"] = function
             exec(source, namespace)
             namespace["work"] = njit(namespace["work"], error_model="numpy")
-            return numba.cfunc(signature)(namespace["callback"])
+            return numba.cfunc("i4(CPointer(f8), CPointer(f8), i8)")(namespace["callback"])
     except Exception as error:
         return str(error)

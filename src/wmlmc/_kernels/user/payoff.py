@@ -11,41 +11,39 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.user.calls import call, is_jitted, numbers
 from wmlmc.multilevel.errors import SamplingError
 
-NAME = "the payoff function"
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UserPayoff:
-    """What `Contract.function` holds."""
+    """Its prices have a row for each date and asset. Its discounts end with the maturity's."""
 
+    name: str
     function: Any
-    several: bool
-    """Whether the function's prices have an axis of assets."""
-    scale: float | None
-    jit: bool | None
+    shape: tuple[int, ...]
+    """Of one path's prices, as the function takes them."""
 
-    def evaluate(self, observed: FloatArray, discounts: FloatArray) -> FloatArray:
-        """Values at time 0, from prices `(dates, assets, n)` and `Program.date_discounts`."""
+    def evaluate(self, observed: FloatArray, discounts: FloatArray) -> list[FloatArray]:
+        """As the function of a `Call`."""
         with np.errstate(all="ignore"):
             values: FloatArray = self.discounted(observed, discounts)
         if not np.isfinite(values).all():
             lane = np.isfinite(values).argmin()
-            prices = np.array2string(observed[..., lane].squeeze(), threshold=24, separator=", ")
-            raise SamplingError(f"{NAME} returned {values[lane]} for the prices {prices}")
-        return values
+            path = observed[:, lane].reshape(self.shape).squeeze()
+            prices = np.array2string(path, threshold=24, separator=", ")
+            raise SamplingError(f"{self.name} returned {values[lane]} for the prices {prices}")
+        return [values]
 
     def discounted(self, observed: Any, discounts: Any) -> Any:
-        """`evaluate`, unchecked, for numbers or symbols."""
-        dates, _, paths = observed.shape
-        prices = observed.transpose(2, 0, 1) if self.several else observed[:, 0].T
+        """The values at time 0, unchecked, for numbers or expressions."""
+        dates, paths = self.shape[0], observed.shape[1]
         # A copy, which the function may write to. NumPy is fastest with each date contiguous.
+        prices = observed.T.reshape(paths, *self.shape)
         prices = prices.copy("C" if is_jitted(self.function) else "K")
-        paid = numbers(NAME, call(NAME, self.function, prices), prices)
+        paid = numbers(self.name, call(self.name, self.function, prices), prices)
         if paid.shape == (paths,):
             return paid * discounts[-1:]
         if paid.shape == (paths, dates):
             return (paid * discounts[:-1]).sum(axis=1)
         raise SamplingError(
-            f"{NAME} must return shape {(paths,)}, or {(paths, dates)} for cash flows on the "
+            f"{self.name} must return shape {(paths,)}, or {(paths, dates)} for cash flows on the "
             f"dates, for prices of shape {prices.shape}, got shape {paid.shape}"
         )

@@ -1,4 +1,4 @@
-"""One step of the user's SDE. The arithmetic serves arrays, and the symbols that get compiled."""
+"""One step of the user's SDE. The arithmetic serves arrays, and the expressions that get compiled."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from wmlmc._lazy import lazy
 from wmlmc.multilevel.errors import SamplingError
 
 Rows: TypeAlias = Sequence[Any]
-"""Each is a number, an array with an entry a path, or a symbol."""
+"""Each is a number, an array with an entry a path, or an expression."""
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,8 @@ class UserStep:
                 nearby = self.diffusion(self._support(x, entries, k, h), time)
                 for (i, j), entry, shifted in zip(self.pattern, entries, nearby, strict=True):
                     if shifted is not entry:
-                        iterated = half * (motion * motions[j] - self._correlation(j, k) * h)
-                        moved[i] = moved[i] + (shifted - entry) * iterated
+                        iterated = motion * motions[j] - self._correlation(j, k) * h
+                        moved[i] = moved[i] + (shifted - entry) * half * iterated
         first = [entry for (i, _), entry in zip(self.pattern, entries, strict=True) if i == 0]
         return moved, first[0] if len(first) == 1 else sum(b * b for b in first) ** 0.5
 

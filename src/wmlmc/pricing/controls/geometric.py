@@ -7,14 +7,18 @@ sum still telescopes. Grids are short and calls are many, so this is plain Pytho
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from operator import mul
 from typing import NamedTuple
 
-import numpy as np
-
-from wmlmc._kernels.program import Control, Program
+from wmlmc._kernels.observations import Known, Rule
+from wmlmc._kernels.program import SAME_TIME, Dynamics
+from wmlmc.expressions.expression import Expression, leaf, operation, where
+from wmlmc.pricing.book import Leg
+from wmlmc.pricing.path import direction, excess
+from wmlmc.pricing.payoffs.path_dependent import Asian
 
 FARTHEST_TRIGGER = 40.0
 """In deviations of log G. No path gets so far."""
@@ -32,46 +36,66 @@ class _Law(NamedTuple):
     """The deviation of the last log price."""
 
 
-def can_control(program: Program) -> bool:
-    model, contract = program.dynamics, program.contract
+class _Control(NamedTuple):
+    paid: Expression
+    means: tuple[float, ...]
+    """By scenario."""
+    remainder: float
+    """See `Leg.remainder`."""
+
+
+def can_control(leg: Leg, model: Dynamics) -> bool:
     return (
-        model.stepper == "brownian"
+        type(leg.payoff) is Asian
+        and leg.payoff.average == "arithmetic"
+        and model.stepper == "brownian"
         and not model.jumps
-        and contract.settlement == "average"
-        and contract.watch in ("fixings", "integral-bridge")
-        and not contract.geometric
+        and any(each.rule in (Rule.DATES, Rule.BRIDGE) for each in leg.path.observations)
     )
 
 
-def control_for(program: Program) -> Control:
+def control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> None:
+    """Subtract a control from the leg's value, and add its mean. `times` is the base grid."""
     try:
-        return _control(program)
+        _control(leg, times, scenarios)
     except ArithmeticError:
         raise ValueError(
             "the average is out of floating-point range: sigma, rate or maturity is far too large"
         ) from None
 
 
-def _control(program: Program) -> Control:
-    times = program.times.tolist()
+def _control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> None:
+    asian, path = leg.payoff, leg.path
+    assert isinstance(asian, Asian)
+    tolerance = SAME_TIME * times[-1]
+    times = times[: max(1, bisect_left(times, path.maturity - tolerance)) + 1]
     lengths = [end - start for start, end in pairwise(times)]
     # The share of the average that is still to come at each end of each interval.
-    if program.contract.dates:
-        weights = program.date_weights.tolist()
+    if asian.fixings:
+        weights = [0.0] * len(times)
+        for date in asian.fixings:
+            weights[bisect_left(times, date - tolerance, hi=len(lengths))] += 1 / len(asian.fixings)
         ahead = [(1 - past, 1 - past) for past in accumulate(weights[:-1])]
     else:
         weights = [(a + b) / (2 * times[-1]) for a, b in pairwise([0.0, *lengths, 0.0])]
         ahead = list(pairwise(1 - time / times[-1] for time in times))
     laws = [
-        _law(start, parameters, lengths, ahead)
-        for (start,), parameters in zip(
-            program.starts.tolist(), program.parameters.tolist(), strict=True
-        )
+        _law(each.start[0], each.parameters[: len(lengths)].tolist(), lengths, ahead)
+        for each in scenarios
     ]
+    average = path.average(asian.fixings, rule=asian.rule)
+    log_average = path.average(asian.fixings, log=True, rule=asian.rule)
     # The better control jumps at its trigger, which a Greek's small bumps would magnify.
-    if program.contract.dates and len(laws) == 1:
-        return _triggered_average(program, weights, laws[0])
-    return _geometric_option(program, weights, laws)
+    choice = _triggered_average if asian.fixings and len(laws) == 1 else _geometric_option
+    sign, discount, remainders = direction(asian.kind), path.discount(), []
+
+    def controlled(strike: float) -> Expression:
+        paid, means, remainder = choice(average, log_average, strike, sign, weights, laws)
+        remainders.append(remainder)
+        return (excess(average, strike, sign) - paid + leaf(Known(means))) * discount
+
+    leg.value = asian.by_strike(controlled)
+    leg.remainder = max(remainders)
 
 
 def _law(
@@ -96,43 +120,53 @@ def _law(
     return _Law(centre, deviation, forwards, loadings, math.sqrt(total_variance))
 
 
-def _geometric_option(program: Program, weights: Sequence[float], laws: Sequence[_Law]) -> Control:
+def _geometric_option(
+    average: Expression,
+    log_average: Expression,
+    strike: float,
+    sign: float,
+    weights: Sequence[float],
+    laws: Sequence[_Law],
+) -> _Control:
     """The same option on G (Kemna and Vorst)."""
-    sign, terms = program.contract.direction, program.contract.terms
     means = [math.exp(law.centre + law.deviation**2 / 2) for law in laws]
     # Scaled to about the arithmetic average's mean, the two are in the money together.
     scale = sum(map(mul, weights, laws[0].forwards)) / means[0]
 
-    def payment(mean: float, deviation: float, strike: float, slope: float, cash: float) -> float:
-        depth = math.log(mean / strike) / deviation if strike > 0 else math.inf
-        tilted, chance = (_normal_cdf(sign * (depth + by * deviation)) for by in (0.5, -0.5))
-        return slope * mean * tilted + cash * chance
+    def payment(mean: float, law: _Law) -> float:
+        depth = math.log(scale * mean / strike) / law.deviation if strike > 0 else math.inf
+        tilted, chance = (_normal_cdf(sign * (depth + by * law.deviation)) for by in (0.5, -0.5))
+        return sign * (scale * mean * tilted - strike * chance)
 
-    payments = [
-        [payment(scale * mean, law.deviation, *row) for row in terms.tolist()]
-        for mean, law in zip(means, laws, strict=True)
-    ]
-    remainder = min(1.0, laws[0].spread / 4)
-    return Control(scale, terms[:, 0].copy(), False, np.array(payments), remainder)
+    paid = excess(scale * operation("exp", log_average), strike, sign)
+    return _Control(paid, tuple(map(payment, means, laws)), min(1.0, laws[0].spread / 4))
 
 
-def _triggered_average(program: Program, weights: Sequence[float], law: _Law) -> Control:
+def _triggered_average(
+    average: Expression,
+    log_average: Expression,
+    strike: float,
+    sign: float,
+    weights: Sequence[float],
+    laws: Sequence[_Law],
+) -> _Control:
     """The option's own excess, paid wherever G predicts that it is in the money.
 
     Its mean is the lower bound of Curran, and of Rogers and Shi. What is left to sample is zero on
     every path for which the prediction is right.
     """
-    sign, parts = program.contract.direction, list(map(mul, weights, law.forwards))
-    triggers, payments, remainder = [], [], 0.0
-    for strike, slope, cash in program.contract.terms.tolist():
-        depth = _break_even(parts, law.loadings, strike)
-        tilted = sum(map(mul, parts, [_normal_cdf(sign * (each - depth)) for each in law.loadings]))
-        payments.append(slope * tilted + cash * _normal_cdf(-sign * depth))
-        # Out of reach by any margin, even where the deviation is below rounding.
-        reach = depth * (law.deviation if abs(depth) < FARTHEST_TRIGGER else math.inf)
-        triggers.append(math.exp(law.centre + reach))
-        remainder = max(remainder, _remainder(law, depth))
-    return Control(1.0, np.array(triggers), True, np.array([payments]), remainder)
+    (law,) = laws
+    parts = list(map(mul, weights, law.forwards))
+    depth = _break_even(parts, law.loadings, strike)
+    tilted = sum(map(mul, parts, [_normal_cdf(sign * (each - depth)) for each in law.loadings]))
+    mean = sign * (tilted - strike * _normal_cdf(-sign * depth))
+    # Out of reach by any margin, even where the deviation is below rounding.
+    trigger = law.centre + depth * (law.deviation if abs(depth) < FARTHEST_TRIGGER else math.inf)
+    if sign > 0:
+        paid = where(log_average > trigger, average - strike, 0.0)
+    else:
+        paid = where(log_average < trigger, strike - average, 0.0)
+    return _Control(paid, (mean,), _remainder(law, depth))
 
 
 def _remainder(law: _Law, depth: float) -> float:

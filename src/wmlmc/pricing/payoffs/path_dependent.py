@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
-
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract
-from wmlmc.pricing.model import Model
-from wmlmc.pricing.payoff import Payoff, Strike, checked_dates
+from wmlmc.expressions.expression import Expression, operation
+from wmlmc.pricing.path import Path, direction, excess
+from wmlmc.pricing.payoff import Kink, Payoff, Value
+from wmlmc.pricing.payoffs.option import Option, Strike, checked_dates
+from wmlmc.pricing.payoffs.terminal import European
 
 
 @dataclass(frozen=True)
-class Asian(Payoff):
+class Asian(Option):
     """A call or put on the average price, over `fixings` or continuously.
 
     A fixing at time 0 counts S0. `rule` is how a continuous average is taken between steps:
@@ -42,21 +41,19 @@ class Asian(Payoff):
             rule=rule,
         )
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        self._need_one_asset(model)
-        dates = self.fixings or (() if maturity else (0.0,))
-        rule = self.rule or ("bridge" if smoothing else "right")
-        return self._pays(
-            watch="fixings" if dates else f"integral-{rule}",
-            settlement="average",
-            dates=dates,
-            geometric=self.average == "geometric",
-            constant=bool(dates) and dates[-1] == 0,
-        )
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        geometric = self.average == "geometric"
+        mean = path.average(self.fixings, log=geometric and bool(path.maturity), rule=self.rule)
+        return self._on(operation("exp", mean) if geometric and path.maturity else mean, path)
+
+    def rare_outcome(self, path: Path) -> float:
+        damped = self.average == "geometric" and not self.fixings
+        return self._rare_excess(path, self.kind == "call", 1 / 3 if damped else 1.0)
 
 
 @dataclass(frozen=True)
-class Barrier(Payoff):
+class Barrier(Option):
     """A call or put that a touch of `barrier` knocks out or in, on `monitoring` or continuously.
 
     A knock-out pays its rebate at the hit; a knock-in that is never hit pays it at maturity.
@@ -81,30 +78,36 @@ class Barrier(Payoff):
             monitoring=checked_dates("monitoring", self.monitoring),
         )
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        self._need_one_asset(model)
-        side = 1.0 if self.knock.startswith("down") else -1.0
-        knock_in = self.knock.endswith("in")
-        level, dates = self.barrier, self.monitoring
-        hit = side * (model.initial_prices[0] - level) <= 0 and (dates is None or dates[0] == 0)
-        if hit and knock_in:
-            return self._pays()
-        if hit:
-            level, dates = side * math.inf, (0.0,)
-        return self._pays(
-            watch=_watch("barrier", dates, smoothing),
-            settlement="barrier",
-            dates=dates or (),
-            side=side,
-            level=level,
-            knock_in=knock_in,
-            rebate=self.rebate,
-            constant=hit,
-        )
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        side, knock = self.knock.split("-")
+        if self._is_hit(path):
+            if knock == "in":
+                return European(self.strike, self.kind).value(path)
+            return self.by_strike(lambda _: self.rebate * path.discount(0))
+        barrier = self.barrier, side, self.monitoring
+        alive, discount = path.survival(*barrier), path.discount()
+        live = (alive if knock == "out" else 1 - alive) * discount
+        rebate: Expression | int = 0
+        if self.rebate:
+            paid = path.discount_at_hit(*barrier) if knock == "out" else alive * discount
+            rebate = self.rebate * paid
+        price, sign = path.price(), direction(self.kind)
+        return self.by_strike(lambda strike: excess(price, strike, sign) * live + rebate)
+
+    def rare_outcome(self, path: Path) -> float:
+        unbounded = self.kind == "call" and self.knock != "up-out"
+        return self._rare_excess(path, unbounded) + abs(self.rebate) * (not self._is_hit(path))
+
+    def _is_hit(self, path: Path) -> bool:
+        """Already, so that no bump of the spot undoes it."""
+        spot = path.model.initial_prices[0]
+        past = spot <= self.barrier if self.knock.startswith("down") else spot >= self.barrier
+        return past and (self.monitoring is None or self.monitoring[0] == 0)
 
 
 @dataclass(frozen=True)
-class Lookback(Payoff):
+class Lookback(Option):
     """With a strike, a call on the maximum or a put on the minimum.
 
     Without one the strike floats: a call pays S - minimum, a put maximum - S. `extremum` is the
@@ -126,24 +129,33 @@ class Lookback(Payoff):
             **checked,
         )
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        self._need_one_asset(model)
-        floating = self.strike is None
-        side = self._direction if floating else -self._direction
-        spot = model.initial_prices[0]
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        side, spot = self._side, path.model.initial_prices[0]
         if self.extremum is not None and side * (self.extremum - spot) > 1e-6 * spot:
             raise ValueError(
                 f"extremum must be at {'most' if side > 0 else 'least'} s0 = {spot:g}, as it is "
                 f"this option's running {'minimum' if side > 0 else 'maximum'}, "
                 f"got {self.extremum!r}"
             )
-        return self._pays(
-            watch=_watch("extremum", self.monitoring, smoothing),
-            settlement="floating" if floating else "extremum",
-            dates=self.monitoring or (),
-            side=side,
-            level=self.extremum or side * math.inf,
-        )
+        dates = None if self.monitoring is None else (0.0, *self.monitoring)
+        extremum = path.minimum(dates) if side > 0 else path.maximum(dates)
+        if self.extremum is not None:
+            extremum = operation("minimum" if side > 0 else "maximum", extremum, self.extremum)
+        if self.strike is None:
+            return excess(path.price(), extremum, side) * path.discount()
+        return self._on(extremum, path)
+
+    def rare_outcome(self, path: Path) -> float:
+        return self._rare_excess(path, self.kind == "call" or self.strike is None)
+
+    def kinks(self, path: Path) -> Sequence[Kink]:
+        return [] if self.extremum is None else [(self.extremum, self._side)]
+
+    @property
+    def _side(self) -> float:
+        """1 if the extremum is a minimum."""
+        return direction(self.kind) * (1 if self.strike is None else -1)
 
 
 @dataclass(frozen=True)
@@ -155,15 +167,10 @@ class ZeroCouponBond(Payoff):
     def __post_init__(self) -> None:
         _checks.settle(self, face=_checks.real("face", self.face))
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        if model.traded:
-            raise self._refuse(model, "it needs a short rate, such as CIR, IGBM or an SDE")
-        return Contract(
-            terms=np.array([[-math.inf, self.face, 0.0]]),
-            watch="integral-bridge" if smoothing else "integral-right",
-            settlement="bond",
-        )
+    def value(self, path: Path) -> Value:
+        if path.model.traded:
+            raise self.refusal(path, "it needs a short rate, such as CIR, IGBM or an SDE")
+        return self.face * operation("exp", -path.integral())
 
-
-def _watch(subject: str, dates: Sequence[float] | None, smoothing: bool) -> str:
-    return f"{subject}-{'dates' if dates else 'bridge' if smoothing else 'steps'}"
+    def rare_outcome(self, path: Path) -> float:
+        return 0.01 * abs(self.face)

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract
+from wmlmc._kernels.program import SAME_TIME
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc.multilevel.function import function_name
-from wmlmc.pricing.grid import base_grid
-from wmlmc.pricing.model import Model
-from wmlmc.pricing.payoff import Payoff
+from wmlmc.pricing.path import Path
+from wmlmc.pricing.payoff import Payoff, Value
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +37,7 @@ class PathPayoff(Payoff):
     function: Callable[..., Any]
     dates: Sequence[float]
     _: KW_ONLY
-    continuous: bool = False  # type: ignore[misc]
+    continuous: bool = False
     scale: float | None = None
     jit: bool | None = None
 
@@ -65,16 +61,23 @@ class PathPayoff(Payoff):
             f"continuous={self.continuous!r}, scale={self.scale!r})"
         )
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        if base_grid(maturity, 1, self.dates, ())[1].max() > 1:
-            raise ValueError(f"dates must differ by more than rounding, got {self.dates!r}")
-        return Contract(
-            terms=np.array([[-math.inf, 1.0, 0.0]]),
-            watch="prices",
-            settlement="user",
-            dates=tuple(self.dates),
-            constant=self.dates[-1] == 0,
-            function=UserPayoff(
-                function=self.function, several=model.several, scale=self.scale, jit=self.jit
-            ),
+    def value(self, path: Path) -> Value:
+        from wmlmc._kernels.user.compilation import payoff_expression
+
+        dates, assets, model = self.dates, range(path.assets), path.model
+        prices = [path.price(date, asset) for date in dates for asset in assets]
+        gaps = (min(later, path.maturity) - earlier for earlier, later in pairwise(dates))
+        if any(gap <= SAME_TIME * path.maturity for gap in gaps):
+            raise ValueError(f"dates must differ by more than rounding, got {dates!r}")
+        user = UserPayoff(
+            name=f"the payoff function of {path.name}" if path.name else "the payoff function",
+            function=self.function,
+            shape=(len(dates), path.assets) if model.several else (len(dates),),
         )
+        discounts = [*map(path.discount, dates), path.discount()]
+        jit = False if path.setting.interpreted else self.jit
+        value: Value = payoff_expression(user, prices, discounts, model.initial_prices, jit)
+        return value
+
+    def rare_outcome(self, path: Path) -> float | None:
+        return self.scale

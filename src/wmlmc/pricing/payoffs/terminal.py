@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial, reduce
 from typing import ClassVar
 
-import numpy as np
-
 from wmlmc import _checks
-from wmlmc._kernels.program import Contract
-from wmlmc.pricing.model import Model
-from wmlmc.pricing.payoff import Payoff, Strike
+from wmlmc.expressions.expression import operation
+from wmlmc.pricing.path import Path
+from wmlmc.pricing.payoff import Value
+from wmlmc.pricing.payoffs.option import Option, Strike
 
 
 @dataclass(frozen=True)
-class _Struck(Payoff):
+class _Struck(Option):
     strike: Strike
     kind: str = "call"
 
@@ -26,13 +27,13 @@ class _Struck(Payoff):
 class European(_Struck):
     """Pays (S - strike)+, or (strike - S)+ for a put."""
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        self._need_one_asset(model)
-        return self._pays()
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        return self.by_strike(lambda strike: path.vanilla(strike, self.kind) * path.discount())
 
 
 @dataclass(frozen=True)
-class Digital(Payoff):
+class Digital(Option):
     """Pays `cash` if S ends above the strike, or below it for a put."""
 
     strike: Strike
@@ -45,9 +46,13 @@ class Digital(Payoff):
     def __post_init__(self) -> None:
         self._settle(cash=_checks.real("cash", self.cash))
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        self._need_one_asset(model)
-        return self._pays(0.0, self.cash)
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        paid = self.cash * path.discount()
+        return self.by_strike(lambda strike: path.binaries(strike, self.kind)[1] * paid)
+
+    def rare_outcome(self, path: Path) -> float:
+        return abs(self.cash)
 
 
 class AssetOrNothing(_Struck):
@@ -55,13 +60,16 @@ class AssetOrNothing(_Struck):
 
     continuous = False
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        self._need_one_asset(model)
-        return self._pays(1.0)
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        return self.by_strike(lambda strike: path.binaries(strike, self.kind)[0] * path.discount())
+
+    def rare_outcome(self, path: Path) -> float:
+        return self._largest_strike + super().rare_outcome(path)
 
 
 @dataclass(frozen=True)
-class Basket(Payoff):
+class Basket(Option):
     """A call or put on the weighted sum of the assets. Weights (1, -1) make a spread."""
 
     strike: Strike
@@ -71,31 +79,36 @@ class Basket(Payoff):
     def __post_init__(self) -> None:
         self._settle(weights=_checks.reals("weights", self.weights))
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        assets = len(model.initial_prices)
-        if len(self.weights) != assets:
-            raise self._refuse(
-                model, f"weights must number {assets}, one an asset, got {len(self.weights)}"
+    def value(self, path: Path) -> Value:
+        if len(self.weights) != path.assets:
+            raise self.refusal(
+                path, f"weights must number {path.assets}, one an asset, got {len(self.weights)}"
             )
-        return self._pays(settlement="basket", weights=np.array(self.weights))
+        parts = [weight * path.price(asset=asset) for asset, weight in enumerate(self.weights)]
+        return self._on(sum(parts[1:], parts[0]), path)
+
+    def rare_outcome(self, path: Path) -> float:
+        unbounded = self.kind == "call" or min(self.weights) < 0
+        return math.fsum(map(abs, self.weights)) * self._rare_excess(path, unbounded)
 
 
 class _Ranked(_Struck):
-    side: ClassVar[float]
+    _choice: ClassVar[str]
 
-    def contract(self, model: Model, maturity: float, smoothing: bool) -> Contract:
-        if not model.several:
-            raise self._refuse(model, "it needs several assets, as MultiGBM has")
-        return self._pays(settlement="ranked", side=self.side)
+    def value(self, path: Path) -> Value:
+        if not path.model.several:
+            raise self.refusal(path, "it needs several assets, as MultiGBM has")
+        prices = [path.price(asset=asset) for asset in range(path.assets)]
+        return self._on(reduce(partial(operation, self._choice), prices), path)
 
 
 class BestOf(_Ranked):
     """A call or put on the highest price."""
 
-    side = -1.0
+    _choice = "maximum"
 
 
 class WorstOf(_Ranked):
     """A call or put on the lowest price."""
 
-    side = 1.0
+    _choice = "minimum"

@@ -1,0 +1,116 @@
+"""What a payoff can know of a path. These label the leaves of its expression.
+
+They are values: equal ones are observed once, however many payoffs ask for them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import ClassVar, NamedTuple
+
+
+class Rule(IntEnum):
+    """When an observer looks. All but the first watch from time 0 to their one date."""
+
+    DATES = 0
+    STEPS = 1
+    """At the end of every step."""
+    TRAPEZOID = 2
+    BRIDGE = 3
+    """Between steps too, along a Brownian bridge. For asset 0 alone."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    dates: tuple[float, ...]
+    rule: Rule
+    asset: int
+
+    rows: ClassVar[tuple[str, ...]] = ("value",)
+    """What it always keeps for each path. Any other row is kept only if a payoff reads it."""
+
+    def weak_order(self, exact_bridges: bool) -> float:
+        """Of watching a path that is exact on its grid."""
+        if self.rule is Rule.DATES or (self.rule is Rule.BRIDGE and exact_bridges):
+            return math.inf
+        return 1.0 if self.rule is Rule.BRIDGE else 0.5
+
+
+@dataclass(frozen=True)
+class Price(Observation):
+    """On one date."""
+
+    log: bool
+
+
+@dataclass(frozen=True)
+class Forecast(Observation):
+    """The normal law of the price on one date, or of its logarithm, given all but some noise."""
+
+    log: bool
+
+    rows = ("centre", "variance")
+
+
+@dataclass(frozen=True)
+class Sum(Observation):
+    log: bool
+    weights: tuple[float, ...]
+
+    rows = ("total",)
+
+
+@dataclass(frozen=True)
+class Integral(Observation):
+    log: bool
+
+    rows = ("total", "last")
+
+    def weak_order(self, exact_bridges: bool) -> float:
+        if self.rule is Rule.BRIDGE and exact_bridges and self.log:
+            return math.inf
+        return 1.0 if self.rule is Rule.STEPS else 2.0
+
+
+@dataclass(frozen=True)
+class Extremum(Observation):
+    side: float
+    """1 for the minimum, -1 for the maximum."""
+
+
+@dataclass(frozen=True)
+class Barrier(Observation):
+    """The probability that it is never touched. Row "discount" is worth 1 paid at the touch."""
+
+    side: float
+    """1 if it is touched from above, -1 if from below."""
+    level: float
+
+    rows = ("alive",)
+
+
+class Reading(NamedTuple):
+    """One row of an observation."""
+
+    observation: Observation
+    row: str
+
+
+# The other leaves are the same on every path, but not in every scenario.
+
+
+@dataclass(frozen=True)
+class Spot:
+    asset: int
+
+
+@dataclass(frozen=True)
+class Discount:
+    time: float
+
+
+@dataclass(frozen=True)
+class Known:
+    by_scenario: tuple[float, ...]

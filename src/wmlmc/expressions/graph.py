@@ -1,0 +1,99 @@
+"""Expressions as a list of numbered nodes, in which equal ones appear once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from wmlmc.expressions.expression import Expression
+
+Node: TypeAlias = tuple[str, tuple[int, ...], Any]
+"""An operation, the numbers of its operands, and a label: a "constant" has its value."""
+
+_FROM_SCIPY = {"normal_cdf": "ndtr", "erf": "erf", "erfc": "erfc"}
+
+
+class Graph:
+    """Operands come before their users, and each output's nodes before the next one's."""
+
+    def __init__(self, outputs: Iterable[Any] = ()) -> None:
+        self.nodes: list[Node] = []
+        self.sources: list[Any] = []
+        """The first expression or number that gave each node."""
+        self._numbers: dict[Any, int] = {}
+        self._seen: dict[int, int] = {}
+        self._kept: list[Expression] = []  # an id is unique only while its object lives
+        self.outputs = [self.add(output) for output in outputs]
+
+    def add(self, root: Any) -> int:
+        """The number of an expression or a constant. A stack, since chains can be very deep."""
+        if type(root) is not Expression:
+            value = float(root)
+            return self._number(value.hex(), ("constant", (), value), value)
+        seen, pending = self._seen, [root]
+        while pending:
+            top = pending[-1]
+            waiting = [x for x in top.operands if type(x) is Expression and id(x) not in seen]
+            if waiting:
+                pending += reversed(waiting)
+            elif id(pending.pop()) not in seen:
+                operands = [
+                    seen[id(x)] if type(x) is Expression else self.add(x) for x in top.operands
+                ]
+                node = top.op, tuple(operands), top.label
+                alias = top.op == "positive"
+                seen[id(top)] = operands[0] if alias else self._number(node, node, top)
+                self._kept.append(top)
+        return seen[id(root)]
+
+    def leaves(self) -> list[Any]:
+        """Their labels."""
+        return [label for op, _, label in self.nodes if op == "leaf"]
+
+    def uses(self) -> list[int]:
+        """How often each node is an operand or an output."""
+        counts = [0] * len(self.nodes)
+        for _, operands, _ in self.nodes:
+            for operand in operands:
+                counts[operand] += 1
+        for output in self.outputs:
+            counts[output] += 1
+        return counts
+
+    def evaluate(self, read: Callable[[Any], Any]) -> list[Any]:
+        """The outputs by NumPy, where `read` gives each leaf's value. The twin of the machine."""
+        values: list[Any] = []
+        uses = self.uses()
+        with np.errstate(all="ignore"):
+            for op, operands, label in self.nodes:
+                given = [values[operand] for operand in operands]
+                values.append(read(label) if op == "leaf" else _evaluate(op, given, label))
+                for operand in operands:
+                    uses[operand] -= 1
+                    if not uses[operand]:
+                        values[operand] = None
+        return [values[output] for output in self.outputs]
+
+    def _number(self, key: Any, node: Node, source: Any) -> int:
+        number = self._numbers.setdefault(key, len(self.nodes))
+        if number == len(self.nodes):
+            self.nodes.append(node)
+            self.sources.append(source)
+        return number
+
+
+def _evaluate(op: str, operands: list[Any], label: Any) -> Any:
+    if op == "constant":
+        return label
+    if op == "call":
+        rows = np.array(np.broadcast_arrays(*operands[: label.inputs]))
+        return label.function(rows.reshape(label.inputs, -1), np.array(operands[label.inputs :]))
+    if op == "result":
+        return operands[0][label]
+    if op in _FROM_SCIPY:
+        from scipy import special
+
+        return getattr(special, _FROM_SCIPY[op])(*operands)
+    return np.asarray(getattr(np, op)(*operands), dtype=np.float64)

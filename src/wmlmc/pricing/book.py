@@ -1,0 +1,147 @@
+"""The trades of a run: their arguments, their expressions, and what those imply."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Rule
+from wmlmc.expressions.expression import JUMPS, Expression
+from wmlmc.pricing.expectations import bridges_are_sound, graph_of
+from wmlmc.pricing.path import Path, Setting
+from wmlmc.pricing.payoff import Kink, Payoff, terms_of
+
+Book: TypeAlias = Iterable[Payoff] | Mapping[Any, Payoff]
+
+
+@dataclass
+class Leg:
+    """A trade is a weighted sum of these."""
+
+    weight: float
+    payoff: Payoff
+    path: Path
+    value: Any
+    remainder: float = 1.0
+    """The size of a rare outcome with the leg's control variate, over its size without."""
+
+    def observed(self, kind: type[seen.Observation]) -> list[Any]:
+        return [each for each in self.path.observations if isinstance(each, kind)]
+
+    @property
+    def rare_outcome(self) -> float | None:
+        if not self.path.observations:
+            return 0.0
+        size = self.payoff.rare_outcome(self.path)
+        return None if size is None else abs(self.weight) * self.remainder * size
+
+    @property
+    def derivatives(self) -> int:
+        """How many of them the payment has, on every path."""
+        forecasts, model = self.observed(seen.Forecast), self.path.model
+        if self.payoff.continuous is False and not forecasts:
+            return 0
+        if any(each.rule is not Rule.BRIDGE for each in self.observed(seen.Barrier)):
+            return 0
+        graph = graph_of(self.value)
+        operations = {op for op, _, _ in graph.nodes}
+        if not any(isinstance(each, seen.Reading | seen.Spot) for each in graph.leaves()):
+            return 2
+        jumps = self.payoff.continuous is None and bool(operations & JUMPS)
+        if forecasts and not model.diffusive:
+            return int(bool(self.payoff.continuous))
+        return 0 if jumps else 1 + (0 < len(forecasts) == len(self.path.observations))
+
+    @property
+    def kinks(self) -> list[Kink]:
+        """A barrier makes one if it is watched from the start."""
+        barriers = self.observed(seen.Barrier)
+        watched = [each for each in barriers if each.rule is not Rule.DATES or not min(each.dates)]
+        return [*self.payoff.kinks(self.path), *((each.level, each.side) for each in watched)]
+
+    @property
+    def first_date(self) -> float:
+        """The first time at which the price can bend sharply. A sum over dates spreads it out."""
+        if not self.path.observations:
+            reads_spot = any(isinstance(x, seen.Spot) for x in graph_of(self.value).leaves())
+            return 0.0 if reads_spot else self.path.maturity
+        sharp = (each for each in self.path.observations if not isinstance(each, seen.Sum))
+        dates = (date for each in sharp for date in each.dates if date > 0)
+        return min(dates, default=self.path.maturity)
+
+
+def checked_book(book: Any) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
+    """The trades, and a label for each: its key or index entry, or else its position and kind."""
+    if not isinstance(book, Iterable) or isinstance(book, str | bytes | Set):
+        raise TypeError(
+            f"payoff must be a wmlmc payoff, such as European(...), or a list of them, got {book!r}"
+        )
+    keyed = hasattr(book, "items")
+    entries = list(book.items() if keyed else enumerate(book))  # type: ignore[attr-defined]
+    if not entries:
+        raise ValueError(f"a book must hold at least one payoff, got {book!r}")
+    for position, (_, trade) in enumerate(entries):
+        if not isinstance(trade, Payoff):
+            raise TypeError(
+                f"trade {position}: payoff must be a wmlmc payoff, such as European(...), "
+                f"got {trade!r}"
+            )
+    labels = (str(key) if keyed else f"{key} {type(trade).__name__}" for key, trade in entries)
+    return tuple(trade for _, trade in entries), tuple(labels)
+
+
+def checked_maturities(maturity: Any, trades: int) -> float | tuple[float, ...]:
+    if not isinstance(maturity, Sequence) and np.ndim(maturity) == 0 or isinstance(maturity, str):
+        return _checks.real("maturity", maturity, at_least=0)
+    if len(maturity) != trades:
+        raise ValueError(
+            f"maturity must be one number or {trades}, one a trade, got {len(maturity)}"
+        )
+    return tuple(_checks.real(f"maturity[{k}]", x, at_least=0) for k, x in enumerate(maturity))
+
+
+def legs_of(trade: Payoff, setting: Setting, maturity: float, name: str = "") -> list[Leg]:
+    legs = []
+    for weight, payoff in terms_of(trade):
+        path = Path(setting, maturity, name)
+        value = _checked_value(payoff, path)
+        if not bridges_are_sound(value, path):
+            path = Path(setting._replace(bridges=False), maturity, name)
+            value = _checked_value(payoff, path)
+        if name and isinstance(value, list):
+            raise ValueError(
+                f"a trade in a book must have one strike, got {len(value)}: list a trade for each, "
+                "which costs no more"
+            )
+        legs.append(Leg(weight, payoff, path, value))
+    return legs
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Begin an argument error's message with the trade's name, if it has one."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not name:
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name}: {error}") from error
+
+
+def _checked_value(payoff: Payoff, path: Path) -> Any:
+    value = payoff.value(path)
+    entries = value if isinstance(value, list) else [value]
+    if not entries or not all(isinstance(each, Expression | numbers.Real) for each in entries):
+        raise TypeError(
+            f"{type(payoff).__name__}.value must return an expression of the path, or a list of "
+            f"them, got {value!r:.200}"
+        )
+    return value

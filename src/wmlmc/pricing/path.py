@@ -1,0 +1,207 @@
+"""A simulated path, as a payoff sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Observation, Reading, Rule
+from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
+from wmlmc.pricing.grid import PAST_MATURITY
+from wmlmc.pricing.model import Model
+
+TINY = 1e-150
+_INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
+
+
+class Setting(NamedTuple):
+    """What a run's paths have in common."""
+
+    model: Model
+    scheme: str
+    smoothing: bool
+    greeks: tuple[str, ...]
+    interpreted: bool
+    """Whether the user's functions must be called in Python."""
+    bridges: bool = True
+
+
+class Path:
+    """The argument of `Payoff.value`. Its methods give expressions, with a value on each path.
+
+    Combine them by arithmetic, comparisons, `&`, `|`, `~`, `np.where`, `np.clip` and ufuncs.
+    Times are in years, and a `time` of None is the maturity. `dates` of None are all the times
+    from 0 to the maturity. Every date asked for lies on the time grid of every level.
+    """
+
+    def __init__(self, setting: Setting, maturity: float, name: str = "") -> None:
+        self.setting, self.model, self.maturity = setting, setting.model, maturity
+        self.assets = len(self.model.initial_prices)
+        self.name = name
+        """Of the trade, if it is one of several."""
+        self.dates: list[float] = []
+        """Those asked for."""
+        self.observations: dict[Observation, None] = {}
+
+    def price(self, time: float | None = None, asset: int = 0, *, log: bool = False) -> Expression:
+        """The asset's price, or its logarithm."""
+        dates = self._dates(None if time is None else (time,))
+        if not dates[0]:
+            return self._spot(asset, log)
+        return self._read(seen.Price(dates, Rule.DATES, asset, log), "value")
+
+    def discount(self, time: float | None = None) -> Expression:
+        """What 1 paid at `time` is worth now."""
+        return leaf(seen.Discount(self._dates(None if time is None else (time,))[0]))
+
+    def sum(
+        self, dates: Iterable[float], weights: Iterable[float], asset: int = 0, *, log: bool = False
+    ) -> Expression:
+        """Of weighted prices or log prices. Unlike a sum of `price`s, it takes no memory."""
+        times, shares = self._dates(dates), _checks.reals("weights", list(weights))
+        if len(times) != len(shares):
+            raise ValueError(f"weights must number {len(times)}, one a date, got {len(shares)}")
+        if not max(times):
+            return math.fsum(shares) * self._spot(asset, log)
+        return self._read(seen.Sum(times, Rule.DATES, asset, log, shares), "total")
+
+    def average(
+        self,
+        dates: Sequence[float] | None = None,
+        asset: int = 0,
+        *,
+        log: bool = False,
+        rule: str | None = None,
+    ) -> Expression:
+        """Of prices or log prices. `rule` is as for `integral`."""
+        if dates is not None:
+            return self.sum(dates, [1 / max(1, len(dates))] * len(dates), asset, log=log)
+        if not self.maturity:
+            return self._spot(asset, log)
+        return self.integral(asset, log=log, rule=rule) * (1 / self.maturity)
+
+    def integral(self, asset: int = 0, *, log: bool = False, rule: str | None = None) -> Expression:
+        """Over time, up to the maturity. `rule` is "bridge", "trapezoid" or "right"."""
+        usual = "bridge" if self.setting.smoothing else "right"
+        chosen = _INTEGRAL_RULES[_checks.choice("rule", rule or usual, _INTEGRAL_RULES)]
+        if not self.maturity:
+            return 0.0 * self._spot(asset, False)
+        if chosen is Rule.BRIDGE and (asset or not self.setting.bridges):
+            chosen = Rule.TRAPEZOID
+        return self._read(seen.Integral((self.maturity,), chosen, asset, log), "total")
+
+    def minimum(self, dates: Iterable[float] | None = None, asset: int = 0) -> Expression:
+        return self._extremum(dates, asset, 1.0)
+
+    def maximum(self, dates: Iterable[float] | None = None, asset: int = 0) -> Expression:
+        return self._extremum(dates, asset, -1.0)
+
+    def survival(
+        self, level: float, side: str, dates: Iterable[float] | None = None, asset: int = 0
+    ) -> Expression:
+        """The probability that a barrier on `side`, "down" or "up", is never touched."""
+        return self._barrier(level, side, dates, asset, "alive")
+
+    def discount_at_hit(
+        self, level: float, side: str, dates: Iterable[float] | None = None, asset: int = 0
+    ) -> Expression:
+        """What 1 is worth now, if it is paid when the same barrier is first touched."""
+        return self._barrier(level, side, dates, asset, "discount")
+
+    def vanilla(self, strike: float, kind: str = "call") -> Expression:
+        """What a call or put on asset 0 pays at maturity, smoothed where that helps."""
+        sign = direction(kind)
+        if not self._smoothed("gamma" in self.setting.greeks):
+            return excess(self.price(), strike, sign)
+        asset, cash = self._expected_past(strike, sign)
+        return asset - strike * cash if sign > 0 else strike * cash - asset
+
+    def binaries(self, strike: float, kind: str = "call") -> tuple[Expression, Expression]:
+        """Asset 0, and 1 in cash, each paid only if that asset ends past `strike`. Smoothed."""
+        sign = direction(kind)
+        if self._smoothed(True):
+            return self._expected_past(strike, sign)
+        price = self.price()
+        past = price > strike if sign > 0 else price < strike
+        return price * past, past
+
+    def _smoothed(self, rough: bool) -> bool:
+        model, setting = self.model, self.setting
+        wanted = setting.smoothing and self.maturity > 0 and (rough or model.conditional)
+        return wanted and bool(setting.greeks or not model.deterministic)
+
+    def _expected_past(self, strike: float, sign: float) -> tuple[Expression, Expression]:
+        """`binaries`, averaged over the forecast's law by Black's formula or Bachelier's."""
+        if not hasattr(self, "_law"):
+            model = self.model
+            log = model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
+            forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)
+            centre, variance = (self._read(forecast, row) for row in forecast.rows)
+            mean = operation("exp", centre + 0.5 * variance) if log else centre
+            self._law = log, centre, mean, (operation("sqrt", variance) + TINY) * sign
+        log, centre, mean, deviation = self._law
+        depth = (centre - (math.log(max(strike, TINY)) if log else strike)) / deviation
+        chance = normal_cdf(depth)
+        if log:
+            return mean * normal_cdf(depth + deviation), chance
+        density = operation("exp", operation("minimum", depth * depth, 225.0) * -0.5)
+        return mean * chance + deviation * density * (1 / math.sqrt(2 * math.pi)), chance
+
+    def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
+        times = self._dates(dates)
+        if not max(times):
+            return self._spot(asset, False)
+        return self._read(seen.Extremum(times, self._rule(dates, asset), asset, side), "value")
+
+    def _barrier(
+        self, level: float, side: str, dates: Iterable[float] | None, asset: int, row: str
+    ) -> Expression:
+        level, times = _checks.real("level", level), self._dates(dates)
+        sign = 1.0 if _checks.choice("side", side, ("down", "up")) == "down" else -1.0
+        if not max(times):
+            alive = sign * self._spot(asset, False) > sign * level
+            return alive if row == "alive" else ~alive
+        return self._read(seen.Barrier(times, self._rule(dates, asset), asset, sign, level), row)
+
+    def _rule(self, dates: Any, asset: int) -> Rule:
+        if dates is not None:
+            return Rule.DATES
+        bridged = self.setting.smoothing and self.setting.bridges and not asset
+        return Rule.BRIDGE if bridged else Rule.STEPS
+
+    def _dates(self, dates: Iterable[float] | None) -> tuple[float, ...]:
+        if dates is None:
+            return (self.maturity,)
+        times = _checks.reals("dates", list(dates), at_least=0)
+        if (last := max(times)) > self.maturity:
+            if last > self.maturity * (1 + PAST_MATURITY):
+                raise ValueError(
+                    f"the payoff's dates must be at most maturity = {self.maturity:g}, got {last!r}"
+                )
+            times = tuple(min(time, self.maturity) for time in times)
+        self.dates += times
+        return times
+
+    def _spot(self, asset: int, log: bool) -> Expression:
+        """Not from the path: through a logarithm and back, it might pass a strike that it is at."""
+        spot = leaf(seen.Spot(_checks.integer("asset", asset, at_most=self.assets - 1)))
+        return operation("log", operation("maximum", spot, TINY)) if log else spot
+
+    def _read(self, observation: Observation, row: str) -> Expression:
+        _checks.integer("asset", observation.asset, at_most=self.assets - 1)
+        self.observations[observation] = None
+        return leaf(Reading(observation, row))
+
+
+def direction(kind: str) -> float:
+    return 1.0 if _checks.choice("kind", kind, ("call", "put")) == "call" else -1.0
+
+
+def excess(underlying: Expression, strike: Any, sign: float) -> Expression:
+    """What a call pays if `sign` is 1, and a put if it is -1."""
+    return operation("maximum", underlying - strike if sign > 0 else strike - underlying, 0.0)

@@ -1,0 +1,79 @@
+"""What calls and puts have in common."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc.expressions.expression import Expression
+from wmlmc.pricing.path import Path, direction, excess
+from wmlmc.pricing.payoff import Payoff, Value
+
+Strike: TypeAlias = Any
+"""A number, or a sequence of them to price from the same paths."""
+
+
+@dataclass(frozen=True)
+class Option(Payoff):
+    """A payoff with the fields `strike` and `kind`."""
+
+    continuous = True
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, field: str) -> Any: ...
+
+    def rare_outcome(self, path: Path) -> float:
+        return self._rare_excess(path, self.kind == "call")
+
+    def _settle(self, **checked: Any) -> None:
+        """Store the checked fields, along with the strike and the kind."""
+        if "strike" not in checked:
+            single = type(self.strike) in (float, int) or np.ndim(self.strike) == 0
+            checked["strike"] = (_checks.real if single else _checks.reals)("strike", self.strike)
+        _checks.settle(self, kind=_checks.choice("kind", self.kind, ("call", "put")), **checked)
+
+    @property
+    def _largest_strike(self) -> float:
+        strikes = self.strike if isinstance(self.strike, tuple) else (self.strike or 0.0,)
+        return float(max(map(abs, strikes)))
+
+    def by_strike(self, value: Callable[[float], Expression]) -> Value:
+        if isinstance(self.strike, tuple):
+            return list(map(value, self.strike))
+        return value(self.strike)
+
+    def _on(self, underlying: Expression, path: Path) -> Value:
+        """The call or put on `underlying`, paid at maturity."""
+        sign, discount = direction(self.kind), path.discount()
+        return self.by_strike(lambda strike: excess(underlying, strike, sign) * discount)
+
+    def _rare_excess(self, path: Path, unbounded: bool, tail_share: float = 1.0) -> float:
+        """Roughly how far past the strike a path gets, when it unexpectedly does."""
+        model, assets = path.model, range(path.assets)
+        spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(path.maturity))
+        size = max(map(abs, model.initial_prices)) or self._largest_strike
+        if unbounded:
+            # A wide lognormal's mean comes from paths two deviations past its own spread, and a
+            # sample that has none of them looks precise.
+            tail = max(model.tail_spread(tail_share * path.maturity, asset) for asset in assets)
+            size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
+        return size * spread
+
+    def _need_one_asset(self, path: Path) -> None:
+        if path.assets > 1 and not path.model.leading_asset:
+            raise self.refusal(
+                path, "it is an option on one asset; use Basket, BestOf or WorstOf for several"
+            )
+
+
+def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
+    """Sorted times in years, or None for continuous observation."""
+    if value is None:
+        return None
+    return tuple(sorted(_checks.reals(name, value, at_least=0)))
