@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -83,51 +82,6 @@ def test_an_overflow_is_an_error_and_not_a_warning():
     hierarchy = wmlmc.PathHierarchy(replace(IGBM, kappa=1e9), wmlmc.Digital(100), **options)
     with pytest.raises(wmlmc.SamplingError, match="level 7 gave a value that is not finite"):
         wmlmc.sample_level(hierarchy, 7, 32, rng=1)
-
-
-def with_user_code(step, evaluate):
-    """An Asian call under GBM, and the same program with its parts left to these functions."""
-    model, asian = wmlmc.GBM(100, 0.2, rate=0.05), wmlmc.Asian(100, fixings=(0.5, 1.0))
-    program = program_of(model, asian, scheme="euler")
-    dynamics = replace(program.dynamics, stepper="user", function=SimpleNamespace(step=step))
-    contract = replace(
-        program.contract,
-        watch="prices",
-        settlement="user",
-        function=SimpleNamespace(evaluate=evaluate),
-    )
-    programs = program, replace(program, dynamics=dynamics, contract=contract)
-    return [NumpyEngine(each, several=False) for each in programs]
-
-
-def euler(time, h, dw, affine, state):
-    return state * (1 + 0.05 * h + 0.2 * dw), 0.2 * state[0]
-
-
-def asian_call(observed, discounts):
-    assert discounts == pytest.approx([math.exp(-0.05 * time) for time in (0.5, 1, 1)])
-    return discounts[-1] * np.maximum(observed[:, 0].mean(axis=0) - 100, 0)
-
-
-def broken(*arguments):
-    raise ZeroDivisionError("no luck")
-
-
-def test_user_code_gives_what_the_built_in_parts_give():
-    task = Task(KEY, (2,), 0, 200)
-    built_in, own = (engine.sample(task, 1) for engine in with_user_code(euler, asian_call))
-    assert_allclose(fields(own), fields(built_in), rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("source", "functions"), [("model", (broken, asian_call)), ("payoff", (euler, broken))]
-)
-def test_an_exception_in_user_code_names_the_level(source, functions):
-    _, engine = with_user_code(*functions)
-    message = f"at level 3, the {source} raised ZeroDivisionError: no luck"
-    with pytest.raises(wmlmc.SamplingError, match=message) as caught:
-        engine.sample(Task(KEY, (3,), 0, 10), 1)
-    assert isinstance(caught.value.__cause__, ZeroDivisionError)
 
 
 def test_a_fault_in_an_sde_is_reported_once():

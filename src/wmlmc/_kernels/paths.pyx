@@ -41,6 +41,8 @@ cdef class PathKernel(Kernel):
     cdef const double[::1] times, table
     cdef const double[:, ::1] starts, rates, discounts, mix
     cdef double[:, ::1] scalars  # of the payoffs' code, by scenario
+    cdef list tables
+    cdef size_t[:, ::1] table_addresses  # [scenario, fine or coarse]
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
@@ -56,6 +58,7 @@ cdef class PathKernel(Kernel):
         self.read_observers(program)
         self.read_payoffs(program, addresses)
         self.read_grid(program, level)
+        self.read_tables(program, level)
         self.fused = self.stepper == step_linear and level and self.fine_paths == self.signs == 2
         self.lanes, self.block = program.lanes(level), program.block(level)
         self.step_work = program.step_work * self.parts
@@ -128,6 +131,14 @@ cdef class PathKernel(Kernel):
             self.positions.shape[0] - 1, &self.positions[0], &self.order[0, 0], bridge.covers_extras
         )
 
+    cdef read_tables(self, program, level):
+        self.tables = []
+        if program.dynamics.tabulate:
+            self.tables = [program.tables(level - coarse) for coarse in range(self.size)]
+            self.table_addresses = np.array(
+                [[table.ctypes.data for table in tables] for tables in self.tables], np.uintp
+            ).T.copy()
+
     cdef inline bint is_due(self, Py_ssize_t moment) noexcept nogil:
         return self.agenda[moment + 1] > self.agenda[moment]
 
@@ -155,6 +166,8 @@ cdef class PathKernel(Kernel):
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
         step.parameters = &self.parameters[scenario, interval, 0]
+        if self.stepper == step_matched:
+            step.table = <const double*>self.table_addresses[scenario, <int>(step.parts > 1)]
         step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
         step.discount = self.discounts[scenario, interval]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
-from wmlmc._kernels.program import Dynamics
+from wmlmc._kernels.program import Dynamics, Program
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.path import Path
 
@@ -30,6 +30,12 @@ def weak_order(dynamics: Dynamics, observations: Iterable[Observation]) -> float
     if not orders:
         return math.inf
     return None if dynamics.weak_order is None else min(dynamics.weak_order, *orders)
+
+
+def least_level(program: Program, time_scale: float) -> int:
+    """The level of the second correction whose coarse steps are no longer than `time_scale`."""
+    excess = min(1e12, float(np.diff(program.times).max()) / (time_scale or 1e-300))
+    return 2 + math.ceil(math.log(max(1.0, excess), program.refinement) - 1e-9)
 
 
 def observed_range(value: Any, path: Path) -> float | None:

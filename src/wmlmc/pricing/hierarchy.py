@@ -21,7 +21,7 @@ from wmlmc.pricing.book import Book, Leg, checked_book, checked_maturities, legs
 from wmlmc.pricing.compiled import CompiledEngine, widened
 from wmlmc.pricing.controls.geometric import can_control, control
 from wmlmc.pricing.curves import columns, on_intervals
-from wmlmc.pricing.expectations import weak_order
+from wmlmc.pricing.expectations import least_level, weak_order
 from wmlmc.pricing.greeks import Scenarios, checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model
@@ -89,6 +89,7 @@ class PathHierarchy(Hierarchy):
         engine: str | None = None,
         backend: str | None = None,
     ) -> None:
+        self._given = {name: value for name, value in locals().items() if name in OPTIONS}
         if not isinstance(model, Model):
             raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
         self.model, self.backend = model, backend
@@ -109,6 +110,7 @@ class PathHierarchy(Hierarchy):
         self.antithetic = _checks.flag("antithetic", _or(antithetic, True))
         self.smoothing = _checks.flag("smoothing", _or(smoothing, True))
         self.greeks = checked_greeks(greeks, model)
+        self._given["greeks"] = self.greeks  # an iterator is spent by now
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
         trades = self._trades(interpreted=self.engine == "numpy")
@@ -124,6 +126,7 @@ class PathHierarchy(Hierarchy):
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
         self.control_variate = control_variate
+        self._survey = model.survey(self.scheme, self._horizon)
         bumps = scenarios(model, legs, self._horizon, self.greeks)
         self.program = self._describe(trades, bumps)
         self.outputs = self._name_outputs(trades, labels, bumps.units)
@@ -141,6 +144,17 @@ class PathHierarchy(Hierarchy):
     @property
     def default_max_cost(self) -> float:
         return 1e11
+
+    def earlier_forms(self) -> list[Hierarchy]:
+        model, options = self.model.as_first_released(), self._given
+        if options["scheme"] is None and model.earlier_scheme:
+            options = options | {"scheme": model.earlier_scheme}
+        if model is self.model and options is self._given:
+            return []
+        return [PathHierarchy(model, self.payoff, maturity=self.maturity, **options)]
+
+    def doubts(self) -> list[str]:
+        return [self._survey.doubt] if self._survey.doubt else []
 
     def cost(self, index: Index) -> float:
         """Fine steps, as the paper counts: mirror images and the coarse path are free."""
@@ -213,7 +227,7 @@ class PathHierarchy(Hierarchy):
         legs = [leg for trade in trades for leg in trade]
         observations = {each for leg in legs for each in leg.path.observations}
         dates = {date for leg in legs for date in (*leg.path.dates, leg.path.maturity)}
-        times = base_grid(self._horizon, self.base_steps, (*dates, *self.model.breaks()))
+        times = base_grid(self._horizon, self.base_steps, (*dates, *self._survey.breaks))
         dated = {each for leg in legs if leg.path.dates for each in leg.observed(seen.Price)}
         _checks.integer(
             "numbers held for one sample (bumps times assets times dates)",
@@ -243,6 +257,8 @@ class PathHierarchy(Hierarchy):
             swap=self.coupling == "swap",
             tilted=dynamics[0].forgetful and not (stepwise or any(x.path.dates for x in legs)),
             conditional=self.model.conditional and seen.Forecast in read,
+            backend=self.backend,
+            tabulators=tuple(each.tabulate for each in dynamics if each.tabulate),
         )
         if self.engine == "numpy":
             return program
@@ -291,6 +307,8 @@ class PathHierarchy(Hierarchy):
         self.exact = order == math.inf
         if order is not None and not self.exact:
             self.bias_decay = (self.refinement**order,)
+        if not self.exact:
+            self.min_level = least_level(self.program, self._survey.time_scale)
         self.verified = dynamics.function is None and all(_is_built_in(x.payoff) for x in legs)
         self.threaded = self._engine.threaded
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -42,8 +43,8 @@ def simulate(program: Program, level: int, count: int, noise: Iterable[FloatArra
 class Paths:
     """A batch of paths of one scenario on one grid, and what observers have seen of them."""
 
-    def __init__(self, program: Program, scenario: int, lanes: int) -> None:
-        self.program, self.scenario = program, scenario
+    def __init__(self, program: Program, level: int, scenario: int, lanes: int) -> None:
+        self.program, self.level, self.scenario = program, level, scenario
         # A conditional stepper keeps its forecast in further rows of the state.
         start = [*program.starts[scenario], *[0.0] * (program.conditional * program.forecast_rows)]
         self.state = np.full((len(start), lanes), np.reshape(start, (-1, 1)))
@@ -62,6 +63,9 @@ class Paths:
         """Steps that leave noise unseen serve the forecasts that are due, and are then undone."""
         model, saved, foreseen = self.program.dynamics, self.state, steps[-1].unseen
         parameters = self.program.parameters[self.scenario, interval].tolist()
+        if model.tabulate:
+            level = self.level - (len(steps[0].draws) > 1)
+            model = replace(model, table=self.program.tables(level)[self.scenario])
         for step in steps:
             start = self.state
             diffused, vol = STEPPERS[model.stepper](model, parameters, step, start)
@@ -118,7 +122,7 @@ def _coupled_values(
     def bundle(wanted: bool) -> list[Paths]:
         scenarios = len(program.starts) if wanted else 0
         lanes = count * (1 + program.antithetic)
-        return [Paths(program, scenario, lanes) for scenario in range(scenarios)]
+        return [Paths(program, level, scenario, lanes) for scenario in range(scenarios)]
 
     fine, swapped, coarse = bundle(True), bundle(level > 0 and program.swap), bundle(level > 0)
     parts = program.refinement if level else 1

@@ -57,6 +57,7 @@ class Option(Payoff):
         """Roughly how far past the strike a path gets, when it unexpectedly does."""
         model, assets = path.model, range(path.assets)
         spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(path.maturity))
+        spread = max(spread, model.jump_size(upward=self.kind == "call"))
         size = max(map(abs, model.initial_prices)) or self._largest_strike
         if unbounded:
             # A wide lognormal's mean comes from paths two deviations past its own spread, and a
