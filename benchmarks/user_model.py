@@ -8,7 +8,8 @@ from harness import interleaved, median_ratio, parser, print_table, timed
 
 import wmlmc
 
-TARGET = 2.0
+MODEL_TARGET, PAYOFF_TARGET = 3.0, 2.0
+"""For traced code, which does not use Numba."""
 CALL = wmlmc.European(100)
 IGBM = wmlmc.IGBM(100, kappa=2, theta=100, sigma=0.2, rate=0.05)
 FIXINGS = np.arange(1, 13) / 12
@@ -36,12 +37,25 @@ def asian(prices):
     return np.maximum(prices.mean(axis=1) - 100, 0)
 
 
+def cliquet(prices):
+    return np.clip(prices[:, 1:] / prices[:, :-1] - 1, -0.01, 0.01).sum(axis=1)
+
+
+def tracing_times():
+    rows = []
+    for function in (asian, cliquet):
+        for dates in (252, 2520):
+            payoff = wmlmc.PathPayoff(function, np.arange(1, dates + 1) / dates, jit=True)
+            rows.append([function.__name__, dates, timed(partial(hierarchy, IGBM, payoff))[0], 1.0])
+    print_table("Tracing, checking and compiling", ["payoff", "dates", "seconds", "at most"], rows)
+
+
 def hierarchy(model, payoff):
     return wmlmc.PathHierarchy(model, payoff, maturity=1.0, scheme="milstein", base_steps=1)
 
 
 def compare(title, problems, level, steps, repeats):
-    """The first problem is the built-in. Each is (model, payoff, whether the target applies)."""
+    """The first problem is the built-in. Each is (model, payoff, any target)."""
     setup, runs, counts = {}, {}, {}
     for name, (model, payoff, _) in problems.items():
         setup[name], built = timed(partial(hierarchy, model, payoff))
@@ -53,7 +67,7 @@ def compare(title, problems, level, steps, repeats):
     }
     built_in = next(iter(each.values()))
     rows = [
-        (name, median(ns), median_ratio(ns, built_in), TARGET if problems[name][2] else "")
+        (name, median(ns), median_ratio(ns, built_in), problems[name][2] or "")
         for name, ns in each.items()
     ]
     print_table(
@@ -68,20 +82,22 @@ def main():
     steps, repeats = (1 << 22, 5) if quick else (1 << 24, 21)
     own = partial(wmlmc.SDE, 100, drift, rate=0.05)
     models = {
-        "IGBM": (IGBM, CALL, False),
-        "SDE, traced": (own(diffusion, jit=True), CALL, True),
-        "SDE, branching": (own(branching_diffusion, jit=True), CALL, True),
-        "SDE, by Numba": (own(tabled_diffusion, jit=True), CALL, True),
-        "SDE, in Python": (own(diffusion, jit=False), CALL, False),
+        "IGBM": (IGBM, CALL, None),
+        "SDE, traced": (own(diffusion, jit=True), CALL, MODEL_TARGET),
+        "SDE, branching": (own(branching_diffusion, jit=True), CALL, MODEL_TARGET),
+        "SDE, by Numba": (own(tabled_diffusion), CALL, None),
+        "SDE, in Python": (own(diffusion, jit=False), CALL, None),
     }
     for level in (6, 2):
         compare(f"IGBM call, Milstein, {2**level} steps, one thread", models, level, steps, repeats)
     payoffs = {
-        "Asian": (IGBM, wmlmc.Asian(100, fixings=FIXINGS), False),
-        "PathPayoff, traced": (IGBM, wmlmc.PathPayoff(asian, FIXINGS, jit=True), True),
-        "PathPayoff, in Python": (IGBM, wmlmc.PathPayoff(asian, FIXINGS, jit=False), False),
+        "Asian": (IGBM, wmlmc.Asian(100, fixings=FIXINGS), None),
+        "PathPayoff, traced": (IGBM, wmlmc.PathPayoff(asian, FIXINGS, jit=True), PAYOFF_TARGET),
+        "PathPayoff, in Python": (IGBM, wmlmc.PathPayoff(asian, FIXINGS, jit=False), None),
     }
     compare("IGBM Asian call, 12 fixings, 24 steps, one thread", payoffs, 1, steps, repeats)
+
+    tracing_times()
 
     run = partial(wmlmc.sample_level, hierarchy(own(diffusion), CALL), 6, steps // 64, rng=1)
     seconds = interleaved({n: partial(run, threads=n) for n in (1, 2)}, repeats)

@@ -1,4 +1,4 @@
-"""Machine code computes what NumPy does, and never from stale values."""
+"""Compiled user code computes what NumPy does, and never from stale values."""
 
 import math
 from bisect import bisect_right
@@ -7,73 +7,23 @@ from fractions import Fraction
 import numba
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.special import erf, ndtr
+from scipy.special import expit
 from user_cases import BASE, final_call, level, own_gbm
 
 import wmlmc
 from wmlmc import PathPayoff, SamplingError
-from wmlmc._kernels.user import assembly, callbacks, jitted
-from wmlmc._kernels.user.symbols import Graph
-from wmlmc.expressions.tracing import traced
+from wmlmc._kernels.user import compilation, jitted
 
 DATES = [0.25, 0.5, 0.75, 1.0]
 VOLATILITY = 0.2
 BY_YEAR = np.array([0.2, 0.3])
-EDGES = [0.0, 5e-324, 1e-310, 0.5, 1, math.sqrt(2), 2, 709.7, 709.9, 740, 1e300, np.inf, np.nan]
 
 
 @pytest.fixture
 def traced_only(monkeypatch):
     for name in ("compile_coefficient", "compile_payoff"):
         monkeypatch.delattr(jitted, name)
-
-
-def run_traced(function, x):
-    """The values that a function's machine code gives, and whether it calls them finite."""
-    graph, x = Graph(), np.resize(np.array(x, dtype=float), 8 * len(x))
-    value = function(traced([assembly.row(graph, "observed", 0)])).item()
-    code = assembly.assemble(graph, assembly.PAYOFF_PARAMETERS, {("values", 0): value})
-    values = np.empty_like(x)
-    status = callbacks.PAYOFF(code.address)(x.ctypes.data, None, values.ctypes.data, len(x))
-    with np.errstate(all="ignore"):
-        return values, np.asarray(function(x), dtype=float), status
-
-
-ELEMENTWISE = {
-    **{f.__name__: f for f in (np.exp, np.log, np.sqrt, np.abs, np.sign, np.floor, np.tanh, erf)},
-    **{f.__name__: f for f in (np.arctan, np.log1p, np.isnan, np.isfinite, np.logical_not)},
-    "cube": lambda x: x**3,
-    "inverse square": lambda x: x**-2,
-    "high power": lambda x: x**11,
-    "power of two": lambda x: 2**x,
-    "own power": lambda x: x**x,
-    "maximum": lambda x: np.maximum(1, x) + np.maximum(x, 2 - x),
-    "minimum": lambda x: np.minimum(0 * x, np.log(x)),
-    "clip": lambda x: np.clip(x, 0.7, 3),
-    "heaviside": lambda x: np.heaviside(x - 1, 0.5),
-    "flags": lambda x: (
-        1.0 * ((x > 1) + (x > 0)) + ((x < 2) & ~(x == 1)) - 3 * ((x <= 0) ^ (x >= 1))
-    ),
-    "interp": lambda x: np.interp(x, [-1, 1, 3], [5, 2, 4]),
-}
-
-
-@pytest.mark.parametrize("function", ELEMENTWISE.values(), ids=ELEMENTWISE)
-def test_edge_values(function):
-    found, expected, status = run_traced(function, [*EDGES, *np.negative(EDGES)])
-    assert_allclose(found, expected, rtol=1e-12, atol=1e-322)
-    assert status == np.isfinite(expected).all()
-
-
-@settings(derandomize=True, deadline=None, max_examples=30)
-@given(st.floats(-700, 700))
-def test_exp_and_log_are_accurate_to_rounding(x):
-    for function, argument in ((np.exp, x), (np.log, math.exp(x))):
-        assert_allclose(*run_traced(function, [argument])[:2], rtol=1e-15)
-    assert_allclose(*run_traced(lambda s: s**0.7, [math.exp(x / 50)])[:2], rtol=1e-14)
 
 
 def early_redemption(s):
@@ -135,15 +85,23 @@ def test_coefficients_are_traced(diffusion, traced_only):
     assert_allclose(compiled, python, rtol=1e-10)
 
 
-def test_a_function_is_compiled_once():
-    def price():
-        model = own_gbm(diffusion=lambda x, t: 0.2345 * x, jit=True)
-        wmlmc.price(model, wmlmc.European(100), maturity=1, rmse=0.05, greeks=["gamma"], rng=1)
+def test_thousands_of_dates_are_traced(traced_only):
+    dates = np.arange(1, 3001) / 3000
+    own = PathPayoff(lambda s: np.maximum(s.mean(axis=1) - 100, 0), dates, jit=True)
+    options = {"index": 0, "count": 32, "control_variate": False}
+    built_in = level(BASE, wmlmc.Asian(100, fixings=dates), **options)
+    assert_allclose(level(BASE, own, **options), built_in, rtol=1e-9)
 
-    before = assembly._load.cache_info().misses
-    price()
-    price()
-    assert assembly._load.cache_info().misses == before + 1
+
+def test_a_diffusion_that_is_the_state_itself():
+    built_in = wmlmc.GBM(100, 1.0, rate=0.05)
+    for payoff in (wmlmc.Digital(100), wmlmc.Lookback()):
+        own = level(own_gbm(diffusion=lambda x, t: x, jit=True), payoff, scheme="euler")
+        assert_allclose(own, level(built_in, payoff, scheme="euler"), rtol=1e-9)
+
+
+def by_year(x, t):
+    return BY_YEAR[int(t)] * x
 
 
 def as_gbm(sigma):
@@ -158,7 +116,7 @@ def test_a_changed_global_is_traced_afresh(monkeypatch):
 
 
 def test_numba_compiles_what_cannot_be_traced(monkeypatch, capfd):
-    model = own_gbm(diffusion=lambda x, t: BY_YEAR[int(t)] * x, jit=True)
+    model = own_gbm(diffusion=by_year, jit=True)
     before = jitted._attempt.cache_info().misses
     assert_allclose(level(model, threads=2), as_gbm(0.2))
     assert_allclose(level(model), as_gbm(0.2))
@@ -171,6 +129,15 @@ def test_numba_compiles_what_cannot_be_traced(monkeypatch, capfd):
     # Too small a change for the probes to notice.
     monkeypatch.setitem(globals(), "BY_YEAR", np.array([0.2 + 1e-10, 0.3]))
     assert_allclose(level(model), as_gbm(0.2 + 1e-10), rtol=1e-12)
+
+
+def test_numba_does_not_change_the_samples(monkeypatch):
+    models = own_gbm(), own_gbm(diffusion=by_year)
+    before = [level(model, count=5000) for model in models]
+    monkeypatch.setattr(compilation, "_has_numba", lambda: False)
+    assert not wmlmc.PathHierarchy(models[1], wmlmc.European(100), maturity=1).threaded
+    assert np.array_equal(level(models[0], count=5000), before[0])
+    assert_allclose(level(models[1], count=5000), before[1], rtol=1e-10)
 
 
 def test_jitted_functions():
@@ -209,8 +176,8 @@ def test_a_mask_that_the_probes_never_see_at_work_is_not_traced(traced_only):
 
 def test_python_runs_what_cannot_be_compiled():
     def exotic(s):
-        return float(Fraction(1, 2)) * ndtr(s[:, 0] - 100)
+        return float(Fraction(1, 2)) * expit(s[:, 0] - 100)
 
     assert not wmlmc.PathHierarchy(BASE, PathPayoff(exotic, [1]), maturity=1).threaded
-    with pytest.raises(TypeError, match=r"(?s)jit=True.*it uses ndtr.*Fraction"):
+    with pytest.raises(TypeError, match=r"(?s)jit=True.*it uses expit.*Fraction"):
         level(BASE, PathPayoff(exotic, [1], jit=True))

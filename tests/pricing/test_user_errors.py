@@ -149,9 +149,9 @@ def test_without_numba():
 import sys, wmlmc
 assert "numba" not in sys.modules and "llvmlite" not in sys.modules
 sys.modules["numba"] = sys.modules["llvmlite"] = None
-model = wmlmc.SDE(100, lambda x, t: 0.05 * x, lambda x, t: 0.2 * x, rate=0.05)
+model = wmlmc.SDE(100, lambda x, t: 0.05 * x, lambda x, t: 0.2 * x, rate=0.05, jit=True)
 print(wmlmc.price(model, wmlmc.European(100), maturity=1, rmse=0.02, rng=1).value)
-wmlmc.PathHierarchy(model, wmlmc.PathPayoff(abs, [1], jit=True), maturity=1)
+wmlmc.PathHierarchy(model, wmlmc.PathPayoff(lambda s: s % 2, [1], jit=True), maturity=1)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert float(done.stdout) == pytest.approx(10.450584, abs=0.08)

@@ -13,7 +13,7 @@ from wmlmc import SDE, PathPayoff
 
 DATES = [0.25, 0.5, 1.0]
 WAYS = {
-    "machine code": (True, "compiled"),
+    "traced": (True, "compiled"),
     "callback": (False, "compiled"),
     "numpy": (False, "numpy"),
 }
@@ -153,7 +153,7 @@ def test_heston_call_reads_the_first_component():
 
 
 @pytest.mark.parametrize("payoff", [wmlmc.Digital(100), wmlmc.Barrier(100, 90)])
-def test_machine_code_takes_pythons_paths_in_two_dimensions(payoff):
+def test_traced_code_takes_pythons_paths_in_two_dimensions(payoff):
     compiled, python = (level(heston(jit), payoff, count=64) for jit in (True, False))
     assert_allclose(compiled, python, rtol=1e-9)
 
