@@ -1,6 +1,5 @@
 """`engine="numpy"` as a whole: its own random numbers, its batches and its errors."""
 
-import math
 from dataclasses import replace
 
 import numpy as np

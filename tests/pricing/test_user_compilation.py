@@ -1,6 +1,8 @@
 """Compiled user code computes what NumPy does, and never from stale values."""
 
 import math
+import threading
+import warnings
 from bisect import bisect_right
 from fractions import Fraction
 
@@ -54,6 +56,7 @@ def first_hit(s):
         lambda s: np.exp(np.log(s).mean(axis=1)),
         lambda s: (np.diff(np.log(s), axis=1) ** 2).sum(axis=1),
         lambda s: np.std(s, axis=1),
+        lambda s: s.var(axis=1, ddof=1),
         lambda s: (s > 100).sum(axis=1) + 10 * (s > 110).any(axis=1) - np.all(s > 90, axis=1),
         lambda s: (np.cumsum(s > 105, axis=1) == 1) * s,
         lambda s: (np.maximum.accumulate(s, axis=1) - s).max(axis=1),
@@ -138,6 +141,31 @@ def test_numba_does_not_change_the_samples(monkeypatch):
     assert not wmlmc.PathHierarchy(models[1], wmlmc.European(100), maturity=1).threaded
     assert np.array_equal(level(models[0], count=5000), before[0])
     assert_allclose(level(models[1], count=5000), before[1], rtol=1e-10)
+
+
+def test_concurrent_compilations_leave_the_warning_filters_alone(monkeypatch):
+    inside = {name: threading.Event() for name in ("first", "second")}
+
+    def njit(function, **options):
+        """Has the first thread in leave first, if the two can overlap at all."""
+        inside[function].set()
+        if function == "first":
+            inside["second"].wait(0.2)
+        else:
+            threads["first"].join()
+        raise TypeError("not compiled")
+
+    def attempt(name):
+        jitted._attempt.__wrapped__("", jitted._Frozen(name))
+
+    monkeypatch.setattr(numba, "njit", njit)
+    threads = {name: threading.Thread(target=attempt, args=(name,)) for name in inside}
+    before = list(warnings.filters)
+    for name, thread in threads.items():
+        thread.start()
+        assert inside[name].wait(20)
+    threads["second"].join()
+    assert warnings.filters == before
 
 
 def test_jitted_functions():

@@ -1,7 +1,7 @@
 # The register machine that runs `wmlmc.expressions.code`. A register is a row of a tile.
 #
 # It runs users' code, so NaN, infinity and tiny numbers behave as they do in NumPy.
-# Every loop takes two vectors a turn. A scalar operand is a pair that the loop does not move past.
+# Each operation has a loop for every mix of rows and scalars, so that scalars stay in registers.
 
 cdef enum:
     BANKS = 4
@@ -30,6 +30,7 @@ cdef struct Instruction:
     Opcode op
     int out
     int[3] operands
+    int scalar_operands  # a bit for each
     size_t function  # a Library or an Outside
 
 cdef struct Result:
@@ -41,10 +42,9 @@ cdef struct Routine:
     const double* scalars
     const Result* outputs
     Py_ssize_t prologue_length, body_length, scalar_count, output_count, rows
+    int prologue_reads  # a bit for each of the first scalars
 
-cdef struct Operand:
-    const Vec* at
-    Py_ssize_t step
+ctypedef const double* Operand  # a row or a scalar
 
 
 cdef inline size_t address_of(Library function) noexcept:
@@ -78,6 +78,7 @@ cdef const Instruction* load_instructions(list listed, addresses, list owner) ex
         op, here.out = each[0], each[1]
         for k in range(3):
             here.operands[k] = each[min(k + 2, len(each) - 1)]
+            here.scalar_operands |= (here.operands[k] < 0) << k
         if not isinstance(op, str):
             here.op, here.function = OUTSIDE, op.address or addresses[op]
             owner.append(op)
@@ -102,8 +103,11 @@ cdef const Routine* load_routine(code, addresses, list owner) except NULL:
         load_instructions(code.prologue, addresses, owner),
         load_instructions(code.body, addresses, owner),
         scalars, outputs,
-        len(code.prologue), len(code.body), len(code.scalars), len(code.outputs), code.rows,
+        len(code.prologue), len(code.body), len(code.scalars), len(code.outputs), code.rows, 0,
     )
+    for k in range(3 * routine.prologue_length):
+        place = ~routine.prologue[k // 3].operands[k % 3]
+        routine.prologue_reads |= 1 << min(place, 30)
     return routine
 
 
@@ -154,28 +158,63 @@ cdef inline Inlined operate(Opcode op, Vec* out, Vec a, Vec b, Vec c) noexcept n
         out[0] = positive(a - b) * c
 
 
-cdef inline Inlined sweep(Opcode op, Vec* out, const Operand* given, Py_ssize_t n) noexcept nogil:
-    cdef Operand a = given[0], b = given[1], c = given[2]
-    cdef const Vec* end = out + n
-    cdef Vec first, second
-    while out != end:
-        operate(op, &first, a.at[0], b.at[0], c.at[0])
-        operate(op, &second, a.at[1], b.at[1], c.at[1])
-        out[0], out[1] = first, second
-        out, a.at, b.at, c.at = out + 2, a.at + a.step, b.at + b.step, c.at + c.step
+cdef inline Vec fetch(Operand operand, bint is_scalar, Py_ssize_t i) noexcept nogil:
+    if is_scalar:
+        return splat(operand[0])
+    return (<const Vec*>operand)[i]
+
+
+cdef inline Inlined loop(
+    Opcode op, int scalars, Vec* out, Operand a, Operand b, Operand c, Py_ssize_t n
+) noexcept nogil:
+    """`scalars` has a bit for each operand that is one. Rows have an even number of vectors."""
+    cdef double x = a[0], y = b[0], z = c[0]  # copies, which no store can change
+    cdef Vec[2] results
+    cdef Py_ssize_t i, k
+    a, b, c = &x if scalars & 1 else a, &y if scalars & 2 else b, &z if scalars & 4 else c
+    for i in range(0, n, 2):
+        for k in range(2):
+            operate(
+                op, results + k, fetch(a, scalars & 1, i + k), fetch(b, scalars & 2, i + k),
+                fetch(c, scalars & 4, i + k),
+            )
+        out[i], out[i + 1] = results[0], results[1]
+
+
+cdef inline Inlined sweep(
+    Opcode op, int arity, int scalars, Vec* out, Operand a, Operand b, Operand c, Py_ssize_t n
+) noexcept nogil:
+    scalars &= (1 << arity) - 1
+    if scalars == 0:
+        loop(op, 0, out, a, b, c, n)
+    elif scalars == 1:
+        loop(op, 1, out, a, b, c, n)
+    elif scalars == 2:
+        loop(op, 2, out, a, b, c, n)
+    elif scalars == 3:
+        loop(op, 3, out, a, b, c, n)
+    elif scalars == 4:
+        loop(op, 4, out, a, b, c, n)
+    elif scalars == 5:
+        loop(op, 5, out, a, b, c, n)
+    elif scalars == 6:
+        loop(op, 6, out, a, b, c, n)
+    else:
+        loop(op, 7, out, a, b, c, n)
 
 
 cdef inline Inlined sweep_elementary(
-    Opcode op, Vec* out, const Operand* given, Py_ssize_t n
+    Opcode op, int scalars, Vec* out, Operand a, Operand b, Py_ssize_t n
 ) noexcept nogil:
     """Vector code for the usual arguments, and the C library for any lane that is not."""
-    cdef Operand a = given[0], b = given[1]
+    cdef Vec[2] base, exponent
     cdef Vec[2] x, strain  # at least 1 where the vector code cannot be trusted
     cdef Py_ssize_t i
     cdef int k
     for i in range(0, n, 2):
         for k in range(2):
-            x[k], strain[k] = a.at[k], splat(0.0)
+            base[k], exponent[k] = fetch(a, scalars & 1, i + k), fetch(b, scalars & 2, i + k)
+            x[k], strain[k] = base[k], splat(0.0)
             if op != EXP:
                 strain[k] = select(at_most(splat(1e-300), x[k]), 1e-300 * x[k], splat(1.0))
         if op != EXP:
@@ -183,7 +222,7 @@ cdef inline Inlined sweep_elementary(
         if op != LOG:
             for k in range(2):
                 if op == POWER:
-                    x[k] *= b.at[k]
+                    x[k] *= exponent[k]
                 # A power magnifies the logarithm's rounding by the size of this product.
                 strain[k] = select(
                     at_most(vabs(x[k]), splat(30.0 if op == POWER else 700.0)),
@@ -191,98 +230,96 @@ cdef inline Inlined sweep_elementary(
                 )
             vexps(x, 2)
         if any_lane(at_most(splat(1.0), vmax(strain[0], strain[1]))):
-            mend(op, <double*>x, <const double*>strain, <const double*>a.at, <const double*>b.at)
+            for k in range(2):
+                x[k] = mended(op, x[k], strain[k], base[k], exponent[k])
         out[i], out[i + 1] = x[0], x[1]
-        a.at, b.at = a.at + a.step, b.at + b.step
 
 
-cdef void mend(
-    Opcode op, double* x, const double* strain, const double* a, const double* b
-) noexcept nogil:
+cdef Vec mended(Opcode op, Vec result, Vec strain, Vec base, Vec exponent) noexcept nogil:
+    cdef double* x = <double*>&result
+    cdef const double* a = <const double*>&base
+    cdef const double* b = <const double*>&exponent
     cdef int k
-    for k in range(2 * WIDTH):
-        if strain[k] >= 1.0:
+    for k in range(WIDTH):
+        if (<const double*>&strain)[k] >= 1.0:
             x[k] = exp(a[k]) if op == EXP else log(a[k]) if op == LOG else libm.pow(a[k], b[k])
+    return result
 
 
 cdef void execute(
-    const Instruction* instruction, Vec* out, const Operand* given, Py_ssize_t n
+    const Instruction* instruction, Vec* out, Operand a, Operand b, Operand c, Py_ssize_t n
 ) noexcept nogil:
+    cdef int scalars = instruction.scalar_operands
     cdef Opcode op = instruction.op
     cdef Py_ssize_t lane
     if op == COPY:
-        sweep(COPY, out, given, n)
+        sweep(COPY, 1, scalars, out, a, b, c, n)
     elif op == ADD:
-        sweep(ADD, out, given, n)
+        sweep(ADD, 2, scalars, out, a, b, c, n)
     elif op == SUBTRACT:
-        sweep(SUBTRACT, out, given, n)
+        sweep(SUBTRACT, 2, scalars, out, a, b, c, n)
     elif op == MULTIPLY:
-        sweep(MULTIPLY, out, given, n)
+        sweep(MULTIPLY, 2, scalars, out, a, b, c, n)
     elif op == DIVIDE:
-        sweep(DIVIDE, out, given, n)
+        sweep(DIVIDE, 2, scalars, out, a, b, c, n)
     elif op == MAXIMUM:
-        sweep(MAXIMUM, out, given, n)
+        sweep(MAXIMUM, 2, scalars, out, a, b, c, n)
     elif op == MINIMUM:
-        sweep(MINIMUM, out, given, n)
+        sweep(MINIMUM, 2, scalars, out, a, b, c, n)
     elif op == ABSOLUTE:
-        sweep(ABSOLUTE, out, given, n)
+        sweep(ABSOLUTE, 1, scalars, out, a, b, c, n)
     elif op == SQRT:
-        sweep(SQRT, out, given, n)
+        sweep(SQRT, 1, scalars, out, a, b, c, n)
     elif op == LESS:
-        sweep(LESS, out, given, n)
+        sweep(LESS, 2, scalars, out, a, b, c, n)
     elif op == LESS_EQUAL:
-        sweep(LESS_EQUAL, out, given, n)
+        sweep(LESS_EQUAL, 2, scalars, out, a, b, c, n)
     elif op == EQUAL:
-        sweep(EQUAL, out, given, n)
+        sweep(EQUAL, 2, scalars, out, a, b, c, n)
     elif op == NOT_EQUAL:
-        sweep(NOT_EQUAL, out, given, n)
+        sweep(NOT_EQUAL, 2, scalars, out, a, b, c, n)
     elif op == NOT:
-        sweep(NOT, out, given, n)
+        sweep(NOT, 1, scalars, out, a, b, c, n)
     elif op == WHERE:
-        sweep(WHERE, out, given, n)
+        sweep(WHERE, 3, scalars, out, a, b, c, n)
     elif op == ADD_ADD:
-        sweep(ADD_ADD, out, given, n)
+        sweep(ADD_ADD, 3, scalars, out, a, b, c, n)
     elif op == MULTIPLY_ADD:
-        sweep(MULTIPLY_ADD, out, given, n)
+        sweep(MULTIPLY_ADD, 3, scalars, out, a, b, c, n)
     elif op == MULTIPLY_SUBTRACT:
-        sweep(MULTIPLY_SUBTRACT, out, given, n)
+        sweep(MULTIPLY_SUBTRACT, 3, scalars, out, a, b, c, n)
     elif op == SUBTRACT_MULTIPLY:
-        sweep(SUBTRACT_MULTIPLY, out, given, n)
+        sweep(SUBTRACT_MULTIPLY, 3, scalars, out, a, b, c, n)
     elif op == EXCESS:
-        sweep(EXCESS, out, given, n)
+        sweep(EXCESS, 2, scalars, out, a, b, c, n)
     elif op == EXCESS_MULTIPLY:
-        sweep(EXCESS_MULTIPLY, out, given, n)
+        sweep(EXCESS_MULTIPLY, 3, scalars, out, a, b, c, n)
     elif op == EXP:
-        sweep_elementary(EXP, out, given, n)
+        sweep_elementary(EXP, scalars, out, a, b, n)
     elif op == LOG:
-        sweep_elementary(LOG, out, given, n)
+        sweep_elementary(LOG, scalars, out, a, b, n)
     elif op == POWER:
-        sweep_elementary(POWER, out, given, n)
+        sweep_elementary(POWER, scalars, out, a, b, n)
     elif op == NORMAL_CDF:
-        if out != given[0].at:
-            copy(out, given[0].at, n)
+        if <Operand>out != a:
+            sweep(COPY, 1, scalars, out, a, b, c, n)
         normal_cdf_row(out, n)
     else:
-        for lane in range(n * WIDTH if given[0].step else 1):
-            (<double*>out)[lane] = (<Library>instruction.function)((<double*>given[0].at)[lane])
-
-
-cdef inline Operand hold(Vec* pair, double value) noexcept nogil:
-    pair[0] = pair[1] = splat(value)
-    return Operand(pair, 0)
+        for lane in range(1 if scalars else n * WIDTH):
+            (<double*>out)[lane] = (<Library>instruction.function)(a[lane])
 
 
 cdef void run_prologue(const Routine* routine, double* scalars) noexcept nogil:
     cdef const Instruction* instruction
-    cdef Operand[3] given
-    cdef Vec[6] pairs
+    cdef const int* places
     cdef Vec[2] out
-    cdef Py_ssize_t number, k
+    cdef Py_ssize_t number
     for number in range(routine.prologue_length):
         instruction = routine.prologue + number
-        for k in range(3):
-            given[k] = hold(pairs + 2 * k, scalars[~instruction.operands[k]])
-        execute(instruction, out, given, 2)
+        places = instruction.operands
+        execute(
+            instruction, out, scalars + ~places[0], scalars + ~places[1], scalars + ~places[2], 2
+        )
         scalars[~instruction.out] = (<double*>out)[0]
 
 
@@ -297,23 +334,17 @@ cdef bint run_body(
     """Some of the instructions, on rows of `n` vectors. False if an outside function failed."""
     cdef const Instruction* instruction
     cdef Operand[3] given
-    cdef Vec[6] pairs
     cdef Vec* out
     cdef Py_ssize_t number, k
     cdef int place
     for number in range(start, end):
         instruction = routine.body + number
         out = locate(banks, instruction.out, n)
-        if instruction.op == OUTSIDE:
-            place = instruction.operands[0]
-            if (<Outside>instruction.function)(<double*>out, scalars + ~place, n * WIDTH) != 1:
-                return False
-            continue
         for k in range(3):
             place = instruction.operands[k]
-            if place < 0:
-                given[k] = hold(pairs + 2 * k, scalars[~place])
-            else:
-                given[k] = Operand(locate(banks, place, n), 2)
-        execute(instruction, out, given, n)
+            given[k] = scalars + ~place if place < 0 else <Operand>locate(banks, place, n)
+        if instruction.op != OUTSIDE:
+            execute(instruction, out, given[0], given[1], given[2], n)
+        elif (<Outside>instruction.function)(<double*>out, given[0], n * WIDTH) != 1:
+            return False
     return True

@@ -92,7 +92,7 @@ cdef class PathKernel(Kernel):
         for affine, code in enumerate(program.user_steps):
             plan.user_steps[affine] = load_routine(code, addresses, self.owned)
             self.area_rows[USER_ROWS] = max(self.area_rows[USER_ROWS], code.rows)
-            self.area_rows[USER_SCALARS] += len(code.scalars) // LANE_STEP + 1
+            self.area_rows[USER_SCALARS] += 2 * (len(code.scalars) // LANE_STEP + 1)
 
     cdef read_observers(self, program):
         cdef Py_ssize_t number, moment, moments = 2 * len(program.times), count = 0
@@ -364,9 +364,11 @@ cdef class PathKernel(Kernel):
         blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
         blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
         blank.spare, blank.stride = blank.scratch + 3 * tile.n, self.bundle * tile.n
-        blank.user_rows, blank.user_scalars = tile.area[USER_ROWS], <double*>tile.area[USER_SCALARS]
+        blank.user_rows = tile.area[USER_ROWS]
         blank.twin = (self.signs - 1) * self.path_rows * tile.n
         fine = coarse = blank
+        fine.user_scalars = <double*>tile.area[USER_SCALARS]
+        coarse.user_scalars = fine.user_scalars + self.area_rows[USER_SCALARS] // 2 * LANE_STEP
         coarse.draws, coarse.parts = tile.area[DRAWS], self.parts
         self.begin(&blank, tile)
         self.observe(&blank, tile, 0)

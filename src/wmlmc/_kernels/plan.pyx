@@ -33,6 +33,7 @@ cdef struct Step:  # one path's move over one step, for every lane
     Vec* vol  # where to write row 0's diffusion coefficient; NULL if nothing reads it
     Vec* user_rows  # the machine's registers for the user's step
     double* user_scalars
+    const Routine* user_routine  # whose scalars they are
     bint failed
     # For observers.
     Vec* observed  # this path's part of their first row

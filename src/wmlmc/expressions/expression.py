@@ -244,6 +244,9 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "negative": lambda x: -x,
     "positive": real,
     "conjugate": real,
+    # From NumPy 2.5, `.real` and `.imag` of an array of objects are ufuncs.
+    "real": real,
+    "imag": lambda x: 0.0,
     "fabs": abs,
     "power": _power,
     "square": lambda x: x * x,

@@ -15,6 +15,9 @@ from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
+from wmlmc.pricing.grid import MAX_MATURITY
+from wmlmc.pricing.labels import by_asset
+from wmlmc.pricing.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
 
@@ -67,17 +70,20 @@ class Leg:
         return [*self.payoff.kinks(self.path), *((each.level, each.side) for each in watched)]
 
     @property
+    def reads_spot(self) -> bool:
+        return any(isinstance(each, seen.Spot) for each in graph_of(self.value).leaves())
+
+    @property
     def first_date(self) -> float:
         """The first time at which the price can bend sharply. A sum over dates spreads it out."""
         if not self.path.observations:
-            reads_spot = any(isinstance(x, seen.Spot) for x in graph_of(self.value).leaves())
-            return 0.0 if reads_spot else self.path.maturity
+            return 0.0 if self.reads_spot else self.path.maturity
         sharp = (each for each in self.path.observations if not isinstance(each, seen.Sum))
         dates = (date for each in sharp for date in each.dates if date > 0)
         return min(dates, default=self.path.maturity)
 
 
-def checked_book(book: Any) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
+def checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
     """The trades, and a label for each: its key or index entry, or else its position and kind."""
     if not isinstance(book, Iterable) or isinstance(book, str | bytes | Set):
         raise TypeError(
@@ -87,24 +93,40 @@ def checked_book(book: Any) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
     entries = list(book.items() if keyed else enumerate(book))  # type: ignore[attr-defined]
     if not entries:
         raise ValueError(f"a book must hold at least one payoff, got {book!r}")
+    trades = []
     for position, (_, trade) in enumerate(entries):
-        if not isinstance(trade, Payoff):
-            raise TypeError(
-                f"trade {position}: payoff must be a wmlmc payoff, such as European(...), "
-                f"got {trade!r}"
-            )
+        with naming(f"trade {position}"):
+            if not isinstance(trade, Payoff):
+                raise TypeError(
+                    f"payoff must be a wmlmc payoff, such as European(...), got {trade!r}"
+                )
+            trades.append(trade.matched_to(model))
     labels = (str(key) if keyed else f"{key} {type(trade).__name__}" for key, trade in entries)
-    return tuple(trade for _, trade in entries), tuple(labels)
+    return tuple(trades), tuple(labels)
 
 
-def checked_maturities(maturity: Any, trades: int) -> float | tuple[float, ...]:
-    if not isinstance(maturity, Sequence) and np.ndim(maturity) == 0 or isinstance(maturity, str):
-        return _checks.real("maturity", maturity, at_least=0)
+def checked_maturity(maturity: Any, name: str = "maturity") -> float:
+    return _checks.years(name, maturity, at_least=0, at_most=MAX_MATURITY)
+
+
+def checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[float, ...]:
+    """A pandas Series is matched to the book's index, if it has one."""
+    if isinstance(maturity, str) or not (isinstance(maturity, Sequence) or np.ndim(maturity)):
+        return checked_maturity(maturity)
     if len(maturity) != trades:
         raise ValueError(
             f"maturity must be one number or {trades}, one a trade, got {len(maturity)}"
         )
-    return tuple(_checks.real(f"maturity[{k}]", x, at_least=0) for k, x in enumerate(maturity))
+    _, (_, ordered) = by_asset(payoff=book, maturity=maturity)
+    return tuple(checked_maturity(each, f"maturity[{k}]") for k, each in enumerate(ordered))
+
+
+def is_certain(trade: Sequence[Leg]) -> bool:
+    """Whether no noise smooths the trade's kinks. A barrier that has been hit stays hit."""
+    path = trade[0].path
+    if not path.maturity or path.model.deterministic:
+        return True
+    return not any(leg.path.observations for leg in trade) and any(x.reads_spot for x in trade)
 
 
 def legs_of(trade: Payoff, setting: Setting, maturity: float, name: str = "") -> list[Leg]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
+from wmlmc.pricing import kinks
 from wmlmc.pricing.book import Leg
 from wmlmc.pricing.model import GREEKS, Model
 from wmlmc.pricing.payoff import Kink
@@ -31,6 +32,14 @@ class Scenarios(NamedTuple):
     """See `Program.mix`."""
     units: dict[str, float]
     """A typical size of each Greek, for a price of 1."""
+
+
+class Certain(NamedTuple):
+    """The outputs in which nothing is random."""
+
+    names: list[str]
+    """As a message would add them."""
+    values: Callable[[Model], FloatArray]
 
 
 class _Parameter(NamedTuple):
@@ -56,14 +65,14 @@ def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
 
 
 def scenarios(
-    model: Model, legs: Sequence[Leg], maturity: float, greeks: tuple[str, ...]
+    model: Model, legs: Sequence[Leg], maturity: float, greeks: tuple[str, ...], certain: Certain
 ) -> Scenarios:
     """All the legs share them, so the bumps suit the roughest and the soonest."""
     if not greeks:
         return Scenarios([model], np.zeros((1, 1)), {})
     derivatives = min(leg.derivatives for leg in legs)
     first_date = min(leg.first_date for leg in legs)
-    kinks = [kink for leg in legs for kink in leg.kinks]
+    levels = [kink for leg in legs for kink in leg.kinks]
     models = [model]
     rows: list[dict[int, float]] = [{}]
     units: dict[str, float] = {}
@@ -75,7 +84,10 @@ def scenarios(
         needed = 2 if subject == "delta" and "gamma" in greeks else 1
         wide = derivatives < needed or greek in model.rough_greeks
         for asset in range(1 if greek == "rho" else len(model.initial_prices)):
-            parameter = _parameter(subject, model, asset, maturity, first_date, kinks)
+            parameter = _parameter(subject, model, asset, maturity, first_date, levels)
+            # A volatility or a spot of 0 has one side only.
+            if certain.names and subject != "vega" and model.initial_prices[asset]:
+                parameter = _clear_of_kinks(greek, parameter, asset, certain)
             row = {}
             for shift, weight in _stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
@@ -92,7 +104,7 @@ def scenarios(
 
 
 def _parameter(
-    subject: str, model: Model, asset: int, maturity: float, first_date: float, kinks: list[Kink]
+    subject: str, model: Model, asset: int, maturity: float, first_date: float, levels: list[Kink]
 ) -> _Parameter:
     def spread(time: float) -> float:
         return min(1.0, max(1e-3, model.spread(time, asset)))
@@ -104,7 +116,7 @@ def _parameter(
         return _Parameter(model.with_volatility, base or 0.01, room_below=base)
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
-    for level, side in kinks:
+    for level, side in levels:
         gap = abs(spot - level)
         below, above = (min(below, gap), above) if side > 0 else (below, min(above, gap))
     if not below and not above:
@@ -113,6 +125,26 @@ def _parameter(
             "others just above: price them apart"
         )
     return _Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
+
+
+def _clear_of_kinks(greek: str, parameter: _Parameter, asset: int, certain: Certain) -> _Parameter:
+    """With no noise to smooth the payoff, a Greek may not exist, and a bump may cross a kink."""
+
+    def value_at(shift: float) -> FloatArray:
+        return certain.values(parameter.bump(shift, asset))
+
+    if kinked := kinks.kinked(value_at, parameter.unit):
+        where = certain.names[kinked[0]]
+        raise ValueError(
+            f"greeks must exist, got {greek!r}, which is undefined{where}: nothing is random here, "
+            "and the value is at a kink or a jump, as at expiry with the spot at the strike"
+        )
+    reach = 2 * WIDE_BUMP * parameter.unit
+    if min(parameter.room_below, parameter.room_above) <= reach:
+        return parameter
+    if side := kinks.kinked_side(value_at, reach):
+        return parameter._replace(room_above=0) if side > 0 else parameter._replace(room_below=0)
+    return parameter
 
 
 def _stencil(parameter: _Parameter, order: int, wide: bool) -> list[tuple[float, float]]:

@@ -12,6 +12,9 @@ from wmlmc._kernels.program import SAME_TIME
 
 PAST_MATURITY = 1e-6
 """A date this share past maturity is taken for maturity, rounded in single precision."""
+LATE_FIXING = 10 / (365 * 24 * 60)
+"""So is the last date, if it is up to ten minutes late, whatever the maturity."""
+MAX_MATURITY = 10_000
 
 
 def base_grid(maturity: float, base_steps: int, dates: Iterable[float]) -> FloatArray:

@@ -17,12 +17,21 @@ from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.errors import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
 from wmlmc.multilevel.moments import Moments
-from wmlmc.pricing.book import Book, Leg, checked_book, checked_maturities, legs_of, naming
+from wmlmc.pricing.book import (
+    Book,
+    Leg,
+    checked_book,
+    checked_maturities,
+    checked_maturity,
+    is_certain,
+    legs_of,
+    naming,
+)
 from wmlmc.pricing.compiled import CompiledEngine, widened
 from wmlmc.pricing.controls.geometric import can_control, control
 from wmlmc.pricing.curves import columns, on_intervals
 from wmlmc.pricing.expectations import least_level, weak_order
-from wmlmc.pricing.greeks import Scenarios, checked_greeks, scenarios
+from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.model import Model
 from wmlmc.pricing.path import Setting
@@ -96,11 +105,11 @@ class PathHierarchy(Hierarchy):
         self.payoff: Any
         self.maturity: Any
         if isinstance(payoff, Payoff):
-            self.payoff, self.maturity = payoff, _checks.real("maturity", maturity, at_least=0)
+            self.payoff, self.maturity = payoff.matched_to(model), checked_maturity(maturity)
             labels: tuple[str, ...] = ()
         else:
-            self.payoff, labels = checked_book(payoff)
-            self.maturity = checked_maturities(maturity, len(labels))
+            self.payoff, labels = checked_book(payoff, model)
+            self.maturity = checked_maturities(maturity, payoff, len(labels))
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
         )
@@ -127,9 +136,9 @@ class PathHierarchy(Hierarchy):
         )
         self.control_variate = control_variate
         self._survey = model.survey(self.scheme, self._horizon)
-        bumps = scenarios(model, legs, self._horizon, self.greeks)
-        self.program = self._describe(trades, bumps)
-        self.outputs = self._name_outputs(trades, labels, bumps.units)
+        self._bumps = scenarios(model, legs, self._horizon, self.greeks, self._certain(trades))
+        self.program = self._describe(trades, self._bumps)
+        self.outputs = self._name_outputs(trades, labels, self._bumps.units)
         self._several = bool(self.outputs[0].shape or self.greeks)
         self._engine = self._start_engine()
         self._advise_estimator(legs)
@@ -169,9 +178,7 @@ class PathHierarchy(Hierarchy):
             return moments
         if not self.verified and self.engine == "compiled":
             # Compiled code cannot say why it failed. Python, on the same paths, can.
-            trades = self._trades(interpreted=True)
-            legs = [leg for trade in trades for leg in trade]
-            program = self._describe(trades, scenarios(self.model, legs, self._horizon, self.greeks))
+            program = self._describe(self._trades(interpreted=True), self._bumps)
             program = replace(program, tile_lanes=self.program.tile_lanes)
             CompiledEngine(program, self._several, self.backend).sample(task, 1)
         subject = "a value"
@@ -207,6 +214,28 @@ class PathHierarchy(Hierarchy):
             with naming(name):
                 trades.append(legs_of(payoff, setting, maturity, name))
         return trades
+
+    def _certain(self, trades: list[list[Leg]]) -> Certain:
+        chosen = [k for k, trade in enumerate(trades) if self.greeks and is_certain(trade)]
+        payoff, maturity, names = self.payoff, self.maturity, [f" for trade {k}" for k in chosen]
+        if isinstance(payoff, tuple):
+            payoff, maturity = (
+                [payoff[k] for k in chosen],
+                [trades[k][0].path.maturity for k in chosen],
+            )
+        elif chosen:
+            names = [""]
+            for leg in filter(lambda leg: isinstance(leg.value, list), trades[0]):
+                strikes = getattr(leg.payoff, "strike", range(len(leg.value)))
+                names = [f" for strike {strike:g}" for strike in strikes]
+
+        def values(model: Model) -> _checks.FloatArray:
+            one = PathHierarchy(
+                model, payoff, maturity=maturity, scheme=self.scheme, engine="numpy"
+            )
+            return one.sample(Task((0, 0), (0,), 0, 1), 1).basis_mean[:, 0]
+
+        return Certain(names, values)
 
     def _usual_coupling(self, legs: list[Leg]) -> str:
         """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""

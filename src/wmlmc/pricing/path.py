@@ -12,7 +12,7 @@ from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
-from wmlmc.pricing.grid import PAST_MATURITY
+from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.model import Model
 
 TINY = 1e-150
@@ -177,9 +177,10 @@ class Path:
     def _dates(self, dates: Iterable[float] | None) -> tuple[float, ...]:
         if dates is None:
             return (self.maturity,)
-        times = _checks.reals("dates", list(dates), at_least=0)
+        times = _checks.times("dates", list(dates), at_least=0)
         if (last := max(times)) > self.maturity:
-            if last > self.maturity * (1 + PAST_MATURITY):
+            late = {time for time in times if time > self.maturity * (1 + PAST_MATURITY)}
+            if late and (len(late) > 1 or last > self.maturity + LATE_FIXING * (1 + PAST_MATURITY)):
                 raise ValueError(
                     f"the payoff's dates must be at most maturity = {self.maturity:g}, got {last!r}"
                 )

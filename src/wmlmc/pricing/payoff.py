@@ -5,17 +5,18 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression
 from wmlmc.pricing.expectations import observed_range
+from wmlmc.pricing.model import Model
 from wmlmc.pricing.path import Path
 
 Value: TypeAlias = Expression | float | list[Expression]
 Kink: TypeAlias = tuple[float, float]
-"""A level, and 1 if the spot is above it or -1 if below."""
+"""A level, and a number that is positive if the spot is above it."""
 
 
 class Payoff(ABC):
@@ -38,6 +39,10 @@ class Payoff(ABC):
     def kinks(self, path: Path) -> Sequence[Kink]:
         """Where the price has a kink in the spot, barriers apart. Greeks do not bump across one."""
         return ()
+
+    def matched_to(self, model: Model) -> Self:
+        """The same payoff, with anything that it holds by label in the model's order of assets."""
+        return self
 
     def refusal(self, path: Path, reason: str) -> ValueError:
         """The error for `value` to raise if the model does not fit."""
@@ -96,6 +101,9 @@ class Combination(Payoff):
 
     def value(self, path: Path) -> Value:
         return weighted_sum([(weight, payoff.value(path)) for weight, payoff in self.terms])
+
+    def matched_to(self, model: Model) -> Self:
+        return replace(self, terms=tuple((w, each.matched_to(model)) for w, each in self.terms))
 
     def __repr__(self) -> str:
         text = ""

@@ -77,4 +77,4 @@ def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
     """Sorted times in years, or None for continuous observation."""
     if value is None:
         return None
-    return tuple(sorted(_checks.reals(name, value, at_least=0)))
+    return tuple(sorted(_checks.times(name, value, at_least=0)))

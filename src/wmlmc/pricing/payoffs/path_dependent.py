@@ -111,7 +111,8 @@ class Lookback(Option):
     """With a strike, a call on the maximum or a put on the minimum.
 
     Without one the strike floats: a call pays S - minimum, a put maximum - S. `extremum` is the
-    running extremum of a seasoned option. S0 always counts, whatever the `monitoring` dates.
+    running extremum of a seasoned option. S0 counts too, except that a seasoned option with
+    `monitoring` dates sees it only if 0 is one of them.
     """
 
     strike: Strike = None
@@ -132,13 +133,16 @@ class Lookback(Option):
     def value(self, path: Path) -> Value:
         self._need_one_asset(path)
         side, spot = self._side, path.model.initial_prices[0]
-        if self.extremum is not None and side * (self.extremum - spot) > 1e-6 * spot:
+        # Between dates, the spot can pass the recorded extremum unseen.
+        if self.extremum and not self.monitoring and side * (self.extremum - spot) > 1e-6 * spot:
             raise ValueError(
                 f"extremum must be at {'most' if side > 0 else 'least'} s0 = {spot:g}, as it is "
                 f"this option's running {'minimum' if side > 0 else 'maximum'}, "
                 f"got {self.extremum!r}"
             )
-        dates = None if self.monitoring is None else (0.0, *self.monitoring)
+        dates = self.monitoring
+        if dates and self.extremum is None:
+            dates = (0.0, *dates)
         extremum = path.minimum(dates) if side > 0 else path.maximum(dates)
         if self.extremum is not None:
             extremum = operation("minimum" if side > 0 else "maximum", extremum, self.extremum)
@@ -150,7 +154,11 @@ class Lookback(Option):
         return self._rare_excess(path, self.kind == "call" or self.strike is None)
 
     def kinks(self, path: Path) -> Sequence[Kink]:
-        return [] if self.extremum is None else [(self.extremum, self._side)]
+        if self.extremum is None or (self.monitoring and self.monitoring[0]):
+            return []
+        # Only on dates can the spot be past the level by more than rounding.
+        gap = path.model.initial_prices[0] - self.extremum
+        return [(self.extremum, gap if self.monitoring and gap else self._side)]
 
     @property
     def _side(self) -> float:
