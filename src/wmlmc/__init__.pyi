@@ -13,13 +13,13 @@ from wmlmc.multilevel.exceptions import (
     CouplingWarning as CouplingWarning,
     SamplingError as SamplingError,
 )
-from wmlmc.multilevel.hierarchy import Hierarchy as Hierarchy
+from wmlmc.multilevel.hierarchy import Hierarchy as Hierarchy, Technique as Technique
 from wmlmc.multilevel.index_set import IndexSet as IndexSet
 from wmlmc.multilevel.moments import Moments as Moments
 from wmlmc.multilevel.one_call import estimate as estimate, sample_level as sample_level
 from wmlmc.multilevel.result import Estimate as Estimate, Level as Level, Result as Result
 from wmlmc.multilevel.running.progress import Progress as Progress
-from wmlmc.multilevel.weights.allocation import (
+from wmlmc.multilevel.weights import (
     Allocation as Allocation,
     optimal_weights as optimal_weights,
     unit_weights as unit_weights,
@@ -35,17 +35,16 @@ from wmlmc.pricing.curves import PiecewiseConstant as PiecewiseConstant
 from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
 from wmlmc.pricing.local import CEV as CEV, LocalVol as LocalVol
 from wmlmc.pricing.lognormal import GBM as GBM, Merton as Merton, MultiGBM as MultiGBM
-from wmlmc.pricing.path_dependent import (
+from wmlmc.pricing.path import Path as Path
+from wmlmc.pricing.payoff import Payoff as Payoff
+from wmlmc.pricing.payoffs.path_dependent import (
     Asian as Asian,
     Barrier as Barrier,
     Lookback as Lookback,
     ZeroCouponBond as ZeroCouponBond,
 )
-from wmlmc.pricing.path_payoff import PathPayoff as PathPayoff
-from wmlmc.pricing.price import price as price
-from wmlmc.pricing.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
-from wmlmc.pricing.sde import SDE as SDE
-from wmlmc.pricing.terminal import (
+from wmlmc.pricing.payoffs.path_payoff import PathPayoff as PathPayoff
+from wmlmc.pricing.payoffs.terminal import (
     AssetOrNothing as AssetOrNothing,
     Basket as Basket,
     BestOf as BestOf,
@@ -53,6 +52,8 @@ from wmlmc.pricing.terminal import (
     European as European,
     WorstOf as WorstOf,
 )
+from wmlmc.pricing.price import price as price
+from wmlmc.pricing.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
+from wmlmc.pricing.sde import SDE as SDE
 from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
 from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy
-from wmlmc.multilevel.hierarchy import Technique as Technique

@@ -10,6 +10,7 @@ from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc
+from wmlmc._kernels.observations import Observation
 from wmlmc.reference.observers import OBSERVERS
 from wmlmc.reference.paths import values_from_noise
 from wmlmc.reference.steppers import STEPPERS
@@ -40,9 +41,9 @@ def disagreement(program, level, *, sobol=False, twin=None):
     )
     expected = values_from_noise(twin or program, level, np.concatenate(noises, axis=1))
     assert np.isfinite(expected).all()
-    strikes = len(program.contract.terms)
+    strikes = len(program.payoffs.outputs)
     # A payment is a difference of prices, and a Greek magnifies its error by the bumps' weights.
-    size = max(abs(expected[..., :strikes]).max(), 1e-3 * abs(program.contract.terms[:, 2]).max())
+    size = max(abs(expected[..., :strikes]).max(), 1e-3 * abs(program.spots[0][0]))
     gain = np.repeat(np.maximum(1.0, abs(program.mix).sum(axis=1)), strikes)
     return (abs(np.concatenate(values) - expected) / gain).max() / max(size, 1e-30)
 
@@ -120,6 +121,34 @@ def test_a_path_longer_than_its_sobol_skeleton(name):
     assert_twins(name, wmlmc.Asian(100), 7, base_steps=1, refinement=2, sobol=True)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_a_book_of_every_payoff(name):
+    """Smoothed trades expire among the others, whose paths must go on undisturbed."""
+    model, rng = MODELS[name], np.random.default_rng(list(MODELS).index(name))
+    book = [*payoffs(model).values(), Everything(), wmlmc.PathPayoff(running_sum, (0, 0.2, 0.7))]
+    maturities = rng.choice([MATURITY, 1.4, 1.6], len(book))
+    for scheme in model.schemes[:2]:
+        options = {"scheme": scheme, "base_steps": 2, **VARIANTS[rng.integers(len(VARIANTS))]}
+        assert_twins(name, book, 1, maturity=maturities, **options)
+
+
+class Everything(wmlmc.Payoff):
+    """Observations of the last asset that no built-in payoff makes."""
+
+    def value(self, path):
+        asset, spot = path.assets - 1, path.model.initial_prices[-1]
+        return (
+            np.tanh(path.price(0.3, asset, log=True))
+            + path.sum([0.1, 0.4], [2, -1], asset)
+            + path.integral(asset) * path.survival(1.2 * spot, "up", asset=asset)
+            + (path.maximum(asset=asset) - path.minimum([0.2, 0.5], asset)) * path.discount(0.5)
+        )
+
+
+def running_sum(prices):
+    return prices.reshape(len(prices), 3, -1).mean(axis=2).cumsum(axis=1)
+
+
 DEGENERATE = {
     "no volatility": wmlmc.GBM(100, 0.0, rate=0.05),
     "no reversion": wmlmc.IGBM(100, 0, 100, 0.2),
@@ -157,15 +186,15 @@ def test_the_catalogue_reaches_every_built_in_part():
         for payoff in payoffs(MODELS[name]).values()
     ]
     assert {each.dynamics.stepper for each in programs} == set(STEPPERS) - {"user"}
-    watched = {each.contract.watch.partition("-")[0] for each in programs}
-    assert watched == set(OBSERVERS) - {"prices"}
+    watched = {type(watch.observation) for each in programs for watch in each.watches}
+    assert watched == set(OBSERVERS) == set(Observation.__subclasses__())
 
 
 @pytest.mark.parametrize(
     ("scheme", "slip"),
     [
         ("milstein", lambda p: replace(p, dynamics=replace(p.dynamics, milstein=False))),
-        ("lognormal", lambda p: replace(p, dynamics=replace(p.dynamics, forgetful=False))),
+        ("lognormal", lambda p: replace(p, tilted=False)),
         ("euler", lambda p: replace(p, swap=True)),
         ("euler", lambda p: replace(p, parameters=p.parameters * (1 + 1e-9))),
     ],

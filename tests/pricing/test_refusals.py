@@ -96,9 +96,9 @@ def test_an_unstable_scheme_is_an_error_and_not_a_price():
 @given(st.floats(0.01, 50), st.integers(1, 40), st.lists(st.floats(0, 1), max_size=12))
 def test_every_date_lies_on_the_grid(maturity, steps, shares):
     dates = sorted(share * maturity for share in shares)
-    times, counts = base_grid(maturity, steps, dates, [])
+    times = base_grid(maturity, steps, dates)
     gaps = times[1:] - times[:-1]
     assert (times[0], times[-1]) == (0, maturity)
     assert 0 < gaps.min() <= gaps.max() <= maturity / steps * (1 + 1e-5)
-    placed = times.repeat(counts.astype(int))
+    placed = [times[abs(times - date).argmin()] for date in dates]
     assert list(placed) == pytest.approx(dates, abs=1e-8 * maturity)

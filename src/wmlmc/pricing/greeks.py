@@ -8,16 +8,17 @@ has fourth order. Either way the truncation error is about 1e-6 of the Greek or 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Contract
 from wmlmc.pricing import kinks
+from wmlmc.pricing.book import Leg
 from wmlmc.pricing.model import GREEKS, Model
+from wmlmc.pricing.payoff import Kink
 
 TINY_BUMP = 3e-4
 WIDE_BUMP = 0.05
@@ -31,6 +32,14 @@ class Scenarios(NamedTuple):
     """See `Program.mix`."""
     units: dict[str, float]
     """A typical size of each Greek, for a price of 1."""
+
+
+class Certain(NamedTuple):
+    """The outputs in which nothing is random."""
+
+    names: list[str]
+    """As a message would add them."""
+    values: Callable[[Model], FloatArray]
 
 
 class _Parameter(NamedTuple):
@@ -56,16 +65,14 @@ def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
 
 
 def scenarios(
-    model: Model,
-    contract: Contract,
-    maturity: float,
-    greeks: tuple[str, ...],
-    derivatives: int,
-    one_path: Callable[[Model], FloatArray],
+    model: Model, legs: Sequence[Leg], maturity: float, greeks: tuple[str, ...], certain: Certain
 ) -> Scenarios:
-    """`derivatives` is how many of them a path's payoff has. `one_path` values a single path."""
-    fixed_today = contract.constant and contract.settlement != "barrier"  # a hit stays a hit
-    certain = bool(greeks) and (not maturity or model.deterministic or fixed_today)
+    """All the legs share them, so the bumps suit the roughest and the soonest."""
+    if not greeks:
+        return Scenarios([model], np.zeros((1, 1)), {})
+    derivatives = min(leg.derivatives for leg in legs)
+    first_date = min(leg.first_date for leg in legs)
+    levels = [kink for leg in legs for kink in leg.kinks]
     models = [model]
     rows: list[dict[int, float]] = [{}]
     units: dict[str, float] = {}
@@ -77,10 +84,10 @@ def scenarios(
         needed = 2 if subject == "delta" and "gamma" in greeks else 1
         wide = derivatives < needed or greek in model.rough_greeks
         for asset in range(1 if greek == "rho" else len(model.initial_prices)):
-            parameter = _parameter(subject, model, contract, maturity, asset)
+            parameter = _parameter(subject, model, asset, maturity, first_date, levels)
             # A volatility or a spot of 0 has one side only.
-            if certain and subject != "vega" and model.initial_prices[asset]:
-                parameter = _clear_of_kinks(greek, parameter, asset, contract, one_path)
+            if certain.names and subject != "vega" and model.initial_prices[asset]:
+                parameter = _clear_of_kinks(greek, parameter, asset, certain)
             row = {}
             for shift, weight in _stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
@@ -97,7 +104,7 @@ def scenarios(
 
 
 def _parameter(
-    subject: str, model: Model, contract: Contract, maturity: float, asset: int
+    subject: str, model: Model, asset: int, maturity: float, first_date: float, levels: list[Kink]
 ) -> _Parameter:
     def spread(time: float) -> float:
         return min(1.0, max(1e-3, model.spread(time, asset)))
@@ -109,32 +116,25 @@ def _parameter(
         return _Parameter(model.with_volatility, base or 0.01, room_below=base)
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
-    # The price has a kink in the spot at a level that is watched from the start.
-    if math.isfinite(contract.level) and min(contract.dates, default=0) == 0:
-        gap = spot - contract.level
-        # Only on dates can the spot be past the level by more than rounding.
-        side = (contract.dates and gap) or contract.side
-        below, above = (min(below, abs(gap)), above) if side > 0 else (below, abs(gap))
-    watched = [] if contract.watch == "fixings" else contract.dates
-    first_date = min((date for date in watched if date > 0), default=maturity)
+    for level, side in levels:
+        gap = abs(spot - level)
+        below, above = (min(below, gap), above) if side > 0 else (below, min(above, gap))
+    if not below and not above:
+        raise ValueError(
+            f"greeks cannot bump s0 = {spot:g}, as some payoffs have a kink just below it and "
+            "others just above: price them apart"
+        )
     return _Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
 
 
-def _clear_of_kinks(
-    greek: str,
-    parameter: _Parameter,
-    asset: int,
-    contract: Contract,
-    one_path: Callable[[Model], FloatArray],
-) -> _Parameter:
+def _clear_of_kinks(greek: str, parameter: _Parameter, asset: int, certain: Certain) -> _Parameter:
     """With no noise to smooth the payoff, a Greek may not exist, and a bump may cross a kink."""
 
     def value_at(shift: float) -> FloatArray:
-        return one_path(parameter.bump(shift, asset))
+        return certain.values(parameter.bump(shift, asset))
 
     if kinked := kinks.kinked(value_at, parameter.unit):
-        strikes = contract.terms[kinked, 0]
-        where = f" for strike {strikes[0]:g}" if len(contract.terms) > 1 else ""
+        where = certain.names[kinked[0]]
         raise ValueError(
             f"greeks must exist, got {greek!r}, which is undefined{where}: nothing is random here, "
             "and the value is at a kink or a jump, as at expiry with the spot at the strike"
@@ -156,7 +156,7 @@ def _stencil(parameter: _Parameter, order: int, wide: bool) -> list[tuple[float,
     else:
         away = 1 if parameter.room_above > parameter.room_below else -1
         offsets = [away * offset for offset in range(1, reach + 3)]
-        step *= 0.5
+        step = min(0.5 * step, max(parameter.room_above, parameter.room_below) / (reach + 3))
     powers = np.arange(1, len(offsets) + 1)
     taylor = np.array(offsets, dtype=float) ** powers[:, None]
     weights = np.linalg.solve(taylor, (powers == order) * math.factorial(order) / step**order)

@@ -49,8 +49,8 @@ class SDE(Model):
         Times at which a function jumps or a pulse begins and ends. They go on every level's grid.
         Those that last half a day or more are found without help.
     jit
-        None compiles the functions if Numba is installed and they allow it. True raises the reason
-        if they cannot be compiled, and False always calls them in Python.
+        None compiles the functions if they can be traced, or else if Numba can. True raises the
+        reason if neither works, and False always calls them in Python.
     """
 
     s0: Any

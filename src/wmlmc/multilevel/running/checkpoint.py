@@ -67,7 +67,14 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
         if not (difference := identity.difference(data["problem"], hierarchy)):
             sampled = state.followed(hierarchy)
             checkpoint_checks.check_run(state, sampled)
-    except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
+    except (
+        LookupError,
+        AttributeError,
+        TypeError,
+        ValueError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         raise CheckpointError(
             f"{path} is corrupt: its body is malformed ({error!r:.400})"
         ) from None

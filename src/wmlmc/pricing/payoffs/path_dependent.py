@@ -1,0 +1,184 @@
+"""Payoffs that watch the path."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from wmlmc import _checks
+from wmlmc.expressions.expression import Expression, operation
+from wmlmc.pricing.path import Path, direction, excess
+from wmlmc.pricing.payoff import Kink, Payoff, Value
+from wmlmc.pricing.payoffs.option import Option, Strike, checked_dates
+from wmlmc.pricing.payoffs.terminal import European
+
+
+@dataclass(frozen=True)
+class Asian(Option):
+    """A call or put on the average price, over `fixings` or continuously.
+
+    A fixing at time 0 counts S0. `rule` is how a continuous average is taken between steps:
+    "bridge" (the default), "trapezoid", or "right" (the paper's, and the default unsmoothed).
+    """
+
+    strike: Strike
+    average: str = "arithmetic"
+    fixings: Sequence[float] | None = None
+    _: KW_ONLY
+    kind: str = "call"
+    rule: str | None = None
+
+    def __post_init__(self) -> None:
+        rule = self.rule
+        if rule is not None:
+            rule = _checks.choice("rule", rule, ("bridge", "trapezoid", "right"))
+            if self.fixings is not None:
+                raise ValueError(f"rule must be None when there are fixings, got {self.rule!r}")
+        self._settle(
+            average=_checks.choice("average", self.average, ("arithmetic", "geometric")),
+            fixings=checked_dates("fixings", self.fixings),
+            rule=rule,
+        )
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        geometric = self.average == "geometric"
+        mean = path.average(self.fixings, log=geometric and bool(path.maturity), rule=self.rule)
+        return self._on(operation("exp", mean) if geometric and path.maturity else mean, path)
+
+    def rare_outcome(self, path: Path) -> float:
+        damped = self.average == "geometric" and not self.fixings
+        return self._rare_excess(path, self.kind == "call", 1 / 3 if damped else 1.0)
+
+
+@dataclass(frozen=True)
+class Barrier(Option):
+    """A call or put that a touch of `barrier` knocks out or in, on `monitoring` or continuously.
+
+    A knock-out pays its rebate at the hit; a knock-in that is never hit pays it at maturity.
+    """
+
+    strike: Strike
+    barrier: float
+    knock: str = "down-out"
+    rebate: float = 0.0
+    monitoring: Sequence[float] | None = None
+    _: KW_ONLY
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        knock = self.knock
+        if isinstance(knock, str):
+            knock = re.sub(r"[-_ ]and(?=[-_ ])", "", knock, flags=re.IGNORECASE)
+        self._settle(
+            barrier=_checks.real("barrier", self.barrier, above=0),
+            knock=_checks.choice("knock", knock, ("down-out", "down-in", "up-out", "up-in")),
+            rebate=_checks.real("rebate", self.rebate),
+            monitoring=checked_dates("monitoring", self.monitoring),
+        )
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        side, knock = self.knock.split("-")
+        if self._is_hit(path):
+            if knock == "in":
+                return European(self.strike, self.kind).value(path)
+            return self.by_strike(lambda _: self.rebate * path.discount(0))
+        barrier = self.barrier, side, self.monitoring
+        alive, discount = path.survival(*barrier), path.discount()
+        live = (alive if knock == "out" else 1 - alive) * discount
+        rebate: Expression | int = 0
+        if self.rebate:
+            paid = path.discount_at_hit(*barrier) if knock == "out" else alive * discount
+            rebate = self.rebate * paid
+        price, sign = path.price(), direction(self.kind)
+        return self.by_strike(lambda strike: excess(price, strike, sign) * live + rebate)
+
+    def rare_outcome(self, path: Path) -> float:
+        unbounded = self.kind == "call" and self.knock != "up-out"
+        return self._rare_excess(path, unbounded) + abs(self.rebate) * (not self._is_hit(path))
+
+    def _is_hit(self, path: Path) -> bool:
+        """Already, so that no bump of the spot undoes it."""
+        spot = path.model.initial_prices[0]
+        past = spot <= self.barrier if self.knock.startswith("down") else spot >= self.barrier
+        return past and (self.monitoring is None or self.monitoring[0] == 0)
+
+
+@dataclass(frozen=True)
+class Lookback(Option):
+    """With a strike, a call on the maximum or a put on the minimum.
+
+    Without one the strike floats: a call pays S - minimum, a put maximum - S. `extremum` is the
+    running extremum of a seasoned option. S0 counts too, except that a seasoned option with
+    `monitoring` dates sees it only if 0 is one of them.
+    """
+
+    strike: Strike = None
+    extremum: float | None = None
+    _: KW_ONLY
+    kind: str = "call"
+    monitoring: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        checked = {"strike": None} if self.strike is None else {}
+        seasoned = self.extremum is not None
+        self._settle(
+            extremum=_checks.real("extremum", self.extremum, above=0) if seasoned else None,
+            monitoring=checked_dates("monitoring", self.monitoring),
+            **checked,
+        )
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        side, spot = self._side, path.model.initial_prices[0]
+        # Between dates, the spot can pass the recorded extremum unseen.
+        if self.extremum and not self.monitoring and side * (self.extremum - spot) > 1e-6 * spot:
+            raise ValueError(
+                f"extremum must be at {'most' if side > 0 else 'least'} s0 = {spot:g}, as it is "
+                f"this option's running {'minimum' if side > 0 else 'maximum'}, "
+                f"got {self.extremum!r}"
+            )
+        dates = self.monitoring
+        if dates and self.extremum is None:
+            dates = (0.0, *dates)
+        extremum = path.minimum(dates) if side > 0 else path.maximum(dates)
+        if self.extremum is not None:
+            extremum = operation("minimum" if side > 0 else "maximum", extremum, self.extremum)
+        if self.strike is None:
+            return excess(path.price(), extremum, side) * path.discount()
+        return self._on(extremum, path)
+
+    def rare_outcome(self, path: Path) -> float:
+        return self._rare_excess(path, self.kind == "call" or self.strike is None)
+
+    def kinks(self, path: Path) -> Sequence[Kink]:
+        if self.extremum is None or (self.monitoring and self.monitoring[0]):
+            return []
+        # Only on dates can the spot be past the level by more than rounding.
+        gap = path.model.initial_prices[0] - self.extremum
+        return [(self.extremum, gap if self.monitoring and gap else self._side)]
+
+    @property
+    def _side(self) -> float:
+        """1 if the extremum is a minimum."""
+        return direction(self.kind) * (1 if self.strike is None else -1)
+
+
+@dataclass(frozen=True)
+class ZeroCouponBond(Payoff):
+    """Pays `face`, discounted along the path: the process is the short rate, not `rate`."""
+
+    face: float = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, face=_checks.real("face", self.face))
+
+    def value(self, path: Path) -> Value:
+        if path.model.traded:
+            raise self.refusal(path, "it needs a short rate, such as CIR, IGBM or an SDE")
+        return self.face * operation("exp", -path.integral())
+
+    def rare_outcome(self, path: Path) -> float:
+        return 0.01 * abs(self.face)

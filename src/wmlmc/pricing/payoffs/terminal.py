@@ -1,0 +1,128 @@
+"""Payoffs on prices at maturity."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial, reduce
+from typing import ClassVar, Self
+
+from wmlmc import _checks
+from wmlmc.expressions.expression import operation
+from wmlmc.pricing.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.model import Model
+from wmlmc.pricing.path import Path
+from wmlmc.pricing.payoff import Value
+from wmlmc.pricing.payoffs.option import Option, Strike
+
+
+@dataclass(frozen=True)
+class _Struck(Option):
+    strike: Strike
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        self._settle()
+
+
+class European(_Struck):
+    """Pays (S - strike)+, or (strike - S)+ for a put."""
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        return self.by_strike(lambda strike: path.vanilla(strike, self.kind) * path.discount())
+
+
+@dataclass(frozen=True)
+class Digital(Option):
+    """Pays `cash` if S ends above the strike, or below it for a put."""
+
+    strike: Strike
+    cash: float = 1.0
+    _: KW_ONLY
+    kind: str = "call"
+
+    continuous = False
+
+    def __post_init__(self) -> None:
+        self._settle(cash=_checks.real("cash", self.cash))
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        paid = self.cash * path.discount()
+        return self.by_strike(lambda strike: path.binaries(strike, self.kind)[1] * paid)
+
+    def rare_outcome(self, path: Path) -> float:
+        return abs(self.cash)
+
+
+class AssetOrNothing(_Struck):
+    """Pays S if it ends above the strike, or below it for a put."""
+
+    continuous = False
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        return self.by_strike(lambda strike: path.binaries(strike, self.kind)[0] * path.discount())
+
+    def rare_outcome(self, path: Path) -> float:
+        return self._largest_strike + super().rare_outcome(path)
+
+
+@dataclass(frozen=True)
+class Basket(Option):
+    """A call or put on the weighted sum of the assets. Weights (1, -1) make a spread.
+
+    A pandas Series of weights is matched to the model's labels, if it has any.
+    """
+
+    strike: Strike
+    weights: Sequence[float]
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        weights = _checks.reals("weights", self.weights)
+        self._settle(weights=labelled(weights, labels_of(self.weights)))
+
+    def matched_to(self, model: Model) -> Self:
+        if labels_of(self.weights) is None or model.labels is None:
+            return self
+        labels, (_, weights) = by_asset(s0=model.s0, weights=self.weights)
+        if labels != model.labels:  # the model was merely numbered, so names cannot be matched
+            return self
+        return replace(self, weights=labelled(weights, labels))
+
+    def value(self, path: Path) -> Value:
+        if len(self.weights) != path.assets:
+            raise self.refusal(
+                path, f"weights must number {path.assets}, one an asset, got {len(self.weights)}"
+            )
+        parts = [weight * path.price(asset=asset) for asset, weight in enumerate(self.weights)]
+        return self._on(sum(parts[1:], parts[0]), path)
+
+    def rare_outcome(self, path: Path) -> float:
+        unbounded = self.kind == "call" or min(self.weights) < 0
+        return math.fsum(map(abs, self.weights)) * self._rare_excess(path, unbounded)
+
+
+class _Ranked(_Struck):
+    _choice: ClassVar[str]
+
+    def value(self, path: Path) -> Value:
+        if not path.model.several:
+            raise self.refusal(path, "it needs several assets, as MultiGBM has")
+        prices = [path.price(asset=asset) for asset in range(path.assets)]
+        return self._on(reduce(partial(operation, self._choice), prices), path)
+
+
+class BestOf(_Ranked):
+    """A call or put on the highest price."""
+
+    _choice = "maximum"
+
+
+class WorstOf(_Ranked):
+    """A call or put on the lowest price."""
+
+    _choice = "minimum"
