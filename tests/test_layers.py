@@ -47,8 +47,8 @@ GRAPH = {name: imports_in(path.read_text("utf-8")) for name, path in SOURCES.ite
 
 
 def test_hidden_imports_are_seen():
-    source = "def f():\n    from wmlmc.pricing import model\nif X:\n    import wmlmc.config"
-    assert imports_in(source) == {"pricing.model", "config"}
+    source = "def f():\n    from wmlmc.pricing import path\nif X:\n    import wmlmc.config"
+    assert imports_in(source) == {"pricing.path", "config"}
 
 
 @pytest.mark.parametrize("layer", sorted({name.split(".")[0] for name in SOURCES}))

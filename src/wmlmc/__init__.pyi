@@ -31,10 +31,12 @@ from wmlmc.multilevel.weights.multi_index import (
     plain_weights as plain_weights,
     recursive_weights as recursive_weights,
 )
-from wmlmc.pricing.curves import PiecewiseConstant as PiecewiseConstant
 from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
-from wmlmc.pricing.local import CEV as CEV, LocalVol as LocalVol
-from wmlmc.pricing.lognormal import GBM as GBM, Merton as Merton, MultiGBM as MultiGBM
+from wmlmc.pricing.market.curves import PiecewiseConstant as PiecewiseConstant
+from wmlmc.pricing.models.local import CEV as CEV, LocalVol as LocalVol
+from wmlmc.pricing.models.lognormal import GBM as GBM, Merton as Merton, MultiGBM as MultiGBM
+from wmlmc.pricing.models.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
+from wmlmc.pricing.models.sde import SDE as SDE
 from wmlmc.pricing.path import Path as Path
 from wmlmc.pricing.payoff import Payoff as Payoff
 from wmlmc.pricing.payoffs.path_dependent import (
@@ -53,7 +55,5 @@ from wmlmc.pricing.payoffs.terminal import (
     WorstOf as WorstOf,
 )
 from wmlmc.pricing.price import price as price
-from wmlmc.pricing.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
-from wmlmc.pricing.sde import SDE as SDE
 from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
 from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy

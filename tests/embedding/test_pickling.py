@@ -7,7 +7,7 @@ import pytest
 from embedding_cases import CALL, IGBM, bits, igbm_call, product
 
 import wmlmc
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.payoff import Payoff
 
 

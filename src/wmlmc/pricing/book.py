@@ -16,8 +16,8 @@ from wmlmc._kernels.observations import Rule
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
-from wmlmc.pricing.labels import by_asset
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.market.labels import by_asset
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
 

@@ -17,7 +17,7 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc.pricing import kinks
 from wmlmc.pricing.book import Leg
-from wmlmc.pricing.model import GREEKS, Model
+from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.payoff import Kink
 
 TINY_BUMP = 3e-4

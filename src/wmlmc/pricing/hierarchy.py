@@ -28,15 +28,15 @@ from wmlmc.pricing.book import (
     naming,
 )
 from wmlmc.pricing.compiled import CompiledEngine, widened
-from wmlmc.pricing.controls.geometric import can_control, control
-from wmlmc.pricing.curves import columns, on_intervals
 from wmlmc.pricing.expectations import least_level, weak_order
 from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
 from wmlmc.pricing.grid import base_grid
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.market.curves import columns, on_intervals
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
+from wmlmc.pricing.techniques.geometric import can_control, control
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence

@@ -13,7 +13,7 @@ from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
 from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.models.model import Model
 
 TINY = 1e-150
 _INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}

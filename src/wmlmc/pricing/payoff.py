@@ -11,7 +11,7 @@ from typing import Any, Self, TypeAlias
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression
 from wmlmc.pricing.expectations import observed_range
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
 
 Value: TypeAlias = Expression | float | list[Expression]

@@ -11,7 +11,7 @@ from wmlmc.multilevel.result import Result
 from wmlmc.multilevel.running.progress import Listener
 from wmlmc.pricing.book import Book
 from wmlmc.pricing.hierarchy import OPTIONS, PathHierarchy
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.payoff import Payoff
 
 

@@ -8,12 +8,12 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from wmlmc.pricing.hierarchy import PathHierarchy
-from wmlmc.pricing.lognormal import GBM
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.models.lognormal import GBM
+from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.reverting import CIR, IGBM
 from wmlmc.pricing.payoff import Payoff
 from wmlmc.pricing.payoffs.path_dependent import Asian
 from wmlmc.pricing.payoffs.terminal import Digital, European
-from wmlmc.pricing.reverting import CIR, IGBM
 
 
 class PaperCase(NamedTuple):

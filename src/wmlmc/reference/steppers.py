@@ -111,7 +111,7 @@ def local_vol(model: Dynamics, parameters: Sequence[float], step: Step, x: Float
 
 
 def matched(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
-    """Half the carry, the move that `pricing.matching` tabulates, and the other half."""
+    """Half the carry, the move that `pricing.models.matching` tabulates, and the other half."""
     table, carry = model.table, parameters[0] * step.h
     nodes = table[0] + np.arange(table[2]) / table[1]
     offset, first, per_year = table[3 + 3 * int(parameters[1]) :][:3]

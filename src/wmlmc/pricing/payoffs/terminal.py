@@ -10,8 +10,8 @@ from typing import ClassVar, Self
 
 from wmlmc import _checks
 from wmlmc.expressions.expression import operation
-from wmlmc.pricing.labels import by_asset, labelled, labels_of
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Value
 from wmlmc.pricing.payoffs.option import Option, Strike

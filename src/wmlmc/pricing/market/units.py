@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from wmlmc._warnings import InputWarning, warn
-from wmlmc.pricing.curves import PiecewiseConstant
+from wmlmc.pricing.market.curves import PiecewiseConstant
 
 
 class Unit(NamedTuple):

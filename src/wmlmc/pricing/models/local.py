@@ -13,12 +13,12 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing import units
-from wmlmc.pricing.curves import Curve, columns, levels_of
-from wmlmc.pricing.labels import on_grid
-from wmlmc.pricing.matching import Surface
-from wmlmc.pricing.model import GREEKS, Model, Survey
-from wmlmc.pricing.scales import PROFILE, resolving_share
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.curves import Curve, columns, levels_of
+from wmlmc.pricing.market.labels import on_grid
+from wmlmc.pricing.models.matching import Surface
+from wmlmc.pricing.models.model import GREEKS, Model, Survey
+from wmlmc.pricing.models.scales import PROFILE, resolving_share
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,18 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing import units
-from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.curves import Curve, PiecewiseConstant, columns, curve, levels_of, on_intervals
-from wmlmc.pricing.labels import by_asset, labelled, labels_of
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
+from wmlmc.pricing.market.curves import (
+    Curve,
+    PiecewiseConstant,
+    columns,
+    curve,
+    levels_of,
+    on_intervals,
+)
+from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.models.model import Model
 
 MAX_ASSETS = 1000
 MAX_JUMPS_A_STEP = 100

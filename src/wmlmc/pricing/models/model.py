@@ -12,9 +12,9 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing import units
-from wmlmc.pricing.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
-from wmlmc.pricing.labels import Labels, labels_of
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
+from wmlmc.pricing.market.labels import Labels, labels_of
 
 GREEKS = ("delta", "gamma", "vega", "rho")
 _MARKET_UNITS = (("rate", units.RATE), ("dividend", units.YIELD))

@@ -8,9 +8,9 @@ from typing import Self
 
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing import units
-from wmlmc.pricing.curves import Curve, columns
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.curves import Curve, columns
+from wmlmc.pricing.models.model import Model
 
 LEAST_XI = 1e-7
 """The QE step divides by xi. A smaller one changes prices by less than its rounding would."""

@@ -13,7 +13,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.user.step import Coefficient
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.pricing.scales import PROFILE, find_breaks, resolving_share
+from wmlmc.pricing.models.scales import PROFILE, find_breaks, resolving_share
 
 PROBES_A_YEAR = 1000
 """So that a pulse of half a day is found, over up to `MAX_PROBES` of them."""

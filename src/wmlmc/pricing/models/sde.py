@@ -16,11 +16,11 @@ from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
-from wmlmc.pricing import probing
-from wmlmc.pricing.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.curves import Curve, columns
-from wmlmc.pricing.labels import by_asset, labelled
-from wmlmc.pricing.model import Model, Survey
+from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
+from wmlmc.pricing.market.curves import Curve, columns
+from wmlmc.pricing.market.labels import by_asset, labelled
+from wmlmc.pricing.models import probing
+from wmlmc.pricing.models.model import Model, Survey
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2

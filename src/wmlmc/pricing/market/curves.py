@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc.pricing.labels import on_grid
+from wmlmc.pricing.market.labels import on_grid
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""Control variates: expressions of known mean to subtract from a payoff."""

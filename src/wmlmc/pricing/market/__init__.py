@@ -1,0 +1,1 @@
+"""Market data as users hand it in."""

@@ -1,0 +1,1 @@
+"""The processes, and what each tells the kernels and the estimator."""
