@@ -19,7 +19,7 @@ from wmlmc.multilevel.moments import Moments as Moments
 from wmlmc.multilevel.one_call import estimate as estimate, sample_level as sample_level
 from wmlmc.multilevel.result import Estimate as Estimate, Level as Level, Result as Result
 from wmlmc.multilevel.running.progress import Progress as Progress
-from wmlmc.multilevel.weights import (
+from wmlmc.multilevel.weights.allocation import (
     Allocation as Allocation,
     optimal_weights as optimal_weights,
     unit_weights as unit_weights,

@@ -269,6 +269,10 @@ class Program:
     def step_work(self) -> float:
         return 0.5 * self.noise.rows + 0.75 * self.paths * (self.dynamics.work + 1.5 * self.bridges)
 
+    @property
+    def settling_work(self) -> float:
+        return 0.1 * self.paths * (len(self.code.body) + self.appointments)
+
     @lazy
     def _times(self) -> list[float]:
         times: list[float] = self.times.tolist()
@@ -298,8 +302,7 @@ class Program:
         return lanes * max(1, BLOCK_DRAWS // (max(1, self.steps(level)) * self.noise.rows * lanes))
 
     def task_size(self, level: int) -> int:
-        settling = 0.1 * self.paths * (len(self.code.body) + self.appointments)
-        work = self.steps(level) * self.step_work + settling
+        work = self.steps(level) * self.step_work + self.settling_work
         # Each block has its own record of every output until the task ends.
         fewest = 64 if self.outputs <= 1000 else 8
         block = self.block(level)

@@ -37,8 +37,6 @@ class Output(NamedTuple):
 
     A tuple has one for each entry of the last axis.
     """
-    labels: tuple[str, ...] = ()
-    """Of the entries of the last axis, if they are separate things, as the trades of a book are."""
 
 
 Recipe: TypeAlias = dict[str, Any]

@@ -105,6 +105,19 @@ def checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str
     return tuple(trades), tuple(labels)
 
 
+def checked_controls(controls: Any, model: Model) -> tuple[tuple[Payoff, float], ...]:
+    try:
+        pairs = [(payoff.matched_to(model), mean) for payoff, mean in controls]
+    except (AttributeError, TypeError, ValueError):
+        raise TypeError(
+            f"controls must be pairs of a payoff and its known price, got {controls!r}"
+        ) from None
+    return tuple(
+        (payoff, _checks.real(f"the price of controls[{k}]", mean))
+        for k, (payoff, mean) in enumerate(pairs)
+    )
+
+
 def checked_maturity(maturity: Any, name: str = "maturity") -> float:
     return _checks.years(name, maturity, at_least=0, at_most=MAX_MATURITY)
 

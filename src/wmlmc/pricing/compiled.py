@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.program import Program
 from wmlmc._kernels.runner import run_task
@@ -33,6 +36,15 @@ class CompiledEngine:
 
     def task_size(self, level: int) -> int:
         return self.program.task_size(level)
+
+    def values(self, task: Task) -> FloatArray:
+        """The samples themselves, shape `(count, box, outputs)`. The count is a multiple of 32."""
+        kernel, end = self.kernel(task.index[0]), task.start + task.count
+        tiles = (
+            task._replace(start=start, count=min(kernel.lanes, end - start))
+            for start in range(task.start, end, kernel.lanes)
+        )
+        return np.concatenate([self.backend.Job(kernel, x, 1, False).trace()[1] for x in tiles])
 
     def sample(self, task: Task, threads: int) -> Moments | None:
         """None if a path is not finite, or compiled code of the user's failed."""

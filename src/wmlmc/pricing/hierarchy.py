@@ -11,32 +11,34 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
-from wmlmc._kernels.program import Dynamics, Program
-from wmlmc.expressions.graph import Graph
+from wmlmc._kernels.program import Dynamics
+from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, Output, Task
+from wmlmc.multilevel.hierarchy import Hierarchy, Output, Recipe, Request, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.book import (
     Book,
     Leg,
     checked_book,
+    checked_controls,
     checked_maturities,
     checked_maturity,
     is_certain,
     legs_of,
     naming,
 )
-from wmlmc.pricing.compiled import CompiledEngine, widened
-from wmlmc.pricing.expectations import least_level, weak_order
-from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
-from wmlmc.pricing.grid import base_grid
-from wmlmc.pricing.market.curves import columns, on_intervals
+from wmlmc.pricing.compiled import CompiledEngine
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.greeks import Certain, checked_greeks, scenarios
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
+from wmlmc.pricing.techniques import recipes
 from wmlmc.pricing.techniques.geometric import can_control, control
+from wmlmc.pricing.techniques.recipes import checked_techniques
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
@@ -46,8 +48,6 @@ if TYPE_CHECKING:
 MAX_STEPS = 1 << 24
 MAX_BASE_STEPS = 1 << 20
 MAX_REFINEMENT = 1024
-MAX_PATH_ROWS = 1 << 16
-"""Prices held for one path, over all the bumps that Greeks need."""
 
 
 class PathHierarchy(Hierarchy):
@@ -71,6 +71,10 @@ class PathHierarchy(Hierarchy):
         "standard", or "swap" for the antithetic coupling of Giles and Szpruch.
     control_variate
         Whether an arithmetic Asian on exact GBM steps is controlled by the geometric average.
+    controls
+        Pairs of a payoff and its known price, to use as control variates.
+    techniques
+        Those among which a long run may choose: all if `smoothing` is on, and none if False.
     greeks
         Any of "delta", "gamma", "vega" and "rho".
     engine
@@ -94,6 +98,8 @@ class PathHierarchy(Hierarchy):
         smoothing: bool | None = None,
         coupling: str | None = None,
         control_variate: bool | None = None,
+        controls: Iterable[tuple[Payoff, float]] = (),
+        techniques: Iterable[str] | bool | None = None,
         greeks: Iterable[str] | None = (),
         engine: str | None = None,
         backend: str | None = None,
@@ -106,10 +112,9 @@ class PathHierarchy(Hierarchy):
         self.maturity: Any
         if isinstance(payoff, Payoff):
             self.payoff, self.maturity = payoff.matched_to(model), checked_maturity(maturity)
-            labels: tuple[str, ...] = ()
         else:
-            self.payoff, labels = checked_book(payoff, model)
-            self.maturity = checked_maturities(maturity, payoff, len(labels))
+            self.payoff, self.labels = checked_book(payoff, model)
+            self.maturity = checked_maturities(maturity, payoff, len(self.labels))
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
         )
@@ -119,8 +124,18 @@ class PathHierarchy(Hierarchy):
         self.antithetic = _checks.flag("antithetic", _or(antithetic, True))
         self.smoothing = _checks.flag("smoothing", _or(smoothing, True))
         self.greeks = checked_greeks(greeks, model)
-        self._given["greeks"] = self.greeks  # an iterator is spent by now
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
+
+        self.controls = checked_controls(controls, model)
+        self.allowed = checked_techniques(_or(techniques, self.smoothing))
+        if techniques is None and control_variate is False:
+            self.allowed = tuple(name for name in self.allowed if name != "controls")
+        # Iterators are spent by now.
+        self._given |= {
+            "greeks": self.greeks,
+            "controls": self.controls,
+            "techniques": self.allowed,
+        }
 
         trades = self._trades(interpreted=self.engine == "numpy")
         legs = [leg for trade in trades for leg in trade]
@@ -137,11 +152,10 @@ class PathHierarchy(Hierarchy):
         self.control_variate = control_variate
         self._survey = model.survey(self.scheme, self._horizon)
         self._bumps = scenarios(model, legs, self._horizon, self.greeks, self._certain(trades))
-        self.program = self._describe(trades, self._bumps)
-        self.outputs = self._name_outputs(trades, labels, self._bumps.units)
-        self._several = bool(self.outputs[0].shape or self.greeks)
-        self._engine = self._start_engine()
-        self._advise_estimator(legs)
+        self._listed = bool(self.labels) or any(isinstance(x.value, list) for x in trades[0])
+        self.verified = not isinstance(model, SDE) and all(_is_built_in(x.payoff) for x in legs)
+        self._recipe: Recipe = {}
+        self._adopt(self._first_draft(trades))
 
     @property
     def max_level(self) -> int:
@@ -162,6 +176,18 @@ class PathHierarchy(Hierarchy):
             return []
         return [PathHierarchy(model, self.payoff, maturity=self.maturity, **options)]
 
+    def default_threads(self) -> int:
+        return default_threads()
+
+    def improve(self, request: Request) -> tuple[Recipe, float]:
+        return recipes.propose(self._draft, self.allowed, request)
+
+    def following(self, recipe: Recipe) -> PathHierarchy:
+        better = object.__new__(type(self))
+        vars(better).update(vars(self), _recipe=recipe)
+        better._adopt(recipes.apply(self._draft, recipe))
+        return better
+
     def doubts(self) -> list[str]:
         return [self._survey.doubt] if self._survey.doubt else []
 
@@ -178,7 +204,7 @@ class PathHierarchy(Hierarchy):
             return moments
         if not self.verified and self.engine == "compiled":
             # Compiled code cannot say why it failed. Python, on the same paths, can.
-            program = self._describe(self._trades(interpreted=True), self._bumps)
+            program = self._first_draft(self._trades(interpreted=True)).program
             program = replace(program, tile_lanes=self.program.tile_lanes)
             CompiledEngine(program, self._several, self.backend).sample(task, 1)
         subject = "a value"
@@ -198,10 +224,12 @@ class PathHierarchy(Hierarchy):
         return f"PathHierarchy({self.model!r}, {self.payoff!r}, {listed})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.model, self.payoff, self._options()), {"outputs": self.outputs}
+        arguments = self.model, self.payoff, self._options(), self._recipe
+        return _rebuild, arguments, {"labels": self.labels}
 
     def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("maturity", *OPTIONS)}
+        options = {name: getattr(self, name) for name in ("maturity", *OPTIONS)}
+        return options | {"techniques": self.allowed}
 
     def _trades(self, interpreted: bool) -> list[list[Leg]]:
         setting = Setting(self.model, self.scheme, self.smoothing, self.greeks, interpreted)
@@ -252,46 +280,30 @@ class PathHierarchy(Hierarchy):
                 fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
         return max(1, fewest)
 
-    def _describe(self, trades: list[list[Leg]], bumps: Scenarios) -> Program:
-        legs = [leg for trade in trades for leg in trade]
-        observations = {each for leg in legs for each in leg.path.observations}
-        dates = {date for leg in legs for date in (*leg.path.dates, leg.path.maturity)}
-        times = base_grid(self._horizon, self.base_steps, (*dates, *self._survey.breaks))
-        dated = {each for leg in legs if leg.path.dates for each in leg.observed(seen.Price)}
-        _checks.integer(
-            "numbers held for one sample (bumps times assets times dates)",
-            len(bumps.models) * (len(self.model.initial_prices) + len(dated)),
-            at_most=MAX_PATH_ROWS,
-        )
-        dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
-        self._apply_controls(legs, times.tolist(), dynamics)
-        values = [weighted_sum([(leg.weight, leg.value) for leg in trade]) for trade in trades]
-        values = values[0] if isinstance(values[0], list) else values
-        outputs = len(bumps.mix) * len(values)
-        _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
-        payoffs = Graph(values)
-        read = {type(x.observation) for x in payoffs.leaves() if isinstance(x, seen.Reading)}
-        stepwise = any(each.rule is not Rule.DATES for each in observations)
-        program = Program(
-            dynamics=dynamics[0],
-            payoffs=payoffs,
-            times=times,
-            spots=[each.initial_prices for each in bumps.models],
-            starts=np.array([each.start for each in dynamics]),
-            parameters=np.array([each.parameters for each in dynamics]),
-            rates=columns(times, *[on_intervals(x.rate, times) for x in bumps.models]).T.copy(),
-            mix=bumps.mix,
+    def _first_draft(self, trades: list[list[Leg]]) -> Draft:
+        draft = Draft(
+            setting=trades[0][0].path.setting,
+            trades=trades,
+            values=[],
+            scales=[],
+            bumps=self._bumps,
+            survey=self._survey,
             refinement=self.refinement,
+            base_steps=self.base_steps,
             antithetic=self.antithetic,
             swap=self.coupling == "swap",
-            tilted=dynamics[0].forgetful and not (stepwise or any(x.path.dates for x in legs)),
-            conditional=self.model.conditional and seen.Forecast in read,
+            engine=self.engine,
             backend=self.backend,
-            tabulators=tuple(each.tabulate for each in dynamics if each.tabulate),
+            own_controls=self.controls,
         )
-        if self.engine == "numpy":
-            return program
-        return widened(_with_user_steps(program, legs[0].path.setting.interpreted))
+        self._apply_controls(draft.legs, draft.times.tolist(), draft.dynamics)
+        for trade in trades:
+            value = weighted_sum([(leg.weight, leg.value) for leg in trade])
+            sizes = [leg.rare_outcome for leg in trade]
+            for each in value if isinstance(value, list) else [value]:
+                draft.values.append(each)
+                draft.scales.append(None if None in sizes else sum(filter(None, sizes), 0.0))
+        return draft
 
     def _apply_controls(self, legs: list[Leg], times: list[float], models: list[Dynamics]) -> None:
         fitting = [leg for leg in legs if can_control(leg, models[0]) and not self.deterministic]
@@ -306,21 +318,33 @@ class PathHierarchy(Hierarchy):
             with naming(leg.path.name):
                 control(leg, times, models)
 
-    def _name_outputs(
-        self, trades: list[list[Leg]], labels: tuple[str, ...], greek_units: dict[str, float]
-    ) -> tuple[Output, ...]:
-        listed = labels or any(isinstance(leg.value, list) for leg in trades[0])
-        shape = (len(self.program.payoffs.outputs),) if listed else ()
+    def _adopt(self, draft: Draft) -> None:
+        """Start the engine, and set the attributes that `Hierarchy` declares."""
+        self._draft, self.program, self.techniques = draft, draft.program, draft.used
+        shape = (len(draft.values),) if self._listed else ()
         assets = (len(self.model.initial_prices),) if self.model.several else ()
-        sizes = [[leg.rare_outcome for leg in trade] for trade in trades]
-        totals = [None if None in each else sum(filter(None, each), 0.0) for each in sizes]
 
         def output(name: str, unit: float) -> Output:
-            scales = tuple(total and total * unit for total in totals)
+            scales = tuple(scale and scale * unit for scale in draft.scales)
             full = shape if name in ("value", "rho") else assets + shape
-            return Output(name, full, scales if labels else scales[0], labels)
+            return Output(name, full, scales if self._listed else scales[0])
 
-        return output("value", 1.0), *map(output, greek_units, greek_units.values())
+        units = self._bumps.units
+        self.outputs = output("value", 1.0), *map(output, units, units.values())
+        self._several = bool(shape or self.greeks)
+        self._engine = self._start_engine()
+        self.threaded = self._engine.threaded
+
+        order, self.min_level = draft.weak_order, draft.min_level
+        self.exact = order == math.inf
+        self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
+        self.prefers_sobol = self.engine == "compiled" and not self.deterministic
+        # Trials cannot say why untraced code failed, and the twin is there to be plain.
+        self.improvable = bool(self.allowed) and self.prefers_sobol and not self.program.calls
+        self.has_own_controls = bool(self.controls)
+        # A Sobol run is often so short that a larger pilot takes less time than a second round.
+        steps = self.cost((0,))
+        self.pilot, self.sobol_pilot = max(128, int(4096 / steps)), max(128, int(16384 / steps))
 
     def _start_engine(self) -> CompiledEngine | NumpyEngine:
         if self.engine == "compiled":
@@ -328,22 +352,6 @@ class PathHierarchy(Hierarchy):
         from wmlmc.reference.engine import NumpyEngine
 
         return NumpyEngine(self.program, self._several)
-
-    def _advise_estimator(self, legs: list[Leg]) -> None:
-        """Set the attributes that `Hierarchy` declares."""
-        dynamics = self.program.dynamics
-        order = weak_order(dynamics, (each for leg in legs for each in leg.path.observations))
-        self.exact = order == math.inf
-        if order is not None and not self.exact:
-            self.bias_decay = (self.refinement**order,)
-        if not self.exact:
-            self.min_level = least_level(self.program, self._survey.time_scale)
-        self.verified = dynamics.function is None and all(_is_built_in(x.payoff) for x in legs)
-        self.threaded = self._engine.threaded
-        self.prefers_sobol = self.engine == "compiled" and not self.deterministic
-        # A Sobol run is often so short that a larger pilot takes less time than a second round.
-        steps = self.cost((0,))
-        self.pilot, self.sobol_pilot = max(128, int(4096 / steps)), max(128, int(16384 / steps))
 
 
 OPTIONS = (
@@ -354,6 +362,8 @@ OPTIONS = (
     "smoothing",
     "coupling",
     "control_variate",
+    "controls",
+    "techniques",
     "greeks",
     "engine",
     "backend",
@@ -368,18 +378,8 @@ def _is_built_in(payoff: Payoff) -> bool:
     return type(payoff).__module__.startswith("wmlmc.") and not isinstance(payoff, PathPayoff)
 
 
-def _with_user_steps(program: Program, interpreted: bool) -> Program:
-    model, horizon = program.dynamics, float(program.times[-1])
-    if model.function is None:
-        return program
-    from wmlmc._kernels.user.compilation import step_code
-
-    jit = False if interpreted else model.function.jit
-    steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
-    if program.forecast_rows:
-        steps.append(step_code(model, horizon, True, True, jit))
-    return replace(program, user_steps=tuple(steps))
-
-
-def _rebuild(model: Model, payoff: Payoff | Book, options: dict[str, Any]) -> PathHierarchy:
-    return PathHierarchy(model, payoff, **options)
+def _rebuild(
+    model: Model, payoff: Payoff | Book, options: dict[str, Any], recipe: Recipe
+) -> PathHierarchy:
+    hierarchy = PathHierarchy(model, payoff, **options)
+    return hierarchy.following(recipe) if recipe else hierarchy

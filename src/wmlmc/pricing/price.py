@@ -32,6 +32,8 @@ def price(
     smoothing: bool | None = None,
     coupling: str | None = None,
     control_variate: bool | None = None,
+    controls: Iterable[tuple[Payoff, float]] = (),
+    techniques: Iterable[str] | bool | None = None,
     engine: str | None = None,
     backend: str | None = None,
     method: str = "wmlmc",

@@ -1,4 +1,4 @@
-"""One step of the user's SDE. The arithmetic serves arrays, and the expressions that get compiled."""
+"""One step of the user's SDE. The arithmetic serves arrays and expressions alike."""
 
 from __future__ import annotations
 

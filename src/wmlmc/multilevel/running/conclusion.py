@@ -57,7 +57,7 @@ def build_result(
         techniques=hierarchy.techniques,
         levels=levels,
         greeks=estimates,
-        labels=groups[0].labels,
+        labels=hierarchy.labels,
         **run,
     )
 

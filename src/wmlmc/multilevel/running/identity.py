@@ -12,8 +12,8 @@ from wmlmc._checks import function_name
 from wmlmc._version import __version__
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 
-_INCIDENTAL = ("backend", "jit")
-"""Arguments that change the samples by rounding alone."""
+_INCIDENTAL = ("backend", "jit", "techniques")
+"""Arguments that change the samples by rounding alone, or only through the recorded recipe."""
 _PROBE_SAMPLES = 16
 
 

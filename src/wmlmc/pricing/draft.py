@@ -1,0 +1,147 @@
+"""A pricing problem on its way to the kernels. Techniques rewrite drafts, and never programs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Observation, Rule
+from wmlmc._kernels.program import Dynamics, Program
+from wmlmc._lazy import lazy
+from wmlmc.expressions.graph import Graph
+from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Technique
+from wmlmc.pricing.book import Leg
+from wmlmc.pricing.compiled import widened
+from wmlmc.pricing.expectations import least_level, weak_order
+from wmlmc.pricing.greeks import Scenarios
+from wmlmc.pricing.grid import base_grid
+from wmlmc.pricing.market.curves import columns, on_intervals
+from wmlmc.pricing.models.model import Model, Survey
+from wmlmc.pricing.path import Setting
+from wmlmc.pricing.payoff import Payoff
+
+MAX_PATH_ROWS = 1 << 16
+"""Prices held for one path, over all the bumps that Greeks need."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draft:
+    setting: Setting
+    trades: list[list[Leg]]
+    """As the user gave them. Their paths know every date and observation that `values` read."""
+    values: list[Any]
+    """The discounted expression of each trade or strike."""
+    scales: list[float | None]
+    """The size of a rare outcome of each."""
+    bumps: Scenarios
+    survey: Survey
+    refinement: int
+    base_steps: int
+    antithetic: bool
+    swap: bool
+    engine: str
+    backend: str | None
+    own_controls: tuple[tuple[Payoff, float], ...] = ()
+    """The user's, each with its price."""
+    used: tuple[Technique, ...] = ()
+
+    @property
+    def model(self) -> Model:
+        return self.setting.model
+
+    @property
+    def legs(self) -> list[Leg]:
+        return [leg for trade in self.trades for leg in trade]
+
+    @lazy
+    def horizon(self) -> float:
+        return max(leg.path.maturity for leg in self.legs)
+
+    @lazy
+    def times(self) -> FloatArray:
+        """The base grid."""
+        dates = {date for leg in self.legs for date in (*leg.path.dates, leg.path.maturity)}
+        return base_grid(self.horizon, self.base_steps, (*dates, *self.survey.breaks))
+
+    @lazy
+    def dynamics(self) -> list[Dynamics]:
+        """One a scenario."""
+        return [each.dynamics(self.setting.scheme, self.times) for each in self.bumps.models]
+
+    @lazy
+    def graph(self) -> Graph:
+        return Graph(self.values)
+
+    @lazy
+    def observations(self) -> list[Observation]:
+        """Those that `values` read."""
+        leaves = self.graph.leaves()
+        return list(dict.fromkeys(x.observation for x in leaves if isinstance(x, seen.Reading)))
+
+    @lazy
+    def weak_order(self) -> float | None:
+        return weak_order(self.dynamics[0], self.observations)
+
+    @property
+    def min_level(self) -> int:
+        if self.weak_order == math.inf:
+            return 0
+        return least_level(self.program, self.survey.time_scale)
+
+    @lazy
+    def program(self) -> Program:
+        models, times, dynamics = self.bumps.models, self.times, self.dynamics
+        dated = any(leg.path.dates for leg in self.legs)
+        prices = sum(isinstance(each, seen.Price) for each in self.observations) if dated else 0
+        _checks.integer(
+            "numbers held for one sample (bumps times assets times dates)",
+            len(models) * (len(self.model.initial_prices) + prices),
+            at_most=MAX_PATH_ROWS,
+        )
+        outputs = len(self.bumps.mix) * len(self.values)
+        _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
+        stepwise = any(each.rule is not Rule.DATES for each in self.observations)
+        forecast = any(isinstance(each, seen.Forecast) for each in self.observations)
+        program = Program(
+            dynamics=dynamics[0],
+            payoffs=self.graph,
+            times=times,
+            spots=[each.initial_prices for each in models],
+            starts=np.array([each.start for each in dynamics]),
+            parameters=np.array([each.parameters for each in dynamics]),
+            rates=columns(times, *[on_intervals(each.rate, times) for each in models]).T.copy(),
+            mix=self.bumps.mix,
+            refinement=self.refinement,
+            antithetic=self.antithetic,
+            swap=self.swap,
+            tilted=dynamics[0].forgetful and not (stepwise or dated),
+            conditional=self.model.conditional and forecast,
+            backend=self.backend,
+            tabulators=tuple(each.tabulate for each in dynamics if each.tabulate),
+        )
+        if self.engine == "numpy":
+            return program
+        return widened(_with_user_steps(program, self.setting.interpreted))
+
+    def paying(self, values: list[Any], **changes: Any) -> Draft:
+        """The same paths, with other values."""
+        return replace(self, values=values, **changes)
+
+
+def _with_user_steps(program: Program, interpreted: bool) -> Program:
+    model, horizon = program.dynamics, float(program.times[-1])
+    if model.function is None:
+        return program
+    from wmlmc._kernels.user.compilation import step_code
+
+    jit = False if interpreted else model.function.jit
+    steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
+    if program.forecast_rows:
+        steps.append(step_code(model, horizon, True, True, jit))
+    return replace(program, user_steps=tuple(steps))

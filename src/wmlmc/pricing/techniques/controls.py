@@ -1,0 +1,2 @@
+def propose(draft: object, trials: object) -> None:
+    return None
