@@ -206,21 +206,23 @@ class Estimator:
         state, hierarchy = self._state, self.hierarchy
         settings, recipe, cost = state.settings, Recipe(), 0.0
         # Fixed levels name the quantity to estimate, and a recipe may change what a level means.
-        if hierarchy.improvable and settings.levels is None and settings.method != "mc":
+        free = hierarchy.improvable and settings.levels is None and settings.method != "mc"
+        if free or hierarchy.has_own_controls:
             rmses, projected = self._planner.projection(outputs, rmses, goal.budget)
             projected = min(projected, self.max_cost or math.inf)
-            if projected > WORTH_IMPROVING * self.cost or hierarchy.has_own_controls:
-                recipe, cost = hierarchy.improve(
-                    Request(
-                        (settings.key[0], settings.key[1] ^ TRIAL_STREAM),
-                        self._sobol,
-                        settings.method == "wmlmc",
-                        [output.value(output.coefficients) for output in outputs],
-                        rmses,
-                        projected,
-                        self._runner.threads or hierarchy.default_threads(),
-                    )
+            free = free and projected > WORTH_IMPROVING * self.cost
+            if free or hierarchy.has_own_controls:
+                request = Request(
+                    (settings.key[0], settings.key[1] ^ TRIAL_STREAM),
+                    self._sobol,
+                    settings.method != "mlmc",
+                    [output.value(output.coefficients) for output in outputs],
+                    rmses,
+                    projected,
+                    self._runner.threads or hierarchy.default_threads(),
+                    only_own=not free,
                 )
+                recipe, cost = hierarchy.improve(request)
         if not recipe:
             state.recipe, state.trial_cost = recipe, cost
             return False

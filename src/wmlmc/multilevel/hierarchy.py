@@ -57,6 +57,8 @@ class Request(NamedTuple):
     projected_cost: float
     """Of going on without a recipe. Trials should take a small share of it."""
     threads: int
+    only_own: bool = False
+    """The run is short or its levels are fixed, so it wants only the user's own controls."""
 
 
 class Technique(NamedTuple):

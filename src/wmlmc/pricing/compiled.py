@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.program import Program
 from wmlmc._kernels.runner import run_task
-from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import Moments
@@ -20,6 +20,8 @@ WIDE_LANES = 4096
 """A tile this wide hides the cost of a call into Python."""
 WIDE_TILE_NUMBERS = 1 << 17
 """The most that widening may put in one path's tile."""
+
+Outcome = TypeVar("Outcome")
 
 
 class CompiledEngine:
@@ -39,26 +41,34 @@ class CompiledEngine:
 
     def values(self, task: Task) -> FloatArray:
         """The samples themselves, shape `(count, box, outputs)`. The count is a multiple of 32."""
-        kernel, end = self.kernel(task.index[0]), task.start + task.count
-        tiles = (
-            task._replace(start=start, count=min(kernel.lanes, end - start))
-            for start in range(task.start, end, kernel.lanes)
-        )
-        return np.concatenate([self.backend.Job(kernel, x, 1, False).trace()[1] for x in tiles])
+
+        def traced(kernel: Any, _: int) -> FloatArray:
+            end = task.start + task.count
+            tiles = (
+                task._replace(start=start, count=min(kernel.lanes, end - start))
+                for start in range(task.start, end, kernel.lanes)
+            )
+            return np.concatenate([self.backend.Job(kernel, x, 1, False).trace()[1] for x in tiles])
+
+        return self._run(task.index[0], 1, traced)
 
     def sample(self, task: Task, threads: int) -> Moments | None:
         """None if a path is not finite, or compiled code of the user's failed."""
-        level = task.index[0]
+        return self._run(
+            task.index[0],
+            threads,
+            lambda kernel, count: run_task(self.backend, kernel, task, count, several=self.several),
+        )
+
+    def _run(self, level: int, threads: int, job: Callable[[Any, int], Outcome]) -> Outcome:
         if self.threaded:
-            return run_task(self.backend, self.kernel(level), task, threads, several=self.several)
+            return job(self.kernel(level), threads)
         from wmlmc._kernels.user.callbacks import PythonCallbacks
 
-        def job(addresses: dict[Call, int]) -> Moments | None:
-            kernel = self.backend.PathKernel(self.program, level, addresses)
-            return run_task(self.backend, kernel, task, 1, several=self.several)
-
         try:
-            return PythonCallbacks(self._in_python).run(job)
+            return PythonCallbacks(self._in_python).run(
+                lambda addresses: job(self.backend.PathKernel(self.program, level, addresses), 1)
+            )
         except SamplingError as error:
             raise SamplingError(f"at level {level}, {error}") from error.__cause__
 

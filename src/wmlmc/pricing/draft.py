@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,6 +50,8 @@ class Draft:
     backend: str | None
     own_controls: tuple[tuple[Payoff, float], ...] = ()
     """The user's, each with its price."""
+    control_legs: Sequence[list[Leg]] = ()
+    """Those of `own_controls`, once they are in use."""
     used: tuple[Technique, ...] = ()
 
     @property
@@ -57,7 +60,7 @@ class Draft:
 
     @property
     def legs(self) -> list[Leg]:
-        return [leg for trade in self.trades for leg in trade]
+        return [leg for trade in (*self.trades, *self.control_legs) for leg in trade]
 
     @lazy
     def horizon(self) -> float:

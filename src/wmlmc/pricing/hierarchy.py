@@ -127,6 +127,11 @@ class PathHierarchy(Hierarchy):
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
         self.controls = checked_controls(controls, model)
+        if self.controls and (self.greeks or self.engine == "numpy"):
+            raise ValueError(
+                "controls must be empty with greeks, since only their prices are known, and on "
+                f"engine='numpy'; got {self.controls!r}"
+            )
         self.allowed = checked_techniques(_or(techniques, self.smoothing))
         if techniques is None and control_variate is False:
             self.allowed = tuple(name for name in self.allowed if name != "controls")
@@ -180,7 +185,11 @@ class PathHierarchy(Hierarchy):
         return default_threads()
 
     def improve(self, request: Request) -> tuple[Recipe, float]:
-        return recipes.propose(self._draft, self.allowed, request)
+        allowed = () if request.only_own else self.allowed
+        if self.controls:
+            allowed = checked_techniques([*allowed, "controls"])
+            request = request._replace(only_own=request.only_own or "controls" not in self.allowed)
+        return recipes.propose(self._draft, allowed, request)
 
     def following(self, recipe: Recipe) -> PathHierarchy:
         better = object.__new__(type(self))
@@ -343,8 +352,8 @@ class PathHierarchy(Hierarchy):
         self.improvable = bool(self.allowed) and self.prefers_sobol and not self.program.calls
         self.has_own_controls = bool(self.controls)
         # A Sobol run is often so short that a larger pilot takes less time than a second round.
-        steps = self.cost((0,))
-        self.pilot, self.sobol_pilot = max(128, int(4096 / steps)), max(128, int(16384 / steps))
+        moves = self.cost((0,)) * len(self.model.initial_prices)
+        self.pilot, self.sobol_pilot = max(128, int(4096 / moves)), max(128, int(16384 / moves))
 
     def _start_engine(self) -> CompiledEngine | NumpyEngine:
         if self.engine == "compiled":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -14,8 +15,17 @@ from wmlmc._kernels import dispatch
 from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc.multilevel.box import Index, box, describe
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import MAX_DIMS, MAX_LEVEL, MAX_OUTPUTS, Hierarchy, Task
+from wmlmc.multilevel.hierarchy import (
+    MAX_DIMS,
+    MAX_LEVEL,
+    MAX_OUTPUTS,
+    Hierarchy,
+    Recipe,
+    Request,
+    Task,
+)
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.simulators import controls as known_means
 
 BATCH = 1 << 14
 """Samples in a call at the origin, by default. Dearer nodes get fewer."""
@@ -45,6 +55,9 @@ class FunctionHierarchy(Hierarchy):
     scale
         The size of a rare outcome. With it, an output that is zero in every sample gets a finite
         error bar. 0 says that a variance of zero can be believed.
+    controls
+        Known means, in the limit, of the last outputs. Those then serve as control variates for
+        the others, and are left out of the result.
     """
 
     def __init__(
@@ -58,6 +71,7 @@ class FunctionHierarchy(Hierarchy):
         min_level: int = 0,
         batch: int | None = None,
         scale: float | None = None,
+        controls: Sequence[float] = (),
     ) -> None:
         self._sample, self._cost = _function("sample", sample), _function("cost", cost)
         self.dims = _checks.integer("dims", dims, at_least=1, at_most=MAX_DIMS)
@@ -65,6 +79,9 @@ class FunctionHierarchy(Hierarchy):
         self.min_level = _checks.integer("min_level", min_level, at_most=self._max_level)
         self._batch = None if batch is None else _checks.integer("batch", batch, at_least=1)
         self.scale = None if scale is None else _checks.real("scale", scale, at_least=0)
+        self._means = _checks.reals("controls", controls) if np.size(controls) else ()
+        self.has_own_controls = bool(self._means)
+        self._weights: FloatArray | None = None
         self._dimension: Callable[[Any], int] | None = None
         if bias_decay is not None:
             ratios = [bias_decay] * self.dims if np.ndim(bias_decay) == 0 else bias_decay
@@ -105,6 +122,20 @@ class FunctionHierarchy(Hierarchy):
         return max(REPLICATES, size - size % REPLICATES) if self.supports_sobol else size
 
     def sample(self, task: Task, threads: int) -> Moments:
+        values = self._values(task)
+        if self._means:
+            values = known_means.subtracted(values, self._means, self._weights)
+        return Moments.from_values(values, replicated=task.sobol)
+
+    def improve(self, request: Request) -> tuple[Recipe, float]:
+        return known_means.fitted(self, self._values, len(self._means), request)
+
+    def following(self, recipe: Recipe) -> FunctionHierarchy:
+        controlled = copy.copy(self)
+        controlled._weights, controlled.techniques = known_means.read(recipe, len(self._means))
+        return controlled
+
+    def _values(self, task: Task) -> FloatArray:
         indices = [self._public(corner) for corner in box(task.index)]
         try:
             if self._dimension is None:
@@ -116,10 +147,11 @@ class FunctionHierarchy(Hierarchy):
             raise SamplingError(
                 f"the sampler raised {type(error).__name__} at {describe(task.index)}: {error}"
             ) from error
-        return Moments.from_values(_checked(values, task, len(indices)), replicated=task.sobol)
+        return _checked(values, task, len(indices))
 
     def __repr__(self) -> str:
-        return f"FunctionHierarchy({function_name(self._sample)}, dims={self.dims})"
+        known = f", controls={self._means}" if self._means else ""
+        return f"FunctionHierarchy({function_name(self._sample)}, dims={self.dims}{known})"
 
     def _public(self, index: Index) -> int | Index:
         return index[0] if self.dims == 1 else index

@@ -48,6 +48,10 @@ class CEV(Model):
     def volatility(self, asset: int = 0) -> float:
         return self.sigma * math.pow(self.s0, self.beta - 1)
 
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry and self.beta <= 1  # above 1 the price is no martingale
+
     def tail_spread(self, time: float, asset: int = 0) -> float:
         return min(1.0, max(0.0, self.beta)) * self.spread(time)
 
@@ -110,6 +114,10 @@ class LocalVol(Model):
     def volatility(self, asset: int = 0) -> float:
         return max(self._vols_at_spot())
 
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
     def vega_base(self, asset: int = 0) -> float:
         return min(self._vols_at_spot())
 
@@ -135,7 +143,7 @@ class LocalVol(Model):
         share = resolving_share(vols) * (4 if scheme == "matched" else 1)
         scale = min(self._time_scale(), (maturity or 1.0) * share)
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
-        return Survey([*self._curve_times(), *self.times], scale)
+        return Survey([*self.curve_times(), *self.times], scale)
 
     def spread(self, time: float, asset: int = 0) -> float:
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())

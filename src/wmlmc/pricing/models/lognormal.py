@@ -25,6 +25,7 @@ from wmlmc.pricing.market.curves import (
 )
 from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
 
 MAX_ASSETS = 1000
 MAX_JUMPS_A_STEP = 100
@@ -44,6 +45,13 @@ class GBM(Model):
 
     def __post_init__(self) -> None:
         self._settle(s0=real("s0", self.s0, above=0), sigma=curve("sigma", self.sigma, at_least=0))
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)
@@ -105,6 +113,16 @@ class Merton(Model):
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def cumulant(self, exposure: Exposure) -> Cumulant:
+        variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
+        first, second = (float((variances * exposure.held[:, 0] ** k).sum()) for k in (1, 2))
+        jumps = jump_cumulant(self, exposure)
+        return lambda z: 0.5 * z * (z * second - first) + jumps(z)
 
     def jump_size(self, upward: bool) -> float:
         if not self.intensity:
@@ -196,6 +214,15 @@ class MultiGBM(Model):
         bumped = copy.copy(self)
         _checks.settle(bumped, **fields)
         return bumped
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        sigmas = columns(times, *[on_intervals(sigma, times) for sigma in self.sigma])
+        # Not `corr`: the means must be those of what the kernel simulates.
+        return sigmas, np.einsum("af,bf->ab", self._loadings, self._loadings)
 
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         return self._with(s0=_shifted(self.s0, asset, shift))

@@ -15,6 +15,7 @@ from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
 from wmlmc.pricing.market.labels import Labels, labels_of
+from wmlmc.pricing.models.transforms import Cumulant, Exposure
 
 GREEKS = ("delta", "gamma", "vega", "rho")
 _MARKET_UNITS = (("rate", units.RATE), ("dividend", units.YIELD))
@@ -114,17 +115,44 @@ class Model(ABC):
         """A large jump's relative size, which no volatility shows if jumps are rare."""
         return 0.0
 
+    # What controls may rely on. Each answer is "no" until a model says otherwise.
+
+    @property
+    def knows_forwards(self) -> bool:
+        return False
+
+    def forwards(self, times: FloatArray, asset: int) -> FloatArray:
+        """The mean price at each time."""
+        grid = np.union1d([0.0, *self.curve_times()], times)
+        dividend = self.dividend[asset] if self.several else self.dividend
+        growth = np.append(0.0, np.cumsum(self._carry(grid, dividend) * np.diff(grid)))
+        return np.asarray(self.initial_prices[asset] * np.exp(np.interp(times, grid, growth)))
+
+    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        """If log prices are normal: volatilities by interval and asset, and correlations."""
+        return None
+
+    def cumulant(self, exposure: Exposure) -> Cumulant | None:
+        """Of log returns that are not normal, less their carry."""
+        return None
+
+    @property
+    def _plain_carry(self) -> bool:
+        """Whether a martingale price has `forwards` as they are worked out here."""
+        dividends = self.dividend if self.several else (self.dividend,)
+        return all(isinstance(each, float | PiecewiseConstant) for each in (self.rate, *dividends))
+
     def as_first_released(self) -> Self:
         """The model, without whatever it has since learnt to put on the time grid."""
         return self
 
     def survey(self, scheme: str, maturity: float) -> Survey:
-        return Survey(self._curve_times(), self._time_scale())
+        return Survey(self.curve_times(), self._time_scale())
 
     def _time_scale(self) -> float:
         return 0.5 / (self.volatility() ** 2 + 1e-300)
 
-    def _curve_times(self) -> list[float]:
+    def curve_times(self) -> list[float]:
         fields = [
             part
             for value in vars(self).values()

@@ -6,11 +6,14 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import Curve, columns
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
 
 LEAST_XI = 1e-7
 """The QE step divides by xi. A smaller one changes prices by less than its rounding would."""
@@ -34,6 +37,13 @@ class _Reverting(Model):
         # An explicit step is unstable past kappa h = 2.
         explicit = scheme in ("euler", "milstein")
         return maturity * max(0.5 * self.kappa * explicit, min(self.volatility() ** 2, 4.0))
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self.s0 > 0
+
+    def forwards(self, times: FloatArray, asset: int) -> FloatArray:
+        return self.theta + (self.s0 - self.theta) * np.exp(-self.kappa * times)
 
     def _time_scale(self) -> float:
         return 1 / max(self.kappa, 2 * self.volatility() ** 2, 1e-300)
@@ -136,6 +146,14 @@ class Heston(Model):
     @property
     def diffusive(self) -> bool:
         return abs(self.rho) < 0.999 and not self.deterministic
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def cumulant(self, exposure: Exposure) -> Cumulant | None:
+        # The formula divides by the square of xi.
+        return heston_cumulant(self, exposure) if self.xi > 1e-3 else None
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return scheme != "euler"

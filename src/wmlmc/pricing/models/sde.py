@@ -130,7 +130,7 @@ class SDE(Model):
         )
 
     def survey(self, scheme: str, maturity: float) -> Survey:
-        start, named = np.array(self.initial_prices), [*self._curve_times(), *self.breaks]
+        start, named = np.array(self.initial_prices), [*self.curve_times(), *self.breaks]
         found = probing.pulses([self._drift, self._diffusion], start, maturity)
         doubt = None
         if found is None and not self.breaks:
