@@ -2,14 +2,16 @@
 
 from functools import partial
 from statistics import median
+from unittest.mock import patch
 
 import numpy as np
 from harness import interleaved, median_ratio, parser, print_table, timed
 
 import wmlmc
+from wmlmc._kernels.user import native
 
 MODEL_TARGET, PAYOFF_TARGET = 3.0, 2.0
-"""For traced code, which does not use Numba."""
+"""For traced code, without Numba."""
 CALL = wmlmc.European(100)
 IGBM = wmlmc.IGBM(100, kappa=2, theta=100, sigma=0.2, rate=0.05)
 FIXINGS = np.arange(1, 13) / 12
@@ -58,7 +60,8 @@ def compare(title, problems, level, steps, repeats):
     """The first problem is the built-in. Each is (model, payoff, any target)."""
     setup, runs, counts = {}, {}, {}
     for name, (model, payoff, _) in problems.items():
-        setup[name], built = timed(partial(hierarchy, model, payoff))
+        with patch.object(native, "MAX_INSTRUCTIONS", native.MAX_INSTRUCTIONS * ("LLVM" in name)):
+            setup[name], built = timed(partial(hierarchy, model, payoff))
         counts[name] = int(steps / built.cost((level,)) / (1 if built.threaded else 16))
         runs[name] = partial(wmlmc.sample_level, built, level, counts[name], rng=1, threads=1)
     each = {
@@ -84,6 +87,7 @@ def main():
     models = {
         "IGBM": (IGBM, CALL, None),
         "SDE, traced": (own(diffusion, jit=True), CALL, MODEL_TARGET),
+        "SDE, traced, with LLVM": (own(diffusion, jit=True), CALL, 2.0),
         "SDE, branching": (own(branching_diffusion, jit=True), CALL, MODEL_TARGET),
         "SDE, by Numba": (own(tabled_diffusion), CALL, None),
         "SDE, in Python": (own(diffusion, jit=False), CALL, None),

@@ -86,6 +86,7 @@ BINARY = [
     *(operator.add, operator.sub, operator.mul) * 3,
     np.maximum,
     np.minimum,
+    lambda a, b: a * a * b,
     lambda a, b: a / (1 + abs(b)),
     lambda a, b: np.maximum(a - b, 0),
     lambda a, b: np.where(X > Y, a, b),

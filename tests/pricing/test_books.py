@@ -118,12 +118,21 @@ def test_the_table_has_a_row_a_trade(holder, labels):
         ([CALL, CALL], {"maturity": [1, -1]}, ValueError, r"maturity\[1\] .*got -1"),
         ([CALL, CALL], {"rmse": [1, 1, 1]}, ValueError, "rmse must be a number or fit"),
         ([CALL, PathPayoff(lambda s: np.log(s - 99), [1])], {}, SamplingError, "trade 1 .* nan"),
+        ([CALL, CALL], {"maturity": [1, 0], "greeks": "delta"}, ValueError, "for trade 1"),
         (European([1, 2]) + European([1, 2, 3]), {}, ValueError, "as many strikes"),
     ],
 )
 def test_a_bad_trade_is_named(book, options, error, message):
     with pytest.raises(error, match=message):
         wmlmc.price(BASE, book, **{"maturity": 1, "rmse": 0.1, **options})
+
+
+def test_series_are_matched_by_their_index():
+    book = pd.Series({"long": CALL, "short": CALL})
+    maturity, rmse = pd.Series({"short": 0.01, "long": 2}), pd.Series({"short": 1e-3, "long": 1})
+    result = wmlmc.price(BASE, book, maturity=maturity, rmse=rmse, sampling="random", rng=1)
+    assert_near(result, [black_scholes(100, time)[0][0] for time in (2, 0.01)])
+    assert result.rmse[1] <= 1e-3 < result.rmse[0]
 
 
 def test_arithmetic_holds_path_by_path():

@@ -15,7 +15,7 @@ from user_cases import BASE, final_call, level, own_gbm
 
 import wmlmc
 from wmlmc import PathPayoff, SamplingError
-from wmlmc._kernels.user import compilation, jitted
+from wmlmc._kernels.user import compilation, jitted, native
 
 DATES = [0.25, 0.5, 0.75, 1.0]
 VOLATILITY = 0.2
@@ -134,13 +134,20 @@ def test_numba_compiles_what_cannot_be_traced(monkeypatch, capfd):
     assert_allclose(level(model), as_gbm(0.2 + 1e-10), rtol=1e-12)
 
 
+def every_light_operation(x, t):
+    capped = np.minimum(np.maximum(x - 90, 0) * 0.1, np.sqrt(np.abs(x))) + np.maximum(x - 99, 0)
+    return np.where(x < 100, capped, x / 7) + (x <= 95) + (x == 100) + np.maximum(x * x * 1e-4, 1)
+
+
 def test_numba_does_not_change_the_samples(monkeypatch):
-    models = own_gbm(), own_gbm(diffusion=by_year)
-    before = [level(model, count=5000) for model in models]
+    models = [own_gbm(diffusion=each) for each in (every_light_operation, by_year)]
+    before = [level(model, wmlmc.Digital(100), count=5000) for model in models]
     monkeypatch.setattr(compilation, "_has_numba", lambda: False)
+    monkeypatch.setattr(native, "_has_llvmlite", lambda: False)
     assert not wmlmc.PathHierarchy(models[1], wmlmc.European(100), maturity=1).threaded
-    assert np.array_equal(level(models[0], count=5000), before[0])
-    assert_allclose(level(models[1], count=5000), before[1], rtol=1e-10)
+    after = [level(model, wmlmc.Digital(100), count=5000) for model in models]
+    assert np.array_equal(after[0], before[0])
+    assert_allclose(after[1], before[1], rtol=1e-10)
 
 
 def test_concurrent_compilations_leave_the_warning_filters_alone(monkeypatch):

@@ -41,7 +41,7 @@ cdef Observer find_observer(watch, program) except *:
         made.own.price = PriceRows(rows["value"], seen.log)
         made.on_date = keep_price
     elif type(seen) is observations.Forecast:
-        made.own.forecast = ForecastRows(rows["centre"], rows["variance"])
+        made.own.forecast = ForecastRows(rows["centre"], rows["deviation"], rows["mean"])
         made.on_date = keep_forecast
     elif type(seen) is observations.Sum:
         made.own.sum = SumRows(rows["total"], -1, seen.log)

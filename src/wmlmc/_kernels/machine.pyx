@@ -10,6 +10,7 @@ cdef enum Opcode:
     COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, ABSOLUTE, SQRT
     LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, NOT, WHERE
     ADD_ADD, MULTIPLY_ADD, MULTIPLY_SUBTRACT, SUBTRACT_MULTIPLY, EXCESS, EXCESS_MULTIPLY
+    SQUARE_MULTIPLY, SQUARE_MULTIPLY_ADD
     EXP, LOG, POWER, NORMAL_CDF, LIBRARY, OUTSIDE
 
 cdef dict OPCODES = {
@@ -19,17 +20,23 @@ cdef dict OPCODES = {
     "logical_and": MULTIPLY, "logical_or": MAXIMUM, "logical_not": NOT, "where": WHERE,
     "add_add": ADD_ADD, "multiply_add": MULTIPLY_ADD, "multiply_subtract": MULTIPLY_SUBTRACT,
     "subtract_multiply": SUBTRACT_MULTIPLY, "excess": EXCESS, "excess_multiply": EXCESS_MULTIPLY,
+    "square_multiply": SQUARE_MULTIPLY, "square_multiply_add": SQUARE_MULTIPLY_ADD,
     "exp": EXP, "log": LOG, "power": POWER, "normal_cdf": NORMAL_CDF,
 }
 
 ctypedef double (*Library)(double x) noexcept nogil
 # Reads its input rows, writes the output rows that follow them, and returns 1 unless it failed.
 ctypedef int (*Outside)(double* rows, const double* scalars, int64_t lanes) noexcept nogil
+ctypedef void (*Joined)(Vec** banks, const double* scalars, int64_t n) noexcept nogil
+
+cdef struct Place:
+    int bank  # BANKS for a scalar
+    int number
 
 cdef struct Instruction:
     Opcode op
-    int out
-    int[3] operands
+    Place out
+    Place[3] operands
     int scalar_operands  # a bit for each
     size_t function  # a Library or an Outside
 
@@ -43,6 +50,7 @@ cdef struct Routine:
     const Result* outputs
     Py_ssize_t prologue_length, body_length, scalar_count, output_count, rows
     int prologue_reads  # a bit for each of the first scalars
+    Joined joined  # the whole body, or NULL
 
 ctypedef const double* Operand  # a row or a scalar
 
@@ -69,19 +77,22 @@ cdef void* allocate(size_t size, list owner) except NULL:
     return <char*>memory
 
 
+cdef inline Place decode(int place) noexcept:
+    return Place(BANKS, ~place) if place < 0 else Place(place % BANKS, place // BANKS)
+
+
 cdef const Instruction* load_instructions(list listed, addresses, list owner) except NULL:
     cdef Instruction* loaded = <Instruction*>allocate(len(listed) * sizeof(Instruction), owner)
     cdef Instruction* here = loaded
     cdef tuple each
     cdef Py_ssize_t k
     for each in listed:
-        op, here.out = each[0], each[1]
+        op, here.out = each[0], decode(each[1])
         for k in range(3):
-            here.operands[k] = each[min(k + 2, len(each) - 1)]
-            here.scalar_operands |= (here.operands[k] < 0) << k
+            here.operands[k] = decode(each[min(k + 2, len(each) - 1)])
+            here.scalar_operands |= (here.operands[k].bank == BANKS) << k
         if not isinstance(op, str):
             here.op, here.function = OUTSIDE, op.address or addresses[op]
-            owner.append(op)
         elif op in OPCODES:
             here.op = OPCODES[op]
         else:
@@ -104,9 +115,11 @@ cdef const Routine* load_routine(code, addresses, list owner) except NULL:
         load_instructions(code.body, addresses, owner),
         scalars, outputs,
         len(code.prologue), len(code.body), len(code.scalars), len(code.outputs), code.rows, 0,
+        <Joined><size_t>(code.native[0] if code.native else 0),
     )
+    owner.append(code)
     for k in range(3 * routine.prologue_length):
-        place = ~routine.prologue[k // 3].operands[k % 3]
+        place = routine.prologue[k // 3].operands[k % 3].number
         routine.prologue_reads |= 1 << min(place, 30)
     return routine
 
@@ -152,6 +165,10 @@ cdef inline Inlined operate(Opcode op, Vec* out, Vec a, Vec b, Vec c) noexcept n
         out[0] = a * b - c
     elif op == SUBTRACT_MULTIPLY:
         out[0] = (a - b) * c
+    elif op == SQUARE_MULTIPLY:
+        out[0] = (a * a) * b
+    elif op == SQUARE_MULTIPLY_ADD:
+        out[0] = (a * a) * b + c
     elif op == EXCESS:
         out[0] = positive(a - b)
     else:
@@ -171,7 +188,12 @@ cdef inline Inlined loop(
     cdef double x = a[0], y = b[0], z = c[0]  # copies, which no store can change
     cdef Vec[2] results
     cdef Py_ssize_t i, k
-    a, b, c = &x if scalars & 1 else a, &y if scalars & 2 else b, &z if scalars & 4 else c
+    if scalars & 1:
+        a = &x
+    if scalars & 2:
+        b = &y
+    if scalars & 4:
+        c = &z
     for i in range(0, n, 2):
         for k in range(2):
             operate(
@@ -203,36 +225,48 @@ cdef inline Inlined sweep(
         loop(op, 7, out, a, b, c, n)
 
 
+cdef inline Inlined elementary(
+    Opcode op, int scalars, Vec* out, Operand a, Operand b, Py_ssize_t i, int count
+) noexcept nogil:
+    """Vector code for the usual arguments, and the C library for any lane that is not."""
+    cdef Vec[BATCH] x, strain  # at least 1 where the vector code cannot be trusted
+    cdef Vec worst = splat(0.0)
+    cdef int k
+    for k in range(count):
+        x[k], strain[k] = fetch(a, scalars & 1, i + k), splat(0.0)
+        if op != EXP:
+            strain[k] = select(at_most(splat(1e-300), x[k]), 1e-300 * x[k], splat(1.0))
+    if op != EXP:
+        vlogs(x, count)
+    for k in range(count):
+        if op == POWER:
+            x[k] *= fetch(b, scalars & 2, i + k)
+        if op != LOG:  # a power magnifies the logarithm's rounding by the size of that product
+            strain[k] = select(
+                at_most(vabs(x[k]), splat(30.0 if op == POWER else 700.0)), strain[k], splat(1.0)
+            )
+        worst = vmax(worst, strain[k])
+    if op != LOG:
+        vexps(x, count)
+    if any_lane(at_most(splat(1.0), worst)):
+        for k in range(count):
+            x[k] = mended(
+                op, x[k], strain[k], fetch(a, scalars & 1, i + k), fetch(b, scalars & 2, i + k)
+            )
+    for k in range(count):
+        out[i + k] = x[k]
+
+
 cdef inline Inlined sweep_elementary(
     Opcode op, int scalars, Vec* out, Operand a, Operand b, Py_ssize_t n
 ) noexcept nogil:
-    """Vector code for the usual arguments, and the C library for any lane that is not."""
-    cdef Vec[2] base, exponent
-    cdef Vec[2] x, strain  # at least 1 where the vector code cannot be trusted
-    cdef Py_ssize_t i
-    cdef int k
-    for i in range(0, n, 2):
-        for k in range(2):
-            base[k], exponent[k] = fetch(a, scalars & 1, i + k), fetch(b, scalars & 2, i + k)
-            x[k], strain[k] = base[k], splat(0.0)
-            if op != EXP:
-                strain[k] = select(at_most(splat(1e-300), x[k]), 1e-300 * x[k], splat(1.0))
-        if op != EXP:
-            vlogs(x, 2)
-        if op != LOG:
-            for k in range(2):
-                if op == POWER:
-                    x[k] *= exponent[k]
-                # A power magnifies the logarithm's rounding by the size of this product.
-                strain[k] = select(
-                    at_most(vabs(x[k]), splat(30.0 if op == POWER else 700.0)),
-                    strain[k], splat(1.0),
-                )
-            vexps(x, 2)
-        if any_lane(at_most(splat(1.0), vmax(strain[0], strain[1]))):
-            for k in range(2):
-                x[k] = mended(op, x[k], strain[k], base[k], exponent[k])
-        out[i], out[i + 1] = x[0], x[1]
+    cdef Py_ssize_t i = 0
+    while i + BATCH <= n:
+        elementary(op, scalars, out, a, b, i, BATCH)
+        i += BATCH
+    while i < n:
+        elementary(op, scalars, out, a, b, i, 2)
+        i += 2
 
 
 cdef Vec mended(Opcode op, Vec result, Vec strain, Vec base, Vec exponent) noexcept nogil:
@@ -246,12 +280,31 @@ cdef Vec mended(Opcode op, Vec result, Vec strain, Vec base, Vec exponent) noexc
     return result
 
 
-cdef void execute(
+cdef void execute_function(
+    const Instruction* instruction, Vec* out, Operand a, Operand b, Py_ssize_t n
+) noexcept nogil:
+    cdef int scalars = instruction.scalar_operands
+    cdef Py_ssize_t lane
+    if instruction.op == EXP:
+        sweep_elementary(EXP, scalars, out, a, b, n)
+    elif instruction.op == LOG:
+        sweep_elementary(LOG, scalars, out, a, b, n)
+    elif instruction.op == POWER:
+        sweep_elementary(POWER, scalars, out, a, b, n)
+    elif instruction.op == NORMAL_CDF:
+        if <Operand>out != a:
+            sweep(COPY, 1, scalars, out, a, a, a, n)
+        normal_cdf_row(out, n)
+    else:
+        for lane in range(1 if scalars else n * WIDTH):
+            (<double*>out)[lane] = (<Library>instruction.function)(a[lane])
+
+
+cdef inline Inlined execute(
     const Instruction* instruction, Vec* out, Operand a, Operand b, Operand c, Py_ssize_t n
 ) noexcept nogil:
     cdef int scalars = instruction.scalar_operands
     cdef Opcode op = instruction.op
-    cdef Py_ssize_t lane
     if op == COPY:
         sweep(COPY, 1, scalars, out, a, b, c, n)
     elif op == ADD:
@@ -294,57 +347,58 @@ cdef void execute(
         sweep(EXCESS, 2, scalars, out, a, b, c, n)
     elif op == EXCESS_MULTIPLY:
         sweep(EXCESS_MULTIPLY, 3, scalars, out, a, b, c, n)
-    elif op == EXP:
-        sweep_elementary(EXP, scalars, out, a, b, n)
-    elif op == LOG:
-        sweep_elementary(LOG, scalars, out, a, b, n)
-    elif op == POWER:
-        sweep_elementary(POWER, scalars, out, a, b, n)
-    elif op == NORMAL_CDF:
-        if <Operand>out != a:
-            sweep(COPY, 1, scalars, out, a, b, c, n)
-        normal_cdf_row(out, n)
+    elif op == SQUARE_MULTIPLY:
+        sweep(SQUARE_MULTIPLY, 2, scalars, out, a, b, c, n)
+    elif op == SQUARE_MULTIPLY_ADD:
+        sweep(SQUARE_MULTIPLY_ADD, 3, scalars, out, a, b, c, n)
     else:
-        for lane in range(1 if scalars else n * WIDTH):
-            (<double*>out)[lane] = (<Library>instruction.function)(a[lane])
+        execute_function(instruction, out, a, b, n)
 
 
-cdef void run_prologue(const Routine* routine, double* scalars) noexcept nogil:
-    cdef const Instruction* instruction
-    cdef const int* places
-    cdef Vec[2] out
-    cdef Py_ssize_t number
-    for number in range(routine.prologue_length):
-        instruction = routine.prologue + number
-        places = instruction.operands
-        execute(
-            instruction, out, scalars + ~places[0], scalars + ~places[1], scalars + ~places[2], 2
-        )
-        scalars[~instruction.out] = (<double*>out)[0]
-
-
-cdef inline Vec* locate(Vec** banks, unsigned int place, Py_ssize_t n) noexcept nogil:
-    return banks[place % BANKS] + place // BANKS * n
-
-
-cdef bint run_body(
-    const Routine* routine, Py_ssize_t start, Py_ssize_t end, Vec** banks, const double* scalars,
+cdef bint run(
+    const Instruction* instruction, const Instruction* end, Vec** banks, const double* scalars,
     Py_ssize_t n,
 ) noexcept nogil:
-    """Some of the instructions, on rows of `n` vectors. False if an outside function failed."""
-    cdef const Instruction* instruction
+    """On rows of `n` vectors, in `BANKS` banks. False if an outside function failed."""
+    cdef (const double*)[BANKS + 1] starts
+    cdef Py_ssize_t[BANKS + 1] strides
     cdef Operand[3] given
     cdef Vec* out
-    cdef Py_ssize_t number, k
-    cdef int place
-    for number in range(start, end):
-        instruction = routine.body + number
-        out = locate(banks, instruction.out, n)
+    cdef Place place
+    cdef int k
+    for k in range(BANKS):
+        starts[k], strides[k] = <const double*>banks[k], n * WIDTH
+    starts[BANKS], strides[BANKS] = scalars, 1
+    while instruction != end:
+        out = banks[instruction.out.bank] + instruction.out.number * n
         for k in range(3):
             place = instruction.operands[k]
-            given[k] = scalars + ~place if place < 0 else <Operand>locate(banks, place, n)
+            given[k] = starts[place.bank] + place.number * strides[place.bank]
         if instruction.op != OUTSIDE:
             execute(instruction, out, given[0], given[1], given[2], n)
         elif (<Outside>instruction.function)(<double*>out, given[0], n * WIDTH) != 1:
             return False
+        instruction += 1
     return True
+
+
+cdef void run_prologue(const Routine* routine, double* scalars) noexcept nogil:
+    """Each instruction fills a short row, whose first lane is then its scalar."""
+    cdef Instruction instruction
+    cdef Vec[2] short_row
+    cdef (Vec*)[BANKS] banks = [&short_row[0], NULL, NULL, NULL]
+    cdef Py_ssize_t number
+    for number in range(routine.prologue_length):
+        instruction = routine.prologue[number]
+        instruction.out = Place(0, 0)
+        run(&instruction, &instruction + 1, banks, scalars, 2)
+        scalars[routine.prologue[number].out.number] = (<double*>short_row)[0]
+
+
+cdef inline bint run_body(
+    const Routine* routine, Py_ssize_t output, Vec* rows, const double* scalars, Py_ssize_t n
+) noexcept nogil:
+    """Of a routine with one bank: from the output before, up to this one."""
+    cdef (Vec*)[BANKS] banks = [rows, NULL, NULL, NULL]
+    cdef Py_ssize_t start = routine.outputs[output - 1].end if output else 0
+    return run(routine.body + start, routine.body + routine.outputs[output].end, banks, scalars, n)

@@ -51,7 +51,8 @@ class Forecast(Observation):
 
     log: bool
 
-    rows = ("centre", "variance")
+    rows = ("centre", "deviation", "mean")
+    """The last is the price's."""
 
 
 @dataclass(frozen=True)

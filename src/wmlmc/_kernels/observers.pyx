@@ -9,7 +9,7 @@ cdef struct PriceRows:
     bint log
 
 cdef struct ForecastRows:
-    int centre, variance
+    int centre, deviation, mean
 
 cdef struct SumRows:
     int total
@@ -78,12 +78,21 @@ cdef void keep_price(const Observer* observer, Step* step) noexcept nogil:
 
 cdef void keep_forecast(const Observer* observer, Step* step) noexcept nogil:
     cdef Vec* centre = observed(step, observer.own.forecast.centre)
-    cdef Py_ssize_t i
-    copy(observed(step, observer.own.forecast.variance), step.unseen, step.n)
-    copy(centre, step.state, step.n)
+    cdef Vec* deviation = observed(step, observer.own.forecast.deviation)
+    cdef Vec* mean = observed(step, observer.own.forecast.mean)
+    cdef const Vec* x = step.state
+    cdef const Vec* variance = step.unseen
+    cdef double half = 0.5 * step.plan.logarithmic
+    cdef Py_ssize_t i, n = step.n
     if step.drawn:
-        for i in range(step.n):
-            centre[i] -= step.drawn[i]
+        for i in range(n):
+            centre[i] = x[i] - step.drawn[i]
+        x = centre
+    for i in range(n):
+        centre[i], mean[i] = x[i], x[i] + half * variance[i]
+        deviation[i] = vsqrt(variance[i]) + TINY
+    if half:
+        exp_row(mean, mean, n)
 
 
 cdef void begin_sum(const Observer* observer, Step* step) noexcept nogil:

@@ -30,7 +30,9 @@ cdef class PathKernel(Kernel):
     cdef Grid grid
     cdef Skeleton skeleton
     cdef Action stepper
-    cdef bint jumps, bridged, tilted, fused, checks_state
+    cdef bint jumps, bridged, tilted, fused, checks_state, steady_vol
+    cdef int home  # the area that holds the paths
+    cdef Py_ssize_t home_rows  # from one scenario's paths to the next's
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
     cdef double step_work
     cdef list owned  # what the pointers below point into
@@ -64,7 +66,12 @@ cdef class PathKernel(Kernel):
         self.step_work = program.step_work * self.parts
         self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
         self.area_rows[COARSE_NOISE] = self.plan.noise_rows
-        self.area_rows[PATHS] = self.scenarios * self.bundle * self.path_rows
+        self.home, self.home_rows = PATHS, self.bundle * self.path_rows
+        if self.path_rows == self.observer_count == 1 and self.observers.on_date == keep_price:
+            # If the final price is all that is observed, the paths can move in its own row.
+            if self.is_due(2 * self.grid.intervals + 1) and not self.observers.own.price.log:
+                self.home, self.home_rows = OBSERVED, self.bundle * self.payoffs.rows
+        self.area_rows[self.home] = self.scenarios * self.home_rows
         if self.continues_after_forecast():
             self.area_rows[SAVED_PATHS] = self.area_rows[PATHS]
         self.area_rows[SCRATCH] = 6
@@ -76,6 +83,7 @@ cdef class PathKernel(Kernel):
         cdef Plan* plan = &self.plan
         model = program.dynamics
         self.stepper, self.jumps = find_stepper(model.stepper), model.jumps
+        self.steady_vol = self.stepper == step_brownian
         self.starts, self.parameters, self.table = program.starts, program.parameters, model.table
         self.scenarios, plan.state_rows = self.starts.shape[0], self.starts.shape[1]
         plan.logarithmic, plan.milstein = model.logarithmic, model.milstein
@@ -157,7 +165,7 @@ cdef class PathKernel(Kernel):
 
     cdef inline void point_at(self, Step* step, Tile* tile, int scenario, int path) noexcept nogil:
         cdef Py_ssize_t n = tile.n
-        step.state = tile.area[PATHS] + (scenario * self.bundle + path) * self.path_rows * n
+        step.state = tile.area[self.home] + (scenario * self.home_rows + path * self.path_rows) * n
         step.unseen = step.state + self.plan.state_rows * n
         step.drawn = step.unseen + n if self.path_rows > self.plan.state_rows + 1 else NULL
         step.observed = tile.area[OBSERVED] + scenario * self.payoffs.rows * step.stride + path * n
@@ -165,7 +173,7 @@ cdef class PathKernel(Kernel):
         step.sign = -1.0 if path & (self.signs - 1) else 1.0
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
-        step.parameters = &self.parameters[scenario, interval, 0]
+        step.parameters, step.vol = &self.parameters[scenario, interval, 0], NULL
         if self.stepper == step_matched:
             step.table = <const double*>self.table_addresses[scenario, <int>(step.parts > 1)]
         step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
@@ -194,10 +202,13 @@ cdef class PathKernel(Kernel):
         """One step of one path. `unseen` is the variance of the noise left to a forecast."""
         cdef Py_ssize_t i
         cdef int number
-        step.vol = step.spare + tile.n if self.bridged or step.affine else NULL
+        cdef Vec* vol = step.spare + tile.n if self.bridged or step.affine else NULL
+        # A volatility that no path changes is still there from the last path of this scenario.
+        step.vol = NULL if self.steady_vol and step.vol else vol
         if self.bridged:
             copy(step.before, step.state, tile.n)
         self.stepper(step)
+        step.vol = vol
         if step.affine:
             for i in range(tile.n):
                 step.unseen[i] = unseen * step.vol[i] * step.vol[i]
@@ -318,20 +329,17 @@ cdef class PathKernel(Kernel):
         return True
 
     cdef bint settle(self, Tile* tile) noexcept nogil:
-        cdef Py_ssize_t i, output, group, start = 0, end, n = tile.n
+        cdef Py_ssize_t i, output, group, n = tile.n
         cdef Py_ssize_t vectors = self.size * n, stride = self.bundle * n
         cdef Vec* values = tile.area[VALUES]
         cdef Vec* mixed = values + self.scenarios * vectors
         cdef Vec* rows
-        cdef double weight
+        cdef double weight, work = 1.0 + self.payoffs.body_length // self.payoffs.output_count
         cdef int scenario
         for output in range(self.payoffs.output_count):
-            end = self.payoffs.outputs[output].end
             for scenario in range(self.scenarios):
                 rows = tile.area[OBSERVED] + scenario * self.payoffs.rows * stride
-                if not run_body(
-                    self.payoffs, start, end, &rows, &self.scalars[scenario, 0], stride
-                ):
+                if not run_body(self.payoffs, output, rows, &self.scalars[scenario, 0], stride):
                     return False
                 rows += self.payoffs.outputs[output].row * stride
                 average(values + scenario * vectors, rows, self.fine_paths, n)
@@ -348,9 +356,8 @@ cdef class PathKernel(Kernel):
                             mixed[i] += weight * (values[scenario * vectors + i] - values[i])
                 record(tile, group * self.payoffs.output_count + output, mixed)
             record(tile, output, values)
-            if not carry_on(tile, self.scenarios * (1.0 + 0.5 * (end - start))):
+            if not carry_on(tile, self.scenarios * work):
                 return False
-            start = end
         return True
 
     cdef bint simulate(self, Tile* tile) noexcept nogil:

@@ -53,7 +53,7 @@ def run_code(code, inputs, scalars=()):
     """The outputs of code whose inputs are the first rows of bank 0, and the first scalars."""
     cdef list owned = []
     cdef const Routine* routine = load_routine(code, None, owned)
-    cdef Py_ssize_t output, start = 0, count, lanes
+    cdef Py_ssize_t output, count, lanes
     count, lanes = np.shape(inputs)
     rows = np.ones((code.rows + 1, (lanes + LANE_STEP - 1) // LANE_STEP * LANE_STEP))
     rows[:count, :lanes] = inputs
@@ -63,9 +63,6 @@ def run_code(code, inputs, scalars=()):
     results = np.empty((routine.output_count, lanes))
     run_prologue(routine, &numbers[0])
     for output in range(routine.output_count):
-        run_body(
-            routine, start, routine.outputs[output].end, &bank, &numbers[0], view.shape[1] // WIDTH
-        )
-        start = routine.outputs[output].end
+        run_body(routine, output, bank, &numbers[0], view.shape[1] // WIDTH)
         results[output] = rows[routine.outputs[output].row, :lanes]
     return results

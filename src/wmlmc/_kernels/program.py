@@ -6,6 +6,8 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
+from operator import mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -233,9 +235,8 @@ class Program:
     @lazy
     def discounts(self) -> FloatArray:
         """Shape `(scenarios, times)`."""
-        exponents = np.zeros((len(self.rates), len(self.times)))
-        np.add.accumulate(self.rates * (self.times[:-1] - self.times[1:]), 1, out=exponents[:, 1:])
-        return np.exp(exponents, out=exponents)
+        gaps = list(map(sub, self._times, self._times[1:]))
+        return np.exp([[0.0, *accumulate(map(mul, rates, gaps))] for rates in self.rates.tolist()])
 
     @lazy
     def checks_state(self) -> bool:

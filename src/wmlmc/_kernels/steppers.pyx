@@ -240,7 +240,9 @@ cdef void step_user(Step* step) noexcept nogil:
     scalars[0], scalars[1], scalars[2], step.user_routine = step.time, step.h, step.scale, routine
     if changed & routine.prologue_reads:
         run_prologue(routine, scalars)
-    if not run_body(routine, 0, routine.body_length, banks, scalars, step.n):
+    if routine.joined:
+        routine.joined(banks, scalars, step.n)
+    elif not run(routine.body, routine.body + routine.body_length, banks, scalars, step.n):
         step.failed = True
 
 

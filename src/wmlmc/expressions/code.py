@@ -24,6 +24,8 @@ _FUSED = {
     ("multiply", 1, "subtract"): "subtract_multiply",
     ("multiply", 0, "excess"): "excess_multiply",
     ("multiply", 1, "excess"): "excess_multiply",
+    ("multiply", 0, "multiply"): "square_multiply",  # only if the inner one is a square
+    ("add", 0, "square_multiply"): "square_multiply_add",
     ("maximum", 0, "subtract"): "excess",  # only if the other operand is 0
     ("maximum", 1, "subtract"): "excess",
 }
@@ -51,6 +53,8 @@ class Code(NamedTuple):
     outputs: list[tuple[int, int]]
     """Where in the body each is ready, and its place. The next instruction may overwrite it."""
     calls: list[Call]
+    native: tuple[int, Any] | None = None
+    """The body as one function, and what owns it: see `Joined` in `machine.pyx`."""
 
 
 def compile_graph(
@@ -114,6 +118,11 @@ class _Compiler:
             fused, other = _FUSED.get((op, position, inner_op)), operands[1 - position]
             if not fused or self.uses[inner] > 1 or self.places[inner] < 0:
                 continue
+            if fused == "square_multiply":
+                if inner_operands[0] != inner_operands[1]:
+                    continue
+                inner_operands = inner_operands[1:]
+                self.uses[inner_operands[0]] -= 1
             if fused != "excess":
                 inner_operands += (other,)
             elif self.nodes[other] != ("constant", (), 0.0):

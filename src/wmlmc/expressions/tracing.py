@@ -29,7 +29,7 @@ from wmlmc.expressions.graph import Graph
 
 MAX_ROUTES = 64
 """Through a function's branches. Every path takes them all."""
-_ON_FLAGS = {
+_ON_FLAGS: dict[Any, Any] = {
     **dict.fromkeys((np.add, np.maximum), np.logical_or),
     **dict.fromkeys((np.multiply, np.minimum), np.logical_and),
 }

@@ -25,6 +25,7 @@ class Goal:
             )
         self.budget = math.inf if budget is None else _checks.real("budget", budget, above=0)
         self._rmse: dict[str, Any] = {}
+        self._given = rmse
         if isinstance(rmse, Mapping):
             if set(rmse) != set(names):
                 raise ValueError(f"rmse must have the keys {list(names)}, got {list(rmse)}")
@@ -43,17 +44,28 @@ class Goal:
         if not self._rmse:
             return None
         targets: list[float] = []
-        for name, shape, *_ in groups:
+        for name, shape, _, labels in groups:
             given = self._rmse[name]
             if isinstance(given, float):
                 targets += [given] * math.prod(shape)
             elif shape[-1:] == (len(given),):
+                source = self._given[name] if isinstance(self._given, Mapping) else self._given
+                given = _in_order(given, source, labels)
                 targets += given * math.prod(shape[:-1])
             else:
                 raise ValueError(
                     f"rmse must be a number or fit {name}'s shape {shape}, got {given}"
                 )
         return targets
+
+
+def _in_order(targets: tuple[float, ...], source: Any, labels: Sequence[str]) -> tuple[float, ...]:
+    """A pandas Series whose index is the outputs' labels is read by it."""
+    index = list(map(str, source.index)) if hasattr(source, "iloc") else []
+    by_label = dict(zip(index, targets, strict=False))
+    if len(by_label) == len(labels) > 0 and by_label.keys() == set(labels):
+        return tuple(by_label[label] for label in labels)
+    return targets
 
 
 def _checked(name: str, value: Any) -> float | tuple[float, ...]:

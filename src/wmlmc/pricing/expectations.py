@@ -12,7 +12,7 @@ from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc.expressions.graph import Graph
-from wmlmc.pricing.path import Path
+from wmlmc.pricing.path import TINY, Path
 
 PROBES = 256
 PROBE_REACH = 3.0
@@ -51,11 +51,15 @@ def observed_range(value: Any, path: Path) -> float | None:
         if isinstance(observation, seen.Barrier):
             return rng.integers(0, 2, PROBES).astype(float)
         spread = min(1.0, model.spread(path.maturity, observation.asset))
-        if label.row == "variance":
-            return 0.0
+        if label.row == "deviation":
+            return TINY
         shifts = spread * rng.uniform(-PROBE_REACH, PROBE_REACH, PROBES)
         prices = (model.initial_prices[observation.asset] or 0.01) * np.exp(shifts)
-        read = np.log(abs(prices)) if getattr(observation, "log", False) else prices
+        read = (
+            np.log(abs(prices))
+            if getattr(observation, "log", False) and label.row != "mean"
+            else prices
+        )
         if isinstance(observation, seen.Sum):
             return read * math.fsum(observation.weights)
         return read * path.maturity if isinstance(observation, seen.Integral) else read

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._kernels import dispatch
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
 from wmlmc._kernels.program import Dynamics, Program
@@ -145,9 +146,9 @@ class PathHierarchy(Hierarchy):
 
     @property
     def max_level(self) -> int:
-        level = 0
-        while 0 < self.program.steps(level + 1) <= MAX_STEPS:
-            level += 1
+        level, steps = 0, self.program.steps(1)
+        while 0 < steps <= MAX_STEPS:
+            level, steps = level + 1, steps * self.refinement
         return level
 
     @property
@@ -265,7 +266,9 @@ class PathHierarchy(Hierarchy):
         )
         dynamics = [scenario.dynamics(self.scheme, times) for scenario in bumps.models]
         self._apply_controls(legs, times.tolist(), dynamics)
-        values = [weighted_sum([(leg.weight, leg.value) for leg in trade]) for trade in trades]
+        values: list[Any] = [
+            weighted_sum([(leg.weight, leg.value) for leg in trade]) for trade in trades
+        ]
         values = values[0] if isinstance(values[0], list) else values
         outputs = len(bumps.mix) * len(values)
         _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
@@ -373,12 +376,13 @@ def _with_user_steps(program: Program, interpreted: bool) -> Program:
     if model.function is None:
         return program
     from wmlmc._kernels.user.compilation import step_code
+    from wmlmc._kernels.user.native import joined
 
-    jit = False if interpreted else model.function.jit
+    jit, backend = False if interpreted else model.function.jit, dispatch.backend(program.backend)
     steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
     if program.forecast_rows:
         steps.append(step_code(model, horizon, True, True, jit))
-    return replace(program, user_steps=tuple(steps))
+    return replace(program, user_steps=tuple(joined(step, backend) for step in steps))
 
 
 def _rebuild(model: Model, payoff: Payoff | Book, options: dict[str, Any]) -> PathHierarchy:

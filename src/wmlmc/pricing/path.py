@@ -11,6 +11,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
+from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
 from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.model import Model
@@ -119,7 +120,7 @@ class Path:
         if not self._smoothed("gamma" in self.setting.greeks):
             return excess(self.price(), strike, sign)
         asset, cash = self._expected_past(strike, sign)
-        return asset - strike * cash if sign > 0 else strike * cash - asset
+        return asset + -strike * cash if sign > 0 else strike * cash - asset
 
     def binaries(self, strike: float, kind: str = "call") -> tuple[Expression, Expression]:
         """Asset 0, and 1 in cash, each paid only if that asset ends past `strike`. Smoothed."""
@@ -137,20 +138,20 @@ class Path:
 
     def _expected_past(self, strike: float, sign: float) -> tuple[Expression, Expression]:
         """`binaries`, averaged over the forecast's law by Black's formula or Bachelier's."""
-        if not hasattr(self, "_law"):
-            model = self.model
-            log = model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
-            forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)
-            centre, variance = (self._read(forecast, row) for row in forecast.rows)
-            mean = operation("exp", centre + 0.5 * variance) if log else centre
-            self._law = log, centre, mean, (operation("sqrt", variance) + TINY) * sign
-        log, centre, mean, deviation = self._law
-        depth = (centre - (math.log(max(strike, TINY)) if log else strike)) / deviation
+        log, centre, deviation, mean = self._forecast
+        depth = (centre - (math.log(max(strike, TINY)) if log else strike)) * (sign / deviation)
         chance = normal_cdf(depth)
         if log:
-            return mean * normal_cdf(depth + deviation), chance
+            return mean * normal_cdf(depth + sign * deviation), chance
         density = operation("exp", operation("minimum", depth * depth, 225.0) * -0.5)
-        return mean * chance + deviation * density * (1 / math.sqrt(2 * math.pi)), chance
+        return mean * chance + deviation * density * (sign / math.sqrt(2 * math.pi)), chance
+
+    @lazy
+    def _forecast(self) -> tuple[Any, ...]:
+        model = self.model
+        log = model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
+        forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)
+        return log, *(self._read(forecast, row) for row in forecast.rows)
 
     def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
         times = self._dates(dates)
@@ -194,13 +195,16 @@ class Path:
         return operation("log", operation("maximum", spot, TINY)) if log else spot
 
     def _read(self, observation: Observation, row: str) -> Expression:
-        _checks.integer("asset", observation.asset, at_most=self.assets - 1)
+        if observation.asset:
+            _checks.integer("asset", observation.asset, at_most=self.assets - 1)
         self.observations[observation] = None
         return leaf(Reading(observation, row))
 
 
 def direction(kind: str) -> float:
-    return 1.0 if _checks.choice("kind", kind, ("call", "put")) == "call" else -1.0
+    return (
+        1.0 if kind == "call" or _checks.choice("kind", kind, ("call", "put")) == "call" else -1.0
+    )
 
 
 def excess(underlying: Expression, strike: Any, sign: float) -> Expression:

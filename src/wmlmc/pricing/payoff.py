@@ -74,13 +74,19 @@ class Payoff(ABC):
         return self
 
     def __sub__(self, other: Payoff | float) -> Payoff:
-        return self + -other if isinstance(other, Payoff | numbers.Real) else NotImplemented
+        if isinstance(other, Payoff):
+            return self + -other
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return self + -float(other)
 
     def __rsub__(self, other: float) -> Payoff:
         return (-self).__add__(other)
 
     def __truediv__(self, divisor: float) -> Payoff:
-        return self * (1 / float(divisor)) if isinstance(divisor, numbers.Real) else NotImplemented
+        if not isinstance(divisor, numbers.Real):
+            return NotImplemented
+        return self * (1 / float(divisor))
 
 
 @dataclass(frozen=True)
@@ -100,7 +106,8 @@ class Combination(Payoff):
     terms: tuple[tuple[float, Payoff], ...]
 
     def value(self, path: Path) -> Value:
-        return weighted_sum([(weight, payoff.value(path)) for weight, payoff in self.terms])
+        total: Value = weighted_sum([(weight, each.value(path)) for weight, each in self.terms])
+        return total
 
     def matched_to(self, model: Model) -> Self:
         return replace(self, terms=tuple((w, each.matched_to(model)) for w, each in self.terms))

@@ -90,7 +90,8 @@ class Price(Observer):
 
 class Forecast(Observer):
     def see(self, centre: FloatArray, variance: FloatArray | float) -> None:
-        self.rows["centre"][:], self.rows["variance"][:] = centre, variance
+        self.rows["centre"][:], self.rows["deviation"][:] = centre, np.sqrt(variance) + TINY
+        self.rows["mean"][:] = np.exp(centre + 0.5 * variance) if self.observation.log else centre
 
 
 class Sum(Observer):

@@ -1,4 +1,4 @@
-"""One step of the user's SDE. The arithmetic serves arrays, and the expressions that get compiled."""
+"""One step of the user's SDE. The same arithmetic serves arrays and expressions."""
 
 from __future__ import annotations
 
@@ -102,8 +102,8 @@ class UserStep:
                 nearby = self.diffusion(self._support(x, entries, k, h), time)
                 for (i, j), entry, shifted in zip(self.pattern, entries, nearby, strict=True):
                     if shifted is not entry:
-                        iterated = motion * motions[j] - self._correlation(j, k) * h
-                        moved[i] = moved[i] + (shifted - entry) * half * iterated
+                        iterated = motion * motions[j] * half + -self._correlation(j, k) * h * half
+                        moved[i] = moved[i] + (shifted - entry) * iterated
         first = [entry for (i, _), entry in zip(self.pattern, entries, strict=True) if i == 0]
         return moved, first[0] if len(first) == 1 else sum(b * b for b in first) ** 0.5
 
