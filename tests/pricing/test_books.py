@@ -74,9 +74,9 @@ def test_a_digital_among_other_trades_keeps_its_smoothing(model):
         cov = np.atleast_3d(wmlmc.sample_level(hierarchy, 3, 4096, rng=1).cov)[..., 0]
         return np.array([1, -1]) @ cov @ [1, -1]
 
-    book = [Digital(100), Asian(100)]
+    book = [Digital(108), Asian(100)]
     in_book = variance(book, [0.5, 1], base_steps=4)
-    assert in_book == pytest.approx(variance(Digital(100), 0.5, base_steps=2), rel=0.3)
+    assert in_book == pytest.approx(variance(Digital(108), 0.5, base_steps=2), rel=0.3)
     assert in_book < 0.1 * variance(book, [0.5, 1], base_steps=4, smoothing=False)
 
 
