@@ -5,8 +5,7 @@ import operator
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from kernel_cases import every_backend
 from numpy.testing import assert_allclose
 from scipy.special import erf, ndtr

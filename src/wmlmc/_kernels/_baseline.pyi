@@ -9,7 +9,6 @@ from wmlmc.expressions.code import Code
 from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Task
-from wmlmc.problems import Kuramoto, Zakai
 
 VECTOR_WIDTH: int
 HAS_OPENMP: bool
@@ -28,10 +27,10 @@ class PathKernel(Kernel):
     ) -> None: ...
 
 class ZakaiKernel(Kernel):
-    def __init__(self, problem: Zakai, corners: Sequence[Index]) -> None: ...
+    def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...
 
 class KuramotoKernel(Kernel):
-    def __init__(self, problem: Kuramoto, corners: Sequence[Index]) -> None: ...
+    def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...
 
 class Job:
     blocks: int

@@ -12,11 +12,15 @@ from wmlmc.diagnostics import panels
 from wmlmc.diagnostics.report import Diagnostics
 from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index
-from wmlmc.multilevel.consistency import MISMATCH
+from wmlmc.multilevel.error.consistency import MISMATCH
 from wmlmc.multilevel.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def plot(subject: Result | Diagnostics) -> Figure:
+    return plot_result(subject) if isinstance(subject, Result) else plot_diagnostics(subject)
 
 
 def plot_result(result: Result) -> Figure:

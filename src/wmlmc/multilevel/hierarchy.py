@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.processors import available_processors
 
 MAX_LEVEL = 40
 MAX_DIMS = 6
@@ -36,8 +37,34 @@ class Output(NamedTuple):
 
     A tuple has one for each entry of the last axis.
     """
-    labels: tuple[str, ...] = ()
-    """Of the entries of the last axis, if they are separate things, as the trades of a book are."""
+
+
+Recipe: TypeAlias = dict[str, Any]
+"""How to sample the same limit for less. It is plain data, which a checkpoint keeps."""
+
+
+class Request(NamedTuple):
+    """What a run knows when, after its pilot, it asks for a `Recipe`."""
+
+    key: tuple[int, int]
+    """For trial samples. The run's own never use it."""
+    sobol: bool
+    weighted: bool
+    """If not, each weight must be 0 or 1."""
+    values: list[float]
+    rmses: list[float]
+    """Each output's rough value, and the error that it is to reach."""
+    projected_cost: float
+    """Of going on without a recipe. Trials should take a small share of it."""
+    threads: int
+
+
+class Technique(NamedTuple):
+    """Something that a recipe uses, as a result shows it."""
+
+    name: str
+    weight: Any = None
+    """Of a control: a number, or one for each output."""
 
 
 class Hierarchy(ABC):
@@ -47,32 +74,46 @@ class Hierarchy(ABC):
     send them to workers, and a checkpoint knows a user's own by its `repr`.
     """
 
+    # What is sampled.
     dims: int = 1
     outputs: tuple[Output, ...] | None = None
     """The first group is the value and the rest are Greeks. None: whatever the samples hold."""
+    labels: tuple[str, ...] = ()
+    """Of the value's entries, if they are separate things, as the trades of a book are."""
     scale: float | None = None
     """`Output.scale` for every output, where `outputs` is None."""
-    exact: bool = False
-    """The origin has no bias, so no other index is needed."""
     deterministic: bool = False
     """Every sample is known to be the same, so a variance of zero can be believed."""
-    verified: bool = False
-    """Coarse means are known to match the fine means below, so a run need not check."""
+
+    techniques: tuple[Technique, ...] = ()
+    """What its recipe uses, if it follows one."""
+
+    # How the levels converge.
+    exact: bool = False
+    """The origin has no bias, so no other index is needed."""
     bias_decay: tuple[float, ...] | None = None
     """The factor by which the bias falls with each level, by direction, where theory gives it."""
     min_level: int = 0
     """The least finest level, in every direction. No decay is believed before its correction and
     the one below, because levels that miss a feature of the problem can agree, and be wrong."""
+    verified: bool = False
+    """Coarse means are known to match the fine means below, so a run need not check."""
+
+    # How to sample it.
     supports_sobol: bool = False
     prefers_sobol: bool = False
     """What `sampling="auto"` does."""
+    pilot: int = 128
+    """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
+    sobol_pilot: int = 128
+    improvable: bool = False
+    """A long run should call `improve`."""
+    has_own_controls: bool = False
+    """So should a short one, because the user has named something to use."""
     threaded: bool = False
     """`sample` spreads one task over `threads` itself."""
     reproducible: bool = True
     """False if `sample` draws from a generator of its own and ignores the task's key."""
-    pilot: int = 128
-    """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
-    sobol_pilot: int = 128
 
     @property
     def max_level(self) -> int:
@@ -82,6 +123,21 @@ class Hierarchy(ABC):
     @property
     def default_max_cost(self) -> float:
         return 1e11 * self.cost((0,) * self.dims)
+
+    def default_threads(self) -> int:
+        """For a `threaded` hierarchy."""
+        return available_processors()
+
+    def improve(self, request: Request) -> tuple[Recipe, float]:
+        """A recipe, empty if nothing would pay, and the cost of the trials that it took.
+
+        It must depend on the request alone, and on its `threads` not at all.
+        """
+        return {}, 0.0
+
+    def following(self, recipe: Recipe) -> Hierarchy:
+        """The hierarchy of the same limit that a recipe of `improve` describes."""
+        raise ValueError(f"{self!r} follows no recipe, got {recipe!r:.200}")
 
     def earlier_forms(self) -> list[Hierarchy]:
         """What the call that made this hierarchy made in earlier releases, where that differs."""

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc.multilevel import display
+from wmlmc.multilevel import display, drawing
 from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.hierarchy import Technique
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,6 +81,8 @@ class Result(Estimate):
     greeks: dict[str, Estimate]
     method: str
     sampling: str
+    techniques: tuple[Technique, ...] = ()
+    """The controls and other means that the run chose, after its pilot."""
     labels: tuple[str, ...] = ()
     """Of a book's trades."""
 
@@ -97,14 +100,17 @@ class Result(Estimate):
                 {name: display.json_ready(entry) for name, entry in vars(level).items()}
                 for level in self.levels
             ],
+            "techniques": [
+                {"name": name, "weight": display.json_ready(weight)}
+                for name, weight in self.techniques
+            ],
             "greeks": {name: greek.to_dict() for name, greek in self.greeks.items()},
         }
 
     def plot(self) -> Figure:
         """Samples, weights and costs by level. Needs matplotlib."""
-        from wmlmc.diagnostics.plots import plot_result
-
-        return plot_result(self)
+        figure: Figure = drawing.plotter(self)
+        return figure
 
     def __str__(self) -> str:
         return display.as_text(*self._report())
@@ -140,6 +146,12 @@ class Result(Estimate):
             rows = [row for name, each in estimates.items() for row in _rows(name, each)]
             tables.append([["output", "value", "std error", "bias"], *rows])
         first = " [0]" if np.ndim(self.value) else ""
+        if self.techniques:
+            rows = [
+                [name, "" if weight is None else f"{np.ravel(weight)[0]:.4f}"]
+                for name, weight in self.techniques
+            ]
+            tables.append([["using", "weight" + first], *rows])
         name = "level" if isinstance(self.levels[0].index, int) else "index"
         heads = [head + first for head in ("mean", "variance", "weight")]
         tables.append([[name, "samples", "cost", *heads], *map(_level_row, self.levels)])

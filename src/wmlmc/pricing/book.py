@@ -16,8 +16,8 @@ from wmlmc._kernels.observations import Rule
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
-from wmlmc.pricing.labels import by_asset
-from wmlmc.pricing.model import Model
+from wmlmc.pricing.market.labels import by_asset
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
 
@@ -103,6 +103,19 @@ def checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str
             trades.append(trade.matched_to(model))
     labels = (str(key) if keyed else f"{key} {type(trade).__name__}" for key, trade in entries)
     return tuple(trades), tuple(labels)
+
+
+def checked_controls(controls: Any, model: Model) -> tuple[tuple[Payoff, float], ...]:
+    try:
+        pairs = [(payoff.matched_to(model), mean) for payoff, mean in controls]
+    except (AttributeError, TypeError, ValueError):
+        raise TypeError(
+            f"controls must be pairs of a payoff and its known price, got {controls!r}"
+        ) from None
+    return tuple(
+        (payoff, _checks.real(f"the price of controls[{k}]", mean))
+        for k, (payoff, mean) in enumerate(pairs)
+    )
 
 
 def checked_maturity(maturity: Any, name: str = "maturity") -> float:

@@ -12,10 +12,11 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.runner import run_task
+from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index, box
-from wmlmc.multilevel.function import task_generator
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.simulators.function import task_generator
 
 MAX_BASE_COUNT = 1024
 """Of steps or particles at the origin."""
@@ -54,6 +55,9 @@ class Problem(Hierarchy):
     @abstractmethod
     def batch(self, index: Index) -> int:
         """Samples that the twin takes at once."""
+
+    def default_threads(self) -> int:
+        return default_threads()
 
     def block(self, index: Index) -> int:
         """Samples in the kernel's block."""

@@ -12,7 +12,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Program
-from wmlmc.multilevel.errors import SamplingError
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Forecast, Move
 from wmlmc.reference.steppers import STEPPERS, jumps

@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import Any
 
 from wmlmc import _checks
+from wmlmc._checks import function_name
 from wmlmc._kernels.program import SAME_TIME
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.payoff import UserPayoff
-from wmlmc.multilevel.function import function_name
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value
 

@@ -1,0 +1,174 @@
+"""Models whose volatility is a function of the price."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray, real
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.curves import Curve, columns, levels_of
+from wmlmc.pricing.market.labels import on_grid
+from wmlmc.pricing.models.matching import Surface
+from wmlmc.pricing.models.model import GREEKS, Model, Survey
+from wmlmc.pricing.models.scales import PROFILE, resolving_share
+
+
+@dataclass(frozen=True)
+class CEV(Model):
+    """Constant elasticity of variance: dS = (rate - dividend) S dt + sigma S^beta dW.
+
+    For beta < 1 the price is absorbed at zero.
+    """
+
+    s0: float
+    sigma: float
+    beta: float
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = ("milstein", "euler")
+    argument_units = ()
+
+    def __post_init__(self) -> None:
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            sigma=real("sigma", self.sigma, at_least=0),
+            beta=real("beta", self.beta, at_least=-10, at_most=10),
+        )
+        units.judge_scaled_sigma(self.sigma, self.s0, self.beta, doubtful=10)
+
+    def volatility(self, asset: int = 0) -> float:
+        return self.sigma * math.pow(self.s0, self.beta - 1)
+
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        return min(1.0, max(0.0, self.beta)) * self.spread(time)
+
+    def _time_scale(self) -> float:
+        # The volatility changes by its own size within a move of 1 / (beta - 1).
+        return super()._time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        logarithmic = self.beta >= 1
+        return Dynamics(
+            stepper="log-cev" if logarithmic else "cev",
+            start=(math.log(self.s0) if logarithmic else self.s0,),
+            parameters=columns(times, self._carry(times), self.sigma, self.beta),
+            logarithmic=logarithmic,
+            milstein=scheme == "milstein",
+            work=1.5,
+        )
+
+
+@dataclass(frozen=True)
+class LocalVol(Model):
+    """dS = (rate - dividend) S dt + vol(t, S) S dW, with `vols[i][j]` at `times[i]`, `spots[j]`.
+
+    Volatility is bilinear within the grid and flat outside it. Vega shifts the whole surface.
+    """
+
+    s0: float
+    times: Sequence[float]
+    spots: Sequence[float]
+    vols: Any
+    rate: Curve = 0.0
+    dividend: Curve = 0.0
+
+    schemes = ("matched", "milstein", "euler")
+    earlier_scheme = "milstein"
+    rough_greeks = GREEKS
+    argument_units = (("vols", units.VOLATILITY),)
+
+    def __post_init__(self) -> None:
+        times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
+        spots = _checks.increasing("spots", _checks.reals("spots", self.spots, at_least=0))
+        vols = _checks.array("vols", on_grid("vols", self.vols, times=times, spots=spots), ndim=2)
+        if vols.shape != (len(times), len(spots)):
+            raise ValueError(
+                f"vols must have shape (times, spots) = {len(times), len(spots)}, got {vols.shape}"
+            )
+        _checks.refuse_any("vols", vols, vols < 0, "hold numbers >= 0")
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            times=times,
+            spots=spots,
+            vols=tuple(map(tuple, vols.tolist())),
+            _table=_surface_table(times, spots, vols),
+            _shift=0.0,
+        )
+        carry = max(map(abs, levels_of(self.rate))) + max(map(abs, levels_of(self.dividend)))
+        surface = Surface(np.array(times), np.array(spots), vols, math.log(self.s0), carry)
+        _checks.settle(self, _surface=surface)
+
+    def volatility(self, asset: int = 0) -> float:
+        return max(self._vols_at_spot())
+
+    def vega_base(self, asset: int = 0) -> float:
+        return min(self._vols_at_spot())
+
+    @property
+    def deterministic(self) -> bool:
+        return not np.any(self.vols)
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        vols = np.maximum(self._surface.vols + shift, 0.0)
+        return self._with(_shift=shift, _surface=replace(self._surface, vols=vols))
+
+    def _with(self, **fields: Any) -> Self:
+        # Bumps share the surface, and so its tables.
+        bumped = copy.copy(self)
+        _checks.settle(bumped, **fields)
+        return bumped
+
+    def survey(self, scheme: str, maturity: float) -> Survey:
+        surface, spread = self._surface, min(4.0, self.spread(maturity))
+        times = np.unique(surface.times.clip(0, maturity))
+        vols = surface.at(times[:: -(-len(times) // 8)], self.s0 * np.exp(spread * PROFILE))
+        # A matched step need not resolve a feature, only come within twice its width.
+        share = resolving_share(vols) * (4 if scheme == "matched" else 1)
+        scale = min(self._time_scale(), (maturity or 1.0) * share)
+        # Coarse levels that all stepped over a feature in time would agree, and be wrong.
+        return Survey([*self._curve_times(), *self.times], scale)
+
+    def spread(self, time: float, asset: int = 0) -> float:
+        vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())
+        return math.sqrt(time * np.mean(vols**2))
+
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        if scheme == "matched":
+            return Dynamics(
+                stepper="matched",
+                start=(math.log(self.s0),),
+                parameters=columns(times, self._carry(times), np.arange(len(times) - 1.0)),
+                tabulate=self._surface,
+                logarithmic=True,
+                weak_order=1.5,
+                work=2.0,
+            )
+        return Dynamics(
+            stepper="local-vol",
+            start=(math.log(self.s0),),
+            parameters=columns(times, self._carry(times), self._shift),
+            table=self._table,
+            logarithmic=True,
+            milstein=scheme == "milstein",
+            work=4.0,
+        )
+
+    def _vols_at_spot(self) -> list[float]:
+        """One for each of `times`."""
+        return [float(np.interp(self.s0, self.spots, row)) for row in self.vols]
+
+
+def _surface_table(times: Sequence[float], spots: Sequence[float], vols: FloatArray) -> FloatArray:
+    """The kernel interpolates, so an axis with one point gets a flat second one."""
+    axes = [axis if len(axis) > 1 else (axis[0], 2 * axis[0] + 1) for axis in (times, spots)]
+    shape = [len(axis) for axis in axes]
+    return np.concatenate([shape, *axes, np.broadcast_to(vols, shape).ravel()])

@@ -1,0 +1,166 @@
+"""What the pricer asks of a model."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
+from wmlmc.pricing.market.labels import Labels, labels_of
+
+GREEKS = ("delta", "gamma", "vega", "rho")
+_MARKET_UNITS = (("rate", units.RATE), ("dividend", units.YIELD))
+
+
+class Survey(NamedTuple):
+    """What the grids and the estimator must know of a model, up to a maturity."""
+
+    breaks: list[float]
+    """The times at which a parameter changes. Every level's grid holds them."""
+    time_scale: float
+    """The longest step that sees all that the model does. Only shorter ones show a decay."""
+    doubt: str | None = None
+    """Why the grids may miss something."""
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A process under the pricing measure. Payoffs are discounted at `rate`.
+
+    The defaults here suit one asset with fields `s0`, `sigma` and `rate`.
+    """
+
+    schemes: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+    earlier_scheme: ClassVar[str | None] = None
+    """The default of release 0.1, if it was another. Its checkpoints go on with it."""
+    greeks: ClassVar[tuple[str, ...]] = GREEKS
+    rough_greeks: ClassVar[tuple[str, ...]] = ()
+    """Greeks whose bumps can move a path discontinuously, and so must not be tiny."""
+    traded: ClassVar[bool] = True
+    """False if the process can be a short rate."""
+    conditional: ClassVar[bool] = False
+    """Whether the log price is normal given all factors but the last, as the stepper can use."""
+    leading_asset: ClassVar[bool] = False
+    """Whether an option on one asset may take the first of several."""
+    argument_units: ClassVar[tuple[tuple[str, units.Unit], ...]] = (("sigma", units.VOLATILITY),)
+    """The arguments, besides `rate` and `dividend`, that a user might type in percent."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, field: str) -> Any: ...
+
+    @abstractmethod
+    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        """The stepper, with its parameters on each interval of `times`."""
+
+    @property
+    def initial_prices(self) -> tuple[float, ...]:
+        return (self.s0,)
+
+    @property
+    def labels(self) -> Labels | None:
+        """Of the assets, in their order, if the arguments came from pandas."""
+        return labels_of(self.s0)
+
+    @property
+    def several(self) -> bool:
+        """Whether there is an axis of assets, even one of length 1."""
+        return False
+
+    def volatility(self, asset: int = 0) -> float:
+        """A typical relative volatility. It sizes bumps, and guesses at rare outcomes."""
+        return max(levels_of(self.sigma))
+
+    def spread(self, time: float, asset: int = 0) -> float:
+        """Roughly the deviation of the log price at `time`."""
+        sigma = vars(self).get("sigma")
+        sigma = sigma[asset] if isinstance(sigma, tuple) else sigma
+        if isinstance(sigma, PiecewiseConstant):
+            grid = np.array([0.0, *(end for end in sigma.times if end < time), time])
+            return math.sqrt(np.sum(on_intervals(sigma, grid) ** 2 * np.diff(grid)))
+        return self.volatility(asset) * math.sqrt(time)
+
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        """The `spread` of a lognormal with as heavy an upper tail; 0 if light or unknown."""
+        return self.spread(time, asset) if self.traded else 0.0
+
+    def vega_base(self, asset: int = 0) -> float:
+        """The least value of the parameter that vega bumps."""
+        return min(levels_of(self.sigma))
+
+    @property
+    def deterministic(self) -> bool:
+        return self.volatility() == 0
+
+    @property
+    def diffusive(self) -> bool:
+        """Whether the noise that smoothing integrates has any variance."""
+        return self.vega_base() > 0
+
+    def lacks_levy_areas(self, scheme: str) -> bool:
+        """Whether they are all that keeps the scheme from strong order 1."""
+        return False
+
+    def jump_size(self, upward: bool) -> float:
+        """A large jump's relative size, which no volatility shows if jumps are rare."""
+        return 0.0
+
+    def as_first_released(self) -> Self:
+        """The model, without whatever it has since learnt to put on the time grid."""
+        return self
+
+    def survey(self, scheme: str, maturity: float) -> Survey:
+        return Survey(self._curve_times(), self._time_scale())
+
+    def _time_scale(self) -> float:
+        return 0.5 / (self.volatility() ** 2 + 1e-300)
+
+    def _curve_times(self) -> list[float]:
+        fields = [
+            part
+            for value in vars(self).values()
+            for part in (value if isinstance(value, tuple) else (value,))
+        ]
+        return [
+            time for field in fields if isinstance(field, PiecewiseConstant) for time in field.times
+        ]
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        """The fewest steps on which the scheme is a useful guide to the finer levels."""
+        return self.volatility() ** 2 * maturity if scheme != "exact" else 1
+
+    def with_spot(self, shift: float, asset: int = 0) -> Self:
+        return self._with(s0=self.s0 + shift)
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        return self._with(sigma=self.sigma + shift)
+
+    def with_rate(self, shift: float, asset: int = 0) -> Self:
+        return self._with(rate=self.rate + shift)
+
+    def _with(self, **fields: Any) -> Self:
+        with units.already_judged():
+            return replace(self, **fields)
+
+    def _settle(self, **checked: Any) -> None:
+        """Store the checked fields, along with the rate and any dividend."""
+        if "dividend" in vars(self) and "dividend" not in checked:
+            checked["dividend"] = curve("dividend", self.dividend)
+        checked["rate"] = curve("rate", self.rate)
+        _checks.settle(self, **checked)
+        for name, unit in (*self.argument_units, *_MARKET_UNITS):
+            if name in checked:
+                units.judge(name, checked[name], unit)
+
+    def _carry(self, times: FloatArray, dividend: Curve | None = None) -> float | FloatArray:
+        paid = self.dividend if dividend is None else dividend
+        return on_intervals(self.rate, times) - on_intervals(paid, times)
