@@ -38,7 +38,7 @@ _ON_FLAGS: dict[Any, Any] = {
 def explore(run: Callable[[], list[Any]], graph: Graph) -> list[Any]:
     """Run a function down each route through its `if`s, and select among the results.
 
-    Results that `graph` has met before come back as the same objects.
+    `graph` recognises a condition that has been met before.
     """
     routes = count(1)
 
@@ -61,7 +61,7 @@ def explore(run: Callable[[], list[Any]], graph: Graph) -> list[Any]:
             number, _ = turns.popitem()
             others = follow({**turns, number: True})
             results = list(map(partial(where, graph.sources[number]), others, results))
-        return [graph.sources[graph.add(result)] for result in results]
+        return results
 
     return follow({})
 

@@ -101,7 +101,8 @@ class Estimator:
         output, or a mapping from "value" and each Greek's name.
         """
         groups = self.hierarchy.outputs or ()
-        goal = Goal(rmse, budget, [group.name for group in groups] or ["value"])
+        names = [group.name for group in groups] or ["value"]
+        goal = Goal(rmse, budget, names, self.hierarchy.labels)
         goal.rmses(groups)
         self._clock = self._saved_at = time.perf_counter()
         self._begin(goal)

@@ -10,8 +10,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import dispatch
-from wmlmc._kernels import observations as seen
+from wmlmc._kernels import dispatch, observations as seen
 from wmlmc._kernels.observations import Observation, Rule
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc._lazy import lazy

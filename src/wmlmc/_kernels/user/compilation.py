@@ -158,7 +158,8 @@ def _entries(coefficient: Coefficient, tracing: bool, known: Graph, x: Rows, tim
 
     with suppress(*[] if tracing else [Exception]):
         if tracing or not is_jitted(coefficient.function):
-            return explore(run, known)
+            # Equal entries become one object, so that Milstein's step can skip their difference.
+            return [known.sources[known.add(entry)] for entry in explore(run, known)]
     return jitted.compile_coefficient(coefficient)(x, [time])
 
 

@@ -18,14 +18,16 @@ RMSE_RANGE = {"at_least": 1e-150, "at_most": 1e150}
 class Goal:
     """Either `rmse`, one for all outputs or by name or position, or a total `budget`."""
 
-    def __init__(self, rmse: Any, budget: Any, names: Sequence[str]) -> None:
+    def __init__(
+        self, rmse: Any, budget: Any, names: Sequence[str], labels: Sequence[str] = ()
+    ) -> None:
         if (rmse is None) == (budget is None):
             raise ValueError(
                 f"give exactly one of rmse and budget, got rmse={rmse!r} and budget={budget!r}"
             )
         self.budget = math.inf if budget is None else _checks.real("budget", budget, above=0)
         self._rmse: dict[str, Any] = {}
-        self._given = rmse
+        self._given, self._labels = rmse, labels
         if isinstance(rmse, Mapping):
             if set(rmse) != set(names):
                 raise ValueError(f"rmse must have the keys {list(names)}, got {list(rmse)}")
@@ -44,13 +46,13 @@ class Goal:
         if not self._rmse:
             return None
         targets: list[float] = []
-        for name, shape, _, labels in groups:
+        for name, shape, _ in groups:
             given = self._rmse[name]
             if isinstance(given, float):
                 targets += [given] * math.prod(shape)
             elif shape[-1:] == (len(given),):
                 source = self._given[name] if isinstance(self._given, Mapping) else self._given
-                given = _in_order(given, source, labels)
+                given = _in_order(given, source, self._labels)
                 targets += given * math.prod(shape[:-1])
             else:
                 raise ValueError(
