@@ -11,7 +11,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
+from wmlmc._kernels import dispatch, observations as seen
 from wmlmc._kernels.observations import Observation, Rule
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc._lazy import lazy
@@ -142,9 +142,10 @@ def _with_user_steps(program: Program, interpreted: bool) -> Program:
     if model.function is None:
         return program
     from wmlmc._kernels.user.compilation import step_code
+    from wmlmc._kernels.user.native import joined
 
-    jit = False if interpreted else model.function.jit
+    jit, backend = False if interpreted else model.function.jit, dispatch.backend(program.backend)
     steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
     if program.forecast_rows:
         steps.append(step_code(model, horizon, True, True, jit))
-    return replace(program, user_steps=tuple(steps))
+    return replace(program, user_steps=tuple(joined(step, backend) for step in steps))

@@ -164,9 +164,9 @@ class PathHierarchy(Hierarchy):
 
     @property
     def max_level(self) -> int:
-        level = 0
-        while 0 < self.program.steps(level + 1) <= MAX_STEPS:
-            level += 1
+        level, steps = 0, self.program.steps(1)
+        while 0 < steps <= MAX_STEPS:
+            level, steps = level + 1, steps * self.refinement
         return level
 
     @property
