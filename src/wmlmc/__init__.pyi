@@ -32,7 +32,8 @@ from wmlmc.multilevel.weights.multi_index import (
     recursive_weights as recursive_weights,
 )
 from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
-from wmlmc.pricing.market.curves import PiecewiseConstant as PiecewiseConstant
+from wmlmc.pricing.market.curves import Curve as Curve, PiecewiseConstant as PiecewiseConstant
+from wmlmc.pricing.market.dividends import CashDividends as CashDividends
 from wmlmc.pricing.models.local import CEV as CEV, LocalVol as LocalVol
 from wmlmc.pricing.models.lognormal import GBM as GBM, Merton as Merton, MultiGBM as MultiGBM
 from wmlmc.pricing.models.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston

@@ -1,15 +1,17 @@
-"""Parameters that are piecewise constant in time."""
+"""Term structures: parameters that are piecewise constant in time, and discount curves."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
+from wmlmc.pricing.market import units
 from wmlmc.pricing.market.labels import on_grid
 
 
@@ -37,32 +39,124 @@ class PiecewiseConstant:
         return PiecewiseConstant(self.times, [value + shift for value in self.values])
 
 
-Curve: TypeAlias = float | PiecewiseConstant
+@dataclass(frozen=True)
+class Curve:
+    """Discount `factors` at the pillars `times`, as a rate or a dividend yield.
+
+    It is log-linear between pillars and 1 at time 0, with a flat forward past the last pillar.
+    Pillars are not put on the time grid: each step takes the curve's integral.
+    """
+
+    times: Sequence[float]
+    factors: Sequence[float]
+
+    def __post_init__(self) -> None:
+        times, factors = dated("factors", self.times, self.factors, above=0)
+        today = int(times[0] == 0)
+        if today and abs(factors[0] - 1) > 1e-9:
+            raise ValueError(f"factors[0] must be 1, as times[0] is 0, got {factors[0]!r}")
+        if len(times) == today:
+            raise ValueError(f"times must hold a pillar after 0, got {self.times!r}")
+        knots, integrals = np.array([0.0, *times[today:]]), -np.log([1.0, *factors[today:]])
+        _checks.settle(self, times=times, factors=factors, _knots=knots, _integrals=integrals)
+
+    if TYPE_CHECKING:
+        _knots: ClassVar[FloatArray]
+        _integrals: ClassVar[FloatArray]
+
+    @classmethod
+    def from_discount_factors(cls, times: Sequence[float], factors: Sequence[float]) -> Curve:
+        return cls(times, factors)
+
+    @classmethod
+    def from_zero_rates(cls, times: Sequence[float], rates: Sequence[float]) -> Curve:
+        """From continuously compounded rates."""
+        times, rates = dated("rates", times, rates)
+        units.judge("rates", rates, units.RATE)
+        exponents = np.multiply(times, rates)
+        too_large = abs(exponents) > 700
+        _checks.refuse_any("rates", np.array(rates), too_large, "give a finite discount factor")
+        return cls(times, np.exp(-exponents).tolist())
+
+    @property
+    def forwards(self) -> tuple[float, ...]:
+        """The instantaneous rate up to each pillar after 0."""
+        return tuple((np.diff(self._integrals) / np.diff(self._knots)).tolist())
+
+    def discount(self, time: ArrayLike) -> Any:
+        """What 1 paid at `time` is worth now. An array of times gives an array."""
+        return np.exp(-self.integral(time))
+
+    def integral(self, time: ArrayLike) -> Any:
+        """Of the forward rate, from 0 to `time`."""
+        beyond = np.maximum(np.subtract(time, self._knots[-1]), 0.0)
+        return (
+            np.interp(np.asarray(time), self._knots, self._integrals) + self.forwards[-1] * beyond
+        )
+
+    def __add__(self, shift: float) -> Curve:
+        """The parallel shift."""
+        factors = np.multiply(self.factors, np.exp(np.multiply(self.times, -shift)))
+        return Curve(self.times, factors.tolist())
 
 
-def curve(name: str, value: Any, **bounds: float) -> Curve:
-    """A checked number or `PiecewiseConstant`."""
+Stepwise: TypeAlias = float | PiecewiseConstant
+TermStructure: TypeAlias = Stepwise | Curve
+
+
+def dated(
+    name: str, times: Any, values: Any, **bounds: float
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Checked times from 0 on, and a value for each. A pandas Series is matched by its index."""
+    times = _checks.increasing("times", _checks.times("times", times, at_least=0))
+    values = _checks.reals(name, on_grid(name, values, times=times), **bounds)
+    if len(values) != len(times):
+        longer = name if len(values) > len(times) else "times"
+        raise ValueError(
+            f"{name} must number {len(times)}, one for each of times, got {len(values)}: "
+            f"{longer}[{min(len(times), len(values))}] has no partner"
+        )
+    return times, values
+
+
+def curve(name: str, value: Any, *also: type, **bounds: float) -> Any:
+    """A checked number or `PiecewiseConstant`, or an instance of one of the types `also`."""
     if isinstance(value, PiecewiseConstant):
         _checks.reals(f"{name}.values", value.values, **bounds)
+    if isinstance(value, (PiecewiseConstant, *also)):
         return value
     try:
         return _checks.real(name, value, **bounds)
     except TypeError:
-        raise TypeError(
-            f"{name} must be a real number or a PiecewiseConstant, got {value!r}"
-        ) from None
+        kinds = " or a ".join(kind.__name__ for kind in (PiecewiseConstant, *also))
+        raise TypeError(f"{name} must be a real number or a {kinds}, got {value!r:.400}") from None
 
 
-def levels_of(parameter: Curve) -> Sequence[float]:
+def levels_of(parameter: TermStructure) -> Sequence[float]:
+    if isinstance(parameter, Curve):
+        return parameter.forwards
     return parameter.values if isinstance(parameter, PiecewiseConstant) else (parameter,)
 
 
-def on_intervals(parameter: Curve, times: FloatArray) -> float | FloatArray:
-    """The value within each interval of a grid that holds the parameter's breaks, or in all."""
+def on_intervals(parameter: TermStructure, times: FloatArray) -> float | FloatArray:
+    """The mean within each interval of a grid that holds any `PiecewiseConstant`'s breaks."""
+    if isinstance(parameter, Curve):
+        return np.asarray(np.diff(parameter.integral(times)) / np.diff(times))
     if not isinstance(parameter, PiecewiseConstant):
         return parameter
     pieces = np.searchsorted(parameter.times, 0.5 * (times[:-1] + times[1:]))
     return np.asarray(parameter.values, dtype=np.float64).take(pieces, mode="clip")
+
+
+def integral_of(parameter: TermStructure, times: ArrayLike) -> FloatArray:
+    """From 0 to each of any `times`."""
+    if isinstance(parameter, Curve):
+        return np.asarray(parameter.integral(times))
+    if not isinstance(parameter, PiecewiseConstant):
+        return np.asarray(np.multiply(parameter, times))
+    knots = np.array([0.0, *parameter.times, parameter.times[-1] + 1 + np.max(times)])
+    totals = np.cumsum([0.0, *(on_intervals(parameter, knots) * np.diff(knots))])
+    return np.asarray(np.interp(np.asarray(times), knots, totals))
 
 
 def columns(times: FloatArray, *parameters: float | FloatArray) -> FloatArray:

@@ -9,7 +9,6 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from wmlmc._warnings import InputWarning, warn
-from wmlmc.pricing.market.curves import PiecewiseConstant
 
 
 class Unit(NamedTuple):
@@ -60,7 +59,9 @@ def judge_scaled_sigma(sigma: float, level: float, power: float, doubtful: float
 def _first_doubtful(value: Any, least: float) -> tuple[str, float] | None:
     if isinstance(value, float):
         return ("", value) if abs(value) >= least else None
-    if isinstance(value, PiecewiseConstant):
+    if not isinstance(value, tuple):  # other market data is judged as it is made
+        if not hasattr(value, "values"):
+            return None
         found = _first_doubtful(value.values, least)
         return found and (f".values{found[0]}", found[1])
     for position, entry in enumerate(value):

@@ -14,8 +14,10 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Curve, columns, levels_of
+from wmlmc.pricing.market.curves import columns, levels_of
+from wmlmc.pricing.market.dividends import Dividend, yield_of
 from wmlmc.pricing.market.labels import on_grid
+from wmlmc.pricing.market.rates import Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share
@@ -31,8 +33,8 @@ class CEV(Model):
     s0: float
     sigma: float
     beta: float
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = ("milstein", "euler")
     argument_units = ()
@@ -78,8 +80,8 @@ class LocalVol(Model):
     times: Sequence[float]
     spots: Sequence[float]
     vols: Any
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = ("matched", "milstein", "euler")
     earlier_scheme = "milstein"
@@ -103,7 +105,9 @@ class LocalVol(Model):
             _table=_surface_table(times, spots, vols),
             _shift=0.0,
         )
-        carry = max(map(abs, levels_of(self.rate))) + max(map(abs, levels_of(self.dividend)))
+        carry = sum(
+            max(map(abs, levels_of(x))) for x in (curve_of(self.rate), yield_of(self.dividend))
+        )
         surface = Surface(np.array(times), np.array(spots), vols, math.log(self.s0), carry)
         _checks.settle(self, _surface=surface)
 

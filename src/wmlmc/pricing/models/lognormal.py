@@ -18,12 +18,15 @@ from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadi
 from wmlmc.pricing.market.curves import (
     Curve,
     PiecewiseConstant,
+    Stepwise,
     columns,
     curve,
     levels_of,
     on_intervals,
 )
+from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
 
 MAX_ASSETS = 1000
@@ -36,9 +39,9 @@ class GBM(Model):
     """Geometric Brownian motion: dS = (rate - dividend) S dt + sigma S dW."""
 
     s0: float
-    sigma: Curve
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    sigma: Stepwise
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = ("exact", "milstein", "euler")
 
@@ -71,12 +74,12 @@ class Merton(Model):
     """
 
     s0: float
-    sigma: Curve
+    sigma: Stepwise
     intensity: float
     log_jump_mean: float
     log_jump_std: float
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = GBM.schemes
     argument_units = (("sigma", units.VOLATILITY), ("log_jump_std", units.VOLATILITY))
@@ -149,7 +152,7 @@ class MultiGBM(Model):
     s0: Sequence[float]
     sigma: Any
     corr: Any
-    rate: Curve = 0.0
+    rate: Rate = 0.0
     dividend: Any = 0.0
 
     schemes = GBM.schemes
@@ -165,7 +168,7 @@ class MultiGBM(Model):
         self._settle(
             s0=labelled(s0, labels),
             sigma=labelled(_each_asset("sigma", sigma, len(s0), at_least=0), labels),
-            dividend=labelled(_each_asset("dividend", dividend, len(s0)), labels),
+            dividend=labelled(_each_asset("dividend", dividend, len(s0), Curve), labels),
             corr=labelled(map(tuple, corr.tolist()), labels),
             _loadings=principal_loadings(corr),
         )
@@ -223,12 +226,14 @@ class MultiGBM(Model):
         )
 
 
-def _each_asset(name: str, value: Any, assets: int, **bounds: float) -> tuple[Curve, ...]:
+def _each_asset(
+    name: str, value: Any, assets: int, *also: type, **bounds: float
+) -> tuple[Any, ...]:
     if isinstance(value, PiecewiseConstant) or np.ndim(value) == 0:
-        return (curve(name, value, **bounds),) * assets
+        return (curve(name, value, *also, **bounds),) * assets
     if len(value) != assets:
         raise ValueError(f"{name} must be one value or {assets}, one an asset, got {value!r}")
-    return tuple(curve(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(value))
+    return tuple(curve(f"{name}[{i}]", entry, *also, **bounds) for i, entry in enumerate(value))
 
 
 def _shifted(values: Sequence[Any], asset: int, shift: float) -> tuple[Any, ...]:

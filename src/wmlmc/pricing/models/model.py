@@ -14,6 +14,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
+from wmlmc.pricing.market.dividends import Dividend, yield_of
 from wmlmc.pricing.market.labels import Labels, labels_of
 
 GREEKS = ("delta", "gamma", "vega", "rho")
@@ -131,7 +132,10 @@ class Model(ABC):
             for part in (value if isinstance(value, tuple) else (value,))
         ]
         return [
-            time for field in fields if isinstance(field, PiecewiseConstant) for time in field.times
+            time
+            for field in fields
+            if isinstance(field, PiecewiseConstant | Curve)
+            for time in field.times
         ]
 
     def base_steps(self, scheme: str, maturity: float) -> float:
@@ -154,13 +158,13 @@ class Model(ABC):
     def _settle(self, **checked: Any) -> None:
         """Store the checked fields, along with the rate and any dividend."""
         if "dividend" in vars(self) and "dividend" not in checked:
-            checked["dividend"] = curve("dividend", self.dividend)
-        checked["rate"] = curve("rate", self.rate)
+            checked["dividend"] = curve("dividend", self.dividend, Curve)
+        checked["rate"] = curve("rate", self.rate, Curve)
         _checks.settle(self, **checked)
         for name, unit in (*self.argument_units, *_MARKET_UNITS):
             if name in checked:
                 units.judge(name, checked[name], unit)
 
-    def _carry(self, times: FloatArray, dividend: Curve | None = None) -> float | FloatArray:
+    def _carry(self, times: FloatArray, dividend: Dividend | None = None) -> float | FloatArray:
         paid = self.dividend if dividend is None else dividend
-        return on_intervals(self.rate, times) - on_intervals(paid, times)
+        return on_intervals(self.rate, times) - on_intervals(yield_of(paid), times)

@@ -9,7 +9,9 @@ from typing import Self
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Curve, columns
+from wmlmc.pricing.market.curves import columns
+from wmlmc.pricing.market.dividends import Dividend
+from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
 
 LEAST_XI = 1e-7
@@ -22,7 +24,7 @@ class _Reverting(Model):
     kappa: float
     theta: float
     sigma: float
-    rate: Curve = 0.0
+    rate: Rate = 0.0
 
     traded = False
 
@@ -111,8 +113,8 @@ class Heston(Model):
     theta: float
     xi: float
     rho: float
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = CIR.schemes
     rough_greeks = ("vega",)

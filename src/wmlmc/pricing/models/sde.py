@@ -17,8 +17,9 @@ from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.market.curves import Curve, columns
+from wmlmc.pricing.market.curves import columns
 from wmlmc.pricing.market.labels import by_asset, labelled
+from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
 
@@ -57,7 +58,7 @@ class SDE(Model):
     drift: Callable[..., Any]
     diffusion: Callable[..., Any]
     _: KW_ONLY
-    rate: Curve = 0.0
+    rate: Rate = 0.0
     corr: Any = None
     factors: int | None = None
     breaks: Sequence[float] = ()
