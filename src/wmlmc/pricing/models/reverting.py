@@ -11,7 +11,9 @@ import numpy as np
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Curve, columns
+from wmlmc.pricing.market.curves import columns
+from wmlmc.pricing.market.dividends import Dividend
+from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
 
@@ -25,7 +27,7 @@ class _Reverting(Model):
     kappa: float
     theta: float
     sigma: float
-    rate: Curve = 0.0
+    rate: Rate = 0.0
 
     traded = False
 
@@ -121,8 +123,8 @@ class Heston(Model):
     theta: float
     xi: float
     rho: float
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = CIR.schemes
     rough_greeks = ("vega",)
