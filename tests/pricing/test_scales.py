@@ -75,8 +75,8 @@ def test_a_price_that_starts_where_there_is_no_volatility_stays_there():
 
 
 def test_a_smooth_surface_needs_no_fine_level_but_a_bump_does_even_in_an_sde():
-    def least(model):
-        return PathHierarchy(model, European(100), maturity=1).min_level
+    def least(model, **options):
+        return PathHierarchy(model, European(100), maturity=1, **options).min_level
 
     def own(spots, vols):
         return SDE(100, lambda x, t: 0.03 * x, lambda x, t: x * np.interp(x, spots, vols))
@@ -84,7 +84,7 @@ def test_a_smooth_surface_needs_no_fine_level_but_a_bump_does_even_in_an_sde():
     skew = [60, 100, 150], [0.45, 0.2, 0.15]
     assert least(LocalVol(100, [0], skew[0], [skew[1]])) <= 4
     assert least(own(*skew)) <= 4
-    assert least(bump(0.25)) >= 9
+    assert least(bump(0.25)) + 2 == least(bump(0.25), scheme="euler") >= 9
     assert least(own([109, 110, 111], [0.2, 0.25, 0.2])) >= 9
 
 

@@ -115,7 +115,9 @@ def test_a_heston_asian_is_right_and_cheap(payoff, sampling):
 @pytest.mark.parametrize("off", [{"techniques": False}, {"control_variate": False}, {"levels": 1}])
 def test_controls_can_be_switched_off(off):
     payoff = Asian(100, fixings=MONTHLY)
-    result = wmlmc.price(BALLESTRA, payoff, maturity=1, rmse=1.2e-2, sampling="random", rng=1, **off)
+    result = wmlmc.price(
+        BALLESTRA, payoff, maturity=1, rmse=1.2e-2, sampling="random", rng=1, **off
+    )
     assert "control" not in str(result)
 
 

@@ -71,5 +71,7 @@ def test_the_error_bar_covers_the_rare_remainder():
 
 @pytest.mark.parametrize("fixings", [MONTHLY, None])
 def test_an_average_that_overflows_is_refused(fixings):
+    with pytest.warns(wmlmc.InputWarning):
+        model = wmlmc.GBM(100, 0.2, 900)
     with pytest.raises(ValueError, match="floating-point range"):
-        wmlmc.PathHierarchy(wmlmc.GBM(100, 0.2, 900), wmlmc.Asian(100, fixings=fixings), maturity=1)
+        wmlmc.PathHierarchy(model, wmlmc.Asian(100, fixings=fixings), maturity=1)

@@ -141,7 +141,7 @@ class Model(ABC):
     def _plain_carry(self) -> bool:
         """Whether a martingale price has `forwards` as they are worked out here."""
         dividends = self.dividend if self.several else (self.dividend,)
-        return all(isinstance(each, float | PiecewiseConstant) for each in (self.rate, *dividends))
+        return all(isinstance(each, TermStructure) for each in (self.rate, *dividends))
 
     def as_first_released(self) -> Self:
         """The model, without whatever it has since learnt to put on the time grid."""

@@ -161,7 +161,7 @@ class SDE(Model):
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         s0 = list(self.initial_prices)
         s0[asset] += shift
-        return self._with(s0=tuple(s0) if self.several else s0[0])
+        return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         size = len(self.initial_prices)
