@@ -13,7 +13,14 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Curve, PiecewiseConstant, curve, levels_of, on_intervals
+from wmlmc.pricing.market.curves import (
+    Curve,
+    PiecewiseConstant,
+    TermStructure,
+    curve,
+    levels_of,
+    on_intervals,
+)
 from wmlmc.pricing.market.dividends import Dividend, yield_of
 from wmlmc.pricing.market.labels import Labels, labels_of
 from wmlmc.pricing.models.transforms import Cumulant, Exposure
