@@ -206,6 +206,7 @@ def _note():
             f"IF worst >= 1 THEN note PAYS (1 - dead) * {100 + 2 * quarter} dead = 1 END"
             for quarter in range(1, 13)
         ]
+        events[0] = f"dead = 0 {events[0]}"  # the last variable to appear is the one priced
         last = " IF worst >= 0.7 THEN worst = 1 END note PAYS (1 - dead) * 100 * worst"
         return [*events[:-1], events[-1] + last]
 

@@ -8,6 +8,7 @@ import wmlmc
 from wmlmc import CIR, GBM, IGBM, SDE, European, Heston, LocalVol, Merton, PathHierarchy
 
 DAY = 1 / 365
+DIP = LocalVol(100, [0], [97.1125, 101.903, 106.694], [[0.231, 0.198, 0.231]], 0.05641, 0.04626)
 
 
 def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
@@ -31,6 +32,7 @@ def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
         (CIR(26.174, 7.3142, 50, 3.3667, 0.03), European(54.604), 1.737, 0.840770, 8.4e-4, 6),
         (Merton(100, 0.2, 0.01, -5, 0, rate=0.05), European(100, "put"), DAY, 0.412159, 1e-3, 80),
         (Heston(659.37, 0.01, 0.2, 0.02, 0.5, -0.75, 0.01), European(659.37), 5, 57.7687, 0.1, 12),
+        (DIP, wmlmc.Digital(103.213, kind="put"), 0.4526, 0.591756, 1.32e-3, 12),
         (GBM(100, 0.3, rate=0.05), European(100), 30, 83.890146, 0.1, 80),
     ],
 )

@@ -98,6 +98,8 @@ class Hierarchy(ABC):
     min_level: int = 0
     """The least finest level, in every direction. No decay is believed before its correction and
     the one below, because levels that miss a feature of the problem can agree, and be wrong."""
+    loosely_coupled: bool = False
+    """The corrections' means are known to fall even while their variances do not."""
     verified: bool = False
     """Coarse means are known to match the fine means below, so a run need not check."""
 

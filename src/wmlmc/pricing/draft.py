@@ -92,6 +92,16 @@ class Draft:
         return weak_order(self.dynamics[0], self.observations)
 
     @property
+    def sharp(self) -> bool:
+        """Whether an output depends on the density of the price at a point."""
+        if self.weak_order == math.inf:
+            return False
+        return bool(self.setting.greeks) or any(
+            leg.payoff.continuous is False or leg.observed(seen.Barrier) or not leg.derivatives
+            for leg in self.legs
+        )
+
+    @property
     def min_level(self) -> int:
         if self.weak_order == math.inf:
             return 0

@@ -345,6 +345,7 @@ class PathHierarchy(Hierarchy):
         self.threaded = self._engine.threaded
 
         order, self.min_level = draft.weak_order, draft.min_level
+        self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
         self.exact = order == math.inf
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic

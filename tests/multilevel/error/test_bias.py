@@ -46,6 +46,12 @@ def test_growing_corrections_leave_a_large_bias():
     assert size(line_tail([1.0, 2.0, 3.0], [0.0] * 3, 4.0, 2.0, False)) > 1.5 * 3.0
 
 
+@pytest.mark.parametrize("ratio", [None, 2.0, 2**1.5, 4.0])
+def test_no_fast_decay_is_believed_while_the_variance_stays_level(ratio):
+    usual, stalled = (line_tail([0.5, 0.3], [0.04] * 2, ratio, 2.0, False, x) for x in (16.0, 1.0))
+    assert size(stalled) > 1.5 * size(usual)
+
+
 def test_extrapolation_leaves_little_of_a_clean_decay():
     biases = 2.0 ** -np.arange(6.0)
     assert size(tail_of(biases, 2.0, extrapolated=True)) < 0.3 * biases[-1]

@@ -20,6 +20,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, shifted
 from wmlmc.multilevel.error.variances import Evidence
+from wmlmc.multilevel.hierarchy import Hierarchy
 
 WINDOW = 5
 """Corrections that are read. Coarser ones are seldom in the asymptotic range."""
@@ -29,6 +30,9 @@ RATIOS = {1.25: 0.05, 2**0.5: 0.15, 2.0: 0.3, 2**1.5: 0.15, 4.0: 0.25, 8.0: 0.05
 """Prior odds of each ratio, where theory gives none."""
 ROUGHNESS = {0.03: 0.6, 0.3: 0.4}
 """Prior odds of each relative size of what the two terms leave out."""
+STALLED_ODDS = 0.02
+"""Against a ratio above the square of that by which the corrections' variance falls. Means seldom
+fall faster, and while the variance does not fall at all the levels have not begun to converge."""
 AMPLITUDES = (0.125, 0.5, 2.0)
 """Squared sizes of the terms, beside that of the corrections seen."""
 
@@ -54,10 +58,9 @@ class Bias(NamedTuple):
     """The predicted corrections just outside the set."""
 
 
-def estimate_bias(
-    evidence: Sequence[Evidence], ratios: Sequence[float] | None, extrapolated: bool, min_level: int
-) -> Bias:
-    """`ratios` are the decays that theory gives, by direction. Directions never cancel."""
+def estimate_bias(evidence: Sequence[Evidence], hierarchy: Hierarchy, extrapolated: bool) -> Bias:
+    """Directions never cancel."""
+    ratios, min_level = hierarchy.bias_decay, hierarchy.min_level
     place = {node.index: position for position, node in enumerate(evidence)}
     size = doubt = 0.0
     gains = [0.0] * len(evidence)
@@ -80,6 +83,7 @@ def estimate_bias(
                 ratios[axis] if ratios else None,
                 evidence[line[-1]].cost / evidence[place[shifted(end, axis, -1)]].cost,
                 extrapolated,
+                math.inf if hierarchy.loosely_coupled else _fastest([evidence[k] for k in line]),
             )
             signed += tail.mean
             spread += tail.doubt
@@ -91,12 +95,21 @@ def estimate_bias(
     return Bias(size, doubt, gains, following)
 
 
+def _fastest(line: Sequence[Evidence]) -> float:
+    """The largest ratio that the last two corrections' variances support."""
+    if len(line) < 2:
+        return math.inf
+    before, after = ((node.point_cov or node.cov)[-1][-1] for node in line[-2:])
+    return min(1e100, before / after) ** 2 if after else math.inf
+
+
 def line_tail(
     means: Sequence[float],
     variances: Sequence[float],
     known_ratio: float | None,
     cost_growth: float,
     extrapolated: bool,
+    fastest: float = math.inf,
 ) -> Tail:
     """Extrapolate consecutive corrections, given with the variances of their estimates."""
     unit = max(max(map(abs, means)), math.sqrt(max(variances)))
@@ -112,6 +125,7 @@ def line_tail(
     whitened = inverses @ seen
     misfits = whitened @ seen + np.linalg.slogdet(covariances)[1]
     odds = prior.odds * np.exp(0.5 * (misfits.min() - misfits))
+    odds[prior.ratios > max(fastest, prior.ratios.min())] *= STALLED_ODDS
     odds /= odds.sum()
 
     gains = sizes[:, None] * (inverses @ prior.with_tail[..., None])[..., 0]
@@ -130,6 +144,7 @@ class _Hypotheses(NamedTuple):
     """Gaussian laws of the corrections, each on the first axis, for terms of unit size."""
 
     odds: FloatArray
+    ratios: FloatArray
     amplitudes: FloatArray
     growth: FloatArray
     """What brings each squared correction to the size of the first."""
@@ -164,6 +179,7 @@ def _hypotheses(
     among = terms @ terms.swapaxes(1, 2) + rough[..., None] * np.eye(count + 1)
     return _Hypotheses(
         odds,
+        ratio,
         amplitudes,
         terms[:, :-1, 0] ** -2,
         among[:, :-1, :-1].copy(),

@@ -64,13 +64,12 @@ class Assessor:
     ) -> list[Assessment]:
         indices = [node.index for node in gathered[0]]
         shared: Combiner = combiner(indices, self.method, self._extrapolation)
-        decay, biased = self.hierarchy.bias_decay, biased and not self.hierarchy.exact
-        least = self.hierarchy.min_level
+        biased = biased and not self.hierarchy.exact
         return [
             Assessment(
                 evidence,
                 shared,
-                estimate_bias(evidence, decay, self.extrapolate, least) if biased else None,
+                estimate_bias(evidence, self.hierarchy, self.extrapolate) if biased else None,
                 unsure,
             )
             for evidence, unsure in zip(gathered, blind, strict=True)

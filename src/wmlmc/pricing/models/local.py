@@ -143,8 +143,8 @@ class LocalVol(Model):
         surface, spread = self._surface, min(4.0, self.spread(maturity))
         times = np.unique(surface.times.clip(0, maturity))
         vols = surface.at(times[:: -(-len(times) // 8)], self.s0 * np.exp(spread * PROFILE))
-        # A matched step need not resolve a feature, only come within twice its width.
-        share = resolving_share(vols) * (4 if scheme == "matched" else 1)
+        # A matched step need not resolve a feature, only come within its width.
+        share = resolving_share(vols) * (2 if scheme == "matched" else 0.5)
         scale = min(self._time_scale(), (maturity or 1.0) * share)
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
         return Survey([*self.curve_times(), *self.times], scale)

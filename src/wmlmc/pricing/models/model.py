@@ -119,6 +119,13 @@ class Model(ABC):
         """Whether they are all that keeps the scheme from strong order 1."""
         return False
 
+    def loosely_coupled(self, scheme: str, sharp: bool) -> bool:
+        """See `Hierarchy.loosely_coupled`. It holds of steps that have the right moments.
+
+        A `sharp` output, such as a digital or a Greek, sees features that those steps average.
+        """
+        return scheme not in ("euler", "milstein", "exact") and not (sharp and scheme == "matched")
+
     def jump_size(self, upward: bool) -> float:
         """A large jump's relative size, which no volatility shows if jumps are rare."""
         return 0.0

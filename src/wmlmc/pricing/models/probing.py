@@ -132,7 +132,7 @@ def time_scale(
             vols = np.array(
                 [deviations(states, share * maturity)[component] for share in (0.25, 0.75)]
             )
-            shortest = min(shortest, maturity * resolving_share(vols))
+            shortest = min(shortest, maturity * resolving_share(vols) / 2)
     return shortest
 
 
