@@ -13,7 +13,7 @@ from wmlmc._kernels.simd cimport *
 
 import numpy as np
 
-from wmlmc._kernels import observations
+from wmlmc._kernels import observations, truncation
 from wmlmc._kernels.directions import reversed_directions
 
 include "vecmath.pyx"

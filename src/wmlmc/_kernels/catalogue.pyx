@@ -25,6 +25,9 @@ cdef Action find_stepper(str name) except NULL:
         return step_heston
     if name == "heston-qe":
         return step_heston_qe
+    if name == "heston-tq":
+        load_truncation()
+        return step_heston_tq
     if name == "user":
         return step_user
     raise KeyError(name)

@@ -74,6 +74,8 @@ WM_INLINE void wm_exps(wm_vec *x, int count) {
 
 #else
 
+#define wm_look_up(table, at) wm_gather(table, (at) & 15)
+
 /* log m = 2 atanh((m - 1) / (m + 1)), for m from the root of 1/2 to the root of 2. */
 WM_INLINE void wm_logs(wm_vec *x, int count) {
     const uint64_t root_half = 0x3FE6A09E667F3BCDULL, one = 0x3FF0000000000000ULL;

@@ -129,6 +129,15 @@ def match_steps(
                 )
 
 
+cdef inline Inlined read_step(
+    const double* row, const Bits* at, Vec fraction, Vec* s, Vec* c
+) noexcept nogil:
+    """A row holds s and c node by node, so that one load fetches both ends of a lane's cell."""
+    cdef Vec[4] ends
+    gather_four(row, <const uint64_t*>at, ends)
+    s[0], c[0] = ends[0] + fraction * (ends[2] - ends[0]), ends[1] + fraction * (ends[3] - ends[1])
+
+
 cdef void step_matched(Step* step) noexcept nogil:
     """Half the carry, the matched move, and the other half. Parameters: mu, the interval."""
     cdef const double* table = step.table
@@ -143,25 +152,29 @@ cdef void step_matched(Step* step) noexcept nogil:
     cdef Vec* deviations = step.scratch
     cdef Vec* curves = deviations + n
     cdef Vec* logs = curves + n
+    cdef Vec* fractions = logs
+    cdef Bits* cells = <Bits*>(logs + n)
     cdef const Vec* noise = step.noise
-    cdef Vec s, c, z, fraction
-    cdef Bits cell
+    cdef Vec s, c, z, early_s, early_c
     for i in range(n):
         # In this order a NaN becomes cell 0, and stays in the state.
         z = vmin(vmax((x[i] - origin) * per_cell, splat(0.0)), splat(nodes - 1.001))
-        cell = whole_part(z, &fraction)
-        s, c = between(early, cell, fraction), between(early + nodes, cell, fraction)
+        cells[i] = whole_part(z, fractions + i) << 1
+    for i in range(n):
+        read_step(early, cells + i, fractions[i], &s, &c)
         if late:
-            s += late * (between(early + 2 * nodes, cell, fraction) - s)
-            c += late * (between(early + 3 * nodes, cell, fraction) - c)
+            early_s, early_c = s, c
+            read_step(early + 2 * nodes, cells + i, fractions[i], &s, &c)
+            s, c = early_s + late * (s - early_s), early_c + late * (c - early_c)
         deviations[i], curves[i] = s, c
     if step.vol:
         for i in range(n):
             step.vol[i] = to_vol * deviations[i]
     if step.affine:
         fill(curves, 0.0, n)
-    for i in range(n):
-        logs[i] = vlog(1.0 - 2.0 * curves[i])
+    for i in range(0, n, 2):
+        logs[i], logs[i + 1] = 1.0 - 2.0 * curves[i], 1.0 - 2.0 * curves[i + 1]
+        vlogs(logs + i, 2)
     for i in range(n):
         s, c, z = deviations[i], curves[i], unit * noise[i]
         x[i] += carry + z * (s + c * z) + 0.5 * (logs[i] - s * s * reciprocal(1.0 - 2.0 * c))

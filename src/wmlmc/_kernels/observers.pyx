@@ -3,6 +3,10 @@
 # Between two simulated points, row 0 is taken to be a Brownian bridge with volatility `step.vol`.
 # A coarse step is cut at the fine times by the fine path's noise. The pieces then describe the same
 # bridge as the uncut step does one level down, which is what keeps the sum telescoping.
+#
+# If the variance has a slope in row 0, `step.skew`, the path is that bridge bent: what lies a depth
+# D past the middle of a chord that rises by 2 S moves to D + q (D^2 - S^2). This is Lamperti's
+# change of coordinate to first order. It bends the whole step, and so commutes with cutting it.
 
 cdef struct PriceRows:
     int value
@@ -153,13 +157,58 @@ cdef void integrate_bridge(const Observer* observer, Step* step) noexcept nogil:
         last[i] = end
 
 
+cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:
+    if step.swapped:
+        part = step.parts - 1 - part
+    return step.draws + (part * step.plan.noise_rows + row) * step.n
+
+
+cdef inline Vec stiffness(double skew, Vec vol, Vec half_rise) noexcept nogil:
+    """The bend q is `skew` over this, which is large enough that the chord never folds back."""
+    return vmax(4.0 * vol * vol + 1e-100, vabs(2.0 * skew * half_rise))
+
+
+cdef void straighten_level(Step* step, double side, double level, Vec* out) noexcept nogil:
+    """Where the unbent bridge is when the bent one touches `level`."""
+    cdef double skew = -side * step.skew
+    cdef const Vec* before = step.before
+    cdef const Vec* x = step.state
+    cdef const Vec* vols = step.vol
+    cdef Vec* roots = step.scratch
+    cdef Vec half, middle, stiff, depth
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        half = 0.5 * (x[i] - before[i])
+        middle, stiff = before[i] + half, stiffness(skew, vols[i], half)
+        depth = side * (middle - level) * stiff + skew * half * half
+        out[i], roots[i] = depth, stiff + vsqrt(positive(stiff * stiff + 4.0 * skew * depth))
+    for i in range(step.n):
+        out[i] = 0.5 * (before[i] + x[i]) - 2.0 * side * out[i] * reciprocal(roots[i])
+
+
+cdef void bend_least(Step* step, double side, Vec* least) noexcept nogil:
+    """From the unbent bridge's least of side * state to the bent one's."""
+    cdef double skew = -side * step.skew
+    cdef const Vec* before = step.before
+    cdef const Vec* x = step.state
+    cdef const Vec* vols = step.vol
+    cdef Vec half, middle, bend, depth
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        half = 0.5 * (x[i] - before[i])
+        middle = side * (before[i] + half)
+        bend, depth = skew * reciprocal(stiffness(skew, vols[i], half)), middle - least[i]
+        # Past the parabola's vertex a line takes over, as it does in `straighten_level`.
+        least[i] = middle + bend * half * half - depth * vmax(splat(0.5), 1.0 + bend * depth)
+
+
 cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
     """Row 0 at both ends of a piece of the step. Take pieces in order: they share scratch."""
     cdef Plan plan = step.plan[0]
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* left = step.scratch + (part + 1) % 2 * n if part else step.before
     cdef Vec* right = step.scratch + part % 2 * n
-    cdef const Vec* draw = step.draws + part * plan.noise_rows * n
+    cdef const Vec* draw = draw_of(step, part, 0)
     cdef double share = 1.0 / step.parts, scale = step.scale
     if part == step.parts - 1:
         return left, step.state
@@ -168,10 +217,6 @@ cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
             driver(&plan, draw + i, n) - share * driver(&plan, step.noise + i, n)
         )
     return left, right
-
-
-cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:
-    return step.draws + (part * step.plan.noise_rows + row) * step.n
 
 
 cdef inline double discount_at(Step* step, double time) noexcept nogil:
@@ -217,21 +262,26 @@ cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h
 
 cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
     cdef BarrierRows own = observer.own.barrier
-    cdef double side = own.side, level = own.level, h = step.h / step.parts
+    cdef double side = own.side, h = step.h / step.parts
     cdef bint timed = own.discount >= 0
     cdef Vec* alive = observed(step, own.alive)
     cdef Vec* hit = observed(step, own.discount) if timed else NULL
     cdef Vec* crossings = step.scratch + 2 * step.n
+    cdef Vec* levels = step.scratch + 3 * step.n
     cdef const Vec* left
     cdef const Vec* right
     cdef Vec a, b, lost, variance
     cdef double discount = 0.0
     cdef Py_ssize_t i, n = step.n
     cdef int part
+    if step.skew and own.level > -INFINITY:
+        straighten_level(step, side, own.level, levels)
+    else:
+        fill(levels, own.level, n)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
-            a, b = positive(side * (left[i] - level)), positive(side * (right[i] - level))
+            a, b = positive(side * (left[i] - levels[i])), positive(side * (right[i] - levels[i]))
             variance = h * step.vol[i] * step.vol[i] + 1e-100
             crossings[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
         exp_row(crossings, crossings, n)
@@ -242,7 +292,7 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
             alive[i] -= lost
             if timed:
                 hit[i] += discount * lost * discount_to_hit(
-                    positive(side * (left[i] - level)), vabs(right[i] - level),
+                    positive(side * (left[i] - levels[i])), vabs(right[i] - levels[i]),
                     h * step.vol[i] * step.vol[i] + 1e-100,
                     draw_of(step, part, step.plan.passage_row)[i], step.rate * h,
                 )
@@ -270,11 +320,14 @@ cdef void bridge_extremum(const Observer* observer, Step* step) noexcept nogil:
     cdef Py_ssize_t i, n = step.n
     cdef Vec* least = observed(step, observer.own.extremum.least)
     cdef Vec* logs = step.scratch + 2 * n
+    cdef Vec* unbent = step.scratch + 3 * n if step.skew else least
     cdef const Vec* left
     cdef const Vec* right
     cdef const Vec* uniforms
     cdef Vec rise, reach
     cdef int part
+    if step.skew:
+        fill(unbent, INFINITY, n)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         uniforms = draw_of(step, part, step.plan.extremum_row)
@@ -283,7 +336,11 @@ cdef void bridge_extremum(const Observer* observer, Step* step) noexcept nogil:
         for i in range(n):
             rise = right[i] - left[i]
             reach = quick_sqrt(rise * rise + TINY - twice_h * step.vol[i] * step.vol[i] * logs[i])
-            least[i] = vmin(least[i], 0.5 * (side * (left[i] + right[i]) - reach))
+            unbent[i] = vmin(unbent[i], 0.5 * (side * (left[i] + right[i]) - reach))
+    if step.skew:
+        bend_least(step, side, unbent)
+        for i in range(n):
+            least[i] = vmin(least[i], unbent[i])
 
 
 cdef void finish_extremum(const Observer* observer, Step* step) noexcept nogil:

@@ -53,7 +53,7 @@ cdef class PathKernel(Kernel):
         self.parts = program.refinement if level else 1
         self.signs = 2 if program.antithetic else 1
         self.fine_paths = self.signs * (2 if level and program.swap else 1)
-        self.bundle = self.fine_paths + (self.signs if level else 0)
+        self.bundle = self.fine_paths + (self.signs * (1 + program.swaps_coarse) if level else 0)
         self.read_model(program, addresses)
         self.read_observers(program)
         self.read_payoffs(program, addresses)
@@ -67,7 +67,7 @@ cdef class PathKernel(Kernel):
         self.area_rows[PATHS] = self.scenarios * self.bundle * self.path_rows
         if self.continues_after_forecast():
             self.area_rows[SAVED_PATHS] = self.area_rows[PATHS]
-        self.area_rows[SCRATCH] = 6
+        self.area_rows[SCRATCH] = 7
         self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.plan.factors
         self.area_rows[OBSERVED] = self.scenarios * self.bundle * self.payoffs.rows
         self.area_rows[VALUES] = (self.scenarios + 1) * self.size
@@ -245,7 +245,7 @@ cdef class PathKernel(Kernel):
             self.enter(step, scenario, interval)
             for path in range(self.fine_paths, self.bundle):
                 self.point_at(step, tile, scenario, path)
-                step.scale = step.sign * root_h
+                step.scale, step.swapped = step.sign * root_h, path >= self.fine_paths + self.signs
                 self.move(step, tile, last * last * fine.h)
 
     cdef void move_fused(
@@ -337,7 +337,7 @@ cdef class PathKernel(Kernel):
                 average(values + scenario * vectors, rows, self.fine_paths, n)
                 if self.size == 2:
                     rows += self.fine_paths * n
-                    average(values + scenario * vectors + n, rows, self.signs, n)
+                    average(values + scenario * vectors + n, rows, self.bundle - self.fine_paths, n)
             # Greeks mix differences from the base case, so equal values cancel exactly.
             for group in range(1, self.mix.shape[0]):
                 fill(mixed, 0.0, vectors)
@@ -363,7 +363,7 @@ cdef class PathKernel(Kernel):
         memset(&blank, 0, sizeof(Step))
         blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
         blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
-        blank.spare, blank.stride = blank.scratch + 3 * tile.n, self.bundle * tile.n
+        blank.spare, blank.stride = blank.scratch + 4 * tile.n, self.bundle * tile.n
         blank.user_rows = tile.area[USER_ROWS]
         blank.twin = (self.signs - 1) * self.path_rows * tile.n
         fine = coarse = blank

@@ -29,8 +29,10 @@ cdef struct Step:  # one path's move over one step, for every lane
     Vec* drawn  # the sum of that noise, if a conditional plan draws it for other observers
     Py_ssize_t twin  # how far on the antithetic path's rows are; 0 if there is none
     Vec* before  # row 0 as the step began, if an observer bridges it
-    Vec* scratch  # three rows
+    Vec* scratch  # four rows
     Vec* vol  # where to write row 0's diffusion coefficient; NULL if nothing reads it
+    double skew  # the slope of its square in row 0, if the stepper says; bridges bend for it
+    bint swapped  # a coarse path's bridge takes `draws` in reverse
     Vec* user_rows  # the machine's registers for the user's step
     double* user_scalars
     const Routine* user_routine  # whose scalars they are

@@ -54,6 +54,8 @@ class Dynamics:
     """The unit mix of the first two factors that moves the price."""
     forgetful: bool = False
     """A step weighs its noise by mean reversion, so a coarse step should too."""
+    bent_bridges: bool = False
+    """Its stepper says how the variance moves with the price, and bridges allow for that."""
     weak_order: float | None = 1.0
     """Infinite for exact steps; None if unknown."""
     work: float = 0.2
@@ -249,6 +251,12 @@ class Program:
         return sum(watch.observation.rule is Rule.BRIDGE for watch in self.watches)
 
     @lazy
+    def swaps_coarse(self) -> bool:
+        """Whether the coarse path has a twin too, whose bridges follow the swapped fine path."""
+        bridged = (each for each, _, _ in self.watches if each.rule is Rule.BRIDGE)
+        return self.swap and any(type(each) is not seen.Integral for each in bridged)
+
+    @lazy
     def appointments(self) -> int:
         return sum(map(len, self.agenda.values()))
 
@@ -263,7 +271,7 @@ class Program:
     @property
     def paths(self) -> int:
         """In one sample, at most."""
-        return len(self.starts) * (1 + self.antithetic) * (2 + self.swap)
+        return len(self.starts) * (1 + self.antithetic) * (2 + self.swap + self.swaps_coarse)
 
     @lazy
     def step_work(self) -> float:

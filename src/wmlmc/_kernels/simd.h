@@ -138,6 +138,30 @@ WM_INLINE wm_vec wm_gather(const double *table, wm_bits at) {
 }
 #endif
 
+/* out[j] takes table[at[lane] + j], for j < 4. Since the microcode that mends "Downfall", this is
+ * many times as fast as four gathers. */
+WM_INLINE void wm_gather_four(const double *table, const uint64_t *at, wm_vec *out) {
+#if WM_WIDTH == 8
+#define WM_TWO_LANES(a, b) _mm512_insertf64x4( \
+    _mm512_castpd256_pd512(_mm256_loadu_pd(table + at[a])), _mm256_loadu_pd(table + at[b]), 1)
+    __m512d a = WM_TWO_LANES(0, 2), b = WM_TWO_LANES(1, 3);
+    __m512d c = WM_TWO_LANES(4, 6), d = WM_TWO_LANES(5, 7);
+    __m512d low = _mm512_unpacklo_pd(a, b), high = _mm512_unpacklo_pd(c, d);
+    out[0] = _mm512_shuffle_f64x2(low, high, 0x88);
+    out[2] = _mm512_shuffle_f64x2(low, high, 0xDD);
+    low = _mm512_unpackhi_pd(a, b), high = _mm512_unpackhi_pd(c, d);
+    out[1] = _mm512_shuffle_f64x2(low, high, 0x88);
+    out[3] = _mm512_shuffle_f64x2(low, high, 0xDD);
+#else
+    int i, j;
+    for (j = 0; j < 4; j++) {
+        wm_vec x = wm_splat(0.0);
+        for (i = 0; i < WM_WIDTH; i++) wm_lane(x, i) = table[at[i] + j];
+        out[j] = x;
+    }
+#endif
+}
+
 /* For loops that would wait on the divider. Good to two units in the last place, for x > 0. */
 #if WM_WIDTH == 8
 WM_INLINE wm_vec wm_reciprocal(wm_vec x) {
@@ -149,7 +173,12 @@ WM_INLINE wm_vec wm_quick_sqrt(wm_vec x) {
     wm_vec y = _mm512_rsqrt14_pd(x), root = x * y, error = 1.0 - root * y;
     return root + root * error * (0.5 + error * (0.375 + error * 0.3125));
 }
+WM_INLINE wm_vec wm_reciprocal_sqrt(wm_vec x) { /* good to 1e-12 only */
+    wm_vec y = _mm512_rsqrt14_pd(x), error = 1.0 - x * y * y;
+    return y + y * error * (0.5 + error * 0.375);
+}
 #else
+#define wm_reciprocal_sqrt(x) (1.0 / wm_sqrt(x))
 #define wm_reciprocal(x) (1.0 / (x))
 #define wm_quick_sqrt wm_sqrt
 #endif

@@ -26,9 +26,11 @@ cdef extern from "simd.h" nogil:
     Vec vsqrt "wm_sqrt"(Vec x)
     Vec quick_sqrt "wm_quick_sqrt"(Vec x)
     Vec reciprocal "wm_reciprocal"(Vec x)
+    Vec reciprocal_sqrt "wm_reciprocal_sqrt"(Vec x)
     Bits multiply32 "wm_multiply32"(Bits a, Bits b)
     Bits rotate "wm_rotate"(Bits x, int by)
     Vec gather "wm_gather"(const double* table, Bits at)
+    void gather_four "wm_gather_four"(const double* table, const uint64_t* at, Vec* out)
     double total "wm_total"(Vec x)
     int pack "wm_pack"(Mask chosen, Vec x, double* packed)
     int unpack "wm_unpack"(Mask chosen, Vec* x, const double* packed)
@@ -39,5 +41,6 @@ cdef extern from "elementary.h" nogil:
         BATCH "WM_BATCH"
 
     void polynomials "wm_polynomials"(Vec* out, const Vec* x, int count, const double* coefficients)
+    Vec look_up "wm_look_up"(const double* table, Bits at)  # among 16, by the last four bits
     void vexps "wm_exps"(Vec* x, int count)
     void vlogs "wm_logs"(Vec* x, int count)

@@ -6,6 +6,13 @@ cdef enum:
 cdef struct Transition:  # the exact mean and variance after a step are affine in v
     double mean_slope, mean_base, variance_slope, variance_base
 
+ctypedef void (*Draw)(
+    Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
+) noexcept nogil
+
+cdef double[2][4][16] TRUNCATION  # `wmlmc._kernels.truncation` explains it
+cdef double WIDEST = 0.0
+
 
 cdef inline Transition transition(Step* step, double theta, double xi) noexcept nogil:
     cdef double spread = xi * xi * step.growth, inflow = theta * (1.0 - step.decay)
@@ -81,6 +88,43 @@ cdef void redraw_wide(
         count += unpack(wide[i], out + i, <double*>draws + count)
 
 
+cdef load_truncation():
+    global WIDEST
+    cdef const double[:, :, ::1] table = truncation.coefficients()
+    if not WIDEST:
+        memcpy(TRUNCATION, &table[0, 0, 0], sizeof(TRUNCATION))
+        WIDEST = truncation.WIDEST
+
+
+cdef void truncated_quadratic(
+    Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """The square of a normal's positive part, with the exact mean and variance.
+
+    One formula serves every lane. It never falls as the noise rises, which keeps coupled paths
+    closer near zero than Andersen's parabola does.
+    """
+    cdef double[2][4][16] table  # no store can change a local copy, so it stays in registers
+    cdef Vec mean, variance, t, p, q, root, widest = splat(WIDEST)
+    cdef Bits cell
+    cdef Py_ssize_t i
+    cdef int term
+    for i in range(n):
+        mean = law.mean_slope * v[i] + law.mean_base
+        variance = law.variance_slope * v[i] + law.variance_base
+        out[i] = vmin(widest, variance * reciprocal_sqrt(variance * (mean * mean) + TINY))
+    memcpy(table, TRUNCATION, sizeof(TRUNCATION))
+    for i in range(n):
+        mean, t = law.mean_slope * v[i] + law.mean_base, out[i]
+        cell = to_bits(4.0 * t + 2.0) >> 50
+        p, q = look_up(table[0][0], cell), look_up(table[1][0], cell)
+        for term in range(1, 4):
+            p = p * t + look_up(table[0][term], cell)
+            q = q * t + look_up(table[1][term], cell)
+        root = positive(1.0 + t * (q * (unit * noise[i]) - t * p))
+        out[i] = mean * root * root
+
+
 cdef void step_cir(Step* step) noexcept nogil:
     """Euler or Milstein with full truncation. Parameters: theta, sigma."""
     cdef double theta = step.parameters[0], sigma = step.parameters[1], h = step.h
@@ -154,43 +198,56 @@ cdef void step_heston(Step* step) noexcept nogil:
 
 
 cdef void step_heston_qe(Step* step) noexcept nogil:
-    """As `step_heston`, with the variance by `quadratic_exponential`.
+    """As `step_heston`, with the variance by `quadratic_exponential`."""
+    follow_variance(step, quadratic_exponential)
+
+
+cdef void step_heston_tq(Step* step) noexcept nogil:
+    """As `step_heston`, with the variance by `truncated_quadratic`, and with bent bridges."""
+    step.skew = step.parameters[2] * step.parameters[3]
+    follow_variance(step, truncated_quadratic)
+
+
+cdef void follow_variance(Step* step, Draw draw) noexcept nogil:
+    """Draw Heston's variance, and move the price with it.
 
     The integral of v and its martingale part are regressed on the surprise in v, as they would be
     for a Gaussian process. Unlike the trapezoid this stays sound for large kappa h and small xi.
     """
     cdef double theta = step.parameters[1], xi = step.parameters[2], rho = step.parameters[3]
     cdef Transition law = transition(step, theta, xi)
-    cdef double h = step.h, drift = step.parameters[0] * h, unit = step.scale / sqrt(h)
-    cdef double end_weight = step.growth / (1.0 + step.decay), per_time = 1.0 / h
+    cdef double h = step.h, drift = step.parameters[0] * h, to_vol = 1.0 / sqrt(h)
+    cdef double end_weight = step.growth / (1.0 + step.decay), unit = step.scale * to_vol
     cdef double between = theta * max(0.0, h - 2.0 * end_weight)
     cdef double shared = rho * (1.0 + step.plan.reversion * end_weight) / xi
     cdef double unexplained = max(0.0, 1.0 - rho * rho * 2.0 * end_weight / h)
+    cdef double apart = unit * sqrt(unexplained)
+    # The drift, less half the integral, plus `shared` times the surprise is affine in both ends.
+    cdef double base = drift - 0.5 * between - shared * law.mean_base
+    cdef double early = -0.5 * end_weight - shared * law.mean_slope
+    cdef double late = shared - 0.5 * end_weight
     cdef Py_ssize_t i, n = step.n
     cdef Vec* x = step.state
     cdef Vec* v = x + n
-    cdef Vec* integrals = step.scratch
-    cdef Vec* unseen = step.unseen
+    cdef Vec* ends = step.scratch
+    cdef Vec* unseen = step.unseen if step.plan.conditional else NULL
     cdef Vec* drawn = step.drawn
     cdef Vec* vols = step.vol
     cdef const Vec* z = step.noise
-    cdef Vec mean, after, own
-    quadratic_exponential(law, v, z, unit, n, integrals)
+    cdef Vec before, after, integral, moved, root, own
+    draw(law, v, z, unit, n, ends)
     for i in range(n):
-        mean, after = law.mean_slope * v[i] + law.mean_base, integrals[i]
-        v[i], integrals[i] = after, between + end_weight * (v[i] + after)
-        x[i] += drift - 0.5 * integrals[i] + shared * (after - mean)
-    if step.plan.conditional:
-        for i in range(n):
-            unseen[i] += unexplained * integrals[i]
-    else:
-        for i in range(n):
-            x[i] += quick_sqrt(unexplained * integrals[i] + TINY) * (unit * z[n + i])
-    if drawn:
-        for i in range(n):
-            own = quick_sqrt(unexplained * integrals[i] + TINY) * (unit * z[n + i])
-            x[i] += own
-            drawn[i] += own
-    if vols:
-        for i in range(n):
-            vols[i] = vsqrt(per_time * integrals[i])
+        before, after = v[i], ends[i]
+        integral = between + end_weight * (before + after)
+        moved = x[i] + (base + early * before + late * after)
+        if unseen:
+            unseen[i] += unexplained * integral
+        if drawn or not unseen:
+            root = integral * reciprocal_sqrt(integral + TINY)
+            own = root * (apart * z[n + i])
+            moved += own
+            if drawn:
+                drawn[i] += own
+            if vols:
+                vols[i] = to_vol * root
+        x[i], v[i] = moved, after

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,25 @@ from wmlmc.pricing.path import Path
 PROBES = 256
 PROBE_REACH = 3.0
 """In deviations of the log price."""
+BENT_ORDER = 1.5
+"""Of a bridge that allows for the slope of the variance. One that freezes it has order 1."""
 
 
 def graph_of(value: Any) -> Graph:
     return Graph(value if isinstance(value, list) else [value])
 
 
-def weak_order(dynamics: Dynamics, observations: Iterable[Observation]) -> float | None:
+def weak_order(dynamics: Dynamics, observations: Sequence[Observation]) -> float | None:
     """The lower of the scheme's order and that of watching the path only at its steps."""
     exact_bridges = dynamics.weak_order == math.inf and not dynamics.jumps
     orders = [each.weak_order(exact_bridges) for each in observations]
     if not orders:
         return math.inf
+    if dynamics.bent_bridges and not dynamics.jumps:
+        orders = [
+            max(order, BENT_ORDER) if each.rule is Rule.BRIDGE else order
+            for each, order in zip(observations, orders, strict=True)
+        ]
     return None if dynamics.weak_order is None else min(dynamics.weak_order, *orders)
 
 

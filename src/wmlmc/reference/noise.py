@@ -28,6 +28,8 @@ class Step:
     """The noise of each fine step that this one spans, in the rows of `Program.noise`."""
     unseen: float = 0.0
     """The variance that `dw` lacks, for the payoff to integrate. The step is then affine in it."""
+    swapped: bool = False
+    """Whether its bridge is pinned by `draws` in reverse."""
 
     @lazy
     def dw(self) -> FloatArray:

@@ -30,6 +30,18 @@ class Move(NamedTuple):
     end: FloatArray
     vol: Volatility
     """Of the first row."""
+    skew: float
+    """The slope of its square."""
+
+    def bend(self, side: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The middle of the chord of side * state, half its rise S, and the bend q.
+
+        What the Brownian bridge puts a depth D below the middle lies D + q (D^2 - S^2) below it.
+        Past that parabola's vertex, if it has one, the depth is D / 2 - q S^2.
+        """
+        half = 0.5 * (self.diffused - self.start)
+        stiffness = np.maximum(4 * self.vol() ** 2 + 1e-100, abs(2 * self.skew * half))
+        return side * (self.start + half), half, -side * self.skew / stiffness
 
 
 class Observer:
@@ -69,7 +81,7 @@ class Observer:
 
     def _pieces(self, move: Move, row: int) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]]:
         """The bridge's two ends over each fine step, and a row of that step's draws."""
-        draws, left = move.step.draws, move.start
+        draws, left = move.step.draws[:: -1 if move.step.swapped else 1], move.start
         parts = len(draws)
         if parts > 1:
             shocks = np.array([self._driver(draw) for draw in draws])
@@ -150,14 +162,25 @@ class Barrier(Observer):
     def _cross_bridge(self, move: Move) -> None:
         h = move.step.h / len(move.step.draws)
         variance = h * move.vol() ** 2 + 1e-100
+        shift = self._straightening(move)
         for part, (left, right, z) in enumerate(self._pieces(move, self.program.noise.passage_row)):
-            a, b = np.maximum(self._distance(left), 0.0), self._distance(right)
+            a, b = np.maximum(self._distance(left) + shift, 0.0), self._distance(right) + shift
             time = move.step.time + part * h
             discount: FloatArray | float = self._discount(time)
             if "discount" in self.rows:
                 carry = self._discount(time + h) / self._discount(time)
                 discount *= _discount_to_hit(a, abs(b), variance, z, carry)
             self._lose(np.exp(-2 * a * np.maximum(b, 0.0) / variance), discount)
+
+    def _straightening(self, move: Move) -> FloatArray | float:
+        """How much further the Brownian bridge must go than the bent one, to touch the level."""
+        if not move.skew or self.observation.level <= 0:
+            return 0.0
+        _, half, bend = move.bend(self.observation.side)
+        depth = self._distance(move.start + half)
+        target = depth + bend * half**2
+        unbent: FloatArray = 2 * target / (1 + np.sqrt(np.maximum(1 + 4 * bend * target, 0.0)))
+        return unbent - depth
 
     def _lose(self, chance: np.typing.ArrayLike, discount: FloatArray | float) -> None:
         lost = np.multiply(self.rows["alive"], chance)
@@ -187,7 +210,12 @@ class Extremum(Observer):
             for left, right, centred in self._pieces(move, self.program.noise.extremum_row):
                 # The inverse of the distribution function of a bridge's minimum.
                 reach = np.sqrt((right - left) ** 2 - 2 * variance * np.log(0.5 + centred))
-                self._see(0.5 * (side * (left + right) - reach))
+                least = 0.5 * (side * (left + right) - reach)
+                if move.skew:
+                    middle, half, bend = move.bend(side)
+                    depth = middle - least
+                    least = middle + bend * half**2 - depth * np.maximum(1 + bend * depth, 0.5)
+                self._see(least)
         self._see(side * move.end)
 
     def finish(self) -> None:

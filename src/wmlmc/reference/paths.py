@@ -15,7 +15,7 @@ from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Forecast, Move
-from wmlmc.reference.steppers import STEPPERS, jumps
+from wmlmc.reference.steppers import STEPPERS, jumps, skew
 
 
 def values_from_noise(program: Program, level: int, noise: FloatArray) -> FloatArray:
@@ -75,7 +75,8 @@ class Paths:
             for observer in self._watchers:
                 if interval < observer.until and not foreseen:
                     row = observer.observation.asset
-                    observer.on_step(Move(step, start[row], diffused[row], self.state[row], vol))
+                    ends = start[row], diffused[row], self.state[row]
+                    observer.on_step(Move(step, *ends, vol, skew(model, parameters)))
         if foreseen:
             self.reach(2 * interval + 2)
             self.state = saved
@@ -125,6 +126,7 @@ def _coupled_values(
         return [Paths(program, level, scenario, lanes) for scenario in range(scenarios)]
 
     fine, swapped, coarse = bundle(True), bundle(level > 0 and program.swap), bundle(level > 0)
+    swapped_coarse = bundle(level > 0 and program.swaps_coarse)
     parts = program.refinement if level else 1
     times, groups = program.times.tolist(), program.refinement**level // parts
     for interval in range(len(times) - 1):
@@ -140,11 +142,15 @@ def _coupled_values(
                 if swapped:
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
                     _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
-        for paths in (*fine, *swapped, *coarse):
+                if swapped_coarse:
+                    step = replace(coarse_step(program, steps), swapped=True)
+                    _advance(swapped_coarse, interval, [step])
+        for paths in (*fine, *swapped, *coarse, *swapped_coarse):
             paths.reach(2 * interval + 3)
     values = [[paths.values() for paths in grid] for grid in (fine, coarse) if grid]
-    for scenario, twin in enumerate(swapped):
-        values[0][scenario] = 0.5 * (values[0][scenario] + twin.values())
+    for grid, twins in enumerate((swapped, swapped_coarse)):
+        for scenario, twin in enumerate(twins):
+            values[grid][scenario] = 0.5 * (values[grid][scenario] + twin.values())
     return values
 
 

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels import truncation
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc.reference.noise import Step
 
@@ -116,10 +117,10 @@ def matched(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatAr
     nodes = table[0] + np.arange(table[2]) / table[1]
     offset, first, per_year = table[3 + 3 * int(parameters[1]) :][:3]
     row, late = divmod(max(0.0, (step.time + 0.5 * step.h - first) * per_year - 1e-9), 1)
-    rows = table[int(offset) :].reshape(-1, 2, len(nodes))[int(row) :]
+    rows = table[int(offset) :].reshape(-1, len(nodes), 2)[int(row) :]
     blend = rows[0] + late * (rows[1] - rows[0]) if late else rows[0]
     middle = np.minimum(x + 0.5 * carry, nodes[-1] - 0.001 / table[1])
-    s, c = (np.interp(middle, nodes, column) for column in blend)
+    s, c = (np.interp(middle, nodes, column) for column in blend.T)
     c, z = c * (not step.unseen), step.dw / math.sqrt(step.h)
     moved = x + carry + s * z + c * z**2 + 0.5 * (np.log1p(-2 * c) - s**2 / (1 - 2 * c))
     return moved, lambda: s[0] / math.sqrt(step.h)
@@ -158,18 +159,19 @@ def heston(model: Dynamics, parameters: Sequence[float], step: Step, state: Floa
     return moved, lambda: root
 
 
-def heston_qe(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
-    """The variance by Andersen's draw; its integral and martingale part by regression on it."""
+def heston_drawn(model: Dynamics, parameters: Sequence[float], step: Step, x: FloatArray) -> Moved:
+    """The variance by a draw with its exact moments; its integral and martingale by regression."""
     mu, theta, xi, rho = parameters
-    h, v = step.h, state[1]
+    h, v = step.h, x[1]
     mean, variance = _square_root_moments(model, step, v, theta, xi)
-    after = _andersen(mean, variance, step.dw[0] / math.sqrt(h))
+    draw = _andersen if model.stepper == "heston-qe" else _truncated_quadratic
+    after = draw(mean, variance, step.dw[0] / math.sqrt(h))
     decay, growth = _reversion(model, step)
     end_weight = growth / (1 + decay)
     integral = theta * max(0.0, h - 2 * end_weight) + end_weight * (v + after)
     martingale = (1 + model.reversion * end_weight) / xi * (after - mean)
     unexplained = max(0.0, 1 - rho**2 * 2 * end_weight / h)
-    moved = state.copy()
+    moved = x.copy()
     moved[0] += mu * h - 0.5 * integral + rho * martingale
     moved[1] = after
     _add_own_noise(moved, step, np.sqrt(unexplained / h * integral))
@@ -193,7 +195,8 @@ STEPPERS: dict[str, Stepper] = {
     "cir": cir,
     "cir-qe": cir_qe,
     "heston": heston,
-    "heston-qe": heston_qe,
+    "heston-qe": heston_drawn,
+    "heston-tq": heston_drawn,
     "user": user,
 }
 
@@ -252,6 +255,20 @@ def _andersen(mean: FloatArray, variance: FloatArray, z: FloatArray) -> FloatArr
     above_zero = 2 / (psi[wide] + 1)
     relative[wide] = np.maximum(np.log(above_zero / ndtr(-z[wide])), 0.0) / above_zero
     return mean * relative
+
+
+def _truncated_quadratic(mean: FloatArray, variance: FloatArray, z: FloatArray) -> FloatArray:
+    """The square of a normal's positive part, with this mean and variance."""
+    t = np.fmin(np.sqrt(variance) / (mean + TINY), truncation.WIDEST)
+    cells = np.searchsorted(truncation.EDGES, t, side="right") - 1
+    p, q = (np.polyval(each[:, cells], t) for each in truncation.coefficients())
+    drawn: FloatArray = mean * np.maximum(1 - p * t**2 + q * t * z, 0.0) ** 2
+    return drawn
+
+
+def skew(model: Dynamics, parameters: Sequence[float]) -> float:
+    """The slope of the first row's variance in that row, where bridges bend for it."""
+    return parameters[2] * parameters[3] if model.bent_bridges else 0.0
 
 
 def _add_own_noise(state: FloatArray, step: Step, vol: FloatArray) -> None:

@@ -13,6 +13,7 @@ time that paths spend there, which a step that reads the surface at one point ca
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -53,7 +54,8 @@ class Surface:
         """For `steps` in each interval of `times`, which holds the surface's own.
 
         The table is: the first node, nodes to a unit and their count; for each interval the
-        offset of its first row, that row's time and the rows in a year; then the rows.
+        offset of its first row, that row's time and the rows in a year; then the rows,
+        each with the s and c of one node after another.
         """
         plan, row_times, lengths = self._rows(times, steps)
         highest = float(self.vols.max())
@@ -70,7 +72,7 @@ class Surface:
         )
         rows *= np.sqrt(np.maximum(1 - floor**2 * lengths[:, None] / rows[:, 0] ** 2, 0.0))[:, None]
         plan[:, 0] = 3 + plan.size + 2 * nodes * plan[:, 0]
-        return np.concatenate([[x0, 1 / dx, nodes], plan.ravel(), rows.ravel()])
+        return np.concatenate([[x0, 1 / dx, nodes], plan.ravel(), rows.swapaxes(1, 2).ravel()])
 
     def _rows(self, times: FloatArray, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Each interval's entry, and each row's time and step.
@@ -116,17 +118,27 @@ class Surface:
 
     def reach(self, maturity: float, deviations: float) -> tuple[float, float]:
         """The log prices within so many deviations, walked out along the highest volatility."""
-        highest, strides = self.vols.max(axis=0), 16
-        ends = np.full(2, self.centre)
-        outward = np.array([-1.0, 1.0]) / strides
-        vols = np.interp(math.exp(self.centre), self.spots, highest)
-        for _ in range(strides):
-            # Never less than on the way, so that a dip does not end the walk.
-            vols = np.maximum(vols, np.interp(np.exp(ends), self.spots, highest))
-            drift = (self.carry + vols * vols / 2) * maturity
-            ends += outward * (deviations * vols * math.sqrt(maturity) + drift + 1e-9)
-            ends = ends.clip(self.centre - FARTHEST, self.centre + FARTHEST)
-        return float(ends[0]), float(ends[1])
+        spots, highest, strides = self.spots.tolist(), self.vols.max(axis=0).tolist(), 16
+
+        def vol_at(x: float) -> float:
+            spot = math.exp(x)
+            above = bisect(spots, spot)
+            if above in (0, len(spots)):
+                return float(highest[max(0, above - 1)])
+            share = (spot - spots[above - 1]) / (spots[above] - spots[above - 1])
+            return float(highest[above - 1] + share * (highest[above] - highest[above - 1]))
+
+        def walk(outward: float) -> float:
+            distance = vol = 0.0
+            for _ in range(strides):
+                # Never less than on the way, so that a dip does not end the walk.
+                vol = max(vol, vol_at(self.centre + outward * distance))
+                drift = (self.carry + vol * vol / 2) * maturity
+                distance += (deviations * vol * math.sqrt(maturity) + drift + 1e-9) / strides
+                distance = min(distance, FARTHEST)
+            return self.centre + outward * distance
+
+        return walk(-1.0), walk(1.0)
 
     def _potentials(self, times: FloatArray, nodes: FloatArray, floor: float) -> FloatArray:
         """Shape `(times, 3, nodes)`: the clock, its moment, and each cell's mean of w."""

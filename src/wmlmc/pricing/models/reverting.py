@@ -103,6 +103,9 @@ class Heston(Model):
     """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
 
     W and B have correlation `rho`. Vega is the derivative in sqrt(v0).
+
+    The "tq" and "qe" schemes draw v with its exact mean and variance, as a truncated quadratic or
+    as Andersen does. Under "tq", barriers and extrema also see v move with the price within a step.
     """
 
     s0: float
@@ -114,7 +117,8 @@ class Heston(Model):
     rate: Curve = 0.0
     dividend: Curve = 0.0
 
-    schemes = CIR.schemes
+    schemes = ("tq", *CIR.schemes)
+    earlier_scheme = "qe"
     rough_greeks = ("vega",)
     conditional = True
     argument_units = (("v0", units.VARIANCE), ("theta", units.VARIANCE))
@@ -152,7 +156,7 @@ class Heston(Model):
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         xi = max(self.xi, LEAST_XI)
         return Dynamics(
-            stepper="heston-qe" if scheme == "qe" else "heston",
+            stepper=f"heston-{scheme}" if scheme in ("tq", "qe") else "heston",
             start=(math.log(self.s0), self.v0),
             parameters=columns(times, self._carry(times), self.theta, xi, self.rho),
             logarithmic=True,
@@ -160,13 +164,14 @@ class Heston(Model):
             factors=2,
             reversion=self.kappa,
             loading=(self.rho, math.sqrt(1 - self.rho**2)),
+            bent_bridges=scheme == "tq",
             weak_order=_square_root_order(scheme, self.kappa, self.theta, self.xi),
-            work=3.0 if scheme == "qe" else 0.8,
+            work={"tq": 1.6, "qe": 3.0}.get(scheme, 0.8),
         )
 
 
 def _square_root_order(scheme: str, kappa: float, theta: float, xi: float) -> float | None:
-    """QE's order lies between 1 and 2. Truncation has none assured once paths can reach zero."""
-    if scheme == "qe":
+    """Exact moments give an order of 1 to 2. Euler's has none assured once paths can reach zero."""
+    if scheme in ("tq", "qe"):
         return 1.5
     return 1.0 if 2 * kappa * theta >= xi**2 else None
