@@ -74,9 +74,9 @@ def test_a_digital_among_other_trades_keeps_its_smoothing(model):
         cov = np.atleast_3d(wmlmc.sample_level(hierarchy, 3, 4096, rng=1).cov)[..., 0]
         return np.array([1, -1]) @ cov @ [1, -1]
 
-    book = [Digital(100), Asian(100)]
+    book = [Digital(108), Asian(100)]
     in_book = variance(book, [0.5, 1], base_steps=4)
-    assert in_book == pytest.approx(variance(Digital(100), 0.5, base_steps=2), rel=0.3)
+    assert in_book == pytest.approx(variance(Digital(108), 0.5, base_steps=2), rel=0.3)
     assert in_book < 0.1 * variance(book, [0.5, 1], base_steps=4, smoothing=False)
 
 
@@ -118,12 +118,21 @@ def test_the_table_has_a_row_a_trade(holder, labels):
         ([CALL, CALL], {"maturity": [1, -1]}, ValueError, r"maturity\[1\] .*got -1"),
         ([CALL, CALL], {"rmse": [1, 1, 1]}, ValueError, "rmse must be a number or fit"),
         ([CALL, PathPayoff(lambda s: np.log(s - 99), [1])], {}, SamplingError, "trade 1 .* nan"),
+        ([CALL, CALL], {"maturity": [1, 0], "greeks": "delta"}, ValueError, "for trade 1"),
         (European([1, 2]) + European([1, 2, 3]), {}, ValueError, "as many strikes"),
     ],
 )
 def test_a_bad_trade_is_named(book, options, error, message):
     with pytest.raises(error, match=message):
         wmlmc.price(BASE, book, **{"maturity": 1, "rmse": 0.1, **options})
+
+
+def test_series_are_matched_by_their_index():
+    book = pd.Series({"long": CALL, "short": CALL})
+    maturity, rmse = pd.Series({"short": 0.01, "long": 2}), pd.Series({"short": 1e-3, "long": 1})
+    result = wmlmc.price(BASE, book, maturity=maturity, rmse=rmse, sampling="random", rng=1)
+    assert_near(result, [black_scholes(100, time)[0][0] for time in (2, 0.01)])
+    assert result.rmse[1] <= 1e-3 < result.rmse[0]
 
 
 def test_arithmetic_holds_path_by_path():
