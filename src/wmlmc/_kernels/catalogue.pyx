@@ -46,6 +46,13 @@ cdef Observer find_observer(watch, program) except *:
     elif type(seen) is observations.Sum:
         made.own.sum = SumRows(rows["total"], -1, seen.log)
         made.begin, made.on_date = begin_sum, add_fixing
+    elif type(seen) is observations.Brownian:
+        made.own.sum = SumRows(rows["total"], -1, False)
+        made.begin, made.after_step = begin_sum, add_increment
+    elif type(seen) is observations.Margin:
+        made.own.margin = MarginRows(rows["value"], seen.side, program.dynamics.stepped(seen.level))
+        made.begin = begin_margin
+        made.on_date = check_clocked_margin if seen.clocked else check_margin
     elif type(seen) is observations.Integral:
         made.own.sum = SumRows(rows["total"], rows["last"], seen.log)
         made.begin, made.after_step = begin_integral, integrate_right

@@ -76,6 +76,28 @@ class Integral(Observation):
 
 
 @dataclass(frozen=True)
+class Brownian(Observation):
+    """The value of a Brownian factor, whose number is `asset`, on one date. Its rule is STEPS."""
+
+    rows = ("total",)
+
+    def weak_order(self, exact_bridges: bool) -> float:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Margin(Observation):
+    """The least weighted distance of the stepped price from a barrier, over the dates."""
+
+    side: float
+    level: float
+    """As a `Barrier`'s. The distance is negative past it."""
+    weights: tuple[float, ...]
+    clocked: bool
+    """Each distance is also divided by the variance that a conditional forecast leaves unseen."""
+
+
+@dataclass(frozen=True)
 class Extremum(Observation):
     side: float
     """1 for the minimum, -1 for the maximum."""

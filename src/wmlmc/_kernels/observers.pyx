@@ -25,7 +25,12 @@ cdef struct ExtremumRows:
     int least  # of side * state, until `finish_extremum` makes it a price
     double side
 
+cdef struct MarginRows:
+    int least
+    double side, level
+
 cdef union OwnRows:
+    MarginRows margin
     PriceRows price
     ForecastRows forecast
     SumRows sum
@@ -106,6 +111,38 @@ cdef void add_fixing(const Observer* observer, Step* step) noexcept nogil:
     cdef Vec* sums = observed(step, observer.own.sum.total)
     for i in range(n):
         sums[i] += weight * fixing[i]
+
+
+cdef void add_increment(const Observer* observer, Step* step) noexcept nogil:
+    cdef double scale = step.scale
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* z = step.noise + observer.asset * n
+    cdef Vec* sums = observed(step, observer.own.sum.total)
+    for i in range(n):
+        sums[i] += scale * z[i]
+
+
+cdef void begin_margin(const Observer* observer, Step* step) noexcept nogil:
+    fill(observed(step, observer.own.margin.least), INFINITY, step.n)
+
+
+cdef void check_margin(const Observer* observer, Step* step) noexcept nogil:
+    cdef double weight = observer.own.margin.side * step.weight, level = observer.own.margin.level
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* x = step.state + observer.asset * n
+    cdef Vec* least = observed(step, observer.own.margin.least)
+    for i in range(n):
+        least[i] = vmin(least[i], weight * (x[i] - level))
+
+
+cdef void check_clocked_margin(const Observer* observer, Step* step) noexcept nogil:
+    cdef double weight = observer.own.margin.side * step.weight, level = observer.own.margin.level
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* x = step.state + observer.asset * n
+    cdef const Vec* unseen = step.unseen
+    cdef Vec* least = observed(step, observer.own.margin.least)
+    for i in range(n):
+        least[i] = vmin(least[i], weight * (x[i] - level) * reciprocal(unseen[i] + 1e-100))
 
 
 cdef void begin_integral(const Observer* observer, Step* step) noexcept nogil:

@@ -99,6 +99,21 @@ class Sum(Observer):
         self.rows["total"] += weight * self.read(x, self.observation.log)
 
 
+class Brownian(Observer):
+    def on_step(self, move: Move) -> None:
+        self.rows["total"] += move.step.dw[self.observation.asset]
+
+
+class Margin(Observer):
+    def begin(self, x: FloatArray) -> None:
+        self.rows["value"] += np.inf
+
+    def on_date(self, x: FloatArray, boundary: int, weight: Any) -> None:
+        level = self.program.dynamics.stepped(self.observation.level)
+        distance = weight * self.observation.side * (x - level)
+        np.minimum(self.rows["value"], distance, out=self.rows["value"])
+
+
 class Integral(Observer):
     def begin(self, x: FloatArray) -> None:
         self.rows["last"] = self.read(x, self.observation.log)
@@ -202,6 +217,8 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Price: Price,
     seen.Forecast: Forecast,
     seen.Sum: Sum,
+    seen.Brownian: Brownian,
+    seen.Margin: Margin,
     seen.Integral: Integral,
     seen.Barrier: Barrier,
     seen.Extremum: Extremum,

@@ -14,7 +14,7 @@ from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
-from wmlmc.reference.observers import OBSERVERS, Forecast, Move
+from wmlmc.reference.observers import OBSERVERS, Forecast, Margin, Move
 from wmlmc.reference.steppers import STEPPERS, jumps
 
 
@@ -84,7 +84,9 @@ class Paths:
         state = self.state
         for number, weight in self.program.agenda.get(moment, ()):
             observer = self.observers[number]
-            if not isinstance(observer, Forecast):
+            if isinstance(observer, Margin) and observer.observation.clocked:
+                observer.on_date(state[0], moment // 2, weight / (state[2] + 1e-100))
+            elif not isinstance(observer, Forecast):
                 observer.on_date(state[observer.observation.asset], moment // 2, weight)
             elif self.program.conditional:
                 observer.see(state[0] - state[3:].sum(axis=0), state[2])

@@ -33,6 +33,8 @@ from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
 MAX_ASSETS = 1000
 MAX_JUMPS_A_STEP = 100
 """Expected. The kernel counts up from the chance of none, which must not underflow."""
+_ALONE = np.ones((1, 1))
+"""The loading of one asset on its one factor."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ class GBM(Model):
 
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
+
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        return (columns(times, on_intervals(self.sigma, times)).T, _ALONE) if scheme == "exact" else None
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)
@@ -137,6 +142,9 @@ class Merton(Model):
             if upward
             else -math.expm1(self.log_jump_mean - reach),
         )
+
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        return columns(times, on_intervals(self.sigma, times)).T, _ALONE
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         expected = self.intensity * np.diff(times).max(initial=0.0)
@@ -232,6 +240,10 @@ class MultiGBM(Model):
 
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
         return self._with(sigma=_shifted(self.sigma, asset, shift))
+
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
+        return columns(times, *sigmas).T, self._loadings
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigmas = [on_intervals(sigma, times) for sigma in self.sigma]

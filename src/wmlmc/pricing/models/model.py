@@ -112,6 +112,13 @@ class Model(ABC):
         """Whether they are all that keeps the scheme from strong order 1."""
         return False
 
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        """If the stepped log prices are linear in the Brownian factors, with known slopes.
+
+        The volatilities, by asset and interval of `times`, and the loadings, by asset and factor.
+        """
+        return None
+
     def jump_size(self, upward: bool) -> float:
         """A large jump's relative size, which no volatility shows if jumps are rare."""
         return 0.0

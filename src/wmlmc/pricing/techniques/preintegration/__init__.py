@@ -1,0 +1,119 @@
+"""Integrates one direction of the noise in closed form, which smooths every date at once.
+
+Given all other noise, each log price is a straight line in one normal Z (`directions`). A payoff
+is then a sum of exponentials in Z, each on an interval (`piecewise`, `rewriting`), whose mean is
+a sum of normal probabilities (`variables`). The paths are as they were, and so is each level's mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import SAME_TIME
+from wmlmc.expressions.graph import Graph
+from wmlmc.multilevel.hierarchy import Technique
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.techniques.preintegration.directions import Direction, direction_of
+from wmlmc.pricing.techniques.preintegration.piecewise import Algebra, TooLongError
+from wmlmc.pricing.techniques.preintegration.rewriting import Rewriting, is_readable
+from wmlmc.pricing.techniques.preintegration.variables import Variables
+from wmlmc.pricing.techniques.trials import Trials, effort
+
+BUDGETS = 3_000, 200_000
+"""The least and the most terms that the algebra may form, for all the trades of a run."""
+STEPS_A_TERM = 30_000
+"""Of projected cost. Forming a term takes as long as about 2,000 steps."""
+AGREEMENT = 6.0
+"""Standard errors within which a trial's two means must lie. Ties in a payoff could part them."""
+
+
+class _Smoothed(NamedTuple):
+    value: Any
+    exact: bool
+    """No noise is left."""
+
+
+def propose(draft: Draft, trials: Trials) -> list[int] | None:
+    """The positions of the values that gain."""
+    budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
+    smoothed = _smoothed(draft, range(len(draft.values)), budget)
+    if not smoothed:
+        return None
+    candidate, count = _with(draft, smoothed), trials.count(draft, most=2048)
+    plain, smooth = trials.moments(draft, count), trials.moments(candidate, count)
+    if plain is None or smooth is None:
+        return None
+    shape = len(draft.bumps.mix), len(draft.values)
+    before, after = (each.replicate_cov[:, 0, 0].reshape(shape) for each in (plain, smooth))
+    # A plain trial may miss a rare outcome that a smooth one sees in part.
+    scales = np.array([scale or 0.0 for scale in draft.scales])
+    spread, missed = plain.basis_cov[: shape[1], 0, 0], scales**2 / count
+    before[0] += missed / (1 + (spread / (missed + 1e-300)).clip(max=1e100))
+    gap = (plain.basis_mean - smooth.basis_mean)[: shape[1], 0]
+    noise = spread + smooth.basis_cov[: shape[1], 0, 0] + missed
+    targets = np.square(trials.request.rmses).reshape(shape)
+    needs = [_samples_needed(variances, targets) for variances in (before, after)]
+    gains = (needs[1] < needs[0]) & (gap * gap * count <= AGREEMENT**2 * noise)
+    chosen = [k for k in smoothed if gains[k]]
+    if not chosen:
+        return None
+    if len(chosen) < len(smoothed):
+        candidate = _with(draft, {k: smoothed[k] for k in chosen})
+    needs[1] = np.where(np.isin(np.arange(shape[1]), chosen), needs[1], needs[0])
+    share = needs[1].max() / needs[0].max()
+    if not share * effort(candidate.program) < effort(draft.program):
+        return None
+    trials.projected_cost *= share
+    return chosen
+
+
+def apply(draft: Draft, chosen: Any) -> Draft:
+    positions = range(len(draft.values))
+    valid = isinstance(chosen, list) and all(type(k) is int and k in positions for k in chosen)
+    smoothed = _smoothed(draft, chosen, BUDGETS[1]) if valid else {}
+    if not smoothed or list(smoothed) != chosen:
+        raise ValueError(
+            f"preintegration must list the positions of values that it fits, got {chosen!r:.200}"
+        )
+    return _with(draft, smoothed)
+
+
+def _with(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
+    values, scales = list(draft.values), list(draft.scales)
+    for position, (value, exact) in smoothed.items():
+        values[position], scales[position] = value, 0.0 if exact else scales[position]
+    return draft.paying(values, scales=scales, used=(*draft.used, Technique("preintegration")))
+
+
+def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
+    """By value, for the most demanding of its price and its Greeks."""
+    return np.asarray((variances / np.maximum(targets, 1e-300)).max(axis=0))
+
+
+def _smoothed(draft: Draft, positions: Iterable[int], budget: float) -> dict[int, _Smoothed]:
+    """Those of the values in which there is a jump or a kink to integrate."""
+    smoothed, start = {}, SAME_TIME * draft.horizon
+    directions: dict[tuple[float, ...], Direction | None] = {}
+    for position in positions:
+        graph = draft.graph if len(draft.values) == 1 else Graph([draft.values[position]])
+        read = [label.observation for label in graph.leaves() if is_readable(label)]
+        dates = tuple(sorted({date for each in read for date in each.dates if date > start}))
+        if dates and dates not in directions:
+            directions[dates] = direction_of(draft, dates)
+        if (direction := directions.get(dates)) is None:
+            continue
+        variables = Variables(Algebra(budget), direction, start)
+        try:
+            terms = Rewriting(variables).piecewise(graph)
+        except TooLongError:
+            break
+        budget = variables.algebra.budget
+        integrated = [term for term in terms if variables.are_prices(term[0])]
+        if any(term[1:] != (None, None) for term in integrated):
+            exact = len(integrated) == len(terms) and direction.is_all_that_moves(dates)
+            smoothed[position] = _Smoothed(variables.integral(terms), exact)
+    return smoothed

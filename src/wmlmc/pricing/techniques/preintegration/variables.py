@@ -1,0 +1,177 @@
+"""What the monomials of a piecewise sum are made of: where two cross, and how a sum integrates."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Reading, Rule
+from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation, where
+from wmlmc.expressions.graph import Graph
+from wmlmc.pricing.techniques.preintegration.directions import Direction
+from wmlmc.pricing.techniques.preintegration.piecewise import (
+    ONE,
+    Algebra,
+    Piecewise,
+    Powers,
+    constant,
+    scaled,
+)
+
+FLAT = 1e-100
+"""Stands in for a slope of 0, which puts a crossing out of reach on the proper side."""
+FAR = 1e200
+
+
+class OutsideError(Exception):
+    """The result is no piecewise sum."""
+
+
+class Variables:
+    """A variable is a price, which is its sampled value times exp(slope u), or else opaque.
+
+    A term with an opaque factor is not integrated, but taken as it was sampled. That keeps its mean.
+    """
+
+    def __init__(self, algebra: Algebra, direction: Direction, start: float) -> None:
+        self.algebra, self.direction, self.start = algebra, direction, start
+        """Dates up to `start` are today."""
+        self.sampled: list[Expression] = []
+        self.lines: dict[int, tuple[Expression, FloatArray]] = {}
+        """Each price's logarithm, and the slope of that."""
+        self.extrema: dict[int, seen.Extremum] = {}
+        self._crossings: dict[Any, Piecewise] = {}
+        self._levels = Graph()
+
+    def opaque(self, sampled: Expression) -> Piecewise:
+        self.sampled.append(sampled)
+        return {(((len(self.sampled) - 1, 1.0),), None, None): 1.0}
+
+    def price(self, price: seen.Price, sampled: Expression) -> Piecewise:
+        log = leaf(Reading(seen.Price(price.dates, Rule.DATES, price.asset, True), "value"))
+        self.lines[len(self.sampled)] = log, self.direction.slope(price.dates[0], price.asset)
+        return self.opaque(sampled)
+
+    def extremum(self, extremum: seen.Extremum, sampled: Expression) -> Piecewise:
+        """It is opaque, except that to compare it with a number is to watch a barrier."""
+        self.extrema[len(self.sampled)] = extremum
+        return self.opaque(sampled)
+
+    def are_prices(self, powers: Powers) -> bool:
+        return all(variable in self.lines for variable, _ in powers)
+
+    def are_positive(self, powers: Powers) -> bool:
+        return all(variable in self.lines or variable in self.extrema for variable, _ in powers)
+
+    def survival(
+        self, dates: tuple[float, ...], asset: int, side: float, level: float, strict: bool = True
+    ) -> Piecewise:
+        """The flag of a barrier that is never touched; or never passed, if it is not `strict`."""
+        if level <= 0:
+            return ONE if side > 0 else {}
+        later, flag = tuple(date for date in dates if date > self.start), ONE
+        key = later, asset, side, level
+        if later and key not in self._crossings:
+            end = self.algebra.bounds.new(self.direction.margin(*key) * -side)
+            self._crossings[key] = {((), end, None) if side > 0 else ((), None, end): 1.0}
+        flag = self._crossings.get(key, flag)
+        if len(later) == len(dates):
+            return flag
+        return scaled(flag, _exceeds(leaf(seen.Spot(asset)) * side, level * side, strict))
+
+    def exceeds(self, powers: Powers, level: Any, strict: bool) -> Piecewise:
+        """The flag of a monomial that is above a positive level."""
+        if not self.are_prices(powers):
+            if len(powers) > 1 or powers[0][0] not in self.extrema or type(level) is not float:
+                raise OutsideError
+            ((variable, power),) = powers
+            each = self.extrema[variable]
+            clear = power * each.side > 0
+            barrier = each.dates, each.asset, each.side, level ** (1 / power)
+            flag = self.survival(*barrier, strict == clear)
+            return flag if clear else self.algebra.negation(flag)
+        log, slope = self._line(powers)
+        target = math.log(level) if type(level) is float else operation("log", level)
+        if not slope.any():
+            return constant(_exceeds(log, target, strict))
+        key = powers, self._levels.add(level)
+        if key not in self._crossings:
+            self._crossings[key] = self._above(target - log, slope)
+        return self._crossings[key]
+
+    def integral(self, terms: Piecewise) -> Any:
+        """The mean of the sum, as the direction's Z = `normal` + u takes all its values."""
+        groups: dict[Powers, list[tuple[int | None, int | None, Any]]] = {}
+        for (powers, low, high), coefficient in terms.items():
+            groups.setdefault(powers, []).append((low, high, coefficient))
+        return sum(
+            (self._integrated if self.are_prices(powers) else self._as_sampled)(powers, pieces)
+            for powers, pieces in groups.items()
+        )
+
+    def _above(self, gap: Expression, slope: FloatArray) -> Piecewise:
+        """Where `slope * u` is above the gap."""
+        size, new = self.direction.size(slope), self.algebra.bounds.new
+        if slope.min() >= 0:
+            return {((), new(gap * (1 / (size + FLAT))), None): 1.0}
+        if slope.max() <= 0:
+            return {((), None, new(gap * (1 / (size - FLAT)))): 1.0}
+        falls = size < 0
+        end = gap / (size + where(falls, -FLAT, FLAT))
+        return {((), new(where(falls, -FAR, end)), new(where(falls, end, FAR))): 1.0}
+
+    def _line(self, powers: Powers) -> tuple[Any, FloatArray]:
+        log = sum(self.lines[variable][0] * power for variable, power in powers)
+        return log, np.asarray(sum(self.lines[variable][1] * power for variable, power in powers))
+
+    def _integrated(self, powers: Powers, pieces: list[tuple[int | None, int | None, Any]]) -> Any:
+        """A factor exp(b Z) moves the normal law up by b, and weighs it by exp(b^2 / 2)."""
+        shift, weight, bounds = self.direction.normal, 1.0, self.algebra.bounds
+        if powers:
+            log, slope = self._line(powers)
+            size = self.direction.size(slope)
+            weight, shift = operation("exp", log + (0.5 * size - shift) * size), shift - size
+        uses = Counter(end for piece in pieces for end in piece[:2] if end is not None)
+        shared = [(low, high) for low, high, _ in pieces if uses[low] > 1 or uses[high] > 1]
+        below = bounds.images(
+            (end for ends in shared for end in ends if end is not None),
+            lambda end: normal_cdf(end + shift),
+        )
+        total: Any = 0
+        for low, high, coefficient in pieces:
+            if low in below and high in below:
+                chance = operation("maximum", below[high] - below[low], 0.0)
+            elif low is None and high in below:
+                chance = below[high]
+            else:
+                ends = (None if end is None else bounds.values[end] + shift for end in (low, high))
+                chance = _between(*ends)
+            total = chance * coefficient + total
+        return total * weight
+
+    def _as_sampled(self, powers: Powers, pieces: list[tuple[int | None, int | None, Any]]) -> Any:
+        values, total = self.algebra.bounds.values, 0
+        for low, high, coefficient in pieces:
+            above = 1.0 if low is None else values[low] < 0
+            total += above * (1.0 if high is None else values[high] >= 0) * coefficient
+        return total * math.prod(self.sampled[variable] ** power for variable, power in powers)
+
+
+def _exceeds(a: Expression, b: Any, strict: bool) -> Expression:
+    return a > b if strict else a >= b
+
+
+def _between(low: Expression | None, high: Expression | None) -> Any:
+    """The chance of an interval, from the lower tail, where small ones keep their digits."""
+    if low is None:
+        return 1.0 if high is None else normal_cdf(high)
+    if high is None:
+        return normal_cdf(-low)
+    # Of an interval and its mirror image, this is the lower. An empty one stays empty.
+    start, end = operation("minimum", low, -high), operation("minimum", high, -low)
+    return operation("maximum", normal_cdf(end) - normal_cdf(start), 0.0)
