@@ -59,7 +59,11 @@ class GBM(Model):
         return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
 
     def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        return (columns(times, on_intervals(self.sigma, times)).T, _ALONE) if scheme == "exact" else None
+        return (
+            (columns(times, on_intervals(self.sigma, times)).T, _ALONE)
+            if scheme == "exact"
+            else None
+        )
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)

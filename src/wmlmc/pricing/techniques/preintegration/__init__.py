@@ -2,7 +2,7 @@
 
 Given all other noise, each log price is a straight line in one normal Z (`directions`). A payoff
 is then a sum of exponentials in Z, each on an interval (`piecewise`, `rewriting`), whose mean is
-a sum of normal probabilities (`variables`). The paths are as they were, and so is each level's mean.
+a sum of normal probabilities (`variables`). The paths and each level's mean are as they were.
 """
 
 from __future__ import annotations

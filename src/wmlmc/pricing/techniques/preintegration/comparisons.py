@@ -31,7 +31,7 @@ TIE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Extreme:
-    """`shift + scale * max(rivals)`. It is cheap to compare, so it is written out only if need be."""
+    """`shift + scale * max(rivals)`. It is cheap to compare, but dear to write out."""
 
     rivals: tuple[Value, ...]
     scale: Any = 1.0

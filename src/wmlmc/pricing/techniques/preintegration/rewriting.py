@@ -54,10 +54,13 @@ class Rewriting:
                     values.append(self._operation(op, [values[x] for x in operands], source))
             except (OutsideError, ArithmeticError):
                 values.append(self.variables.opaque(source))
+        return self._written(values[graph.outputs[0]], graph.sources[graph.outputs[0]])
+
+    def _written(self, value: Value, source: Expression) -> Piecewise:
         try:
-            return self.comparisons.written(values[graph.outputs[0]])
+            return self.comparisons.written(value)
         except (OutsideError, ArithmeticError):
-            return self.variables.opaque(graph.sources[graph.outputs[0]])
+            return self.variables.opaque(source)
 
     def _reading(self, label: Any, source: Expression) -> Piecewise:
         variables = self.variables
@@ -98,7 +101,7 @@ class Rewriting:
             return compare.extreme(1.0, given[0], compare.affine(given[0], -1.0, 0.0))
         if (moved := self._moved_extreme(op, given, numbers)) is not None:
             return moved
-        a, *rest = map(compare.written, given)
+        a, *rest = map(self._written, given, source.operands)
         if op in ("add", "subtract"):
             return (algebra.add if op == "add" else algebra.subtract)(a, *rest)
         if op in ("multiply", "logical_and"):

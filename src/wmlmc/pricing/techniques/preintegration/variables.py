@@ -35,7 +35,7 @@ class OutsideError(Exception):
 class Variables:
     """A variable is a price, which is its sampled value times exp(slope u), or else opaque.
 
-    A term with an opaque factor is not integrated, but taken as it was sampled. That keeps its mean.
+    A term with an opaque factor is not integrated. It is taken as sampled, which keeps its mean.
     """
 
     def __init__(self, algebra: Algebra, direction: Direction, start: float) -> None:
