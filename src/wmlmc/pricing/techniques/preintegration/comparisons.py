@@ -41,6 +41,8 @@ class Extreme:
 
 
 Value: TypeAlias = Piecewise | Extreme
+_Case: TypeAlias = tuple[Piecewise, Piecewise]
+"""A flag, and the terms that are known to count where it holds."""
 
 
 class Comparisons:
@@ -52,7 +54,7 @@ class Comparisons:
         """The maximum if `sign` is 1, and the minimum if it is -1."""
         if all(isinstance(x, dict) and not any(term[0] for term in x) for x in (a, b)):
             first, second = self.written(a), self.written(b)
-            wins = self.exceeds(*(first, second)[:: int(sign)], True)
+            wins = self.exceeds(scaled(first, sign), scaled(second, sign), True)
             return self.algebra.where(wins, first, second)
         rivals: tuple[Value, ...] = ()
         depth = 1
@@ -116,16 +118,19 @@ class Comparisons:
             return self._is_smooth_positive(always, strict)
         steps = list(map(coefficient_of, groups.values()))
         counting = all(type(each) is float for each in (coefficient_of(always), *steps))
-        cases, yes, no = [(ONE, always)], [], []
+        cases: list[_Case] = [(ONE, always)]
+        yes: list[_Case] = []
+        no: list[_Case] = []
         for k, (ends, group) in enumerate(groups.items()):
-            inside, split = {((), *ends): 1.0}, []
+            inside: Piecewise = {((), *ends): 1.0}
+            split = []
             for region, known in cases:
                 split.append((algebra.multiply(region, inside), algebra.add(known, group)))
                 split.append((algebra.multiply(region, algebra.negation(inside)), known))
             cases = [case for case in split if case[0]]
             if counting:  # the intervals still to come may be unable to change the answer
                 least, most = (sum(pick(x, 0.0) for x in steps[k + 1 :]) for pick in (min, max))
-                undecided = []
+                undecided: list[_Case] = []
                 for region, known in cases:
                     total = coefficient_of(known)
                     lowest, highest = (_sure(total + x, strict) for x in (least, most))

@@ -87,8 +87,8 @@ class _FactorEnd(Direction):
     def margin(self, dates: tuple[float, ...], asset: int, side: float, level: float) -> Expression:
         # Scenarios whose slopes are in proportion, as most are, share one observer.
         slopes = self.slopes[:, asset, _boundaries(self.times, dates) - 1]
-        shapes, parts = slopes[:, -1:] / slopes, []
-        waiting = np.ones(len(slopes), bool)
+        shapes, waiting = slopes[:, -1:] / slopes, np.ones(len(slopes), bool)
+        parts: list[Expression] = []
         while waiting.any():
             shape = shapes[waiting.argmax()]
             alike = waiting & (abs(shapes / shape - 1).max(axis=1) < 1e-12)
@@ -148,5 +148,5 @@ def _raising_all(loadings: FloatArray) -> FloatArray | None:
     # The first factor has the best Sobol coordinate, and takes one observer.
     for sign in (1.0, -1.0):
         if (sign * loadings[:, 0]).min() > max(0.5 * least, 1e-3):
-            return sign * np.eye(1, loadings.shape[1])[0]
-    return even if least > 1e-3 else None
+            return np.append(sign, np.zeros(loadings.shape[1] - 1))
+    return even.astype(np.float64) if least > 1e-3 else None

@@ -84,7 +84,7 @@ class Rewriting:
 
     def _operation(self, op: str, given: list[Value], source: Expression) -> Value:
         algebra, compare = self.algebra, self.comparisons
-        numbers = [None if isinstance(x, Extreme) else coefficient_of(x) for x in given]
+        numbers: list[Any] = [None if isinstance(x, Extreme) else coefficient_of(x) for x in given]
         if all(number is not None for number in numbers):
             return constant(_without_u(op, numbers))
         if any(type(number) is float and not math.isfinite(number) for number in numbers):

@@ -131,12 +131,15 @@ class Variables:
 
     def _integrated(self, powers: Powers, pieces: list[tuple[int | None, int | None, Any]]) -> Any:
         """A factor exp(b Z) moves the normal law up by b, and weighs it by exp(b^2 / 2)."""
-        shift, weight, bounds = self.direction.normal, 1.0, self.algebra.bounds
+        shift, bounds = self.direction.normal, self.algebra.bounds
+        weight: Any = 1.0
         if powers:
             log, slope = self._line(powers)
             size = self.direction.size(slope)
             weight, shift = operation("exp", log + (0.5 * size - shift) * size), shift - size
-        uses = Counter(end for piece in pieces for end in piece[:2] if end is not None)
+        uses: Counter[int | None] = Counter(
+            end for piece in pieces for end in piece[:2] if end is not None
+        )
         shared = [(low, high) for low, high, _ in pieces if uses[low] > 1 or uses[high] > 1]
         below = bounds.images(
             (end for ends in shared for end in ends if end is not None),
@@ -162,7 +165,7 @@ class Variables:
         return total * math.prod(self.sampled[variable] ** power for variable, power in powers)
 
 
-def _exceeds(a: Expression, b: Any, strict: bool) -> Expression:
+def _exceeds(a: Expression, b: Any, strict: bool) -> Any:
     return a > b if strict else a >= b
 
 
