@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.ladder import Relay
 from wmlmc._kernels.program import Program
 from wmlmc.expressions.code import Code
 from wmlmc.expressions.expression import Call
@@ -25,6 +26,9 @@ class PathKernel(Kernel):
     def __init__(
         self, program: Program, level: int, addresses: Mapping[Call, int] | None = ...
     ) -> None: ...
+
+class RungKernel(Kernel):
+    def __init__(self, fine: PathKernel, cheap: PathKernel, relay: Relay) -> None: ...
 
 class ZakaiKernel(Kernel):
     def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...

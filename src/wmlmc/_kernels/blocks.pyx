@@ -29,6 +29,10 @@ cdef struct Tile:
     Control* control
     bint sees_signals
     double work
+    # Only while a `RungKernel` runs its two kernels.
+    void* relay  # a `Relay`, to which each step's noise is added
+    const Vec* replayed  # noise to read, and not to draw
+    Vec* kept  # where values wait for their partners, in every other row
     double* traced_values  # tests only: where raw values and noise are copied
     double* traced_noise
     char[128] gap  # keeps two threads' tiles off one cache line
@@ -54,6 +58,9 @@ cdef void record(Tile* tile, Py_ssize_t output, Vec* rows) noexcept nogil:
     """Take one output's raw values, a row for each corner of the box. Overwrites them."""
     cdef Py_ssize_t vectors = tile.size * tile.n
     cdef double* target = tile.records + output * record_length(tile.size, tile.sobol != NULL)
+    if tile.kept:
+        copy(tile.kept + output * vectors, rows, tile.n)
+        return
     if tile.traced_values:
         copy(<Vec*>tile.traced_values + output * vectors, rows, vectors)
     if tile.sobol:

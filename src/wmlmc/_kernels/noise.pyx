@@ -19,6 +19,12 @@ cdef struct Walk:
     Py_ssize_t knot  # the last one passed
     Vec* points  # [knot, factor]: the Brownian motion; at `knot`, where it is now
 
+cdef struct Relay:  # `wmlmc._kernels.ladder.Relay`, from the next fine step on
+    const Plan* cheap
+    const int64_t* holders
+    const double* weights
+    Vec* noise  # [cheap step, row]
+
 
 cdef inline double time_at(const Grid* grid, int64_t position) noexcept nogil:
     cdef Py_ssize_t interval = min(position // grid.steps, grid.intervals - 1)
@@ -104,12 +110,35 @@ cdef void draw_steps(
 ) noexcept nogil:
     cdef Py_ssize_t vectors = plan.noise_rows * tile.n
     cdef int step
-    if not tile.sobol and plan.normal_rows == plan.noise_rows:
+    if tile.replayed:
+        copy(out, tile.replayed, steps * vectors)
+        tile.replayed += steps * vectors
+    elif not tile.sobol and plan.normal_rows == plan.noise_rows:
         draw_normals(&tile.stream, out, steps * vectors)  # the same numbers, in longer loops
     else:
         for step in range(steps):
             draw_step(tile, plan, grid, skeleton, walk, h, out + step * vectors)
     trace_noise(tile, out, steps * plan.noise_rows)
+    if tile.relay:
+        relay_step(<Relay*>tile.relay, plan, out, tile.n)
+
+
+cdef void relay_step(Relay* relay, const Plan* plan, const Vec* draws, Py_ssize_t n) noexcept nogil:
+    """Add a fine step's noise to that of the cheap step that holds it."""
+    cdef Vec* out = relay.noise + relay.holders[0] * relay.cheap.noise_rows * n
+    cdef double share = relay.weights[0], lever = relay.weights[1], own = relay.weights[2]
+    cdef Py_ssize_t i
+    relay.holders += 1
+    relay.weights += 3
+    for i in range(plan.factors * n):
+        out[i] += share * draws[i]
+    if relay.cheap.area_row >= 0:
+        out += relay.cheap.area_row * n
+        for i in range(n):
+            out[i] += lever * driver(plan, draws + i, n)
+        if own:
+            for i in range(n):
+                out[i] += own * draws[plan.area_row * n + i]
 
 
 cdef double coarsen(

@@ -76,6 +76,17 @@ class Graph:
                         values[operand] = None
         return [values[output] for output in self.outputs]
 
+    def rewritten(self, read: Callable[[Any], Any]) -> list[Any]:
+        """The outputs as expressions, where `read` gives what replaces a leaf, or None."""
+        built: list[Any] = []
+        for (op, operands, label), source in zip(self.nodes, self.sources, strict=True):
+            if op in ("leaf", "constant"):
+                other = read(label) if op == "leaf" else None
+                built.append(source if other is None else other)
+            else:
+                built.append(Expression(op, tuple(built[each] for each in operands), label))
+        return [built[output] for output in self.outputs]
+
     def _number(self, key: Any, node: Node, source: Any) -> int:
         number = self._numbers.setdefault(key, len(self.nodes))
         if number == len(self.nodes):

@@ -89,8 +89,13 @@ class Hierarchy(ABC):
     """What its recipe uses, if it follows one."""
 
     # How the levels converge.
+    first_real_level: int = 0
+    """Those below it, in one dimension, are cheaper stand-ins. A run always reaches it, and the
+    corrections up to it say nothing about the bias."""
     exact: bool = False
-    """The origin has no bias, so no other index is needed."""
+    """That level has no bias, so no finer one is needed."""
+    first_corrections: int = 2
+    """Past that level, in any run with a bias to judge. Two are the fewest that show a trend."""
     bias_decay: tuple[float, ...] | None = None
     """The factor by which the bias falls with each level, by direction, where theory gives it."""
     min_level: int = 0
@@ -119,6 +124,13 @@ class Hierarchy(ABC):
     def max_level(self) -> int:
         """The finest level that can be sampled, in any direction."""
         return MAX_LEVEL
+
+    @property
+    def first_finest_level(self) -> int:
+        """The least that a run reaches, in every direction, if it chooses its own levels."""
+        if self.exact:
+            return self.first_real_level
+        return min(self.first_real_level + self.first_corrections, self.max_level)
 
     @property
     def default_max_cost(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
+from wmlmc._kernels.ladder import plan_relay, rung_at
 from wmlmc._kernels.program import Program
 from wmlmc._kernels.runner import run_task
 from wmlmc.expressions.expression import Call
@@ -23,7 +25,12 @@ WIDE_TILE_NUMBERS = 1 << 17
 
 
 class CompiledEngine:
-    def __init__(self, program: Program, several: bool, backend: str | None) -> None:
+    """Its first levels are the `cheaper` programs', which must call no Python."""
+
+    def __init__(
+        self, program: Program, several: bool, backend: str | None, cheaper: Sequence[Program] = ()
+    ) -> None:
+        self.cheaper = cheaper
         self.program, self.several, self.backend = program, several, dispatch.backend(backend)
         self._kernels: dict[int, Any] = {}
         self._in_python = [call for call in program.calls if not call.address]
@@ -31,11 +38,17 @@ class CompiledEngine:
 
     def kernel(self, level: int) -> Any:
         if level not in self._kernels:
-            self._kernels[level] = self.backend.PathKernel(self.program, level)
+            program, own_level, cheap = rung_at(level, self.program, self.cheaper)
+            kernel = self.backend.PathKernel(program, own_level)
+            if cheap:
+                partner = self.backend.PathKernel(cheap, 0)
+                kernel = self.backend.RungKernel(kernel, partner, plan_relay(program, cheap))
+            self._kernels[level] = kernel
         return self._kernels[level]
 
     def task_size(self, level: int) -> int:
-        return self.program.task_size(level)
+        rung = rung_at(level, self.program, self.cheaper)
+        return rung.program.task_size(rung.level)
 
     def values(self, task: Task) -> FloatArray:
         """The samples themselves, shape `(count, box, outputs)`. The count is a multiple of 32."""

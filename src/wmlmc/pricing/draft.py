@@ -50,6 +50,10 @@ class Draft:
     own_controls: tuple[tuple[Payoff, float], ...] = ()
     """The user's, each with its price."""
     used: tuple[Technique, ...] = ()
+    cheaper: tuple[Program, ...] = ()
+    """Contracts that skip dates, as levels below this one's, coarsest first."""
+    grid: FloatArray | None = None
+    """The base grid, if this draft is one of those."""
 
     @property
     def model(self) -> Model:
@@ -66,6 +70,8 @@ class Draft:
     @lazy
     def times(self) -> FloatArray:
         """The base grid."""
+        if self.grid is not None:
+            return self.grid
         dates = {date for leg in self.legs for date in (*leg.path.dates, leg.path.maturity)}
         return base_grid(self.horizon, self.base_steps, (*dates, *self.survey.breaks))
 
@@ -132,6 +138,12 @@ class Draft:
     def paying(self, values: list[Any], **changes: Any) -> Draft:
         """The same paths, with other values."""
         return replace(self, values=values, **changes)
+
+    def on_same_paths(self, **changes: Any) -> Draft:
+        """With changes that `program` does not read, so that it keeps its code and tables."""
+        changed = replace(self, **changes)
+        vars(changed).update(vars(self) | changes)
+        return changed
 
 
 def _with_user_steps(program: Program, interpreted: bool) -> Program:

@@ -17,6 +17,8 @@ from wmlmc.pricing.path import Path
 PROBES = 256
 PROBE_REACH = 3.0
 """In deviations of the log price."""
+FAR_FINER = 48
+"""Steps in a model's time scale, past which the next order cannot cancel a correction."""
 
 
 def graph_of(value: Any) -> Graph:
@@ -33,8 +35,15 @@ def weak_order(dynamics: Dynamics, observations: Iterable[Observation]) -> float
 
 
 def least_level(program: Program, time_scale: float) -> int:
-    """The level of the second correction whose coarse steps are no longer than `time_scale`."""
-    excess = min(1e12, float(np.diff(program.times).max()) / (time_scale or 1e-300))
+    """The level of the second correction whose coarse steps are no longer than `time_scale`.
+
+    On a base grid that is far finer than that, and than the horizon, the first is enough.
+    """
+    longest = float(np.diff(program.times).max())
+    import os
+    if not os.environ.get("G2") and 0 < FAR_FINER * longest <= min(time_scale, program.times[-1]):
+        return 1
+    excess = min(1e12, longest / (time_scale or 1e-300))
     return 2 + math.ceil(math.log(max(1.0, excess), program.refinement) - 1e-9)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
+from wmlmc._kernels.ladder import rung_at
 from wmlmc._kernels.observations import Rule
 from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.threads import default_threads
@@ -159,9 +160,9 @@ class PathHierarchy(Hierarchy):
 
     @property
     def max_level(self) -> int:
-        level = 0
-        while 0 < self.program.steps(level + 1) <= MAX_STEPS:
-            level += 1
+        level, steps = self.first_real_level, self.program.steps(1)
+        while 0 < steps <= MAX_STEPS:
+            level, steps = level + 1, steps * self.refinement
         return level
 
     @property
@@ -193,7 +194,7 @@ class PathHierarchy(Hierarchy):
 
     def cost(self, index: Index) -> float:
         """Fine steps, as the paper counts: mirror images and the coarse path are free."""
-        return max(1, self.program.steps(index[0]))
+        return max(1, self._steps(index[0]))
 
     def task_size(self, index: Index, count: int) -> int:
         return self._engine.task_size(index[0])
@@ -202,7 +203,7 @@ class PathHierarchy(Hierarchy):
         moments = self._engine.sample(task, threads)
         if moments is not None and all(map(math.isfinite, moments.comoment.flat)):
             return moments
-        if not self.verified and self.engine == "compiled":
+        if not (self.verified or self.first_real_level) and self.engine == "compiled":
             # Compiled code cannot say why it failed. Python, on the same paths, can.
             program = self._first_draft(self._trades(interpreted=True)).program
             program = replace(program, tile_lanes=self.program.tile_lanes)
@@ -213,7 +214,7 @@ class PathHierarchy(Hierarchy):
             subject = f"trade {output % len(self.payoff)} a value"
         raise SamplingError(
             f"level {task.index[0]} gave {subject} that is not finite: the {self.scheme!r} scheme "
-            f"overflowed on {self.program.steps(task.index[0])} steps, or the payoff is undefined "
+            f"overflowed on {self._steps(task.index[0])} steps, or the payoff is undefined "
             "on some path. Check the model's parameters, or raise base_steps."
         )
 
@@ -226,6 +227,9 @@ class PathHierarchy(Hierarchy):
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.model, self.payoff, self._options(), self._recipe
         return _rebuild, arguments, {"labels": self.labels}
+
+    def _steps(self, level: int) -> int:
+        return rung_at(level, self.program, self._draft.cheaper).steps
 
     def _options(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in ("maturity", *OPTIONS)}
@@ -335,7 +339,9 @@ class PathHierarchy(Hierarchy):
         self._engine = self._start_engine()
         self.threaded = self._engine.threaded
 
-        order, self.min_level = draft.weak_order, draft.min_level
+        order, self.first_real_level = draft.weak_order, len(draft.cheaper)
+        self.min_level = self.first_real_level + draft.min_level
+        self.first_corrections = min(2, draft.min_level)
         self.exact = order == math.inf
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic
@@ -348,10 +354,10 @@ class PathHierarchy(Hierarchy):
 
     def _start_engine(self) -> CompiledEngine | NumpyEngine:
         if self.engine == "compiled":
-            return CompiledEngine(self.program, self._several, self.backend)
+            return CompiledEngine(self.program, self._several, self.backend, self._draft.cheaper)
         from wmlmc.reference.engine import NumpyEngine
 
-        return NumpyEngine(self.program, self._several)
+        return NumpyEngine(self.program, self._several, self._draft.cheaper)
 
 
 OPTIONS = (

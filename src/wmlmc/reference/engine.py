@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 
+from wmlmc._kernels.ladder import rung_at
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate
+from wmlmc.reference.rungs import simulate_rung
 from wmlmc.simulators.function import task_generator, uniform_points
 
 BATCH = 16384
@@ -23,17 +26,18 @@ TASK_STEPS = 1 << 22
 class NumpyEngine:
     threaded = False
 
-    def __init__(self, program: Program, several: bool) -> None:
-        self.program, self.several = program, several
+    def __init__(self, program: Program, several: bool, cheaper: Sequence[Program] = ()) -> None:
+        self.program, self.several, self.cheaper = program, several, cheaper
         each_path = len(program.dynamics.start) + program.code.rows + len(program.payoffs.outputs)
         held = program.paths * each_path + 2 * program.refinement * program.noise.rows
+        held += sum(2 * each.steps(0) * each.noise.rows for each in cheaper)
         self.batch = min(BATCH, REPLICATES * max(1, BATCH_NUMBERS // (held * REPLICATES)))
         # Until it has freed one large block, glibc hands each batch's arrays back to the system,
         # and faulting them in again would take a third of the time on short paths.
         np.empty(64 * BATCH)
 
     def task_size(self, level: int) -> int:
-        steps = max(4, self.program.steps(level))
+        steps = max(4, rung_at(level, self.program, self.cheaper).steps)
         return self.batch * max(1, TASK_STEPS // (steps * BATCH))
 
     def sample(self, task: Task, threads: int) -> Moments:
@@ -47,13 +51,17 @@ class NumpyEngine:
             return reduce(Moments.merge, (self._sample_batch(batch, rng) for batch in batches))
 
     def _sample_batch(self, batch: Task, rng: np.random.Generator) -> Moments:
-        program, level = self.program, batch.index[0]
+        program, level, cheap = rung_at(batch.index[0], self.program, self.cheaper)
         if batch.sobol:
             points = uniform_points(batch, program.bridge(level).dimensions)
             noise = sobol_noise(program, level, points, rng)
         else:
             noise = random_noise(program, level, batch.count, rng)
-        values = simulate(program, level, batch.count, noise)
+        if cheap:
+            fresh = np.array(list(random_noise(cheap, 0, batch.count, rng)))
+            values = simulate_rung(program, cheap, noise, fresh)
+        else:
+            values = simulate(program, level, batch.count, noise)
         return Moments.from_values(
             values if self.several else values[..., 0], replicated=batch.sobol
         )

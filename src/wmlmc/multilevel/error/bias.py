@@ -55,7 +55,11 @@ class Bias(NamedTuple):
 
 
 def estimate_bias(
-    evidence: Sequence[Evidence], ratios: Sequence[float] | None, extrapolated: bool, min_level: int
+    evidence: Sequence[Evidence],
+    ratios: Sequence[float] | None,
+    extrapolated: bool,
+    min_level: int,
+    first_real_level: int = 0,
 ) -> Bias:
     """`ratios` are the decays that theory gives, by direction. Directions never cancel."""
     place = {node.index: position for position, node in enumerate(evidence)}
@@ -66,13 +70,13 @@ def estimate_bias(
         signed = spread = 0.0
         for end in place:
             beyond = shifted(end, axis, 1)
-            if not end[axis] or beyond in place:
+            if end[axis] <= first_real_level or beyond in place:
                 continue
             # If the outcome is rare, coarse levels may never reach it, and say little about finer.
             read = 1 if evidence[0].mostly_zero else max(2, end[axis] - max(0, min_level - 2))
             line = [
                 place[shifted(end, axis, -back)]
-                for back in reversed(range(min(read, end[axis], WINDOW)))
+                for back in reversed(range(min(read, end[axis] - first_real_level, WINDOW)))
             ]
             tail = line_tail(
                 [evidence[position].mean[-1] for position in line],

@@ -65,12 +65,12 @@ class Assessor:
         indices = [node.index for node in gathered[0]]
         shared: Combiner = combiner(indices, self.method, self._extrapolation)
         decay, biased = self.hierarchy.bias_decay, biased and not self.hierarchy.exact
-        least = self.hierarchy.min_level
+        levels = self.hierarchy.min_level, self.hierarchy.first_real_level
         return [
             Assessment(
                 evidence,
                 shared,
-                estimate_bias(evidence, decay, self.extrapolate, least) if biased else None,
+                estimate_bias(evidence, decay, self.extrapolate, *levels) if biased else None,
                 unsure,
             )
             for evidence, unsure in zip(gathered, blind, strict=True)

@@ -13,9 +13,9 @@ NEARLY_AS_GOOD = 0.5
 """Candidates that remove at least this share of the best bias for cost are added with it."""
 
 
-def first_nodes(dims: int, max_level: int, tensor: bool) -> list[Index]:
-    """Two corrections in every direction: the fewest that show a trend."""
-    grid = up_to((min(2, max_level),) * dims)
+def first_nodes(dims: int, finest: int, tensor: bool) -> list[Index]:
+    """Up to level `finest` in every direction."""
+    grid = up_to((finest,) * dims)
     return in_order({index for index in grid if tensor or dims <= 2 or sum(index) <= 3})
 
 

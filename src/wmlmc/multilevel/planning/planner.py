@@ -48,9 +48,10 @@ class Planner:
     def first_round(
         self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
     ) -> dict[Index, int]:
-        hierarchy, indices = self.hierarchy, fixed or [(0,) * self.hierarchy.dims]
-        if not (fixed or hierarchy.exact):
-            indices = growth.first_nodes(hierarchy.dims, hierarchy.max_level, self.tensor)
+        hierarchy = self.hierarchy
+        indices = fixed or growth.first_nodes(
+            hierarchy.dims, hierarchy.first_finest_level, self.tensor
+        )
         allowance = min(budget, max_cost or math.inf) / (8 * len(indices))
         pilots = {index: self.pilot(index, allowance) for index in indices}
         if (least := self._cost_of(pilots)) > budget:
@@ -134,12 +135,15 @@ class Planner:
     def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
         """Pilots of the levels without which small corrections cannot be believed."""
         first, hierarchy = outputs[0], self.hierarchy
+        if not self.adaptive:
+            return {}
         indices = {node.index for node in first.evidence}
         reached, level = min(map(max, zip(*indices, strict=True))), hierarchy.min_level
-        shallow = max(first.costs) < RARE_DEPTH * first.costs[0] and 2**reached < RARE_DEPTH
+        real = hierarchy.first_real_level
+        shallow = max(max(first.costs) / first.costs[real], 2 ** (reached - real)) < RARE_DEPTH
         if shallow and any(output.evidence[0].mostly_zero for output in outputs):
             level = max(level, reached + 1)
-        for top in range(min(level, hierarchy.max_level) * self.adaptive, reached, -1):
+        for top in range(min(level, hierarchy.max_level), reached, -1):
             new = in_order(up_to((top,) * hierarchy.dims) - indices)
             pilots = {index: self.pilot(index, spare * PILOT_SHARE) for index in new}
             if 2 * self._cost_of(pilots) <= spare:

@@ -162,9 +162,8 @@ def _check_set(indices: tuple[Index, ...], settings: Settings, hierarchy: Hierar
     check_index(hierarchy, "the nodes' levels", top)
     if settings.levels:
         _require(indices == settings.levels, "the nodes", "those of the fixed levels")
-    elif not hierarchy.exact:
-        # A run that chooses its own levels needs two corrections to judge the bias by.
-        _require(min(top) >= min(2, hierarchy.max_level), "the nodes", "at least the first round's")
+    else:
+        _require(min(top) >= hierarchy.first_finest_level, "the nodes", "at least the first round's")
         tensor = settings.method == "mc" or settings.extrapolate
         _require(top in indices or not tensor, "the nodes", "a tensor set")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.ladder import rung_at
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.hierarchy import Request, Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
@@ -51,9 +52,9 @@ class Trials:
         self, draft: Draft, count: int, level: int, sobol: bool
     ) -> tuple[CompiledEngine, Task]:
         assert not count % REPLICATES
-        self.cost += count * max(1, draft.program.steps(level))
+        self.cost += count * max(1, rung_at(level, draft.program, draft.cheaper).steps)
         task = Task(self.request.key, (level,), 0, count, sobol)
-        return CompiledEngine(draft.program, True, draft.backend), task
+        return CompiledEngine(draft.program, True, draft.backend, draft.cheaper), task
 
 
 def effort(program: Program, level: int = 0) -> float:
