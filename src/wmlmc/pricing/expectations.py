@@ -40,8 +40,7 @@ def least_level(program: Program, time_scale: float) -> int:
     On a base grid that is far finer than that, and than the horizon, the first is enough.
     """
     longest = float(np.diff(program.times).max())
-    import os
-    if not os.environ.get("G2") and 0 < FAR_FINER * longest <= min(time_scale, program.times[-1]):
+    if 0 < FAR_FINER * longest <= min(time_scale, program.times[-1]):
         return 1
     excess = min(1e12, longest / (time_scale or 1e-300))
     return 2 + math.ceil(math.log(max(1.0, excess), program.refinement) - 1e-9)

@@ -163,7 +163,9 @@ def _check_set(indices: tuple[Index, ...], settings: Settings, hierarchy: Hierar
     if settings.levels:
         _require(indices == settings.levels, "the nodes", "those of the fixed levels")
     else:
-        _require(min(top) >= hierarchy.first_finest_level, "the nodes", "at least the first round's")
+        _require(
+            min(top) >= hierarchy.first_finest_level, "the nodes", "at least the first round's"
+        )
         tensor = settings.method == "mc" or settings.extrapolate
         _require(top in indices or not tensor, "the nodes", "a tensor set")
 

@@ -1,10 +1,13 @@
 """Coarse levels that skip dates: cheaper contracts under level 0, which the weights combine.
 
-The data is {"grids": [...]}, coarsest first. Each lists the base times that it keeps, by number.
+The data holds `base_steps`, for the real contract, and `grids`, coarsest first. Each of those lists
+the base times that it keeps, by number.
 """
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,37 +24,54 @@ SKIPPED = 4
 """A grid has at most one step for this many of the next: its bridges make its own dearer."""
 FEWEST_STEPS = 4
 """On fewer, a sample's time is mostly that of its payoff."""
-LEAST_GAIN = 1.5
-"""Trials are short, and so flatter a rung: more Sobol points remove some of the same variance."""
+LEAST_GAIN = 1.25
+"""A smaller one would not repay a second pilot."""
+UNEVEN = 4
+"""The longest step over the mean. A long weekend stays below it."""
 MOST_OUTPUTS = 1000
 """A rung holds two rows for each."""
 
 
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
-    grids = _grids(draft) if _fits(draft) else []
-    if not grids:
+    if not _fits(draft):
+        return None
+    longest, base_steps = draft.horizon / draft.base_steps, _even_steps(draft)
+    draft = _evened(draft, base_steps)
+    if not (grids := _grids(draft, longest)):
         return None
     cheap = _cheap(draft, grids[-1])
     if cheap.noise.factors != draft.program.noise.factors:
         return None
     rung = draft.on_same_paths(cheaper=(cheap,))
-    moments = trials.moments(rung, trials.count(draft, least=256, most=1024), level=1)
-    if moments is None:
+    count = trials.count(draft, least=256, most=512)
+    if (moments := trials.moments(rung, count, level=1)) is None:
         return None
     cov = moments.replicate_cov / np.square(trials.request.rmses)[:, None, None]
     value, correction = cov[:, 0, 0].max(), cov[:, 1, 1].max()
+    if trials.request.sobol and value > count:
+        # The value's variance will fall as the count to the power 1.5, and the correction's not.
+        value *= (count / value) ** (1 / 3)
     real, lower = effort(draft.program), effort(cheap)
     work = (np.sqrt(correction * (real + lower)) + np.sqrt(value * lower)) ** 2
-    import os
-    if os.environ.get("GV"): print([len(g)-1 for g in grids], value*real/work, correction/value, lower/real)
     if not LEAST_GAIN * work < value * real:
         return None
     trials.projected_cost *= work / (value * real)
-    return {"grids": grids}
+    return {"base_steps": base_steps, "grids": grids}
 
 
 def apply(draft: Draft, data: Any) -> Draft:
-    grids = _checked_grids(draft, data)
+    if not (isinstance(data, dict) and set(data) == {"base_steps", "grids"} and _fits(draft)):
+        raise ValueError(
+            f"skipping must give base_steps and grids, and fit the problem, got {data!r:.200}"
+        )
+    most = max(draft.base_steps, draft.program.steps(0))
+    if type(data["base_steps"]) is not int or not draft.base_steps <= data["base_steps"] <= most:
+        raise ValueError(
+            f"skipping's base_steps must be from {draft.base_steps} to {most}, "
+            f"got {data['base_steps']!r:.200}"
+        )
+    draft = _evened(draft, data["base_steps"])
+    grids = _checked_grids(draft, data["grids"])
     cheaper = tuple(_cheap(draft, grid) for grid in grids)
     if any(each.noise.factors != draft.program.noise.factors for each in cheaper):
         raise ValueError("skipping does not fit this problem: its grids need other noise")
@@ -65,11 +85,25 @@ def _fits(draft: Draft) -> bool:
     """Jumps would need their own relay."""
     leaves, program = draft.graph.leaves(), draft.program
     return (
-        all(isinstance(x, seen.Reading | seen.Spot | seen.Discount | seen.Known) for x in leaves)
+        program.steps(0) >= SKIPPED * FEWEST_STEPS
+        and all(
+            isinstance(x, seen.Reading | seen.Spot | seen.Discount | seen.Known) for x in leaves
+        )
         and all(map(stand_ins.can_stand_in, draft.observations))
         and not (program.dynamics.jumps or program.calls)
         and program.outputs <= MOST_OUTPUTS
     )
+
+
+def _even_steps(draft: Draft) -> int:
+    """Levels refine all steps alike, so one long gap among the dates would decide the bias."""
+    steps, lengths = draft.program.steps(0), np.diff(draft.times)
+    uneven = draft.weak_order != math.inf and lengths.max() > UNEVEN * lengths.mean()
+    return max(draft.base_steps, steps // 2 if uneven else 0)
+
+
+def _evened(draft: Draft, base_steps: int) -> Draft:
+    return draft if base_steps == draft.base_steps else replace(draft, base_steps=base_steps)
 
 
 def _needed(draft: Draft) -> set[int]:
@@ -80,10 +114,10 @@ def _needed(draft: Draft) -> set[int]:
     return set(map(draft.program.boundary, dates))
 
 
-def _grids(draft: Draft) -> list[list[int]]:
+def _grids(draft: Draft, longest: float) -> list[list[int]]:
     """Up to two, by the bisection that places Sobol points, so that both put them alike."""
     steps, needed, times = draft.program.steps(0), _needed(draft), draft.times
-    longest = max(draft.horizon / draft.base_steps, np.diff(times).max()) * (1 + 1e-9)
+    longest = max(longest, np.diff(times).max()) * (1 + 1e-9)
     halving, usable = [0, steps], []
     while len(halving) <= steps // SKIPPED:
         halving = sorted({*halving, *((left + right) // 2 for left, right in pairwise(halving))})
@@ -92,8 +126,6 @@ def _grids(draft: Draft) -> list[list[int]]:
             usable += [grid] * bool(np.diff(times[grid]).max() <= longest)
     if not usable:
         return []
-    import os
-    if os.environ.get("GG"): return [g for g in usable if str(len(g)-1) in os.environ["GG"].split()]
     # Between the coarsest grid and the real one, each rung then saves about the same factor.
     middle = min(usable, key=lambda grid: abs(np.log(len(grid) ** 2 / (FEWEST_STEPS * steps))))
     coarsest = [usable[0]] * (SKIPPED * (len(usable[0]) - 1) < len(middle))
@@ -109,10 +141,9 @@ def _cheap(draft: Draft, grid: list[int]) -> Program:
     return draft.paying(draft.graph.rewritten(read), grid=coarsening.times).program
 
 
-def _checked_grids(draft: Draft, data: Any) -> list[list[int]]:
-    grids = data.get("grids") if isinstance(data, dict) else None
-    if not (isinstance(grids, list) and grids and _fits(draft)):
-        raise ValueError(f"skipping must list grids, for a problem that it fits, got {data!r:.200}")
+def _checked_grids(draft: Draft, grids: Any) -> list[list[int]]:
+    if not (isinstance(grids, list) and grids):
+        raise ValueError(f"skipping's grids must be a list of one or more, got {grids!r:.200}")
     needed, finer = _needed(draft), set(range(len(draft.times)))
     for position, grid in reversed(list(enumerate(grids))):
         whole = isinstance(grid, list) and all(type(number) is int for number in grid)
