@@ -131,7 +131,7 @@ class SDE(Model):
         )
 
     def survey(self, scheme: str, maturity: float) -> Survey:
-        start, named = np.array(self.initial_prices), [*self._curve_times(), *self.breaks]
+        start, named = np.array(self.initial_prices), [*self.curve_times(), *self.breaks]
         found = probing.pulses([self._drift, self._diffusion], start, maturity)
         doubt = None
         if found is None and not self.breaks:
@@ -161,7 +161,7 @@ class SDE(Model):
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         s0 = list(self.initial_prices)
         s0[asset] += shift
-        return self._with(s0=tuple(s0) if self.several else s0[0])
+        return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         size = len(self.initial_prices)
