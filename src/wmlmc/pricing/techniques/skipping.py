@@ -24,8 +24,8 @@ SKIPPED = 4
 """A grid has at most one step for this many of the next: its bridges make its own dearer."""
 FEWEST_STEPS = 4
 """On fewer, a sample's time is mostly that of its payoff."""
-LEAST_GAIN = 1.25
-"""A smaller one would not repay a second pilot."""
+LEAST_GAIN = 1.5
+"""A trial sees level 0 alone. A smaller gain would be lost among the finer levels' costs."""
 UNEVEN = 4
 """The longest step over the mean. A long weekend stays below it."""
 MOST_OUTPUTS = 1000
@@ -52,7 +52,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         # The value's variance will fall as the count to the power 1.5, and the correction's not.
         value *= (count / value) ** (1 / 3)
     real, lower = effort(draft.program), effort(cheap)
-    work = (np.sqrt(correction * (real + lower)) + np.sqrt(value * lower)) ** 2
+    below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
+    work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
     if not LEAST_GAIN * work < value * real:
         return None
     trials.projected_cost *= work / (value * real)
