@@ -101,7 +101,8 @@ def test_an_exact_scheme_stops_at_the_real_contract_with_no_bias(sampling, rmse)
     result = wmlmc.price(GBM, payoff, **ONLY, rmse=rmse, sampling=sampling, rng=0)
     assert_within_error(result, geometric_asian(WEEKDAYS, 102, "call"), rmse)
     finest = result.levels[-1]
-    assert skipped(result) and result.bias == 0
+    assert skipped(result)
+    assert result.bias == 0
     assert finest.cost == finest.samples * len(WEEKDAYS)
     assert result.cost < 0.4 * len(WEEKDAYS) * result.levels[0].samples
 
@@ -111,14 +112,16 @@ def test_a_late_average_is_right_on_time_steps(options):
     payoff = wmlmc.Asian(95, "geometric", LATE, kind="put")
     result = wmlmc.price(GBM, payoff, **ONLY, scheme="milstein", rmse=1e-3, rng=1, **options)
     assert_within_error(result, geometric_asian(LATE, 95, "put"), 1e-3)
-    assert skipped(result) and result.cost < 6e6
+    assert skipped(result)
+    assert result.cost < 6e6
 
 
 def test_a_budget_is_kept_and_buys_more():
     payoff, budget = wmlmc.Asian(100, "geometric", WEEKDAYS), 1.5e6
     result = wmlmc.price(FLAT, payoff, **ONLY, budget=budget, rng=2)
     plain = wmlmc.price(FLAT, payoff, maturity=1, techniques=False, budget=budget, rng=2)
-    assert skipped(result) and 0.7 * budget < result.cost <= budget
+    assert skipped(result)
+    assert 0.7 * budget < result.cost <= budget
     assert_within_error(result, geometric_asian(WEEKDAYS, 100, "call"), 0.5 * plain.rmse)
 
 
@@ -172,4 +175,5 @@ def test_a_run_reaches_the_real_level_however_small_the_corrections_below():
     hierarchy.first_real_level, hierarchy.exact = 3, True
     result = wmlmc.estimate(hierarchy, rmse=0.03, rng=0)
     assert_within_error(result, 0.5, 0.03)
-    assert len(result.levels) == 4 and result.bias == 0
+    assert len(result.levels) == 4
+    assert result.bias == 0

@@ -18,10 +18,12 @@ from wmlmc._kernels.program import Program
 from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.techniques import stand_ins
-from wmlmc.pricing.techniques.trials import Trials, effort
+from wmlmc.pricing.techniques.trials import Trials
 
-SKIPPED = 4
-"""A grid has at most one step for this many of the next: its bridges make its own dearer."""
+CHEAP_STEP = 2
+"""Its time, in steps of the real contract. It has bridges, and all its noise is Sobol points."""
+SKIPPED = 3
+"""So a grid may have at most one step for this many of the next."""
 FEWEST_STEPS = 4
 """On fewer, a sample's time is mostly that of its payoff."""
 LEAST_GAIN = 1.5
@@ -51,7 +53,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if trials.request.sobol and value > count:
         # The value's variance will fall as the count to the power 1.5, and the correction's not.
         value *= (count / value) ** (1 / 3)
-    real, lower = effort(draft.program), effort(cheap)
+    real, lower = draft.program.steps(0), CHEAP_STEP * cheap.steps(0)
     below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
     work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
     if not LEAST_GAIN * work < value * real:
