@@ -39,13 +39,20 @@ from wmlmc.pricing.models.reverting import CIR as CIR, IGBM as IGBM, Heston as H
 from wmlmc.pricing.models.sde import SDE as SDE
 from wmlmc.pricing.path import Path as Path
 from wmlmc.pricing.payoff import Payoff as Payoff
+from wmlmc.pricing.payoffs.autocallable import Autocallable as Autocallable
 from wmlmc.pricing.payoffs.path_dependent import (
     Asian as Asian,
     Barrier as Barrier,
+    DoubleBarrier as DoubleBarrier,
     Lookback as Lookback,
     ZeroCouponBond as ZeroCouponBond,
 )
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff as PathPayoff
+from wmlmc.pricing.payoffs.returns import (
+    Cliquet as Cliquet,
+    ForwardStart as ForwardStart,
+    VarianceSwap as VarianceSwap,
+)
 from wmlmc.pricing.payoffs.terminal import (
     AssetOrNothing as AssetOrNothing,
     Basket as Basket,

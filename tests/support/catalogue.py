@@ -58,6 +58,9 @@ def payoffs(model, strike=1.02):
             "best-of": wmlmc.BestOf(strike),
             "worst-of-put": wmlmc.WorstOf(strike, kind="put"),
         }
+    fitting["autocallable"] = wmlmc.Autocallable(
+        DATES, 1.03, 0.02, coupon_level=0.9, memory=True, knock_in=0.8, monitoring=(0.5, 1.0)
+    )
     if not model.traded:
         fitting["bond"] = wmlmc.ZeroCouponBond(face=100)
     if assets == 1:
@@ -86,6 +89,12 @@ def _on_one_asset(spot, strike):
         "up-in": wmlmc.Barrier(strike, high, "up-in"),
         "up-out-dates": wmlmc.Barrier(strike, high, "up-out", rebate, DATES),
         "down-in-dates-put": wmlmc.Barrier(strike, low, "down-in", rebate, DATES, kind="put"),
+        "asian-seasoned": wmlmc.Asian(strike, fixings=DATES, past=(low, spot)),
+        "double-out": wmlmc.DoubleBarrier(strike, low, high),
+        "double-in-dates-put": wmlmc.DoubleBarrier(strike, low, high, "in", DATES, "put"),
+        "forward-start": wmlmc.ForwardStart(0.7, strike / spot),
+        "cliquet": wmlmc.Cliquet((0, *DATES), -0.05, 0.08, 0.0, 0.15, spot),
+        "variance-swap": wmlmc.VarianceSwap(0.04, (0, *DATES), cap=1.0),
         "lookback-floating": wmlmc.Lookback(),
         "lookback-floating-seasoned-put": wmlmc.Lookback(extremum=high, kind="put"),
         "lookback": wmlmc.Lookback(strike),

@@ -46,6 +46,9 @@ cdef Observer find_observer(watch, program) except *:
     elif type(seen) is observations.Sum:
         made.own.sum = SumRows(rows["total"], -1, seen.log)
         made.begin, made.on_date = begin_sum, add_fixing
+    elif type(seen) is observations.SquaredReturns:
+        made.own.sum = SumRows(rows["total"], rows["last"], True)
+        made.begin, made.on_date = begin_squares, add_square
     elif type(seen) is observations.Integral:
         made.own.sum = SumRows(rows["total"], rows["last"], seen.log)
         made.begin, made.after_step = begin_integral, integrate_right
@@ -53,11 +56,13 @@ cdef Observer find_observer(watch, program) except *:
             made.after_step = integrate_bridge
         elif seen.rule is observations.Rule.TRAPEZOID:
             made.after_step = integrate_trapezoid
-    elif type(seen) is observations.Barrier:
-        made.own.barrier = BarrierRows(
-            rows["alive"], rows.get("discount", -1), seen.side, program.dynamics.stepped(seen.level)
-        )
+    elif isinstance(seen, observations.Barrier):
+        level = program.dynamics.stepped(seen.level)
+        made.own.barrier = BarrierRows(rows["alive"], rows.get("discount", -1), seen.side, level, 0)
         made.begin, made.within_step, check = begin_barrier, bridge_barrier, check_barrier
+        if type(seen) is observations.Corridor:
+            made.own.barrier.upper = program.dynamics.stepped(seen.upper)
+            made.within_step, check = bridge_corridor, check_corridor
     elif type(seen) is observations.Extremum:
         made.own.extremum = ExtremumRows(rows["value"], seen.side)
         made.begin, made.within_step, check = begin_extremum, bridge_extremum, check_extremum

@@ -64,6 +64,18 @@ class Sum(Observation):
 
 
 @dataclass(frozen=True)
+class SquaredReturns(Observation):
+    """The sum of the squared log returns from each date to the next."""
+
+    rows = ("total", "last")
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """No return ends on the first date."""
+        return (0.0, *[1.0] * (len(self.dates) - 1))
+
+
+@dataclass(frozen=True)
 class Integral(Observation):
     log: bool
 
@@ -90,6 +102,13 @@ class Barrier(Observation):
     level: float
 
     rows = ("alive",)
+
+
+@dataclass(frozen=True)
+class Corridor(Barrier):
+    """Two barriers on one bridge: `level` is the lower. On dates, two `Barrier`s do the same."""
+
+    upper: float
 
 
 class Reading(NamedTuple):

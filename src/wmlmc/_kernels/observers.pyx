@@ -20,6 +20,7 @@ cdef struct BarrierRows:
     int alive  # the probability of no hit so far
     int discount  # the discount factor at the hit, if any; -1 if no payoff reads it
     double side, level
+    double upper  # of a corridor
 
 cdef struct ExtremumRows:
     int least  # of side * state, until `finish_extremum` makes it a price
@@ -106,6 +107,23 @@ cdef void add_fixing(const Observer* observer, Step* step) noexcept nogil:
     cdef Vec* sums = observed(step, observer.own.sum.total)
     for i in range(n):
         sums[i] += weight * fixing[i]
+
+
+cdef void begin_squares(const Observer* observer, Step* step) noexcept nogil:
+    fill(observed(step, observer.own.sum.last), 0.0, step.n)
+    begin_sum(observer, step)
+
+
+cdef void add_square(const Observer* observer, Step* step) noexcept nogil:
+    cdef double weight = step.weight
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* logs = read_asset(step, observer.asset, True, step.spare)
+    cdef Vec* sums = observed(step, observer.own.sum.total)
+    cdef Vec* last = observed(step, observer.own.sum.last)
+    cdef Vec rise
+    for i in range(n):
+        rise, last[i] = logs[i] - last[i], logs[i]
+        sums[i] += weight * rise * rise
 
 
 cdef void begin_integral(const Observer* observer, Step* step) noexcept nogil:
@@ -255,6 +273,56 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
                     h * step.vol[i] * step.vol[i] + 1e-100,
                     draw_of(step, part, step.plan.passage_row)[i], step.rate * h,
                 )
+
+
+cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:
+    cdef BarrierRows own = observer.own.barrier
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* x = step.state
+    cdef Vec* alive = observed(step, own.alive)
+    cdef Vec room
+    for i in range(n):
+        room = vmin(x[i] - own.level, own.upper - x[i])
+        alive[i] = select(at_most(room, splat(0.0)), splat(0.0), alive[i])
+
+
+cdef inline Vec stays_within(Vec a, Vec b, double width, Vec variance) noexcept nogil:
+    """The chance that a bridge from a to b stays in (0, width), by the method of images."""
+    # Past this variance the chance is below rounding, and up to it 13 reflections are enough.
+    cdef Vec rate = splat(-2.0) / vmin(variance, splat(8.0 * width * width))
+    cdef Vec chance = 1.0 - vexp(rate * a * b) - vexp(rate * (width - a) * (width - b))
+    cdef Vec gap = vabs(b - a), largest
+    cdef double shift = 0.0
+    for _ in range(13):
+        shift += width
+        largest = rate * shift * (shift - gap)
+        if not any_lane(at_most(splat(-37.0), largest)):
+            break
+        chance += vexp(largest) + vexp(rate * shift * (shift + gap))
+        chance -= vexp(rate * (shift + a) * (shift + b))
+        chance -= vexp(rate * (shift + width - a) * (shift + width - b))
+    return chance
+
+
+cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
+    cdef BarrierRows own = observer.own.barrier
+    cdef double width = own.upper - own.level, h = step.h / step.parts
+    cdef Vec* alive = observed(step, own.alive)
+    cdef const Vec* left
+    cdef const Vec* right
+    cdef Vec a, b, chance
+    cdef Mask out
+    cdef Py_ssize_t i, n = step.n
+    cdef int part
+    for part in range(step.parts):
+        left, right = cut_piece(step, part)
+        for i in range(n):
+            a = vmin(splat(width), positive(left[i] - own.level))
+            b = vmin(splat(width), positive(right[i] - own.level))
+            out = at_most(vmin(vmin(a, b), width - vmax(a, b)), splat(0.0))
+            chance = stays_within(a, b, width, h * step.vol[i] * step.vol[i] + 1e-100)
+            chance *= alive[i]  # cut off below, before it becomes subnormal
+            alive[i] = select(out | at_most(chance, splat(1e-100)), splat(0.0), chance)
 
 
 cdef void begin_extremum(const Observer* observer, Step* step) noexcept nogil:

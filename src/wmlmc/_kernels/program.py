@@ -242,7 +242,7 @@ class Program:
     def checks_state(self) -> bool:
         """Whether a path that has become NaN could otherwise go unnoticed."""
         hiding = (op in JUMPS or op == "call" for op, _, _ in self.payoffs.nodes)
-        barriers = (type(watch.observation) is seen.Barrier for watch in self.watches)
+        barriers = (isinstance(watch.observation, seen.Barrier) for watch in self.watches)
         return self.dynamics.function is not None or any(hiding) or any(barriers)
 
     @lazy

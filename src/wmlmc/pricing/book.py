@@ -67,7 +67,9 @@ class Leg:
         """A barrier makes one if it is watched from the start."""
         barriers = self.observed(seen.Barrier)
         watched = [each for each in barriers if each.rule is not Rule.DATES or not min(each.dates)]
-        return [*self.payoff.kinks(self.path), *((each.level, each.side) for each in watched)]
+        levels = [(each.level, each.side) for each in watched]
+        levels += [(each.upper, -1.0) for each in self.observed(seen.Corridor)]
+        return [*self.payoff.kinks(self.path), *levels]
 
     @property
     def reads_spot(self) -> bool:
@@ -78,7 +80,8 @@ class Leg:
         """The first time at which the price can bend sharply. A sum over dates spreads it out."""
         if not self.path.observations:
             return 0.0 if self.reads_spot else self.path.maturity
-        sharp = (each for each in self.path.observations if not isinstance(each, seen.Sum))
+        spread = seen.Sum | seen.SquaredReturns
+        sharp = (each for each in self.path.observations if not isinstance(each, spread))
         dates = (date for each in sharp for date in each.dates if date > 0)
         return min(dates, default=self.path.maturity)
 

@@ -51,6 +51,8 @@ def observed_range(value: Any, path: Path) -> float | None:
         if isinstance(observation, seen.Barrier):
             return rng.integers(0, 2, PROBES).astype(float)
         spread = min(1.0, model.spread(path.maturity, observation.asset))
+        if isinstance(observation, seen.SquaredReturns):
+            return spread**2 * rng.uniform(0, PROBE_REACH, PROBES)
         if label.row == "deviation":
             return TINY
         shifts = spread * rng.uniform(-PROBE_REACH, PROBE_REACH, PROBES)

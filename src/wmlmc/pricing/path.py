@@ -96,6 +96,13 @@ class Path:
             chosen = Rule.TRAPEZOID
         return self._read(seen.Integral((self.maturity,), chosen, asset, log), "total")
 
+    def squared_returns(self, dates: Iterable[float], asset: int = 0) -> Expression:
+        """The sum of the squared log returns from each date to the next. It takes no memory."""
+        times = tuple(sorted(self._dates(dates)))
+        if not times[-1]:
+            return 0.0 * self._spot(asset, False)
+        return self._read(seen.SquaredReturns(times, Rule.DATES, asset), "total")
+
     def minimum(self, dates: Iterable[float] | None = None, asset: int = 0) -> Expression:
         return self._extremum(dates, asset, 1.0)
 
@@ -107,6 +114,18 @@ class Path:
     ) -> Expression:
         """The probability that a barrier on `side`, "down" or "up", is never touched."""
         return self._barrier(level, side, dates, asset, "alive")
+
+    def survival_between(
+        self, lower: float, upper: float, dates: Iterable[float] | None = None, asset: int = 0
+    ) -> Expression:
+        """The probability that neither of two barriers is touched."""
+        lower = _checks.real("lower", lower)
+        upper = _checks.real("upper", upper, above=lower)
+        if self._rule(dates, asset) is Rule.BRIDGE and self.maturity and lower > 0:
+            corridor = seen.Corridor(self._dates(None), Rule.BRIDGE, asset, 1.0, lower, upper)
+            return self._read(corridor, "alive")
+        dates = None if dates is None else tuple(dates)
+        return self.survival(lower, "down", dates, asset) * self.survival(upper, "up", dates, asset)
 
     def discount_at_hit(
         self, level: float, side: str, dates: Iterable[float] | None = None, asset: int = 0
@@ -130,6 +149,22 @@ class Path:
         price = self.price()
         past = price > strike if sign > 0 else price < strike
         return price * past, past
+
+    def struck_at(self, start: float, moneyness: float, kind: str = "call") -> Expression:
+        """As `vanilla`, with a strike of `moneyness` times the price at `start`."""
+        sign, dates = direction(kind), self._dates((start,))
+        if not (self.model.conditional and self._smoothed(False) and dates[0] < self.maturity):
+            return excess(self.price(), moneyness * self.price(start), sign)
+        # Given the other factors both prices are lognormal, which is Margrabe's formula.
+        _, _, deviation, mean = self._forecast
+        strike, variance = self._spot(0, False), deviation * deviation
+        if dates[0]:
+            early = seen.Forecast(dates, Rule.DATES, 0, True)
+            strike, spent = self._read(early, "mean"), self._read(early, "deviation")
+            variance = operation("maximum", variance - spent * spent, 0.0)
+        strike, spread = moneyness * strike + TINY, sign * (operation("sqrt", variance) + TINY)
+        depth = operation("log", mean / strike) / spread + 0.5 * spread
+        return sign * (mean * normal_cdf(depth) - strike * normal_cdf(depth - spread))
 
     def _smoothed(self, rough: bool) -> bool:
         model, setting = self.model, self.setting

@@ -99,6 +99,13 @@ class Sum(Observer):
         self.rows["total"] += weight * self.read(x, self.observation.log)
 
 
+class SquaredReturns(Observer):
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        logs = self.read(x, True)
+        self.rows["total"] += weight * (logs - self.rows["last"]) ** 2
+        self.rows["last"][:] = logs
+
+
 class Integral(Observer):
     def begin(self, x: FloatArray) -> None:
         self.rows["last"] = self.read(x, self.observation.log)
@@ -174,6 +181,29 @@ class Barrier(Observer):
         return math.exp(np.interp(time, self.program.times, self._log_discounts))
 
 
+class Corridor(Barrier):
+    def _cross_bridge(self, move: Move) -> None:
+        lower, upper = self._edges()
+        width, h = upper - lower, move.step.h / len(move.step.draws)
+        # Past this variance no bridge survives, and up to it these images are enough.
+        variance = np.minimum(h * move.vol() ** 2 + 1e-100, 8 * width**2)
+        shifts = width * np.arange(-14, 15)[:, None]
+        for left, right, _ in self._pieces(move, 0):
+            a, b = np.clip(left - lower, 0, width), np.clip(right - lower, 0, width)
+            kept = np.exp(-2 * shifts * (shifts + (b - a)) / variance)
+            reflected = np.exp(-2 * (shifts + a) * (shifts + b) / variance)
+            inside = np.minimum(self._distance(left), self._distance(right)) > 0
+            self.rows["alive"] *= inside * np.maximum((kept - reflected).sum(axis=0), 0.0)
+
+    def _distance(self, x: FloatArray) -> FloatArray:
+        lower, upper = self._edges()
+        return np.minimum(x - lower, upper - x)
+
+    def _edges(self) -> tuple[float, float]:
+        stepped = self.program.dynamics.stepped
+        return stepped(self.observation.level), stepped(self.observation.upper)
+
+
 class Extremum(Observer):
     def begin(self, x: FloatArray) -> None:
         self._least = self.observation.side * x if self.until else np.full_like(x, np.inf)
@@ -202,8 +232,10 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Price: Price,
     seen.Forecast: Forecast,
     seen.Sum: Sum,
+    seen.SquaredReturns: SquaredReturns,
     seen.Integral: Integral,
     seen.Barrier: Barrier,
+    seen.Corridor: Corridor,
     seen.Extremum: Extremum,
 }
 

@@ -67,10 +67,7 @@ class Option(Payoff):
         return size * spread
 
     def _need_one_asset(self, path: Path) -> None:
-        if path.assets > 1 and not path.model.leading_asset:
-            raise self.refusal(
-                path, "it is an option on one asset; use Basket, BestOf or WorstOf for several"
-            )
+        need_one_asset(self, path)
 
 
 def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
@@ -78,3 +75,21 @@ def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
     if value is None:
         return None
     return tuple(sorted(_checks.times(name, value, at_least=0)))
+
+
+def checked_past(value: Any, *, positive: bool = True) -> tuple[float, ...]:
+    """Prices that were fixed before today, if any."""
+    if value is None or is_empty(value):
+        return ()
+    return _checks.reals("past", value, **({"above": 0} if positive else {}))
+
+
+def is_empty(value: Any) -> bool:
+    return np.shape(value) == (0,)
+
+
+def need_one_asset(payoff: Payoff, path: Path) -> None:
+    if path.assets > 1 and not path.model.leading_asset:
+        raise payoff.refusal(
+            path, "it is an option on one asset; use Basket, BestOf or WorstOf for several"
+        )

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
 
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression, operation
 from wmlmc.pricing.path import Path, direction, excess
 from wmlmc.pricing.payoff import Kink, Payoff, Value
-from wmlmc.pricing.payoffs.option import Option, Strike, checked_dates
+from wmlmc.pricing.payoffs.option import Option, Strike, checked_dates, checked_past, is_empty
 from wmlmc.pricing.payoffs.terminal import European
 
 
@@ -20,6 +22,7 @@ class Asian(Option):
 
     A fixing at time 0 counts S0. `rule` is how a continuous average is taken between steps:
     "bridge" (the default), "trapezoid", or "right" (the paper's, and the default unsmoothed).
+    `past` holds the prices already fixed, each of which weighs as much as one of `fixings`.
     """
 
     strike: Strike
@@ -28,6 +31,7 @@ class Asian(Option):
     _: KW_ONLY
     kind: str = "call"
     rule: str | None = None
+    past: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         rule = self.rule
@@ -35,21 +39,52 @@ class Asian(Option):
             rule = _checks.choice("rule", rule, ("bridge", "trapezoid", "right"))
             if self.fixings is not None:
                 raise ValueError(f"rule must be None when there are fixings, got {self.rule!r}")
-        self._settle(
-            average=_checks.choice("average", self.average, ("arithmetic", "geometric")),
-            fixings=checked_dates("fixings", self.fixings),
-            rule=rule,
-        )
+        average = _checks.choice("average", self.average, ("arithmetic", "geometric"))
+        past = checked_past(self.past, positive=average == "geometric")
+        if past and self.fixings is None:
+            raise ValueError(
+                "past needs fixings, the dates still to come, since a continuous average gives a "
+                "past price no weight; got fixings=None. If none is left, give fixings=[]."
+            )
+        fixings = () if past and is_empty(self.fixings) else checked_dates("fixings", self.fixings)
+        self._settle(average=average, fixings=fixings, rule=rule, past=past)
+
+    def __repr__(self) -> str:
+        # Checkpoints know a trade by this, and the first ones knew no `past`.
+        shown = (each.name for each in fields(self) if each.name != "past" or self.past)
+        listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return f"{type(self).__qualname__}({listed})"
+
+    @property
+    def future_share(self) -> float:
+        """Of the average, which is not yet fixed."""
+        left = len(self.fixings or ())
+        return left / (left + len(self.past)) if self.past else 1.0
+
+    @property
+    def fixed_part(self) -> float:
+        """What the past adds to the average, or to its logarithm if it is geometric."""
+        terms = map(math.log, self.past) if self.average == "geometric" else self.past
+        return math.fsum(terms) / max(1, len(self.past) + len(self.fixings or ()))
+
+    def future_strike(self, strike: float) -> float:
+        """An arithmetic option is `future_share` of one on the future fixings, at this strike."""
+        return (strike - self.fixed_part) / self.future_share
 
     def value(self, path: Path) -> Value:
         self._need_one_asset(path)
-        geometric = self.average == "geometric"
-        mean = path.average(self.fixings, log=geometric and bool(path.maturity), rule=self.rule)
-        return self._on(operation("exp", mean) if geometric and path.maturity else mean, path)
+        log = self.average == "geometric" and bool(path.maturity or self.past)
+        mean: Any = 0.0
+        if self.future_share:
+            mean = path.average(self.fixings, log=log, rule=self.rule)
+        if self.past:
+            mean = self.future_share * mean + self.fixed_part
+        return self._on(operation("exp", mean) if log else mean, path)
 
     def rare_outcome(self, path: Path) -> float:
         damped = self.average == "geometric" and not self.fixings
-        return self._rare_excess(path, self.kind == "call", 1 / 3 if damped else 1.0)
+        size = self._rare_excess(path, self.kind == "call", 1 / 3 if damped else 1.0)
+        return self.future_share * size
 
 
 @dataclass(frozen=True)
@@ -104,6 +139,45 @@ class Barrier(Option):
         spot = path.model.initial_prices[0]
         past = spot <= self.barrier if self.knock.startswith("down") else spot >= self.barrier
         return past and (self.monitoring is None or self.monitoring[0] == 0)
+
+
+@dataclass(frozen=True)
+class DoubleBarrier(Option):
+    """A call or put that a touch of `lower` or `upper` knocks "out" or "in".
+
+    They are watched on `monitoring`, or continuously.
+    """
+
+    strike: Strike
+    lower: float
+    upper: float
+    knock: str = "out"
+    monitoring: Sequence[float] | None = None
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        lower = _checks.real("lower", self.lower, above=0)
+        self._settle(
+            lower=lower,
+            upper=_checks.real("upper", self.upper, above=lower),
+            knock=_checks.choice("knock", self.knock, ("out", "in")),
+            monitoring=checked_dates("monitoring", self.monitoring),
+        )
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        watched = self.monitoring is None or self.monitoring[0] == 0
+        if watched and not self.lower < path.model.initial_prices[0] < self.upper:
+            if self.knock == "in":
+                return European(self.strike, self.kind).value(path)
+            return self.by_strike(lambda _: 0.0 * path.discount(0))
+        alive = path.survival_between(self.lower, self.upper, self.monitoring)
+        live = (alive if self.knock == "out" else 1 - alive) * path.discount()
+        price, sign = path.price(), direction(self.kind)
+        return self.by_strike(lambda strike: excess(price, strike, sign) * live)
+
+    def rare_outcome(self, path: Path) -> float:
+        return self._rare_excess(path, self.kind == "call" and self.knock == "in")
 
 
 @dataclass(frozen=True)

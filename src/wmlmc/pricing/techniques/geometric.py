@@ -87,9 +87,10 @@ def _control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> Non
     log_average = path.average(asian.fixings, log=True, rule=asian.rule)
     # The better control jumps at its trigger, which a Greek's small bumps would magnify.
     choice = _triggered_average if asian.fixings and len(laws) == 1 else _geometric_option
-    sign, discount, remainders = direction(asian.kind), path.discount(), []
+    sign, discount, remainders = direction(asian.kind), asian.future_share * path.discount(), []
 
     def controlled(strike: float) -> Expression:
+        strike = asian.future_strike(strike)
         paid, means, remainder = choice(average, log_average, strike, sign, weights, laws)
         remainders.append(remainder)
         return (excess(average, strike, sign) - paid + leaf(Known(means))) * discount

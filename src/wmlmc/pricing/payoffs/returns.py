@@ -1,0 +1,174 @@
+"""Payoffs on the returns between dates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+from typing import Any
+
+from wmlmc import _checks
+from wmlmc.expressions.expression import Expression, operation, where
+from wmlmc.pricing.path import TINY, Path
+from wmlmc.pricing.payoff import Payoff, Value
+from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
+
+RUIN = 1e4
+"""Squared log returns sum to more only if the price has reached zero, where they are infinite."""
+
+
+@dataclass(frozen=True)
+class ForwardStart(Option):
+    """A call or put whose strike is set at `start`, to `moneyness` times the price then."""
+
+    start: float
+    moneyness: Strike
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        check = _checks.reals if hasattr(self.moneyness, "__iter__") else _checks.real
+        _checks.settle(
+            self,
+            start=_checks.years("start", self.start, at_least=0),
+            moneyness=check("moneyness", self.moneyness, at_least=0),
+            kind=_checks.choice("kind", self.kind, ("call", "put")),
+        )
+
+    @property
+    def strike(self) -> Strike:
+        """As a share of the price at `start`."""
+        return self.moneyness
+
+    def value(self, path: Path) -> Value:
+        self._need_one_asset(path)
+        discount = path.discount()
+        return self.by_strike(lambda share: path.struck_at(self.start, share, self.kind) * discount)
+
+
+@dataclass(frozen=True)
+class Cliquet(Payoff):
+    """Pays at maturity `notional` times the clipped sum of the clipped returns between `resets`.
+
+    `resets` includes the start. A floor or a cap of None is absent. A live trade gives the prices
+    at its earlier resets as `past`, and only the remaining `resets`.
+    """
+
+    resets: Sequence[float]
+    local_floor: float | None
+    local_cap: float | None
+    global_floor: float | None
+    global_cap: float | None
+    notional: float = 1.0
+    _: KW_ONLY
+    past: Sequence[float] = ()
+
+    continuous = True
+
+    def __post_init__(self) -> None:
+        past = checked_past(self.past)
+        _checks.settle(
+            self,
+            resets=_checked_periods("resets", self.resets, past),
+            notional=_checks.real("notional", self.notional),
+            past=past,
+            **_checked_limits("local", self.local_floor, self.local_cap),
+            **_checked_limits("global", self.global_floor, self.global_cap),
+        )
+
+    def value(self, path: Path) -> Value:
+        need_one_asset(self, path)
+        prices = [*self.past, *map(path.price, self.resets)]
+        returns = (end / operation("maximum", start, TINY) - 1 for start, end in pairwise(prices))
+        total = sum(_clipped(each, self.local_floor, self.local_cap) for each in returns)
+        return _clipped(total, self.global_floor, self.global_cap) * self.notional * path.discount()
+
+    def rare_outcome(self, path: Path) -> float:
+        move = max(min(3.0, path.model.spread(path.maturity)), *map(path.model.jump_size, _SIDES))
+        local = _span(self.local_floor, self.local_cap) * len(self.resets)
+        return abs(self.notional) * min(move, local, _span(self.global_floor, self.global_cap))
+
+
+@dataclass(frozen=True)
+class VarianceSwap(Payoff):
+    """Pays at maturity the realised variance, at most `cap`, less `strike`, which is a variance.
+
+    That is the sum of the squared log returns between `fixings`, which include the start, over the
+    years from the first to the last. A live trade gives its earlier fixings' prices as `past`, and
+    the years since the first of them as `elapsed`.
+    """
+
+    strike: float
+    fixings: Sequence[float]
+    _: KW_ONLY
+    cap: float | None = None
+    past: Sequence[float] = ()
+    elapsed: float | None = None
+
+    continuous = True
+
+    def __post_init__(self) -> None:
+        past, elapsed = checked_past(self.past), self.elapsed
+        if bool(past) == (elapsed is None):
+            raise ValueError(
+                "past and elapsed, the years since its first price, must be given together, "
+                f"got {len(past)} prices and elapsed={elapsed!r}"
+            )
+        _checks.settle(
+            self,
+            strike=_checks.real("strike", self.strike),
+            fixings=_checked_periods("fixings", self.fixings, past),
+            cap=None if self.cap is None else _checks.real("cap", self.cap, above=0),
+            past=past,
+            elapsed=_checks.years("elapsed", elapsed, above=0) if past else None,
+        )
+
+    @property
+    def period(self) -> float:
+        """In years."""
+        return self.fixings[-1] + (-self.fixings[0] if self.elapsed is None else self.elapsed)
+
+    def value(self, path: Path) -> Value:
+        need_one_asset(self, path)
+        total = path.squared_returns(self.fixings)
+        if self.past:
+            logs = list(map(math.log, self.past))
+            current = path.price(self.fixings[0], log=True) - logs[-1]
+            total += current * current + math.fsum((b - a) ** 2 for a, b in pairwise(logs))
+        variance = where(total < RUIN, total, math.inf) * (1 / self.period)
+        return (_clipped(variance, None, self.cap) - self.strike) * path.discount()
+
+    def rare_outcome(self, path: Path) -> float:
+        move = max(path.model.spread(path.maturity), *map(path.model.jump_size, _SIDES))
+        return move**2 / self.period
+
+
+_SIDES = (True, False)
+
+
+def _checked_periods(name: str, dates: Any, past: tuple[float, ...]) -> tuple[float, ...]:
+    times = _checks.increasing(name, _checks.times(name, dates, at_least=0))
+    if len(times) + len(past) < 2:
+        raise ValueError(f"{name} must hold the start and at least one later time, got {dates!r}")
+    return times
+
+
+def _checked_limits(scope: str, floor: Any, cap: Any) -> dict[str, float | None]:
+    """An infinite limit is the same as none."""
+    low = None if floor is None or _is(floor, -math.inf) else _checks.real(f"{scope}_floor", floor)
+    absent = cap is None or _is(cap, math.inf)
+    high = None if absent else _checks.real(f"{scope}_cap", cap, at_least=low)
+    return {f"{scope}_floor": low, f"{scope}_cap": high}
+
+
+def _is(value: Any, infinity: float) -> bool:
+    return isinstance(value, float) and value == infinity
+
+
+def _span(floor: float | None, cap: float | None) -> float:
+    return math.inf if floor is None or cap is None else cap - floor
+
+
+def _clipped(value: Any, floor: float | None, cap: float | None) -> Expression:
+    floored: Expression = value if floor is None else operation("maximum", value, floor)
+    return floored if cap is None else operation("minimum", floored, cap)
