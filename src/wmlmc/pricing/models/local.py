@@ -14,8 +14,10 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Curve, columns, levels_of
+from wmlmc.pricing.market.curves import columns, levels_of
+from wmlmc.pricing.market.dividends import Dividend, yield_of
 from wmlmc.pricing.market.labels import on_grid
+from wmlmc.pricing.market.rates import Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share
@@ -31,8 +33,8 @@ class CEV(Model):
     s0: float
     sigma: float
     beta: float
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = ("milstein", "euler")
     argument_units = ()
@@ -47,6 +49,10 @@ class CEV(Model):
 
     def volatility(self, asset: int = 0) -> float:
         return self.sigma * math.pow(self.s0, self.beta - 1)
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry and self.beta <= 1  # above 1 the price is no martingale
 
     def tail_spread(self, time: float, asset: int = 0) -> float:
         return min(1.0, max(0.0, self.beta)) * self.spread(time)
@@ -78,8 +84,8 @@ class LocalVol(Model):
     times: Sequence[float]
     spots: Sequence[float]
     vols: Any
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = ("matched", "milstein", "euler")
     earlier_scheme = "milstein"
@@ -103,12 +109,18 @@ class LocalVol(Model):
             _table=_surface_table(times, spots, vols),
             _shift=0.0,
         )
-        carry = max(map(abs, levels_of(self.rate))) + max(map(abs, levels_of(self.dividend)))
+        carry = sum(
+            max(map(abs, levels_of(x))) for x in (curve_of(self.rate), yield_of(self.dividend))
+        )
         surface = Surface(np.array(times), np.array(spots), vols, math.log(self.s0), carry)
         _checks.settle(self, _surface=surface)
 
     def volatility(self, asset: int = 0) -> float:
         return max(self._vols_at_spot())
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
 
     def vega_base(self, asset: int = 0) -> float:
         return min(self._vols_at_spot())
@@ -135,7 +147,7 @@ class LocalVol(Model):
         share = resolving_share(vols) * (4 if scheme == "matched" else 1)
         scale = min(self._time_scale(), (maturity or 1.0) * share)
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
-        return Survey([*self._curve_times(), *self.times], scale)
+        return Survey([*self.curve_times(), *self.times], scale)
 
     def spread(self, time: float, asset: int = 0) -> float:
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())

@@ -18,13 +18,17 @@ from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadi
 from wmlmc.pricing.market.curves import (
     Curve,
     PiecewiseConstant,
+    Stepwise,
     columns,
     curve,
     levels_of,
     on_intervals,
 )
+from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
 
 MAX_ASSETS = 1000
 MAX_JUMPS_A_STEP = 100
@@ -36,14 +40,21 @@ class GBM(Model):
     """Geometric Brownian motion: dS = (rate - dividend) S dt + sigma S dW."""
 
     s0: float
-    sigma: Curve
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    sigma: Stepwise
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = ("exact", "milstein", "euler")
 
     def __post_init__(self) -> None:
         self._settle(s0=real("s0", self.s0, above=0), sigma=curve("sigma", self.sigma, at_least=0))
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)
@@ -71,12 +82,12 @@ class Merton(Model):
     """
 
     s0: float
-    sigma: Curve
+    sigma: Stepwise
     intensity: float
     log_jump_mean: float
     log_jump_std: float
-    rate: Curve = 0.0
-    dividend: Curve = 0.0
+    rate: Rate = 0.0
+    dividend: Dividend = 0.0
 
     schemes = GBM.schemes
     argument_units = (("sigma", units.VOLATILITY), ("log_jump_std", units.VOLATILITY))
@@ -105,6 +116,16 @@ class Merton(Model):
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def cumulant(self, exposure: Exposure) -> Cumulant:
+        variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
+        first, second = (float((variances * exposure.held[:, 0] ** k).sum()) for k in (1, 2))
+        jumps = jump_cumulant(self, exposure)
+        return lambda z: 0.5 * z * (z * second - first) + jumps(z)
 
     def jump_size(self, upward: bool) -> float:
         if not self.intensity:
@@ -149,7 +170,7 @@ class MultiGBM(Model):
     s0: Sequence[float]
     sigma: Any
     corr: Any
-    rate: Curve = 0.0
+    rate: Rate = 0.0
     dividend: Any = 0.0
 
     schemes = GBM.schemes
@@ -165,7 +186,7 @@ class MultiGBM(Model):
         self._settle(
             s0=labelled(s0, labels),
             sigma=labelled(_each_asset("sigma", sigma, len(s0), at_least=0), labels),
-            dividend=labelled(_each_asset("dividend", dividend, len(s0)), labels),
+            dividend=labelled(_each_asset("dividend", dividend, len(s0), Curve), labels),
             corr=labelled(map(tuple, corr.tolist()), labels),
             _loadings=principal_loadings(corr),
         )
@@ -197,6 +218,15 @@ class MultiGBM(Model):
         _checks.settle(bumped, **fields)
         return bumped
 
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
+
+    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        sigmas = columns(times, *[on_intervals(sigma, times) for sigma in self.sigma])
+        # Not `corr`: the means must be those of what the kernel simulates.
+        return sigmas, np.einsum("af,bf->ab", self._loadings, self._loadings)
+
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         return self._with(s0=_shifted(self.s0, asset, shift))
 
@@ -223,12 +253,14 @@ class MultiGBM(Model):
         )
 
 
-def _each_asset(name: str, value: Any, assets: int, **bounds: float) -> tuple[Curve, ...]:
+def _each_asset(
+    name: str, value: Any, assets: int, *also: type, **bounds: float
+) -> tuple[Any, ...]:
     if isinstance(value, PiecewiseConstant) or np.ndim(value) == 0:
-        return (curve(name, value, **bounds),) * assets
+        return (curve(name, value, *also, **bounds),) * assets
     if len(value) != assets:
         raise ValueError(f"{name} must be one value or {assets}, one an asset, got {value!r}")
-    return tuple(curve(f"{name}[{i}]", entry, **bounds) for i, entry in enumerate(value))
+    return tuple(curve(f"{name}[{i}]", entry, *also, **bounds) for i, entry in enumerate(value))
 
 
 def _shifted(values: Sequence[Any], asset: int, shift: float) -> tuple[Any, ...]:

@@ -17,8 +17,9 @@ from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.market.curves import Curve, columns
+from wmlmc.pricing.market.curves import columns
 from wmlmc.pricing.market.labels import by_asset, labelled
+from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
 
@@ -57,7 +58,7 @@ class SDE(Model):
     drift: Callable[..., Any]
     diffusion: Callable[..., Any]
     _: KW_ONLY
-    rate: Curve = 0.0
+    rate: Rate = 0.0
     corr: Any = None
     factors: int | None = None
     breaks: Sequence[float] = ()
@@ -130,7 +131,7 @@ class SDE(Model):
         )
 
     def survey(self, scheme: str, maturity: float) -> Survey:
-        start, named = np.array(self.initial_prices), [*self._curve_times(), *self.breaks]
+        start, named = np.array(self.initial_prices), [*self.curve_times(), *self.breaks]
         found = probing.pulses([self._drift, self._diffusion], start, maturity)
         doubt = None
         if found is None and not self.breaks:
@@ -160,7 +161,7 @@ class SDE(Model):
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         s0 = list(self.initial_prices)
         s0[asset] += shift
-        return self._with(s0=tuple(s0) if self.several else s0[0])
+        return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         size = len(self.initial_prices)
