@@ -63,5 +63,6 @@ from wmlmc.pricing.payoffs.terminal import (
     WorstOf as WorstOf,
 )
 from wmlmc.pricing.price import price as price
+from wmlmc.pricing.quantlib import from_quantlib as from_quantlib
 from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
 from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy

@@ -10,6 +10,7 @@ import numpy as np
 
 from wmlmc.diagnostics import panels
 from wmlmc.diagnostics.report import Diagnostics
+from wmlmc.diagnostics.surfaces import plot_surface
 from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.error.consistency import MISMATCH
@@ -19,8 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(subject: Result | Diagnostics) -> Figure:
-    return plot_result(subject) if isinstance(subject, Result) else plot_diagnostics(subject)
+def plot(subject: Any) -> Figure:
+    if isinstance(subject, Result):
+        return plot_result(subject)
+    return plot_diagnostics(subject) if isinstance(subject, Diagnostics) else plot_surface(subject)
 
 
 def plot_result(result: Result) -> Figure:

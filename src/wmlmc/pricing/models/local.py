@@ -6,21 +6,25 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
-from wmlmc._kernels.program import Dynamics
+from wmlmc._kernels.program import SAME_TIME, Dynamics
+from wmlmc.multilevel import drawing
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import columns, levels_of
+from wmlmc.pricing.market.curves import TermStructure, columns, levels_of
 from wmlmc.pricing.market.dividends import Dividend, yield_of
 from wmlmc.pricing.market.labels import on_grid
 from wmlmc.pricing.market.rates import Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share
+
+if TYPE_CHECKING:
+    from wmlmc.pricing.implied.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,43 @@ class LocalVol(Model):
     earlier_scheme = "milstein"
     rough_greeks = GREEKS
     argument_units = (("vols", units.VOLATILITY),)
+    fit: ClassVar[Fit | None] = None
+    """Of a surface from `from_implied`: its quotes, and how well it matches them."""
+
+    @classmethod
+    def from_implied(
+        cls,
+        s0: float,
+        times: Sequence[float],
+        strikes: Sequence[float],
+        vols: Any,
+        *,
+        rate: TermStructure = 0.0,
+        dividend: Dividend = 0.0,
+        noise: float | None = None,
+        tolerance: float = 0.006,
+    ) -> Self:
+        """The surface that reprices Black volatilities, `vols[i][j]` at `times[i]`, `strikes[j]`.
+
+        NaN marks a gap. `noise` is a quote's standard error, by default judged from the quotes.
+        Arbitrage is refused unless moving each quote by up to `tolerance` would remove it.
+        """
+        # SciPy's linear algebra is slow to import, and nothing else here needs it.
+        from wmlmc.pricing.implied.arbitrage import refuse_arbitrage
+        from wmlmc.pricing.implied.fit import fit_surface
+        from wmlmc.pricing.implied.quotes import checked_quotes
+
+        quotes = checked_quotes(s0, times, strikes, vols, rate, dividend)
+        noise = None if noise is None else real("noise", noise, at_least=0, at_most=1)
+        tolerance = real("tolerance", tolerance, at_least=0)
+        refuse_arbitrage(quotes, tolerance)
+        spots, rows, fit = fit_surface(quotes, noise, tolerance)
+        # The surface jumps at each expiry, between two times that a grid takes for one.
+        jumps = np.outer(quotes.times[quotes.rows], [1, 1 + SAME_TIME / 100]).ravel()[:-1]
+        rows = rows.repeat(2, axis=0)[1:]
+        model = cls(s0, jumps.tolist(), spots.tolist(), rows, rate, dividend)
+        _checks.settle(model, fit=fit)
+        return model
 
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
@@ -114,6 +155,15 @@ class LocalVol(Model):
         )
         surface = Surface(np.array(times), np.array(spots), vols, math.log(self.s0), carry)
         _checks.settle(self, _surface=surface)
+
+    def at(self, times: Sequence[float], spots: Sequence[float]) -> FloatArray:
+        """The volatility, in shape `(times, spots)`."""
+        vols: FloatArray = self._surface.at(np.array(times, ndmin=1), np.array(spots, ndmin=1))
+        return vols
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the surface, and of any quotes beside their fit."""
+        return drawing.plotter(self)
 
     def volatility(self, asset: int = 0) -> float:
         return max(self._vols_at_spot())

@@ -1,0 +1,1 @@
+"""From quoted volatilities to a local one."""

@@ -1,0 +1,195 @@
+"""Fits a local volatility to quotes, by least squares with a penalty on roughness.
+
+Between two expiries the surface is constant in time, and its logarithm is a cubic spline in the
+spot. Any such surface is free of arbitrage. The penalty is read as a prior, which lets the quotes
+say how noisy they are: clean ones are matched closely, and noisy ones smoothed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from wmlmc._checks import FloatArray
+from wmlmc._warnings import InputWarning, warn
+from wmlmc.pricing.implied.dupire import COARSE, FINE, Dupire
+from wmlmc.pricing.implied.quotes import Quotes
+
+SPLINES = 18
+"""For each expiry. Heston's sharpest smiles need about 15."""
+SPOT_SPACING = 0.1
+"""Of the surface's spots near the money, in deviations at the first expiry. It widens outward."""
+USUAL_BEND, USUAL_SLOPE = 0.4, 0.7
+"""Of the log volatility over one deviation of the log spot, as on an equity index."""
+USUAL_DRIFT = 0.4
+"""Of the log volatility at one spot, while time grows by a factor of e."""
+NOISES = 0.5e-4 * 2.0 ** np.arange(9)
+"""The standard errors of a quote that the fit chooses among."""
+MOST_ROUNDS = 25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """How well a surface reprices its quotes. Tables have the shape of the quotes."""
+
+    quotes: Quotes
+    fitted: FloatArray
+    """The surface's own implied volatilities. NaN where a quote is missing or was left out."""
+    noise: float
+    """The standard error of a quote, as given or as judged from the quotes."""
+
+    @property
+    def errors(self) -> FloatArray:
+        return self.fitted - self.quotes.vols
+
+    @property
+    def rms_error(self) -> float:
+        return math.sqrt(np.nanmean(self.errors**2))
+
+    @property
+    def max_error(self) -> float:
+        return float(np.nanmax(abs(self.errors)))
+
+    @property
+    def worst(self) -> str:
+        row, column = divmod(int(np.nanargmax(abs(self.errors))), len(self.quotes.strikes))
+        return self.quotes.describe(row, column)
+
+    def __repr__(self) -> str:
+        used = int(self.quotes.used.sum())
+        left = int(np.isfinite(self.quotes.vols).sum()) - used
+        return (
+            f"{used} quotes fitted to {1e4 * self.rms_error:.1f} bp of volatility (rms); "
+            f"the worst is {self.worst}, off by {1e4 * self.max_error:.1f} bp"
+        ) + (f"; {left} left out, as too far from the money" if left else "")
+
+
+def fit_surface(
+    quotes: Quotes, noise: float | None, tolerance: float
+) -> tuple[FloatArray, FloatArray, Fit]:
+    """The spots, a row of volatilities for the interval up to each expiry, and the report."""
+    splines = _Splines(quotes)
+    fine, coarse = (Dupire(quotes, splines.spots, each) for each in (FINE, COARSE))
+    wanted, penalty = quotes.vols[quotes.used], splines.penalty()
+    # The solver itself is less sure of the far wings.
+    depths = (quotes.moneyness / quotes.deviations)[quotes.used]
+    weights = 1 / np.sqrt(1 + (depths / 4) ** 8)
+
+    def misses(at: FloatArray) -> FloatArray:
+        return weights * (fine.solve(splines.surface(at))[0] - wanted)
+
+    def loss(at: FloatArray, missed: FloatArray, error: float) -> float:
+        return float(missed @ missed / error**2 + at @ penalty @ at)
+
+    point = splines.first_guess(penalty)
+    missed = misses(point)
+    for _ in range(MOST_ROUNDS):
+        slopes = weights[:, None] * coarse.solve(splines.surface(point), splines.shapes)[1]
+        # Far from the answer, a step that trusted the quotes fully would overshoot.
+        least = 0.03 * math.sqrt(np.mean(missed**2))
+        choices = NOISES if noise is None else np.array([max(noise, NOISES[0])])
+        error, step = _likeliest(slopes, missed, point, penalty, np.maximum(choices, least))
+        step /= max(1.0, abs(step).max())
+        before = loss(point, missed, error)
+        for share in (1.0, 0.5, 0.2, 0.05):
+            trial = point + share * step
+            if (after := loss(trial, now := misses(trial), error)) < before:
+                change = abs(now - missed).max()
+                point, missed = trial, now
+                break
+        else:
+            break
+        if error > least and (change < 0.2 * error or after > 0.99 * before):
+            break
+    fitted = np.full_like(quotes.vols, np.nan)
+    fitted[quotes.used] = wanted + missed / weights
+    fit = Fit(quotes, fitted, error)
+    if abs(missed).max() > 2 * max(tolerance, error):
+        warn(InputWarning(f"no smooth surface that is free of arbitrage fits these vols: {fit}"))
+    return splines.spots, np.array(splines.surface(point)), fit
+
+
+def _likeliest(
+    slopes: FloatArray, missed: FloatArray, point: FloatArray, penalty: FloatArray, noises: Any
+) -> tuple[float, FloatArray]:
+    """The noise that best explains the quotes, and the Gauss-Newton step for it."""
+    normal, pull = slopes.T @ slopes, slopes.T @ missed
+    best = math.inf, 0.0, point
+    for noise in np.unique(noises):
+        factor = cho_factor(normal / noise**2 + penalty, check_finite=False)
+        step = -cho_solve(factor, pull / noise**2 + penalty @ point, check_finite=False)
+        left, moved = missed + slopes @ step, point + step
+        # Two quotes more than there are, so that a handful are taken at their word.
+        volume = np.log(factor[0].diagonal()).sum() + (len(missed) + 2) * math.log(noise)
+        surprise = left @ left / noise**2 + moved @ penalty @ moved + 2 * volume
+        if surprise < best[0]:
+            best = surprise, float(noise), step
+    return best[1:]
+
+
+class _Splines:
+    """Each interval's span its expiry's quotes and a little more. Beyond, the surface is flat."""
+
+    def __init__(self, quotes: Quotes) -> None:
+        self.quotes, rows = quotes, quotes.rows
+        self.widths = [float(quotes.smile(row, 0.0)) for row in rows]
+        self.centres = np.log(quotes.forwards[rows] / quotes.s0)
+        spans = []
+        for row, width, centre in zip(rows, self.widths, self.centres, strict=True):
+            x = np.append(quotes.moneyness[row, quotes.used[row]], [-width, width])
+            spans.append(centre + np.array([x.min() - 2 * width, x.max() + 2 * width]))
+        core = 2 * min(self.widths)
+        low, high = np.arcsinh(np.array([np.min(spans), np.max(spans)]) / core)
+        count = math.ceil(2 * (high - low) / SPOT_SPACING)
+        self.x = core * np.sinh(np.linspace(low, high, count + 1))
+        self.spots = quotes.s0 * np.exp(self.x)
+        self.shapes = []
+        for span, width, centre in zip(spans, self.widths, self.centres, strict=True):
+            place, ends = (np.arcsinh((each - centre) / (1.5 * width)) for each in (self.x, span))
+            gaps = abs(np.interp(place, ends, [1, SPLINES - 2]) - np.arange(SPLINES)[:, None])
+            self.shapes.append((np.maximum(2 - gaps, 0) ** 3 - 4 * np.maximum(1 - gaps, 0) ** 3) / 6)
+
+    def surface(self, point: FloatArray) -> list[FloatArray]:
+        parts = zip(point.reshape(-1, SPLINES), self.shapes, strict=True)
+        return [np.exp(np.clip(own @ shapes, -9.0, 3.0)) for own, shapes in parts]
+
+    def penalty(self) -> FloatArray:
+        """The matrix of the squared roughness, in spot and in time."""
+        matrix = 1e-9 * np.eye(SPLINES * len(self.shapes))
+
+        def add(first: int, rows: FloatArray) -> None:
+            block = slice(first * SPLINES, first * SPLINES + len(rows))
+            matrix[block, block] += rows @ rows.T
+
+        times = self.quotes.times[self.quotes.rows]
+        middles = np.log(times + np.append(0.0, times[:-1]))
+        for k, (shapes, width) in enumerate(zip(self.shapes, self.widths, strict=True)):
+            gaps = np.diff(self.x) / width
+            slopes, between = np.diff(shapes) / gaps, (gaps[1:] + gaps[:-1]) / 2
+            add(k, slopes * np.sqrt(gaps) / USUAL_SLOPE)
+            add(k, np.diff(slopes) / np.sqrt(between) / USUAL_BEND)
+            if k:
+                weights = np.exp(-(((self.x - self.centres[k]) / width) ** 2) / 8)[1:] * gaps
+                weights /= weights.sum() * (middles[k] - middles[k - 1]) * USUAL_DRIFT**2
+                add(k - 1, np.concatenate([-self.shapes[k - 1], shapes])[:, 1:] * np.sqrt(weights))
+        return matrix
+
+    def first_guess(self, penalty: FloatArray) -> FloatArray:
+        """The forward volatility at each moneyness, smoothed."""
+        quotes, normal, right = self.quotes, penalty.copy(), []
+        for k, (early, row) in enumerate(pairwise([None, *quotes.rows])):
+            x, time = self.x - self.centres[k], quotes.times[row]
+            total = quotes.smile(row, x) ** 2
+            variance = total / time
+            if early is not None:
+                forward = (total - quotes.smile(early, x) ** 2) / (time - quotes.times[early])
+                variance = np.maximum(forward, variance / 4)
+            block = slice(k * SPLINES, (k + 1) * SPLINES)
+            normal[block, block] += self.shapes[k] @ self.shapes[k].T
+            right.append(self.shapes[k] @ np.log(variance) / 2)
+        return np.asarray(np.linalg.solve(normal, np.concatenate(right)))
