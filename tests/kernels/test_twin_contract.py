@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc
-from wmlmc._kernels.observations import Observation
+from wmlmc._kernels.observations import Corridor, Observation
 from wmlmc.reference.observers import OBSERVERS
 from wmlmc.reference.paths import values_from_noise
 from wmlmc.reference.steppers import STEPPERS
@@ -187,7 +187,7 @@ def test_the_catalogue_reaches_every_built_in_part():
     ]
     assert {each.dynamics.stepper for each in programs} == set(STEPPERS) - {"user"}
     watched = {type(watch.observation) for each in programs for watch in each.watches}
-    assert watched == set(OBSERVERS) == set(Observation.__subclasses__())
+    assert watched == set(OBSERVERS) == {*Observation.__subclasses__(), Corridor}
 
 
 @pytest.mark.parametrize(

@@ -26,10 +26,12 @@ SPOT_SPACING = 0.1
 """Of the surface's spots near the money, in deviations at the first expiry. It widens outward."""
 USUAL_BEND, USUAL_SLOPE = 0.4, 0.7
 """Of the log volatility over one deviation of the log spot, as on an equity index."""
-USUAL_DRIFT = 0.4
-"""Of the log volatility at one spot, while time grows by a factor of e."""
-NOISES = 0.5e-4 * 2.0 ** np.arange(9)
-"""The standard errors of a quote that the fit chooses among."""
+USUAL_DRIFT, USUAL_JUMP = 0.25, 5.0
+"""Of its shape and of its level, while time grows by a factor of e. Events move the level freely."""
+ROUGHNESSES = (0.25, 4.0)
+"""The least and the most that the fit may find, as multiples of the usual."""
+NOISES = (0.5e-4, 0.01)
+"""Likewise, of a quote's standard error."""
 MOST_ROUNDS = 25
 
 
@@ -83,28 +85,25 @@ def fit_surface(
     def misses(at: FloatArray) -> FloatArray:
         return weights * (fine.solve(splines.surface(at))[0] - wanted)
 
-    def loss(at: FloatArray, missed: FloatArray, error: float) -> float:
-        return float(missed @ missed / error**2 + at @ penalty @ at)
-
     point = splines.first_guess(penalty)
     missed = misses(point)
+    noises = NOISES if noise is None else (max(noise, NOISES[0]),) * 2
     for _ in range(MOST_ROUNDS):
         slopes = weights[:, None] * coarse.solve(splines.surface(point), splines.shapes)[1]
         # Far from the answer, a step that trusted the quotes fully would overshoot.
         least = 0.03 * math.sqrt(np.mean(missed**2))
-        choices = NOISES if noise is None else np.array([max(noise, NOISES[0])])
-        error, step = _likeliest(slopes, missed, point, penalty, np.maximum(choices, least))
+        error, weight, step = _likeliest(slopes, missed, point, penalty, np.maximum(noises, least))
         step /= max(1.0, abs(step).max())
-        before = loss(point, missed, error)
+        before = missed @ missed + weight * point @ penalty @ point
         for share in (1.0, 0.5, 0.2, 0.05):
             trial = point + share * step
-            if (after := loss(trial, now := misses(trial), error)) < before:
-                change = abs(now - missed).max()
+            now = misses(trial)
+            if (after := now @ now + weight * trial @ penalty @ trial) < before:
                 point, missed = trial, now
                 break
         else:
             break
-        if error > least and (change < 0.2 * error or after > 0.99 * before):
+        if error > least and after > 0.98 * before:
             break
     fitted = np.full_like(quotes.vols, np.nan)
     fitted[quotes.used] = wanted + missed / weights
@@ -116,19 +115,23 @@ def fit_surface(
 
 def _likeliest(
     slopes: FloatArray, missed: FloatArray, point: FloatArray, penalty: FloatArray, noises: Any
-) -> tuple[float, FloatArray]:
-    """The noise that best explains the quotes, and the Gauss-Newton step for it."""
+) -> tuple[float, float, FloatArray]:
+    """The noise and the penalty's weight that best explain the quotes, and Gauss-Newton's step."""
     normal, pull = slopes.T @ slopes, slopes.T @ missed
-    best = math.inf, 0.0, point
-    for noise in np.unique(noises):
-        factor = cho_factor(normal / noise**2 + penalty, check_finite=False)
-        step = -cho_solve(factor, pull / noise**2 + penalty @ point, check_finite=False)
+    best = math.inf, 0.0, 0.0, point
+    # Two quotes more than there are, so that a handful are taken at their word.
+    count = len(missed) + 2
+    low, high = noises[0] / ROUGHNESSES[1], noises[1] / ROUGHNESSES[0]
+    for ratio in np.geomspace(low, high, math.ceil(math.log(high / low, 2.5)) + 1).tolist():
+        weight = ratio**2
+        factor = cho_factor(normal / weight + penalty, check_finite=False)
+        step = -cho_solve(factor, pull / weight + penalty @ point, check_finite=False)
         left, moved = missed + slopes @ step, point + step
-        # Two quotes more than there are, so that a handful are taken at their word.
-        volume = np.log(factor[0].diagonal()).sum() + (len(missed) + 2) * math.log(noise)
-        surprise = left @ left / noise**2 + moved @ penalty @ moved + 2 * volume
-        if surprise < best[0]:
-            best = surprise, float(noise), step
+        loss = left @ left + weight * moved @ penalty @ moved
+        noise = np.clip(math.sqrt(loss / count), *np.multiply(ROUGHNESSES, ratio)).clip(*noises)
+        volume = np.log(factor[0].diagonal()).sum() + count * math.log(noise)
+        if (surprise := loss / noise**2 + 2 * volume) < best[0]:
+            best = surprise, float(noise), weight, step
     return best[1:]
 
 
@@ -152,7 +155,9 @@ class _Splines:
         for span, width, centre in zip(spans, self.widths, self.centres, strict=True):
             place, ends = (np.arcsinh((each - centre) / (1.5 * width)) for each in (self.x, span))
             gaps = abs(np.interp(place, ends, [1, SPLINES - 2]) - np.arange(SPLINES)[:, None])
-            self.shapes.append((np.maximum(2 - gaps, 0) ** 3 - 4 * np.maximum(1 - gaps, 0) ** 3) / 6)
+            self.shapes.append(
+                (np.maximum(2 - gaps, 0) ** 3 - 4 * np.maximum(1 - gaps, 0) ** 3) / 6
+            )
 
     def surface(self, point: FloatArray) -> list[FloatArray]:
         parts = zip(point.reshape(-1, SPLINES), self.shapes, strict=True)
@@ -174,9 +179,13 @@ class _Splines:
             add(k, slopes * np.sqrt(gaps) / USUAL_SLOPE)
             add(k, np.diff(slopes) / np.sqrt(between) / USUAL_BEND)
             if k:
-                weights = np.exp(-(((self.x - self.centres[k]) / width) ** 2) / 8)[1:] * gaps
-                weights /= weights.sum() * (middles[k] - middles[k - 1]) * USUAL_DRIFT**2
-                add(k - 1, np.concatenate([-self.shapes[k - 1], shapes])[:, 1:] * np.sqrt(weights))
+                drifts = np.concatenate([-self.shapes[k - 1], shapes])[:, 1:]
+                drifts /= math.sqrt(middles[k] - middles[k - 1])
+                weights = np.exp(-(((self.x[1:] - self.centres[k]) / width) ** 2) / 8) * gaps
+                weights /= weights.sum()
+                level = drifts @ weights[:, None]
+                add(k - 1, level / USUAL_JUMP)
+                add(k - 1, (drifts - level) * np.sqrt(weights) / USUAL_DRIFT)
         return matrix
 
     def first_guess(self, penalty: FloatArray) -> FloatArray:

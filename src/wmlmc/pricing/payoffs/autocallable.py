@@ -182,7 +182,9 @@ class Autocallable(Payoff):
     def _checked_payments(self, dates: tuple[float, ...]) -> tuple[float, ...] | None:
         if self.payments is None:
             return None
-        payments = _by_date("payments", _checks.times("payments", self.payments), dates, _checks.real)
+        payments = _by_date(
+            "payments", _checks.times("payments", self.payments), dates, _checks.real
+        )
         for k, (paid, date) in enumerate(zip(payments, dates, strict=True)):
             _checks.real(f"payments[{k}]", paid, at_least=date)
         return payments
