@@ -6,4 +6,4 @@ from collections.abc import Callable
 from typing import Any
 
 plotter: Callable[[Any], Any]
-"""From a result, a convergence test or a surface to a matplotlib figure. The package sets it as it is imported."""
+"""From a result or a surface to a matplotlib figure. The package sets it as it is imported."""

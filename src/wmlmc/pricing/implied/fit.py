@@ -27,7 +27,7 @@ SPOT_SPACING = 0.1
 USUAL_BEND, USUAL_SLOPE = 0.4, 0.7
 """Of the log volatility over one deviation of the log spot, as on an equity index."""
 USUAL_DRIFT, USUAL_JUMP = 0.25, 5.0
-"""Of its shape and of its level, while time grows by a factor of e. Events move the level freely."""
+"""Of its shape and of its level, while time grows by a factor of e. Events move the level."""
 ROUGHNESSES = (0.25, 4.0)
 """The least and the most that the fit may find, as multiples of the usual."""
 NOISES = (0.5e-4, 0.01)

@@ -114,8 +114,8 @@ def checked_quotes(
         raise ValueError(f"dividend must leave a positive forward, but none is left at {spent:g}")
     if not quotes.rows:
         raise ValueError(
-            f"vols must hold a quote within {FARTHEST_QUOTE:g} deviations of its forward, got none: "
-            f"are the strikes, {strikes[0]:g} to {strikes[-1]:g}, in the units of s0 = {s0:g}?"
+            f"vols must hold a quote within {FARTHEST_QUOTE:g} deviations of its forward, got "
+            f"none: are the strikes, {strikes[0]:g} to {strikes[-1]:g}, in the units of s0 = {s0:g}?"
         )
     return quotes
 
