@@ -64,6 +64,18 @@ class Sum(Observation):
 
 
 @dataclass(frozen=True)
+class SquaredReturns(Observation):
+    """The sum of the squared log returns from each date to the next."""
+
+    rows = ("total", "last")
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """No return ends on the first date."""
+        return (0.0, *[1.0] * (len(self.dates) - 1))
+
+
+@dataclass(frozen=True)
 class Integral(Observation):
     log: bool
 
@@ -73,6 +85,28 @@ class Integral(Observation):
         if self.rule is Rule.BRIDGE and exact_bridges and self.log:
             return math.inf
         return 1.0 if self.rule is Rule.STEPS else 2.0
+
+
+@dataclass(frozen=True)
+class Brownian(Observation):
+    """The value of a Brownian factor, whose number is `asset`, on one date. Its rule is STEPS."""
+
+    rows = ("total",)
+
+    def weak_order(self, exact_bridges: bool) -> float:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Margin(Observation):
+    """The least weighted distance of the stepped price from a barrier, over the dates."""
+
+    side: float
+    level: float
+    """As a `Barrier`'s. The distance is negative past it."""
+    weights: tuple[float, ...]
+    clocked: bool
+    """Each distance is also divided by the variance that a conditional forecast leaves unseen."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +124,13 @@ class Barrier(Observation):
     level: float
 
     rows = ("alive",)
+
+
+@dataclass(frozen=True)
+class Corridor(Barrier):
+    """Two barriers on one bridge: `level` is the lower. On dates, two `Barrier`s do the same."""
+
+    upper: float
 
 
 class Reading(NamedTuple):
