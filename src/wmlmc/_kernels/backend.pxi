@@ -4,7 +4,7 @@ cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc cimport math as libm
-from libc.math cimport INFINITY, exp, expm1, log, sqrt
+from libc.math cimport erfc, INFINITY, exp, expm1, log, sqrt
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset
@@ -28,6 +28,7 @@ include "steppers.pyx"
 include "square_root.pyx"
 include "matching.pyx"
 include "observers.pyx"
+include "conditioning.pyx"
 include "catalogue.pyx"
 include "paths.pyx"
 include "rungs.pyx"

@@ -56,6 +56,11 @@ cdef Observer find_observer(watch, program) except *:
         made.own.margin = MarginRows(rows["value"], seen.side, program.dynamics.stepped(seen.level))
         made.begin = begin_margin
         made.on_date = check_clocked_margin if seen.clocked else check_margin
+    elif type(seen) is observations.Conditioned:
+        made.own.conditioned = ConditionedRows(
+            rows["value"], <const double*><size_t>seen.table.ctypes.data
+        )
+        made.on_date = keep_conditioned
     elif type(seen) is observations.SquaredReturns:
         made.own.sum = SumRows(rows["total"], rows["last"], True)
         made.begin, made.on_date = begin_squares, add_square

@@ -10,6 +10,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._lazy import lazy
+
 
 class Rule(IntEnum):
     """When an observer looks. All but the first watch from time 0 to their one date."""
@@ -107,6 +112,35 @@ class Margin(Observation):
     weights: tuple[float, ...]
     clocked: bool
     """Each distance is also divided by the variance that a conditional forecast leaves unseen."""
+
+
+@dataclass(frozen=True)
+class Conditioned(Observation):
+    """A control for a call on U, a sum of lognormal assets on one date, that leaves little noise.
+
+    Let Z be a standard normal sum of log prices, on which each log price has a slope, and let U be
+    expected to equal the strike at Z = `depth`. The control has the mean of U - strike where Z is
+    past `depth`. But it is paid past the Z at which this path's U would reach the strike, and what
+    that adds is taken off again by its mean over Z.
+    """
+
+    factors: tuple[float, ...]
+    """Of each asset in U."""
+    in_normal: tuple[float, ...]
+    offset: float
+    """Z - `depth` is this, plus each log price times its `in_normal`."""
+    slopes: tuple[float, ...]
+    depth: float
+    strike: float
+
+    @lazy
+    def table(self) -> FloatArray:
+        """The three numbers, then by asset its three, and two that every path shares."""
+        slopes = np.array(self.slopes)
+        growths = np.exp(slopes * (slopes / 2 - self.depth))
+        chances = [math.erfc((self.depth - slope) / math.sqrt(2)) / 2 for slope in self.slopes]
+        by_asset = np.column_stack([self.factors, self.in_normal, slopes, growths, chances])
+        return np.concatenate([[self.offset, self.depth, self.strike], by_asset.ravel()])
 
 
 @dataclass(frozen=True)

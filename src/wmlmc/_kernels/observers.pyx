@@ -34,7 +34,12 @@ cdef struct MarginRows:
     int least
     double side, level
 
+cdef struct ConditionedRows:
+    int value
+    const double* table
+
 cdef union OwnRows:
+    ConditionedRows conditioned
     MarginRows margin
     PriceRows price
     ForecastRows forecast

@@ -107,6 +107,7 @@ cdef class PathKernel(Kernel):
         cdef dict agenda = program.agenda
         self.observer_count, self.bridged = len(program.watches), program.bridges
         self.observers = <Observer*>allocate(self.observer_count * sizeof(Observer), self.owned)
+        self.owned.append(program.watches)
         for number, watch in enumerate(program.watches):
             self.observers[number] = find_observer(watch, program)
             self.watchers += self.observers[number].until > 0

@@ -167,8 +167,8 @@ class Program:
             if observation.rule is Rule.DATES:
                 whole = self.conditional or type(observation) is not seen.Forecast
                 weights = getattr(observation, "weights", (1.0,) * len(observation.dates))
-                for date, weight in zip(observation.dates, weights, strict=True):
-                    agenda.setdefault(2 * self.boundary(date) + whole, []).append((number, weight))
+                for at, weight in zip(self._boundaries(observation.dates), weights, strict=True):
+                    agenda.setdefault(2 * at + whole, []).append((number, weight))
         return agenda
 
     @lazy
@@ -205,6 +205,13 @@ class Program:
         """The number of a date among the base times."""
         times = self._times
         return bisect_left(times, time - SAME_TIME * times[-1], hi=len(times) - 1)
+
+    def _boundaries(self, dates: Sequence[float]) -> list[int]:
+        if len(dates) < 8:
+            return list(map(self.boundary, dates))
+        early = np.subtract(dates, SAME_TIME * self._times[-1])
+        found: list[int] = np.searchsorted(self.times[:-1], early).tolist()
+        return found
 
     @lazy
     def noise(self) -> Noise:

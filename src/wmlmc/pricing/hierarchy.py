@@ -162,6 +162,7 @@ class PathHierarchy(Hierarchy):
         self.verified = not isinstance(model, SDE) and all(_is_built_in(x.payoff) for x in legs)
         self._recipe: Recipe = {}
         self._adopt(self._first_draft(trades))
+        self._proposed = self._recipe, self._draft  # the last one, to save making it twice
 
     @property
     def max_level(self) -> int:
@@ -190,12 +191,15 @@ class PathHierarchy(Hierarchy):
         if self.controls:
             allowed = checked_techniques([*allowed, "controls"])
             request = request._replace(only_own=request.only_own or "controls" not in self.allowed)
-        return recipes.propose(self._draft, allowed, request)
+        recipe, cost, draft = recipes.propose(self._draft, allowed, request)
+        self._proposed = recipe, draft
+        return recipe, cost
 
     def following(self, recipe: Recipe) -> PathHierarchy:
         better = object.__new__(type(self))
         vars(better).update(vars(self), _recipe=recipe)
-        better._adopt(recipes.apply(self._draft, recipe))
+        proposed, draft = self._proposed
+        better._adopt(draft if proposed is recipe else recipes.apply(self._draft, recipe))
         return better
 
     def doubts(self) -> list[str]:

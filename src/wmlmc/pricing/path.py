@@ -156,7 +156,7 @@ class Path:
         if not (self.model.conditional and self._smoothed(False) and dates[0] < self.maturity):
             return excess(self.price(), moneyness * self.price(start), sign)
         # Given the other factors both prices are lognormal, which is Margrabe's formula.
-        _, _, deviation, mean = self._forecast
+        _, _, deviation, mean = self.forecast
         strike, variance = self._spot(0, False), deviation * deviation
         if dates[0]:
             early = seen.Forecast(dates, Rule.DATES, 0, True)
@@ -173,7 +173,7 @@ class Path:
 
     def _expected_past(self, strike: float, sign: float) -> tuple[Expression, Expression]:
         """`binaries`, averaged over the forecast's law by Black's formula or Bachelier's."""
-        log, centre, deviation, mean = self._forecast
+        log, centre, deviation, mean = self.forecast
         depth = (centre - (math.log(max(strike, TINY)) if log else strike)) * (sign / deviation)
         chance = normal_cdf(depth)
         if log:
@@ -182,7 +182,8 @@ class Path:
         return mean * chance + deviation * density * (sign / math.sqrt(2 * math.pi)), chance
 
     @lazy
-    def _forecast(self) -> tuple[Any, ...]:
+    def forecast(self) -> tuple[Any, Expression, Expression, Expression]:
+        """Whether its law at maturity is of the logarithm; its centre, deviation and mean price."""
         model = self.model
         log = model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
         forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)

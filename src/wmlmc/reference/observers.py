@@ -126,6 +126,25 @@ class Margin(Observer):
         np.minimum(self.rows["value"], distance, out=self.rows["value"])
 
 
+class Conditioned(Observer):
+    """It reads every asset, so it is given the whole state."""
+
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        from scipy.special import ndtr
+
+        given = self.observation
+        factors, slopes = np.array([given.factors, given.slopes])[..., None]
+        depth, strike, x = given.depth, given.strike, x[: len(factors)]
+        past = given.offset + np.einsum("a,an->n", given.in_normal, x)
+        parts = factors * np.exp(x - slopes * past)
+        rate = np.maximum((slopes * parts).sum(axis=0), TINY)
+        root = np.clip((strike - parts.sum(axis=0)) / rate, -3, 3)
+        means = parts * np.exp(slopes * (slopes / 2 - depth))
+        added = (means * (ndtr(slopes - depth - root) - ndtr(slopes - depth))).sum(axis=0)
+        added -= strike * (ndtr(-depth - root) - ndtr(-depth))
+        self.rows["value"][:] = ((factors * np.exp(x)).sum(axis=0) - strike) * (past > root) - added
+
+
 class SquaredReturns(Observer):
     def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
         logs = self.read(x, True)
@@ -277,6 +296,7 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Sum: Sum,
     seen.Brownian: Brownian,
     seen.Margin: Margin,
+    seen.Conditioned: Conditioned,
     seen.SquaredReturns: SquaredReturns,
     seen.Integral: Integral,
     seen.Barrier: Barrier,

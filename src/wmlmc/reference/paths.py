@@ -14,7 +14,7 @@ from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
-from wmlmc.reference.observers import OBSERVERS, Forecast, Margin, Move
+from wmlmc.reference.observers import OBSERVERS, Conditioned, Forecast, Margin, Move
 from wmlmc.reference.steppers import STEPPERS, jumps, skew
 
 
@@ -87,6 +87,8 @@ class Paths:
             observer = self.observers[number]
             if isinstance(observer, Margin) and observer.observation.clocked:
                 observer.on_date(state[0], moment // 2, weight / (state[2] + 1e-100))
+            elif isinstance(observer, Conditioned):
+                observer.on_date(state, moment // 2, weight)
             elif not isinstance(observer, Forecast):
                 observer.on_date(state[observer.observation.asset], moment // 2, weight)
             elif self.program.conditional:

@@ -11,7 +11,8 @@ import wmlmc
 from wmlmc import GBM, Asian, Barrier, Basket, European, Heston, Lookback, PathHierarchy
 from wmlmc.multilevel.weights.controls import Term, fit_controls
 from wmlmc.pricing.expectations import graph_of
-from wmlmc.pricing.techniques.candidates import Control, candidates
+from wmlmc.pricing.techniques.candidates import candidates
+from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
 
 STEPPED = wmlmc.PiecewiseConstant([0.4], [0.3, 0.2])
@@ -77,6 +78,35 @@ def test_fourier_means_where_the_feller_condition_fails(model, dates, strike, si
     control = Control("option", parts, (1.0,), 0.0, strike, sign)
     mean = control.mean(Law(model, parts, (1.0,)), 1e-5)
     assert mean * np.exp(-model.rate * dates[-1]) == pytest.approx(exact, abs=6e-5)
+
+
+def test_the_means_of_controls_on_the_noise():
+    found = noise_candidates([0.0, 0.5, 1.0])
+    result = wmlmc.price(
+        GBM(100, 0.2), list(map(Paying, found)), maturity=1, levels=0, rmse=2e-4, rng=1
+    )
+    assert_within_error(result, [each.noise_mean for each in found], 2e-4)
+
+
+def test_a_users_model_gains_from_controls_on_its_noise():
+    model = wmlmc.SDE(100, lambda x, t: 0.05 * x, lambda x, t: 0.2 * x, rate=0.05)
+    options = {"maturity": 1, "rmse": 8e-3, "sampling": "random", "rng": 1}
+    fast, plain = (
+        wmlmc.price(model, European(100), techniques=x, **options) for x in (True, False)
+    )
+    assert_within_error(fast, call(), 8e-3)
+    assert fast.cost < plain.cost / 3
+
+
+@pytest.mark.parametrize("kind", ["call", "put"])
+def test_a_basket_is_conditioned_on_its_geometric_mean(kind):
+    model = wmlmc.MultiGBM(np.linspace(80, 120, 12), np.linspace(0.15, 0.4, 12), 0.4, rate=0.03)
+    payoff = Basket(105, [1 / 12] * 12, kind)
+    fast = wmlmc.price(model, payoff, maturity=1, rmse=2e-4, rng=1)
+    plain = wmlmc.price(model, payoff, maturity=1, rmse=5e-4, techniques=False, rng=2)
+    assert "given the geometric basket" in str(fast)
+    assert_within_error(fast, plain.value, 2e-4, precision=4 * 5e-4)
+    assert fast.cost < plain.cost / 2
 
 
 def test_weights_match_least_squares_and_a_useless_control_gets_none():

@@ -18,6 +18,7 @@ from wmlmc.pricing.market.curves import (
     PiecewiseConstant,
     TermStructure,
     curve,
+    integral_of,
     levels_of,
     on_intervals,
 )
@@ -145,10 +146,9 @@ class Model(ABC):
 
     def forwards(self, times: FloatArray, asset: int) -> FloatArray:
         """The mean price at each time."""
-        grid = np.union1d([0.0, *self.curve_times()], times)
         dividend = self.dividend[asset] if self.several else self.dividend
-        growth = np.append(0.0, np.cumsum(self._carry(grid, dividend) * np.diff(grid)))
-        return np.asarray(self.initial_prices[asset] * np.exp(np.interp(times, grid, growth)))
+        growth = integral_of(self.rate, times) - integral_of(dividend, times)
+        return self.initial_prices[asset] * np.exp(growth)
 
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """If log prices are normal: volatilities by interval and asset, and correlations."""

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Reading
-from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.models.model import Model
-from wmlmc.pricing.path import Path, excess
+from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
 
 MAX_KINKS = 4
@@ -24,114 +23,71 @@ Linear = dict[Any, float]
 """The factor of each observation, and under None the constant."""
 
 
-class Control(NamedTuple):
-    """As a recipe holds it. U is the sum of `parts`, and L that of their logarithms."""
-
-    pays: str
-    """"forward": U. "option": the excess of exp(L + shift) over the strike. "digital": 1 where
-    that is positive. "triggered": the excess of U, where L + shift is positive."""
-    parts: tuple[Part, ...]
-    in_logs: tuple[float, ...] = ()
-    shift: float = 0.0
-    strike: float = 0.0
-    sign: float = 1.0
-
-    @property
-    def name(self) -> str:
-        several = len(self.parts) > 1 or len(self.parts[0].weights) != 1
-        subject = "basket" if len(self.parts) > 1 else "average" if several else "price"
-        if self.pays == "forward":
-            return f"forward of the {subject}"
-        kind = f"{'call' if self.sign > 0 else 'put'} at {self.strike:.5g}"
-        if self.pays == "triggered":
-            return f"{kind}, paid where the geometric {subject} says"
-        kind = f"digital {kind}" if self.pays == "digital" else kind
-        return f"{kind} on the {'geometric ' * several}{subject}"
-
-    def expression(self, path: Path) -> Expression:
-        if self.pays == "forward":
-            return _summed(path, self.parts, [part.factor for part in self.parts], False)
-        if len(self.parts) == len(self.parts[0].weights) == 1 and self.pays != "triggered":
-            # The price itself, which later techniques can see through.
-            underlying = Control("forward", self.parts).expression(path)
-        else:
-            logs = _summed(path, self.parts, self.in_logs, True) + self.shift
-            if self.pays == "triggered":
-                paid = Control("forward", self.parts).expression(path) - self.strike
-                return where(self.sign * logs > 0, self.sign * paid, 0.0)
-            underlying = operation("exp", logs)
-        if self.pays == "digital":
-            return underlying > self.strike if self.sign > 0 else underlying < self.strike
-        if self.pays != "option":
-            raise ValueError(f"no control pays {self.pays!r}")
-        return excess(underlying, self.strike, self.sign)
-
-    def mean(self, law: Law, error: float) -> float | None:
-        """Of `expression`, or None if it cannot be had to within `error`."""
-        if self.pays == "forward":
-            return law.forward
-        if self.pays == "triggered":
-            return law.triggered(self.strike, self.sign)[1]
-        size = 1.0 if self.pays == "digital" else 2 * self.strike
-        found = law.binaries(math.log(self.strike) - self.shift, self.sign, error / size)
-        if found is None or self.pays == "digital":
-            return found and found[1]
-        return self.sign * (math.exp(self.shift) * found[0] - self.strike * found[1])
-
-
 def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
     """For the graph's one output. If `smooth`, none that jumps, as Greeks' bumps magnify that."""
-    read = [x.observation for x in graph.leaves() if isinstance(x, Reading)]
-    kinks = list(dict.fromkeys(_kinks(graph)))[-MAX_KINKS:]
-    found = [Control("forward", parts) for parts, _, _ in kinks]
-    for each in dict.fromkeys(read):
-        last = (Part(1.0, each.asset, (max(each.dates),), (1.0,)),)
-        if isinstance(each, seen.Barrier) and each.level > 0:
+    read = list(dict.fromkeys(x.observation for x in graph.leaves() if isinstance(x, Reading)))
+    found: list[Control] = []
+    for parts, strike, sign in list(dict.fromkeys(_kinks(graph)))[-MAX_KINKS:]:
+        found.append(Control("forward", parts))
+        # An option on one price would be its own control: a formula, and no simulation.
+        if len(read) > 1 or not isinstance(read[0], seen.Price):
+            found += _options(parts, strike, sign, model, ("option",) if smooth else ("triggered",))
+    for each in read:
+        end = max(each.dates)
+        last, whole = (
+            (Part(1.0, each.asset, (end,), (1.0,)),),
+            (Part(1 / end, each.asset, (end,), ()),),
+        )
+        if isinstance(each, seen.Forecast) and end == max(max(x.dates) for x in read):
+            found.append(Control("forecast", last))
+        elif isinstance(each, seen.Barrier) and each.level > 0:
             # Options at the barrier hedge it statically.
-            found += _options(last, each.level, -each.side, model, ("option", "digital"))
+            kinds = ("option",) if smooth else ("option", "digital")
+            found += _options(last, each.level, -each.side, model, kinds)
         elif isinstance(each, seen.Extremum):
             spot = model.initial_prices[each.asset]
-            whole = (Part(1 / max(each.dates), each.asset, (max(each.dates),), ()),)
-            found += [
-                Control("forward", last),
-                *_options(last, spot, -each.side, model, ("option",)),
-            ]
-            if each.rule is not seen.Rule.DATES:
+            for parts in (last,) if each.rule is seen.Rule.DATES else (last, whole):
                 found += [
-                    Control("forward", whole),
-                    *_options(whole, spot, -each.side, model, ("option",)),
+                    Control("forward", parts),
+                    *_options(parts, spot, -each.side, model, ("option",)),
                 ]
-    for parts, strike, sign in kinks:
-        # An option on one price would be its own control: a formula, and no simulation.
-        if len(set(read)) > 1 or not isinstance(read[0], seen.Price):
-            found += _options(parts, strike, sign, model, ("option", "triggered"))
+    if any(each.pays == "conditioned" for each in found):
+        return [each for each in found if each.pays == "conditioned"]  # it leaves too little to fit
+    return list(dict.fromkeys(found))
+
+
+def noise_candidates(times: Sequence[float]) -> list[Control]:
+    """For any model of one factor: a spline in the Brownian motion, at the end and half way."""
+    ends = dict.fromkeys((times[-1], times[len(times) // 2]))
     return [
-        each for each in dict.fromkeys(found) if not smooth or each.pays in ("forward", "option")
+        Control("noise", (Part(1.0, 0, (end,), (1.0,)),), strike=strike)
+        for end in ends
+        for strike in (-1.0, 0.0, 0.5, 1.0, 2.0)
     ]
 
 
 def _options(
     parts: tuple[Part, ...], strike: float, sign: float, model: Model, kinds: Sequence[str]
 ) -> Iterator[Control]:
+    """A "triggered" one needs a normal law. Without it, an "option" stands in."""
     law = Law(model, parts)
-    size = math.fsum(abs(float(share.sum())) for share in law.shares)
-    if not size > 0:
-        return
-    # To first order, log U is the sum of the log prices, each by its share in the mean.
-    totals = [math.fsum(part.weights or part.dates) for part in parts]
-    in_logs = tuple(
-        float(share.sum()) / size / total for share, total in zip(law.shares, totals, strict=True)
-    )
-    law = Law(model, parts, in_logs)
     if not (law.normal or model.cumulant(law.exposure)):
         return
-    single = len(parts) == len(parts[0].weights) == 1
     for pays in kinds:
-        if pays == "triggered":
-            if not single and law.normal:
-                yield Control(pays, parts, in_logs, -law.triggered(strike, sign)[0], strike, sign)
-        elif strike > 0 and min(in_logs) > 0:
-            yield Control(pays, parts, in_logs, math.log(size) - law.centre, strike, sign)
+        if pays == "triggered" and law.normal and len(law.shares) > 1:
+            mean, deviation, _ = law.normal
+            at_once = (
+                len({(part.dates, part.weights) for part in parts}) == len(parts[0].weights) == 1
+            )
+            trigger = mean + deviation * law.depth(strike)
+            yield Control(
+                "conditioned" if at_once else pays, parts, law.in_logs, -trigger, strike, sign
+            )
+        elif strike > 0 and min(law.in_logs) > 0:
+            shift = math.log(law.size) - law.centre
+            yield Control(
+                pays.replace("triggered", "option"), parts, law.in_logs, shift, strike, sign
+            )
 
 
 def _kinks(graph: Graph) -> Iterator[tuple[tuple[Part, ...], float, float]]:
@@ -185,16 +141,3 @@ def _struck(form: Linear) -> Iterator[tuple[tuple[Part, ...], float, float]]:
     mixed = any(min(part.weights or [1]) <= 0 or not part.factor for part in parts)
     if parts and math.isfinite(constant) and not mixed:
         yield tuple(parts), -sign * constant, sign
-
-
-def _summed(path: Path, parts: Sequence[Part], factors: Sequence[float], log: bool) -> Expression:
-    total: Any = 0
-    for (_, asset, dates, weights), factor in zip(parts, factors, strict=True):
-        if not weights:
-            term = Path(path.setting, dates[0]).integral(asset, log=log)
-        elif len(weights) == 1:
-            term = path.price(dates[0], asset, log=log) * weights[0]
-        else:
-            term = path.sum(dates, weights, asset, log=log)
-        total = total + factor * term
-    return total  # type: ignore[no-any-return]

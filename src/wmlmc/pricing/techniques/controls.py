@@ -19,7 +19,8 @@ from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.expectations import graph_of
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import weighted_sum
-from wmlmc.pricing.techniques.candidates import Control, candidates
+from wmlmc.pricing.techniques.candidates import candidates, noise_candidates
+from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
 from wmlmc.pricing.techniques.trials import Trials, effort
 
@@ -59,6 +60,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         each = listed[place]
         if isinstance(each, int):
             return [draft.own_controls[each][1]]
+        if each.pays == "noise":
+            return [float(each.noise_mean * discount)] * len(draft.bumps.models)
         laws = (law(k, each.parts, each.in_logs) for k in range(len(draft.bumps.models)))
         with np.errstate(all="ignore"):
             found = [each.mean(one, error / discount) for one in laws]
@@ -102,7 +105,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         "uses": [[[used.index(place), *rest] for place, *rest in use] for use in uses],
         "scales": scales,
     }
-    if not used or not (draft.own_controls or _pays(draft, apply(draft, entry), left, trials)):
+    if not used or not (draft.own_controls or _pays(draft, wide, entry, left, trials)):
         return None
     trials.projected_cost *= left
     return entry
@@ -133,20 +136,25 @@ def apply(draft: Draft, entry: dict[str, Any]) -> Draft:
 
 
 def _found(draft: Draft, trials: Trials) -> list[list[Control]]:
-    """The candidates for each value. A leg that has the released Asian control needs no other."""
-    if trials.request.only_own or not draft.model.knows_forwards:
+    """The candidates for each value."""
+    model, dynamics = draft.model, draft.dynamics[0]
+    if trials.request.only_own:
         return [[] for _ in draft.values]
+    # Sobol points leave these nothing to remove. A smoothed step or a tilted one has other noise.
+    plain = dynamics.factors == 1 and not (trials.request.sobol or dynamics.forgetful)
+    plain = plain and not (draft.weak_order == math.inf or draft.program.forecast_rows)
+    shared = noise_candidates(draft.times.tolist()) if plain else []
+    trades = draft.trades * (len(draft.values) // len(draft.trades))
     found = []
-    for trade in draft.trades:
-        value = weighted_sum([(leg.weight, leg.value) for leg in trade])
-        done = any(leg.remainder != 1 for leg in trade)
-        for each in value if isinstance(value, list) else [value]:
-            some = (
-                [] if done else candidates(graph_of(each), draft.model, bool(draft.setting.greeks))
-            )
-            # An integral would cost an exact problem its single level.
-            exact = draft.weak_order == math.inf
-            found.append([x for x in some if not exact or all(part.weights for part in x.parts)])
+    for value, trade in zip(draft.values, trades, strict=True):
+        some = []
+        # A leg that has the control of `geometric` needs no other.
+        if model.knows_forwards and all(leg.remainder == 1 for leg in trade):
+            graph = draft.graph if len(trades) == 1 else graph_of(value)
+            some = candidates(graph, model, bool(draft.setting.greeks))
+        if draft.weak_order == math.inf:  # an integral would cost the problem its single level
+            some = [each for each in some if all(part.weights for part in each.parts)]
+        found.append(some + shared)
     return found
 
 
@@ -181,10 +189,12 @@ def _jumps(draft: Draft) -> bool:
     return bool(draft.model.jump_size(True) or draft.model.jump_size(False))
 
 
-def _pays(draft: Draft, controlled: Draft, share: float, trials: Trials) -> bool:
+def _pays(draft: Draft, wide: Draft, entry: dict[str, Any], share: float, trials: Trials) -> bool:
     """The weights were fitted to the values alone, so Greeks need a trial of their own."""
     if not draft.setting.greeks:
-        return bool(share * effort(controlled.program) < 0.8 * effort(draft.program))
+        return bool(share * effort(wide.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)
-    before, after = (trials.work(each, trials.count(draft), level) for each in (draft, controlled))
+    before, after = (
+        trials.work(each, trials.count(draft), level) for each in (draft, apply(draft, entry))
+    )
     return bool((after / squares).max() < 0.8 * (before / squares).max())

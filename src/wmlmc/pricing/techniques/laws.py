@@ -31,50 +31,39 @@ class Part(NamedTuple):
 
 
 class Law:
-    """Of U, a sum of parts, and of L, the same sum of log prices with the factors `in_logs`."""
+    """Of U, a sum of parts, and of L, a sum of the same log prices that follows log U."""
 
     def __init__(self, model: Model, parts: Sequence[Part], in_logs: Sequence[float] = ()) -> None:
-        self.model, self.parts, self.in_logs = model, parts, in_logs
-        self._points = [_points(part) for part in parts]
+        """`in_logs` are the parts' factors in L. By default, each has its share in U's mean."""
+        self.model, self.parts = model, parts
+        dates, weights = zip(*map(_points, parts), strict=True)
+        forwards = np.concatenate(
+            [model.forwards(d, p.asset) for d, p in zip(dates, parts, strict=True)]
+        )
+        self._owners = np.repeat(np.arange(len(parts)), list(map(len, dates)))
+        self._assets = np.array([part.asset for part in parts])[self._owners]
+        self._dates, flat = np.concatenate(dates), np.concatenate(weights)
+        self.shares = np.array([part.factor for part in parts])[self._owners] * flat * forwards
+        """Each price's part in the mean of U."""
+        self.size = float(abs(self.shares).sum()) or 1.0
+        usual = np.bincount(self._owners, self.shares) / np.bincount(self._owners, flat) / self.size
+        self.in_logs = tuple(in_logs or usual.tolist())
+        self._logs = np.array(self.in_logs)[self._owners] * flat
+        self.centre = math.fsum(self._logs * np.log(np.maximum(forwards, 1e-300)))
+        """L if every price were its forward."""
         self._spectrum: tuple[float, Any] | None = None
 
     @lazy
-    def shares(self) -> list[FloatArray]:
-        """Each price's part in the mean of U."""
-        return [
-            part.factor * weights * self.model.forwards(dates, part.asset)
-            for part, (dates, weights) in zip(self.parts, self._points, strict=True)
-        ]
-
-    @property
-    def forward(self) -> float:
-        return math.fsum(float(share.sum()) for share in self.shares)
-
-    @lazy
     def exposure(self) -> Exposure:
-        dates = np.concatenate([[0.0], *(dates for dates, _ in self._points)])
-        breaks = self.model.curve_times()
-        times = np.union1d(dates, [time for time in breaks if time < dates.max()])
+        last = self._dates.max()
+        times = np.union1d(self._dates, [0.0, *(t for t in self.model.curve_times() if t < last)])
         due = np.zeros((len(times), len(self.model.initial_prices)))
-        for part, factor, (dates, weights) in zip(
-            self.parts, self.in_logs, self._points, strict=True
-        ):
-            np.add.at(due[:, part.asset], np.searchsorted(times, dates), factor * weights)
+        np.add.at(due, (np.searchsorted(times, self._dates), self._assets), self._logs)
         return Exposure(times, due[:0:-1].cumsum(axis=0)[::-1])
 
     @lazy
-    def centre(self) -> float:
-        """L if every price were its forward."""
-        return math.fsum(
-            factor * float((weights * np.log(self.model.forwards(dates, part.asset))).sum())
-            for part, factor, (dates, weights) in zip(
-                self.parts, self.in_logs, self._points, strict=True
-            )
-        )
-
-    @lazy
-    def normal(self) -> tuple[float, float, list[FloatArray]] | None:
-        """If L is normal: its mean and deviation, and its loading on each log price."""
+    def normal(self) -> tuple[float, float, FloatArray] | None:
+        """If L is normal: its mean and deviation, and each log price's slope on it, as a unit."""
         times, held = self.exposure
         if (diffusion := self.model.lognormal(times)) is None:
             return None
@@ -82,29 +71,29 @@ class Law:
         h = np.diff(times)[:, None]
         covariances = sigmas * h * np.einsum("ka,ab->kb", sigmas * held, corr)
         deviation = math.sqrt(max(1e-300, float((covariances * held).sum())))
-        loadings = np.vstack([np.zeros(len(corr)), covariances.cumsum(axis=0)]) / deviation
+        slopes = np.vstack([np.zeros(len(corr)), covariances.cumsum(axis=0)]) / deviation
         mean = self.centre - 0.5 * float((held * sigmas**2 * h).sum())
-        pairs = zip(self.parts, self._points, strict=True)
-        return (
-            mean,
-            deviation,
-            [loadings[np.searchsorted(times, d), p.asset] for p, (d, _) in pairs],
+        return mean, deviation, slopes[np.searchsorted(times, self._dates), self._assets]
+
+    def depth(self, strike: float) -> float:
+        """For normal L: its deviations at which U is expected to be the strike, roughly."""
+        assert self.normal is not None
+        slopes, depths = self.normal[2], np.linspace(-8, 8, 65)
+        expected = np.einsum(
+            "dp,p->d", np.exp(slopes * (depths[:, None] - slopes / 2)), self.shares
         )
+        return float(np.interp(strike, np.maximum.accumulate(expected), depths))
 
-    def triggered(self, strike: float, sign: float) -> tuple[float, float]:
-        """For normal L: a trigger at which U is expected to be the strike, and a mean.
+    def triggered(self, level: float, strike: float, sign: float) -> float:
+        """For normal L: the mean of sign * (U - strike) where sign * L is past `level`.
 
-        That is the mean of sign * (U - strike) where sign * L is past the trigger, which is the
-        lower bound of Curran, and of Rogers and Shi. Any trigger would leave a price unbiased.
+        At the right level this is the lower bound of Curran, and of Rogers and Shi.
         """
         assert self.normal is not None
-        mean, deviation, loadings = self.normal
-        shares, loads = np.concatenate(self.shares), np.concatenate(loadings)
-        depths = np.linspace(-8, 8, 129)
-        expected = np.einsum("dp,p->d", np.exp(loads * (depths[:, None] - loads / 2)), shares)
-        depth = float(np.interp(strike, np.maximum.accumulate(expected), depths))
-        tilted = math.fsum(shares * [_normal_cdf(sign * (each - depth)) for each in loads.tolist()])
-        return mean + depth * deviation, sign * (tilted - strike * _normal_cdf(-sign * depth))
+        mean, deviation, slopes = self.normal
+        depth = (level - mean) / deviation
+        chances = [_normal_cdf(sign * (slope - depth)) for slope in slopes.tolist()]
+        return sign * (math.fsum(self.shares * chances) - strike * _normal_cdf(-sign * depth))
 
     def binaries(self, level: float, sign: float, error: float) -> tuple[float, float] | None:
         """The means of exp(L) and of 1, each paid where sign * L is past `level`.

@@ -31,14 +31,15 @@ def checked_techniques(techniques: Any) -> tuple[str, ...]:
     return tuple(name for name in TECHNIQUES if name in names)
 
 
-def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Recipe, float]:
+def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Recipe, float, Draft]:
+    """The recipe, the cost of its trials, and the draft that it gives."""
     from wmlmc.pricing.techniques.trials import Trials
 
     recipe, trials = Recipe(), Trials(request)
     for name in allowed:
         if (entry := _technique(name).propose(draft, trials)) is not None:
             recipe[name], draft = entry, _technique(name).apply(draft, entry)
-    return recipe, trials.cost
+    return recipe, trials.cost, draft
 
 
 def apply(draft: Draft, recipe: Recipe) -> Draft:

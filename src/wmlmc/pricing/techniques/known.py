@@ -1,0 +1,127 @@
+"""The controls themselves: what each pays on a path, and its mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.observations import Reading, Rule
+from wmlmc.expressions.expression import Expression, leaf, operation, where
+from wmlmc.pricing.path import Path, excess
+from wmlmc.pricing.techniques.laws import Law, Part
+
+
+class Control(NamedTuple):
+    """As a recipe holds it. U is the sum of `parts`, and L that of their logarithms.
+
+    | `pays` | |
+    | "forward" | U |
+    | "forecast" | U, one price, averaged over the noise that smoothing integrates |
+    | "option" | The excess of exp(L + shift) over the strike, or under it if `sign` is -1 |
+    | "digital" | 1 where that is positive |
+    | "triggered" | The excess of U, wherever `sign` times L + shift is positive |
+    | "conditioned" | The same on average: see `observations.Conditioned` |
+    | "noise" | The excess of the Brownian motion on the part's date, in its deviations |
+    """
+
+    pays: str
+    parts: tuple[Part, ...]
+    in_logs: tuple[float, ...] = ()
+    shift: float = 0.0
+    strike: float = 0.0
+    sign: float = 1.0
+
+    @property
+    def name(self) -> str:
+        subject = "basket" if len(self.parts) > 1 else "price" if self._single else "average"
+        if self.pays in ("forward", "forecast"):
+            return f"forward of the {subject}"
+        kind = f"{'call' if self.sign > 0 else 'put'} at {self.strike:.5g}"
+        if self.pays == "noise":
+            return f"{kind} on the noise up to {self.parts[0].dates[0]:.3g}"
+        if self.pays in ("triggered", "conditioned"):
+            return f"{kind}, given the geometric {subject}"
+        kind = f"digital {kind}" if self.pays == "digital" else kind
+        return f"{kind} on the {'' if self._single else 'geometric '}{subject}"
+
+    def expression(self, path: Path) -> Expression:
+        pays, strike, sign, dates = self.pays, self.strike, self.sign, self.parts[0].dates
+        if pays == "forward":
+            return self._total(path)
+        if pays == "forecast":
+            return Path(path.setting, dates[0]).forecast[3]
+        if pays == "noise":
+            motion = leaf(Reading(seen.Brownian((dates[0],), Rule.STEPS, 0), "total"))
+            return excess(motion * dates[0] ** -0.5, strike, sign)
+        if pays == "conditioned":
+            paid = leaf(Reading(self._conditioned(path), "value"))
+            return paid if sign > 0 else paid - (self._total(path) - strike)
+        if pays == "triggered":
+            return where(sign * self._logs(path) > 0, sign * (self._total(path) - strike), 0.0)
+        underlying = self._total(path) if self._single else operation("exp", self._logs(path))
+        if pays == "digital":
+            return underlying > strike if sign > 0 else underlying < strike
+        if pays != "option":
+            raise ValueError(f"no control pays {pays!r}")
+        return excess(underlying, strike, sign)
+
+    def mean(self, law: Law, error: float) -> float | None:
+        """Of `expression`, or None if it cannot be had to within `error`."""
+        strike, sign = self.strike, self.sign
+        if self.pays in ("forward", "forecast"):
+            return math.fsum(law.shares)
+        if self.pays in ("triggered", "conditioned"):
+            return law.triggered(-self.shift, strike, sign)
+        size = 1.0 if self.pays == "digital" else 2 * strike
+        found = law.binaries(math.log(strike) - self.shift, sign, error / size)
+        if found is None or self.pays == "digital":
+            return found and found[1]
+        return sign * (math.exp(self.shift) * found[0] - strike * found[1])
+
+    @property
+    def noise_mean(self) -> float:
+        """`mean` for "noise", which needs no law of the model's."""
+        depth = self.sign * self.strike
+        density = math.exp(-depth * depth / 2) / math.sqrt(2 * math.pi)
+        return density - depth * math.erfc(depth / math.sqrt(2)) / 2
+
+    @property
+    def _single(self) -> bool:
+        return len(self.parts) == len(self.parts[0].weights) == 1
+
+    def _total(self, path: Path) -> Expression:
+        return _summed(path, self.parts, [part.factor for part in self.parts], False)
+
+    def _logs(self, path: Path) -> Expression:
+        return _summed(path, self.parts, self.in_logs, True) + self.shift
+
+    def _conditioned(self, path: Path) -> seen.Conditioned:
+        normal = Law(path.model, self.parts, self.in_logs).normal
+        if normal is None:
+            raise ValueError("a conditioned control needs lognormal assets")
+        mean, deviation, slopes = normal
+        columns = [[0.0] * path.assets for _ in range(3)]
+        for part, in_log, slope in zip(self.parts, self.in_logs, slopes.tolist(), strict=True):
+            for column, entry in zip(
+                columns, (part.factor, in_log / deviation, slope), strict=True
+            ):
+                column[part.asset] = entry
+        factors, in_normal, by_asset = map(tuple, columns)
+        offset, depth = self.shift / deviation, -(self.shift + mean) / deviation
+        when = tuple(self.parts[0].dates), Rule.DATES, 0
+        return seen.Conditioned(*when, factors, in_normal, offset, by_asset, depth, self.strike)
+
+
+def _summed(path: Path, parts: Sequence[Part], factors: Sequence[float], log: bool) -> Expression:
+    total: Any = 0
+    for (_, asset, dates, weights), factor in zip(parts, factors, strict=True):
+        if not weights:
+            term = Path(path.setting, dates[0]).integral(asset, log=log)
+        elif len(weights) == 1:
+            term = path.price(dates[0], asset, log=log) * weights[0]
+        else:
+            term = path.sum(dates, weights, asset, log=log)
+        total = total + factor * term
+    return total  # type: ignore[no-any-return]
