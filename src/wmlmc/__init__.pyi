@@ -34,9 +34,13 @@ from wmlmc.multilevel.weights.multi_index import (
 from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
 from wmlmc.pricing.market.curves import Curve as Curve, PiecewiseConstant as PiecewiseConstant
 from wmlmc.pricing.market.dividends import CashDividends as CashDividends
+from wmlmc.pricing.market.rates import HullWhite as HullWhite
+from wmlmc.pricing.models.jumps import Bates as Bates, Merton as Merton
 from wmlmc.pricing.models.local import CEV as CEV, LocalVol as LocalVol
-from wmlmc.pricing.models.lognormal import GBM as GBM, Merton as Merton, MultiGBM as MultiGBM
+from wmlmc.pricing.models.lognormal import GBM as GBM, MultiGBM as MultiGBM
+from wmlmc.pricing.models.multi_asset import MultiAsset as MultiAsset
 from wmlmc.pricing.models.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
+from wmlmc.pricing.models.sabr import SABR as SABR
 from wmlmc.pricing.models.sde import SDE as SDE
 from wmlmc.pricing.path import Path as Path
 from wmlmc.pricing.payoff import Payoff as Payoff

@@ -25,6 +25,10 @@ cdef Action find_stepper(str name) except NULL:
         return step_heston
     if name == "heston-qe":
         return step_heston_qe
+    if name == "sabr":
+        return step_sabr
+    if name == "composite":
+        return step_composite
     if name == "user":
         return step_user
     raise KeyError(name)
@@ -40,6 +44,8 @@ cdef Observer find_observer(watch, program) except *:
     if type(seen) is observations.Price:
         made.own.price = PriceRows(rows["value"], seen.log)
         made.on_date = keep_price
+    elif type(seen) is observations.Deflator:
+        made.own.price, made.on_date = PriceRows(rows["value"], False), keep_deflator
     elif type(seen) is observations.Forecast:
         made.own.forecast = ForecastRows(rows["centre"], rows["deviation"], rows["mean"])
         made.on_date = keep_forecast
@@ -49,6 +55,7 @@ cdef Observer find_observer(watch, program) except *:
     elif type(seen) is observations.Integral:
         made.own.sum = SumRows(rows["total"], rows["last"], seen.log)
         made.begin, made.after_step = begin_integral, integrate_right
+        made.on_date = restart_integrand
         if bridged:
             made.after_step = integrate_bridge
         elif seen.rule is observations.Rule.TRAPEZOID:

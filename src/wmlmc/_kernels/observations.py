@@ -56,6 +56,11 @@ class Forecast(Observation):
 
 
 @dataclass(frozen=True)
+class Deflator(Observation):
+    """The discount to one date, under a random short rate."""
+
+
+@dataclass(frozen=True)
 class Sum(Observation):
     log: bool
     weights: tuple[float, ...]

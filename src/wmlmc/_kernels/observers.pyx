@@ -37,7 +37,7 @@ cdef struct Observer
 ctypedef void (*Hook)(const Observer* observer, Step* step) noexcept nogil
 
 cdef struct Observer:  # any hook may be NULL
-    Hook begin, on_date, finish
+    Hook begin, on_date, finish  # one that watches steps has `on_date` called after a dividend
     Hook within_step, after_step  # before and after the step's jumps
     Py_ssize_t until  # it watches the steps of this many base intervals
     int asset
@@ -74,6 +74,13 @@ cdef void keep_price(const Observer* observer, Step* step) noexcept nogil:
     cdef const Vec* price = read_asset(step, observer.asset, observer.own.price.log, kept)
     if price != kept:
         copy(kept, price, step.n)
+
+
+cdef void keep_deflator(const Observer* observer, Step* step) noexcept nogil:
+    cdef Vec* kept = observed(step, observer.own.price.value)
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        kept[i] = step.discount * random_discount(step, i, 0.0)
 
 
 cdef void keep_forecast(const Observer* observer, Step* step) noexcept nogil:
@@ -114,6 +121,11 @@ cdef void begin_integral(const Observer* observer, Step* step) noexcept nogil:
         convert(step.plan, &start, &start, 1)
     fill(observed(step, observer.own.sum.last), (<double*>&start)[0], step.n)
     begin_sum(observer, step)
+
+
+cdef void restart_integrand(const Observer* observer, Step* step) noexcept nogil:
+    cdef const Vec* ends = read_asset(step, observer.asset, observer.own.sum.log, step.spare)
+    copy(observed(step, observer.own.sum.last), ends, step.n)
 
 
 cdef void integrate_right(const Observer* observer, Step* step) noexcept nogil:
@@ -184,7 +196,22 @@ cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:
 
 
 cdef inline double discount_at(Step* step, double time) noexcept nogil:
-    return step.discount * exp(-step.rate * (time - step.discount_time))
+    cdef double bend = bend_at(step.plan, 1, time) if step.plan.knots else 0.0
+    return step.discount * exp(-step.rate * (time - step.discount_time) - bend)
+
+
+cdef inline Vec random_rise(Step* step, Py_ssize_t i) noexcept nogil:
+    """What a short rate added to the discount's exponent over the last step."""
+    cdef int row = step.plan.rate_row
+    return step.state[(row + 2) * step.n + i] if row >= 0 else splat(0.0)
+
+
+cdef inline Vec random_discount(Step* step, Py_ssize_t i, double before) noexcept nogil:
+    """A short rate's factor in the discount, a share of the last step `before` its end."""
+    cdef int row = step.plan.rate_row
+    if row < 0:
+        return splat(1.0)
+    return vexp(before * random_rise(step, i) - step.state[(row + 1) * step.n + i])
 
 
 cdef void begin_barrier(const Observer* observer, Step* step) noexcept nogil:
@@ -208,10 +235,10 @@ cdef void check_barrier(const Observer* observer, Step* step) noexcept nogil:
         lost = select(at_most(own.side * (x[i] - own.level), splat(0.0)), alive[i], splat(0.0))
         alive[i] -= lost
         if timed:
-            hit[i] += discount * lost
+            hit[i] += discount * lost * random_discount(step, i, 0.0)
 
 
-cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h) noexcept nogil:
+cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, Vec rate_h) noexcept nogil:
     """The discount over a bridge's first passage, from distance a to distance b of the barrier.
 
     The odds t / (h - t) of the passage time are inverse Gaussian. This averages the two roots of
@@ -234,9 +261,12 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
     cdef const Vec* left
     cdef const Vec* right
     cdef Vec a, b, lost, variance
-    cdef double discount = 0.0
+    cdef double discount = 0.0, rate_h = 0.0, share = 1.0 / step.parts
     cdef Py_ssize_t i, n = step.n
     cdef int part
+    if timed:  # the rate is flat over the whole step, as it is one level down
+        discount = discount_at(step, step.time)
+        rate_h = share * log((discount + TINY) / (discount_at(step, step.time + step.h) + TINY))
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
@@ -244,16 +274,18 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
             variance = h * step.vol[i] * step.vol[i] + 1e-100
             crossings[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
         exp_row(crossings, crossings, n)
-        if timed:
-            discount = discount_at(step, step.time + part * h)
+        if timed and part:
+            discount *= exp(-rate_h)
         for i in range(n):
             lost = alive[i] * crossings[i]
             alive[i] -= lost
             if timed:
+                lost *= random_discount(step, i, 1.0 - part * share)
                 hit[i] += discount * lost * discount_to_hit(
                     positive(side * (left[i] - level)), vabs(right[i] - level),
                     h * step.vol[i] * step.vol[i] + 1e-100,
-                    draw_of(step, part, step.plan.passage_row)[i], step.rate * h,
+                    draw_of(step, part, step.plan.passage_row)[i],
+                    rate_h + share * random_rise(step, i),
                 )
 
 

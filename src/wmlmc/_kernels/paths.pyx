@@ -14,6 +14,7 @@ cdef enum:
     SKELETON
     OBSERVED
     VALUES
+    ROOM
     USER_ROWS
     USER_SCALARS
 
@@ -44,6 +45,7 @@ cdef class PathKernel(Kernel):
     cdef const double[:, ::1] starts, rates, discounts, mix
     cdef double[:, ::1] scalars  # of the payoffs' code, by scenario
     cdef list tables
+    cdef bint tabulated
     cdef size_t[:, ::1] table_addresses  # [scenario, fine or coarse]
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] positions
@@ -101,6 +103,9 @@ cdef class PathKernel(Kernel):
             plan.user_steps[affine] = load_routine(code, addresses, self.owned)
             self.area_rows[USER_ROWS] = max(self.area_rows[USER_ROWS], code.rows)
             self.area_rows[USER_SCALARS] += 2 * (len(code.scalars) // LANE_STEP + 1)
+        read_composite(plan, model, self.owned)
+        self.area_rows[ROOM] = model.composite.room if model.composite else 0
+        self.tabulated = model.tabulate is not None
 
     cdef read_observers(self, program):
         cdef Py_ssize_t number, moment, moments = 2 * len(program.times), count = 0
@@ -174,16 +179,14 @@ cdef class PathKernel(Kernel):
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
         step.parameters, step.vol = &self.parameters[scenario, interval, 0], NULL
-        if self.stepper == step_matched:
+        if self.tabulated:
             step.table = <const double*>self.table_addresses[scenario, <int>(step.parts > 1)]
         step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
         step.discount = self.discounts[scenario, interval]
 
     cdef inline void size_step(self, Step* step, double h) noexcept nogil:
-        cdef double kappa = self.plan.reversion
         if h != step.h:
-            step.h, step.growth = h, -expm1(-kappa * h) / kappa if kappa else h
-            step.decay = max(0.0, 1.0 - kappa * step.growth)
+            size_step(step, self.plan.reversion, h)
 
     cdef void begin(self, Step* step, Tile* tile) noexcept nogil:
         cdef int scenario, path, row, number
@@ -316,6 +319,21 @@ cdef class PathKernel(Kernel):
                     step.weight = due.weight
                     due.observer.on_date(due.observer, step)
 
+    cdef void pay_dividends(
+        self, Step* step, Tile* tile, Py_ssize_t interval, int watchers
+    ) noexcept nogil:
+        """At the interval's end. Its watchers have seen the prices before the drop."""
+        cdef const double* amounts
+        cdef int scenario, path, number
+        for scenario in range(self.scenarios):
+            amounts = dividends_due(&self.plan, &self.parameters[scenario, interval, 0])
+            step.discount = self.discounts[scenario, interval + 1]
+            for path in range(self.bundle if amounts else 0):
+                self.point_at(step, tile, scenario, path)
+                drop_prices(step, amounts)
+                for number in range(watchers):
+                    self.observers[number].on_date(self.observers + number, step)
+
     cdef bint finish(self, Step* step, Tile* tile) noexcept nogil:
         cdef int scenario, path, number
         for scenario in range(self.scenarios):
@@ -371,7 +389,7 @@ cdef class PathKernel(Kernel):
         blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
         blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
         blank.spare, blank.stride = blank.scratch + 3 * tile.n, self.bundle * tile.n
-        blank.user_rows = tile.area[USER_ROWS]
+        blank.room, blank.user_rows = tile.area[ROOM], tile.area[USER_ROWS]
         blank.twin = (self.signs - 1) * self.path_rows * tile.n
         fine = coarse = blank
         fine.user_scalars = <double*>tile.area[USER_SCALARS]
@@ -401,6 +419,8 @@ cdef class PathKernel(Kernel):
                     self.move_all(&fine, &coarse, tile, interval, False)
                 if fine.failed or coarse.failed or not carry_on(tile, self.step_work):
                     return False
+            if self.plan.composite:
+                self.pay_dividends(&blank, tile, interval, watchers)
             self.observe(&blank, tile, 2 * interval + 3)
         return self.finish(&blank, tile) and self.settle(tile)
 

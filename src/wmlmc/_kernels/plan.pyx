@@ -7,6 +7,10 @@ cdef struct Plan:
     double[2] loading
     const double* table
     (const Routine*)[2] user_steps  # the usual one, and the affine one
+    const void* composite  # a `Composite`, if the stepper is one
+    const double* bends
+    Py_ssize_t knots  # of the bends; 0 if there are none
+    int rate_row  # the first of a short rate's; -1 if there is none
     # One fine step's noise: Brownian factors, other normals, then centred uniforms.
     int normal_rows, noise_rows
     int area_row, passage_row, extremum_row, jump_size_row, jump_count_row
@@ -31,6 +35,7 @@ cdef struct Step:  # one path's move over one step, for every lane
     Vec* before  # row 0 as the step began, if an observer bridges it
     Vec* scratch  # three rows
     Vec* vol  # where to write row 0's diffusion coefficient; NULL if nothing reads it
+    Vec* room  # for a composite stepper
     Vec* user_rows  # the machine's registers for the user's step
     double* user_scalars
     const Routine* user_routine  # whose scalars they are

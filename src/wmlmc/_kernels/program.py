@@ -15,6 +15,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.bridge import Bridge, plan_bridge
+from wmlmc._kernels.composite import Composite
 from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc._lazy import lazy
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
@@ -62,6 +63,22 @@ class Dynamics:
     """Of one step of one path, in units of about 2 ns."""
     function: Any = None
     """The model itself, if its coefficients are the user's."""
+    composite: Composite | None = None
+    bends: FloatArray | None = None
+    """What curves do within the intervals. Its rows are times, and at each the integrals of the
+    rate and of every asset's carry, less their chords over the interval. Bumps share them."""
+    time_scale: float = math.inf
+    """As `Survey.time_scale`, of what the market adds to the model."""
+
+    @property
+    def exact_bridges(self) -> bool:
+        """Whether the path between two exact steps is a Brownian bridge."""
+        wanders = self.bends is not None or (self.composite and self.composite.short_rate)
+        return self.weak_order == math.inf and not (self.jumps or wanders)
+
+    @property
+    def pays_dividends(self) -> bool:
+        return bool(self.composite and self.composite.pays)
 
     def stepped(self, price: float) -> float:
         """A price in the coordinate that the model steps."""
@@ -230,7 +247,8 @@ class Program:
     def forecast_rows(self) -> int:
         """Of a path: the variance that is unseen, and the last factor's sum if it is drawn too."""
         kinds = {type(watch.observation) for watch in self.watches}
-        return (seen.Forecast in kinds) + (self.conditional and len(kinds) > 1)
+        drawn = len(kinds) > 1 or self.dynamics.pays_dividends
+        return (seen.Forecast in kinds) + (self.conditional and drawn)
 
     @lazy
     def discounts(self) -> FloatArray:

@@ -23,6 +23,7 @@ from wmlmc.pricing.expectations import least_level, weak_order
 from wmlmc.pricing.greeks import Scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.market.curves import columns, on_intervals
+from wmlmc.pricing.market.rates import curve_of
 from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff
@@ -75,7 +76,11 @@ class Draft:
     @lazy
     def dynamics(self) -> list[Dynamics]:
         """One a scenario."""
-        return [each.dynamics(self.setting.scheme, self.times) for each in self.bumps.models]
+        observations = (each for leg in self.legs for each in leg.path.observations)
+        watched = any(each.rule is not Rule.DATES for each in observations)
+        return [
+            each.dynamics(self.setting.scheme, self.times, watched) for each in self.bumps.models
+        ]
 
     @lazy
     def graph(self) -> Graph:
@@ -118,7 +123,9 @@ class Draft:
             spots=[each.initial_prices for each in models],
             starts=np.array([each.start for each in dynamics]),
             parameters=np.array([each.parameters for each in dynamics]),
-            rates=columns(times, *[on_intervals(each.rate, times) for each in models]).T.copy(),
+            rates=columns(
+                times, *[on_intervals(curve_of(each.rate), times) for each in models]
+            ).T.copy(),
             mix=self.bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,

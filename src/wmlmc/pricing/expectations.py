@@ -25,7 +25,7 @@ def graph_of(value: Any) -> Graph:
 
 def weak_order(dynamics: Dynamics, observations: Iterable[Observation]) -> float | None:
     """The lower of the scheme's order and that of watching the path only at its steps."""
-    exact_bridges = dynamics.weak_order == math.inf and not dynamics.jumps
+    exact_bridges = dynamics.exact_bridges
     orders = [each.weak_order(exact_bridges) for each in observations]
     if not orders:
         return math.inf
@@ -34,6 +34,7 @@ def weak_order(dynamics: Dynamics, observations: Iterable[Observation]) -> float
 
 def least_level(program: Program, time_scale: float) -> int:
     """The level of the second correction whose coarse steps are no longer than `time_scale`."""
+    time_scale = min(time_scale, program.dynamics.time_scale)
     excess = min(1e12, float(np.diff(program.times).max()) / (time_scale or 1e-300))
     return 2 + math.ceil(math.log(max(1.0, excess), program.refinement) - 1e-9)
 
@@ -50,6 +51,8 @@ def observed_range(value: Any, path: Path) -> float | None:
         observation = label.observation
         if isinstance(observation, seen.Barrier):
             return rng.integers(0, 2, PROBES).astype(float)
+        if isinstance(observation, seen.Deflator):
+            return np.exp(rng.uniform(-0.1, 0.1, PROBES))
         spread = min(1.0, model.spread(path.maturity, observation.asset))
         if label.row == "deviation":
             return TINY

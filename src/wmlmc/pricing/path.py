@@ -58,7 +58,10 @@ class Path:
 
     def discount(self, time: float | None = None) -> Expression:
         """What 1 paid at `time` is worth now."""
-        return leaf(seen.Discount(self._dates(None if time is None else (time,))[0]))
+        dates = self._dates(None if time is None else (time,))
+        if dates[0] and self.model.random_rate:
+            return self._read(seen.Deflator(dates, Rule.DATES, 0), "value")
+        return leaf(seen.Discount(dates[0]))
 
     def sum(
         self, dates: Iterable[float], weights: Iterable[float], asset: int = 0, *, log: bool = False
@@ -134,6 +137,7 @@ class Path:
     def _smoothed(self, rough: bool) -> bool:
         model, setting = self.model, self.setting
         wanted = setting.smoothing and self.maturity > 0 and (rough or model.conditional)
+        wanted = wanted and model.forecastable(self.maturity)
         return wanted and bool(setting.greeks or not model.deterministic)
 
     def _expected_past(self, strike: float, sign: float) -> tuple[Expression, Expression]:

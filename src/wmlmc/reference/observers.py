@@ -16,6 +16,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
 from wmlmc._kernels.program import Program, Watch
+from wmlmc.reference.composite import bend
 from wmlmc.reference.noise import Step
 from wmlmc.reference.steppers import TINY, Volatility
 
@@ -34,6 +35,11 @@ class Move(NamedTuple):
 
 class Observer:
     """Its `rows` are what the payoffs read."""
+
+    rate_integral: FloatArray | float = 0.0
+    """What a random short rate has added to the discount's exponent."""
+    rate_rise: FloatArray | float = 0.0
+    """The last step's share of that."""
 
     def __init__(self, program: Program, watch: Watch, scenario: int, start: FloatArray) -> None:
         self.program, self.until, self.scenario = program, watch.until, scenario
@@ -59,6 +65,10 @@ class Observer:
             return x
         # An Euler step can leave a price below zero.
         return np.log(np.maximum(x, TINY)) if log else np.exp(x)
+
+    def discount_on(self, boundary: int) -> FloatArray:
+        known = self.program.discounts[self.scenario, boundary]
+        return np.asarray(known * np.exp(-self.rate_integral))
 
     def _driver(self, draw: FloatArray) -> FloatArray:
         """The standard normal that moves the first row over one fine step."""
@@ -88,6 +98,11 @@ class Price(Observer):
         self.rows["value"][:] = self.read(x, self.observation.log)
 
 
+class Deflator(Observer):
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        self.rows["value"][:] = self.discount_on(boundary)
+
+
 class Forecast(Observer):
     def see(self, centre: FloatArray, variance: FloatArray | float) -> None:
         self.rows["centre"][:], self.rows["deviation"][:] = centre, np.sqrt(variance) + TINY
@@ -102,6 +117,9 @@ class Sum(Observer):
 class Integral(Observer):
     def begin(self, x: FloatArray) -> None:
         self.rows["last"] = self.read(x, self.observation.log)
+
+    def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
+        self.begin(x)
 
     def on_step(self, move: Move) -> None:
         rule, end = self.observation.rule, self.read(move.end, self.observation.log)
@@ -141,23 +159,23 @@ class Barrier(Observer):
             self.on_date(x, 0, 1.0)
 
     def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
-        self._lose(self._distance(x) <= 0, self.program.discounts[self.scenario, boundary])
+        self._lose(self._distance(x) <= 0, self.discount_on(boundary))
 
     def on_step(self, move: Move) -> None:
         if self.observation.rule is Rule.BRIDGE:
             self._cross_bridge(move)
-        self._lose(self._distance(move.end) <= 0, self._discount(move.step.time + move.step.h))
+        self._lose(self._distance(move.end) <= 0, self._discounts(move.step)[1])
 
     def _cross_bridge(self, move: Move) -> None:
         h = move.step.h / len(move.step.draws)
         variance = h * move.vol() ** 2 + 1e-100
+        first, last = self._discounts(move.step)
+        carry = (last / first) ** (1 / len(move.step.draws))
         for part, (left, right, z) in enumerate(self._pieces(move, self.program.noise.passage_row)):
             a, b = np.maximum(self._distance(left), 0.0), self._distance(right)
-            time = move.step.time + part * h
-            discount: FloatArray | float = self._discount(time)
+            discount = first * carry**part
             if "discount" in self.rows:
-                carry = self._discount(time + h) / self._discount(time)
-                discount *= _discount_to_hit(a, abs(b), variance, z, carry)
+                discount = discount * _discount_to_hit(a, abs(b), variance, z, carry)
             self._lose(np.exp(-2 * a * np.maximum(b, 0.0) / variance), discount)
 
     def _lose(self, chance: np.typing.ArrayLike, discount: FloatArray | float) -> None:
@@ -170,8 +188,15 @@ class Barrier(Observer):
         level = self.program.dynamics.stepped(self.observation.level)
         return np.asarray(self.observation.side * (x - level))
 
-    def _discount(self, time: float) -> float:
-        return math.exp(np.interp(time, self.program.times, self._log_discounts))
+    def _discounts(self, step: Step) -> tuple[FloatArray, FloatArray]:
+        """At both ends of the step just taken."""
+        first, last = (
+            np.interp(time, self.program.times, self._log_discounts)
+            - bend(self.program.dynamics, 1, time)
+            - self.rate_integral
+            for time in (step.time, step.time + step.h)
+        )
+        return np.exp(first + self.rate_rise), np.exp(last)
 
 
 class Extremum(Observer):
@@ -200,6 +225,7 @@ class Extremum(Observer):
 
 OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Price: Price,
+    seen.Deflator: Deflator,
     seen.Forecast: Forecast,
     seen.Sum: Sum,
     seen.Integral: Integral,
@@ -209,7 +235,7 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
 
 
 def _discount_to_hit(
-    a: FloatArray, b: FloatArray, variance: FloatArray | float, z: FloatArray, carry: float
+    a: FloatArray, b: FloatArray, variance: FloatArray | float, z: FloatArray, carry: FloatArray
 ) -> FloatArray:
     """The discount up to the first passage of a bridge that runs from distance `a` to `b`.
 

@@ -13,6 +13,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.reference.composite import after_dividends, composite
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Forecast, Move
 from wmlmc.reference.steppers import STEPPERS, jumps
@@ -68,8 +69,12 @@ class Paths:
             model = replace(model, table=self.program.tables(level)[self.scenario])
         for step in steps:
             start = self.state
-            diffused, vol = STEPPERS[model.stepper](model, parameters, step, start)
-            self.state = diffused + jumps(self.program, step) if model.jumps else diffused
+            stepper = composite if model.composite else STEPPERS[model.stepper]
+            diffused, vol = stepper(model, parameters, step, start)
+            self.state = diffused
+            if model.jumps:
+                self.state = np.vstack([diffused[0] + jumps(self.program, step), diffused[1:]])
+            self._show_rate()
             if step.unseen:
                 self.unseen_variance = step.unseen * vol() ** 2
             for observer in self._watchers:
@@ -79,6 +84,20 @@ class Paths:
         if foreseen:
             self.reach(2 * interval + 2)
             self.state = saved
+
+    def pay_dividends(self, interval: int) -> None:
+        model = self.program.dynamics
+        amounts = self.program.parameters[self.scenario, interval, -model.assets :]
+        if model.pays_dividends and amounts.any():
+            self.state = after_dividends(model, amounts, self.state)
+            for observer in self._watchers:
+                if interval < observer.until:
+                    observer.on_date(self.state[observer.observation.asset], interval + 1, 1.0)
+
+    def _show_rate(self) -> None:
+        whole = self.program.dynamics.composite
+        for observer in self.observers if whole and whole.short_rate else ():
+            observer.rate_integral, observer.rate_rise = self.state[-2:]
 
     def reach(self, moment: int) -> None:
         state = self.state
@@ -141,6 +160,7 @@ def _coupled_values(
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
                     _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
         for paths in (*fine, *swapped, *coarse):
+            paths.pay_dividends(interval)
             paths.reach(2 * interval + 3)
     values = [[paths.values() for paths in grid] for grid in (fine, coarse) if grid]
     for scenario, twin in enumerate(swapped):

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.composite import ABSORBED
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc.reference.noise import Step
 
@@ -176,6 +177,21 @@ def heston_qe(model: Dynamics, parameters: Sequence[float], step: Step, state: F
     return moved, lambda: np.sqrt(integral / h)
 
 
+def sabr(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
+    """Alpha exactly, then the forward by the step that `pricing.models.sabr` tabulates."""
+    (beta, nu, rho), (q, widest, nodes) = parameters, model.table[:3]
+    (x, alpha), h = state, step.h
+    after = alpha * np.exp(nu * step.dw[0] - 0.5 * nu**2 * h)
+    deviation = np.sqrt(math.tanh(0.5 * nu**2 * h) / nu**2 * (alpha**2 + after**2) + TINY)
+    z = rho * (after - alpha) / (nu * deviation) + math.sqrt((1 - rho**2) / h) * step.dw[1]
+    s = np.minimum(deviation * np.exp(np.minimum(100.0, (beta - 1) * x)), widest)
+    share, grid = s / (1 + s), np.linspace(0, 1, int(nodes))
+    pull, slope = (np.interp(share, grid, row) for row in model.table[3:].reshape(2, -1))
+    base = 1 + q * s * (slope * z - pull * share)
+    moved = np.where(base <= TINY, ABSORBED, x + np.log(np.maximum(base, TINY)) / q)
+    return np.array([moved, np.maximum(after, TINY)]), lambda: s / math.sqrt(h)
+
+
 def user(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
     moved, vol = model.function.step(step.time, step.h, step.dw, bool(step.unseen), state)
     return moved, lambda: vol
@@ -194,6 +210,7 @@ STEPPERS: dict[str, Stepper] = {
     "cir-qe": cir_qe,
     "heston": heston,
     "heston-qe": heston_qe,
+    "sabr": sabr,
     "user": user,
 }
 

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user import jitted
 from wmlmc._kernels.user.calls import is_jitted
@@ -49,6 +50,8 @@ def payoff_expression(
     jit: bool | None,
 ) -> Any:
     """The discounted value."""
+    random = isinstance(discounts[-1].label, Reading)
+    inputs, scalars = ([*prices, *discounts], []) if random else (prices, discounts)
 
     def compiled(tracing: bool) -> Any:
         observed = _scattered(np.tile(spots, user.shape[0]), np.random.default_rng(0))
@@ -62,14 +65,16 @@ def payoff_expression(
             (value,) = explore(lambda: [source.discounted(*symbols).item()], Graph())
         else:
             flows = np.ndim(user.function(observed.T.reshape(-1, *user.shape).copy())) == 2
-            (value,) = jitted.compile_payoff(user.function, user.shape, flows)(prices, discounts)
+            (value,) = jitted.compile_payoff(user.function, user.shape, flows, random)(
+                inputs, scalars
+            )
         labels = [each.label for each in (*prices, *discounts)]
         given = dict(zip(labels, (*observed, *factors), strict=True))
         _compare(Graph([value]), given, [expected])
         return value
 
     def interpreted() -> Any:
-        return Call(user.evaluate, len(prices), len(discounts), 1)(prices, discounts)[0]
+        return Call(user.evaluate, len(inputs), len(scalars), 1)(inputs, scalars)[0]
 
     return _first_to_work(user.name, jit, compiled, interpreted)
 

@@ -38,9 +38,9 @@ PAYOFF = """
 def work(rows, discounts):
     lanes = rows.shape[1]
     prices = np.empty((lanes, {shape}))
-    columns = prices.reshape(lanes, len(rows) - 1)
+    columns = prices.reshape(lanes, {prices})
     for i in range(lanes):
-        for k in range(len(rows) - 1):
+        for k in range({prices}):
             columns[i, k] = rows[k, i]
     paid = function(prices)
     if paid.shape[0] != lanes or paid.size != lanes * {flows}:
@@ -69,14 +69,18 @@ def compile_coefficient(coefficient: Coefficient) -> Call:
     return _compiled(source, coefficient.function, size, 1, len(entries))
 
 
-def compile_payoff(function: Any, shape: tuple[int, ...], cash_flows: bool) -> Call:
+def compile_payoff(function: Any, shape: tuple[int, ...], cash_flows: bool, random: bool) -> Call:
     """As `UserPayoff.evaluate`. `shape` is that of one path's prices."""
+    prices, dates = math.prod(shape), shape[0]
+    date = "k" if cash_flows else dates
+    discount = f"rows[{prices} + {date}, i]" if random else f"discounts[{date}]"
     source = PAYOFF.format(
+        prices=prices,
         shape=", ".join(map(str, shape)),
         flows=shape[0] if cash_flows else 1,
-        discounted="paid[i, k] * discounts[k]" if cash_flows else "paid[i] * discounts[-1]",
+        discounted=f"paid[{'i, k' if cash_flows else 'i'}] * {discount}",
     )
-    return _compiled(source, function, math.prod(shape), shape[0] + 1, 1)
+    return _compiled(source, function, prices + random * (dates + 1), (not random) * (dates + 1), 1)
 
 
 class _Frozen:

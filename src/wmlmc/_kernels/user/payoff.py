@@ -22,7 +22,9 @@ class UserPayoff:
     """Of one path's prices, as the function takes them."""
 
     def evaluate(self, observed: FloatArray, discounts: FloatArray) -> list[FloatArray]:
-        """As the function of a `Call`."""
+        """As the function of a `Call`. Random discounts are no scalars, and follow the prices."""
+        if not len(discounts):
+            observed, discounts = np.split(observed, [-self.shape[0] - 1])
         with np.errstate(all="ignore"):
             values: FloatArray = self.discounted(observed, discounts)
         if not np.isfinite(values).all():
@@ -40,9 +42,9 @@ class UserPayoff:
         prices = prices.copy("C" if is_jitted(self.function) else "K")
         paid = numbers(self.name, call(self.name, self.function, prices), prices)
         if paid.shape == (paths,):
-            return paid * discounts[-1:]
+            return paid * (discounts[-1:] if discounts.ndim == 1 else discounts[-1])
         if paid.shape == (paths, dates):
-            return (paid * discounts[:-1]).sum(axis=1)
+            return (paid * discounts[:-1].T).sum(axis=1)
         raise SamplingError(
             f"{self.name} must return shape {(paths,)}, or {(paths, dates)} for cash flows on the "
             f"dates, for prices of shape {prices.shape}, got shape {paid.shape}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -28,6 +29,9 @@ class CashDividends:
         if not times[0]:
             raise ValueError("times[0] must be > 0, got 0.0: s0 is the price after today's drop")
         _checks.settle(self, times=times, amounts=amounts)
+
+    def paid_before(self, time: float) -> float:
+        return sum(self.amounts[: bisect_left(self.times, time)])
 
 
 Dividend: TypeAlias = TermStructure | CashDividends

@@ -42,7 +42,9 @@ def judge(name: str, value: Any, unit: Unit) -> None:
         warn(InputWarning(f"{name}{position} = {number:g} is very large: {unit.question}"))
 
 
-def judge_scaled_sigma(sigma: float, level: float, power: float, doubtful: float) -> None:
+def judge_scaled_sigma(
+    sigma: float, level: float, power: float, doubtful: float, name: str = "sigma"
+) -> None:
     """For a diffusion of `sigma * S ** power`, whose sigma may rightly be of any size."""
     if sigma < 1 or not level or not _judging.get():
         return
@@ -50,7 +52,7 @@ def judge_scaled_sigma(sigma: float, level: float, power: float, doubtful: float
     if log_volatility >= math.log(doubtful):
         warn(
             InputWarning(
-                f"sigma = {sigma:g} is very large: was percent meant? At a level of {level:g}, "
+                f"{name} = {sigma:g} is very large: was percent meant? At a level of {level:g}, "
                 f"it is a relative volatility of {doubtful:.0%} or more."
             )
         )

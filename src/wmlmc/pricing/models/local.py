@@ -15,9 +15,9 @@ from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import columns, levels_of
-from wmlmc.pricing.market.dividends import Dividend, yield_of
+from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.labels import on_grid
-from wmlmc.pricing.market.rates import Rate, curve_of
+from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share
@@ -61,7 +61,7 @@ class CEV(Model):
         # The volatility changes by its own size within a move of 1 / (beta - 1).
         return super()._time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         logarithmic = self.beta >= 1
         return Dynamics(
             stepper="log-cev" if logarithmic else "cev",
@@ -113,6 +113,10 @@ class LocalVol(Model):
             max(map(abs, levels_of(x))) for x in (curve_of(self.rate), yield_of(self.dividend))
         )
         surface = Surface(np.array(times), np.array(spots), vols, math.log(self.s0), carry)
+        if isinstance(self.dividend, CashDividends):
+            surface = replace(surface, dividends=self.dividend)
+        if isinstance(self.rate, HullWhite):
+            surface = replace(surface, rate_sigma=self.rate.sigma)
         _checks.settle(self, _surface=surface)
 
     def volatility(self, asset: int = 0) -> float:
@@ -126,7 +130,7 @@ class LocalVol(Model):
         return min(self._vols_at_spot())
 
     @property
-    def deterministic(self) -> bool:
+    def _still(self) -> bool:
         return not np.any(self.vols)
 
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
@@ -153,7 +157,7 @@ class LocalVol(Model):
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())
         return math.sqrt(time * np.mean(vols**2))
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         if scheme == "matched":
             return Dynamics(
                 stepper="matched",

@@ -13,7 +13,6 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
-from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.curves import (
     Curve,
@@ -24,15 +23,12 @@ from wmlmc.pricing.market.curves import (
     levels_of,
     on_intervals,
 )
-from wmlmc.pricing.market.dividends import Dividend
+from wmlmc.pricing.market.dividends import CashDividends, Dividend
 from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
-from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
 
 MAX_ASSETS = 1000
-MAX_JUMPS_A_STEP = 100
-"""Expected. The kernel counts up from the chance of none, which must not underflow."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +41,7 @@ class GBM(Model):
     dividend: Dividend = 0.0
 
     schemes = ("exact", "milstein", "euler")
+    homogeneous = True
 
     def __post_init__(self) -> None:
         self._settle(s0=real("s0", self.s0, above=0), sigma=curve("sigma", self.sigma, at_least=0))
@@ -56,7 +53,7 @@ class GBM(Model):
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)
         if scheme == "exact":
             return Dynamics(
@@ -75,91 +72,6 @@ class GBM(Model):
 
 
 @dataclass(frozen=True)
-class Merton(Model):
-    """GBM with Poisson jumps: dS / S = (rate - dividend - intensity k) dt + sigma dW + (J - 1) dN.
-
-    log J is normal and k = E[J] - 1. Every scheme steps log S, where all three are exact.
-    """
-
-    s0: float
-    sigma: Stepwise
-    intensity: float
-    log_jump_mean: float
-    log_jump_std: float
-    rate: Rate = 0.0
-    dividend: Dividend = 0.0
-
-    schemes = GBM.schemes
-    argument_units = (("sigma", units.VOLATILITY), ("log_jump_std", units.VOLATILITY))
-
-    def __post_init__(self) -> None:
-        self._settle(
-            s0=real("s0", self.s0, above=0),
-            sigma=curve("sigma", self.sigma, at_least=0),
-            intensity=real("intensity", self.intensity, at_least=0),
-            log_jump_mean=real("log_jump_mean", self.log_jump_mean, at_most=20),
-            log_jump_std=real("log_jump_std", self.log_jump_std, at_least=0, at_most=20),
-        )
-
-    def volatility(self, asset: int = 0) -> float:
-        jump_variance = self.intensity * (self.log_jump_mean**2 + self.log_jump_std**2)
-        return math.sqrt(super().volatility() ** 2 + jump_variance)
-
-    def spread(self, time: float, asset: int = 0) -> float:
-        """Between jumps, which is the distance over which a price bends."""
-        with units.already_judged():
-            return GBM(self.s0, self.sigma).spread(time)
-
-    def tail_spread(self, time: float, asset: int = 0) -> float:
-        upward = max(0.0, self.log_jump_mean) ** 2 + self.log_jump_std**2
-        return math.sqrt(self.spread(time) ** 2 + self.intensity * time * upward)
-
-    def base_steps(self, scheme: str, maturity: float) -> float:
-        return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
-
-    @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry
-
-    def cumulant(self, exposure: Exposure) -> Cumulant:
-        variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
-        first, second = (float((variances * exposure.held[:, 0] ** k).sum()) for k in (1, 2))
-        jumps = jump_cumulant(self, exposure)
-        return lambda z: 0.5 * z * (z * second - first) + jumps(z)
-
-    def jump_size(self, upward: bool) -> float:
-        if not self.intensity:
-            return 0.0
-        reach = 1.5 * self.log_jump_std
-        return max(
-            0.0,
-            math.expm1(self.log_jump_mean + reach)
-            if upward
-            else -math.expm1(self.log_jump_mean - reach),
-        )
-
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        expected = self.intensity * np.diff(times).max(initial=0.0)
-        if expected > MAX_JUMPS_A_STEP:
-            raise ValueError(
-                f"base_steps must leave at most {MAX_JUMPS_A_STEP} expected jumps in a step, "
-                f"got {expected:g}"
-            )
-        sigma = on_intervals(self.sigma, times)
-        compensator = self.intensity * math.expm1(self.log_jump_mean + 0.5 * self.log_jump_std**2)
-        return Dynamics(
-            stepper="brownian",
-            start=(math.log(self.s0),),
-            parameters=columns(times, self._carry(times) - compensator - sigma * sigma / 2, sigma),
-            table=np.array([self.intensity, self.log_jump_mean, self.log_jump_std]),
-            logarithmic=True,
-            jumps=self.intensity > 0,
-            weak_order=math.inf,
-            work=1.0 + 0.2 * expected,
-        )
-
-
-@dataclass(frozen=True)
 class MultiGBM(Model):
     """Correlated assets: dS_i = (rate - dividend_i) S_i dt + sigma_i S_i dW_i.
 
@@ -174,6 +86,7 @@ class MultiGBM(Model):
     dividend: Any = 0.0
 
     schemes = GBM.schemes
+    homogeneous = True
 
     def __post_init__(self) -> None:
         labels, (s0, sigma, corr, dividend) = by_asset(
@@ -186,7 +99,9 @@ class MultiGBM(Model):
         self._settle(
             s0=labelled(s0, labels),
             sigma=labelled(_each_asset("sigma", sigma, len(s0), at_least=0), labels),
-            dividend=labelled(_each_asset("dividend", dividend, len(s0), Curve), labels),
+            dividend=labelled(
+                _each_asset("dividend", dividend, len(s0), Curve, CashDividends), labels
+            ),
             corr=labelled(map(tuple, corr.tolist()), labels),
             _loadings=principal_loadings(corr),
         )
@@ -200,7 +115,11 @@ class MultiGBM(Model):
         return True
 
     @property
-    def deterministic(self) -> bool:
+    def dividends(self) -> tuple[Dividend, ...]:
+        return tuple(self.dividend)
+
+    @property
+    def _still(self) -> bool:
         return not any(self.volatility(asset) for asset in range(len(self.s0)))
 
     def volatility(self, asset: int = 0) -> float:
@@ -233,24 +152,31 @@ class MultiGBM(Model):
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
         return self._with(sigma=_shifted(self.sigma, asset, shift))
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
-        drifts = [
-            self._carry(times, dividend) - 0.5 * sigma * sigma
-            for dividend, sigma in zip(self.dividend, sigmas, strict=True)
-        ]
-        assets, factors = self._loadings.shape
-        return Dynamics(
-            stepper="correlated",
-            start=tuple(map(math.log, self.s0)),
-            parameters=columns(times, *drifts, *sigmas),
-            table=self._loadings.ravel(),
-            logarithmic=True,
-            assets=assets,
-            factors=factors,
-            weak_order=math.inf,
-            work=assets * (0.5 + 0.05 * factors),
-        )
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        return correlated(self, self.sigma, self._loadings, times)
+
+
+def correlated(
+    model: Model, volatilities: Sequence[Stepwise], loadings: FloatArray, times: FloatArray
+) -> Dynamics:
+    """Exact steps of lognormal assets."""
+    sigmas = [on_intervals(sigma, times) for sigma in volatilities]
+    drifts = [
+        model._carry(times, dividend) - 0.5 * sigma * sigma
+        for dividend, sigma in zip(model.dividends, sigmas, strict=True)
+    ]
+    assets, factors = loadings.shape
+    return Dynamics(
+        stepper="correlated",
+        start=tuple(map(math.log, model.initial_prices)),
+        parameters=columns(times, *drifts, *sigmas),
+        table=loadings.ravel(),
+        logarithmic=True,
+        assets=assets,
+        factors=factors,
+        weak_order=math.inf,
+        work=assets * (0.5 + 0.05 * factors),
+    )
 
 
 def _each_asset(

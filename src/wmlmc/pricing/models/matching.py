@@ -20,6 +20,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
+from wmlmc.pricing.market.dividends import CashDividends
 
 REACH = 6.5
 """Deviations of the log price that a table covers. Beyond them it is flat."""
@@ -44,6 +45,9 @@ class Surface:
     """The log price around which paths spread."""
     carry: float
     """The most that rate and dividend move the log price in a year."""
+    dividends: CashDividends | None = None
+    rate_sigma: float = 0.0
+    """Of a short rate, which spreads the paths further."""
 
     def at(self, times: FloatArray, spots: FloatArray) -> FloatArray:
         """Shape `(times, spots)`."""
@@ -124,8 +128,12 @@ class Surface:
             # Never less than on the way, so that a dip does not end the walk.
             vols = np.maximum(vols, np.interp(np.exp(ends), self.spots, highest))
             drift = (self.carry + vols * vols / 2) * maturity
+            drift += deviations * self.rate_sigma * math.sqrt(maturity**3 / 3)
             ends += outward * (deviations * vols * math.sqrt(maturity) + drift + 1e-9)
             ends = ends.clip(self.centre - FARTHEST, self.centre + FARTHEST)
+        if self.dividends:
+            left = math.exp(ends[0]) - self.dividends.paid_before(maturity)
+            ends[0] = math.log(max(left, math.exp(self.centre - FARTHEST)))
         return float(ends[0]), float(ends[1])
 
     def _potentials(self, times: FloatArray, nodes: FloatArray, floor: float) -> FloatArray:

@@ -11,7 +11,8 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Dynamics
+from wmlmc._kernels.program import SAME_TIME, Dynamics
+from wmlmc.pricing.grid import MAX_MATURITY
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import (
     Curve,
@@ -21,8 +22,10 @@ from wmlmc.pricing.market.curves import (
     levels_of,
     on_intervals,
 )
-from wmlmc.pricing.market.dividends import Dividend, yield_of
+from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.labels import Labels, labels_of
+from wmlmc.pricing.market.rates import HullWhite, curve_of
+from wmlmc.pricing.models import composing
 from wmlmc.pricing.models.transforms import Cumulant, Exposure
 
 GREEKS = ("delta", "gamma", "vega", "rho")
@@ -58,6 +61,8 @@ class Model(ABC):
     """False if the process can be a short rate."""
     conditional: ClassVar[bool] = False
     """Whether the log price is normal given all factors but the last, as the stepper can use."""
+    homogeneous: ClassVar[bool] = False
+    """Whether returns ignore the level of the price, so that only the carry's integral matters."""
     leading_asset: ClassVar[bool] = False
     """Whether an option on one asset may take the first of several."""
     argument_units: ClassVar[tuple[tuple[str, units.Unit], ...]] = (("sigma", units.VOLATILITY),)
@@ -67,9 +72,41 @@ class Model(ABC):
 
         def __getattr__(self, field: str) -> Any: ...
 
+    def dynamics(self, scheme: str, times: FloatArray, watched: bool = True) -> Dynamics:
+        """The stepper, with its parameters on each interval of `times`.
+
+        `watched` is False if nothing looks at the paths between those times.
+        """
+        dynamics = self._own_dynamics(scheme, times)
+        if self.random_rate:
+            dynamics = composing.with_short_rate(dynamics, self.rate, self._rate_correlations())
+        if watched or not self.homogeneous:
+            dynamics = composing.with_bends(dynamics, curve_of(self.rate), self.dividends, times)
+        return composing.with_dividends(dynamics, self.dividends, times)
+
     @abstractmethod
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        """The stepper, with its parameters on each interval of `times`."""
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        """With each interval's mean carry, and without cash dividends or a short rate."""
+
+    @property
+    def dividends(self) -> tuple[Dividend, ...]:
+        """Of each asset. There are none if `rate` only discounts."""
+        return (self.dividend,) if "dividend" in vars(self) else ()
+
+    @property
+    def random_rate(self) -> bool:
+        """Whether the discount, and so the carry, differs from path to path."""
+        return isinstance(self.rate, HullWhite) and self.rate.sigma > 0
+
+    @property
+    def ex_dates(self) -> list[float]:
+        """Of all cash dividends."""
+        return [t for each in self.dividends if isinstance(each, CashDividends) for t in each.times]
+
+    def forecastable(self, time: float) -> bool:
+        """Whether some of the noise sets the discount to `time`, and a `Forecast` of the price."""
+        drops = any(abs(date - time) <= SAME_TIME * MAX_MATURITY for date in self.ex_dates)
+        return not (drops or self.random_rate)
 
     @property
     def initial_prices(self) -> tuple[float, ...]:
@@ -108,6 +145,11 @@ class Model(ABC):
 
     @property
     def deterministic(self) -> bool:
+        return self._still and not self.random_rate
+
+    @property
+    def _still(self) -> bool:
+        """Whether the assets have no noise of their own."""
         return self.volatility() == 0
 
     @property
@@ -166,12 +208,9 @@ class Model(ABC):
             for value in vars(self).values()
             for part in (value if isinstance(value, tuple) else (value,))
         ]
-        return [
-            time
-            for field in fields
-            if isinstance(field, PiecewiseConstant | Curve)
-            for time in field.times
-        ]
+        fields.append(curve_of(self.rate))
+        stepwise = (field for field in fields if isinstance(field, PiecewiseConstant))
+        return [*(time for field in stepwise for time in field.times), *self.ex_dates]
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         """The fewest steps on which the scheme is a useful guide to the finer levels."""
@@ -193,13 +232,25 @@ class Model(ABC):
     def _settle(self, **checked: Any) -> None:
         """Store the checked fields, along with the rate and any dividend."""
         if "dividend" in vars(self) and "dividend" not in checked:
-            checked["dividend"] = curve("dividend", self.dividend, Curve)
-        checked["rate"] = curve("rate", self.rate, Curve)
+            checked["dividend"] = curve("dividend", self.dividend, Curve, CashDividends)
+        # A short rate needs an asset that grows at it.
+        kinds = (Curve, HullWhite) if "dividend" in checked else (Curve,)
+        checked["rate"] = curve("rate", self.rate, *kinds)
         _checks.settle(self, **checked)
         for name, unit in (*self.argument_units, *_MARKET_UNITS):
             if name in checked:
                 units.judge(name, checked[name], unit)
+        if self.ex_dates:  # the drop stops at 0, which is a kink
+            _checks.settle(self, rough_greeks=(*type(self).rough_greeks, "gamma"))
+        self._check_short_rate()
+
+    def _rate_correlations(self) -> list[float]:
+        return [self.rate.rho] * len(self.initial_prices)
+
+    def _check_short_rate(self) -> None:
+        if self.random_rate and (self.several or self.conditional):
+            self.dynamics(self.schemes[0], np.zeros(1))
 
     def _carry(self, times: FloatArray, dividend: Dividend | None = None) -> float | FloatArray:
         paid = self.dividend if dividend is None else dividend
-        return on_intervals(self.rate, times) - on_intervals(yield_of(paid), times)
+        return on_intervals(curve_of(self.rate), times) - on_intervals(yield_of(paid), times)

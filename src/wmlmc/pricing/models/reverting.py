@@ -11,7 +11,7 @@ import numpy as np
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import columns
+from wmlmc.pricing.market.curves import TermStructure, columns
 from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
@@ -27,7 +27,7 @@ class _Reverting(Model):
     kappa: float
     theta: float
     sigma: float
-    rate: Rate = 0.0
+    rate: TermStructure = 0.0
 
     traded = False
 
@@ -59,7 +59,7 @@ class IGBM(_Reverting):
 
     schemes = ("lognormal", "milstein", "euler")
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         if scheme == "lognormal":
             return Dynamics(
                 stepper="lognormal",
@@ -97,7 +97,7 @@ class CIR(_Reverting):
         level = max(self.s0, self.theta)
         return self.sigma / math.sqrt(level) if level else 0.0
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         return Dynamics(
             stepper="cir-qe" if scheme == "qe" else "cir",
             start=(self.s0,),
@@ -129,6 +129,7 @@ class Heston(Model):
     schemes = CIR.schemes
     rough_greeks = ("vega",)
     conditional = True
+    homogeneous = True
     argument_units = (("v0", units.VARIANCE), ("theta", units.VARIANCE))
 
     def __post_init__(self) -> None:
@@ -147,7 +148,7 @@ class Heston(Model):
 
     @property
     def diffusive(self) -> bool:
-        return abs(self.rho) < 0.999 and not self.deterministic
+        return abs(self.rho) < 0.999 and not self._still
 
     @property
     def knows_forwards(self) -> bool:
@@ -169,7 +170,7 @@ class Heston(Model):
     def _time_scale(self) -> float:
         return min(super()._time_scale(), 1 / (self.kappa + 1e-300))
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         xi = max(self.xi, LEAST_XI)
         return Dynamics(
             stepper="heston-qe" if scheme == "qe" else "heston",

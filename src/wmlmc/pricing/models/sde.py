@@ -17,9 +17,8 @@ from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.market.curves import columns
+from wmlmc.pricing.market.curves import TermStructure, columns
 from wmlmc.pricing.market.labels import by_asset, labelled
-from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
 
@@ -58,7 +57,7 @@ class SDE(Model):
     drift: Callable[..., Any]
     diffusion: Callable[..., Any]
     _: KW_ONLY
-    rate: Rate = 0.0
+    rate: TermStructure = 0.0
     corr: Any = None
     factors: int | None = None
     breaks: Sequence[float] = ()
@@ -163,7 +162,7 @@ class SDE(Model):
         s0[asset] += shift
         return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
-    def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         size = len(self.initial_prices)
         if self.factors is None:
             pattern = [(i, i) for i in range(size)]

@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression, operation
+from wmlmc.pricing.market.rates import HullWhite
 from wmlmc.pricing.path import Path, direction, excess
 from wmlmc.pricing.payoff import Kink, Payoff, Value
 from wmlmc.pricing.payoffs.option import Option, Strike, checked_dates
@@ -168,7 +169,10 @@ class Lookback(Option):
 
 @dataclass(frozen=True)
 class ZeroCouponBond(Payoff):
-    """Pays `face`, discounted along the path: the process is the short rate, not `rate`."""
+    """Pays `face`, discounted along the path: the process is the short rate, not `rate`.
+
+    Under a traded model, it is discounted by the `HullWhite` rate.
+    """
 
     face: float = 1.0
 
@@ -176,8 +180,12 @@ class ZeroCouponBond(Payoff):
         _checks.settle(self, face=_checks.real("face", self.face))
 
     def value(self, path: Path) -> Value:
+        if isinstance(path.model.rate, HullWhite):
+            return self.face * path.discount()
         if path.model.traded:
-            raise self.refusal(path, "it needs a short rate, such as CIR, IGBM or an SDE")
+            raise self.refusal(
+                path, "it needs a short rate, such as CIR, IGBM, HullWhite or an SDE"
+            )
         return self.face * operation("exp", -path.integral())
 
     def rare_outcome(self, path: Path) -> float:

@@ -1,0 +1,124 @@
+"""SABR, and the table of its step.
+
+Given the step of alpha, the forward is close to a CEV process that runs for the integral of alpha^2
+on one normal Z. With q = 1 - beta, F^q is then linear in Z up to its drift, so the step multiplies
+F by (a + b Z)^(1 / q), or absorbs it where that base is negative. The numbers a and b depend only
+on the step's relative deviation s. They give the absorbed process's exact means of F and of
+F^(1 + 2 q), however near zero it starts.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from wmlmc._checks import FloatArray, real
+from wmlmc._kernels.program import Dynamics
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.curves import TermStructure, columns
+from wmlmc.pricing.models.model import Model
+
+LEAST = 1e-6
+"""Of nu and of q, by which the step divides."""
+WIDEST = 30.0
+"""Of s. A forward so near zero is all but absorbed."""
+NODES = 1024
+
+
+@dataclass(frozen=True)
+class SABR(Model):
+    """A forward: dF = a F^beta dW, da = nu a dB, from a = `alpha`, and absorbed at 0.
+
+    W and B have correlation `rho`. `rate` only discounts. Vega is the derivative in `alpha`.
+    """
+
+    s0: float
+    alpha: float
+    beta: float
+    nu: float
+    rho: float
+    rate: TermStructure = 0.0
+
+    schemes = ("matched",)
+    rough_greeks = ("delta", "gamma", "vega")
+    argument_units = (("nu", units.Unit(10.0, units.VOLATILITY.question)),)
+
+    def __post_init__(self) -> None:
+        self._settle(
+            s0=real("s0", self.s0, above=0),
+            alpha=real("alpha", self.alpha, at_least=0),
+            beta=real("beta", self.beta, at_least=0, at_most=1),
+            nu=real("nu", self.nu, at_least=0),
+            rho=real("rho", self.rho, at_least=-1, at_most=1),
+        )
+        units.judge_scaled_sigma(self.alpha, self.s0, self.beta, doubtful=10, name="alpha")
+
+    def volatility(self, asset: int = 0) -> float:
+        return self.alpha * math.pow(self.s0, self.beta - 1)
+
+    def vega_base(self, asset: int = 0) -> float:
+        return self.alpha
+
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        # Paths that go far do so on a volatility that has risen.
+        risen = math.exp(min(2.0, 0.5 * (1 + self.rho) * self.nu * math.sqrt(time)))
+        return self.beta * self.spread(time) * risen
+
+    def forecastable(self, time: float) -> bool:
+        return False
+
+    def lacks_levy_areas(self, scheme: str) -> bool:
+        return self.nu > 0
+
+    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+        return self._with(alpha=self.alpha + shift)
+
+    def base_steps(self, scheme: str, maturity: float) -> float:
+        return 2 * self.nu**2 * maturity
+
+    def _time_scale(self) -> float:
+        # The step is matched to CEV at any length, so it is alpha that must be resolved.
+        return 0.5 / max(self.nu**2, self.volatility() ** 2 / 4, 1e-300)
+
+    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+        return Dynamics(
+            stepper="sabr",
+            start=(math.log(self.s0), self.alpha),
+            parameters=columns(times, self.beta, max(self.nu, LEAST), self.rho),
+            table=_table(max(1 - self.beta, LEAST)),
+            logarithmic=True,
+            factors=2,
+            loading=(self.rho, math.sqrt(1 - self.rho**2)),
+            work=2.5,
+        )
+
+
+@lru_cache(maxsize=32)
+def _table(q: float) -> FloatArray:
+    """At equal steps of w = s / (1 + s): the pull (1 - a) / (q s w), and the slope b / (q s).
+
+    For each ratio a / b the two means give b and s, so nothing needs solving. They are integrated
+    around `peak`, where (a / b + Z)^(1 / q) times Z's density is largest.
+    """
+    power = 1 / q
+    reach = min(2 * WIDEST, math.sqrt(2 * power * math.log(4 * WIDEST)) + 2)
+    shares = np.linspace(0, reach / (1 + reach), NODES)[1:, None]
+    tilt = shares / (1 - shares)  # the Z at the peak
+    peak = power / tilt
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    low = -np.minimum(peak, 8.0)
+    z = low + (8.0 - low) * (nodes + 1) / 2
+    mass = weights * (8.0 - low) * np.exp(power * np.log1p(z / peak) - tilt * z - z * z / 2)
+    total = mass.sum(axis=1, keepdims=True)
+    log_scale = -q * (np.log(total / math.sqrt(8 * math.pi)) - tilt**2 / 2)  # of b times the peak
+    square = (mass * z / peak * (2 + z / peak)).sum(axis=1, keepdims=True) / total
+    s = np.sqrt(np.expm1(np.log1p(square) + 2 * log_scale) / (q + 2 * q * q))
+    b, w = np.exp(log_scale) / peak, s / (1 + s)
+    pulls, slopes = (b * tilt - np.expm1(log_scale)) / (q * s * w), b / (q * s)
+    grid, known = np.linspace(0, 1, NODES), np.append(0.0, w)
+    ends = (np.append((1 - q) / 2, pulls), np.append(1.0, slopes))
+    return np.concatenate([[q, WIDEST, NODES], *(np.interp(grid, known, x) for x in ends)])
