@@ -165,6 +165,7 @@ def _composed(whole: Composite) -> Dynamics:
         tabulate=first.tabulate and Tables(tuple(x.tabulate for x in parts if x.tabulate)),
         logarithmic=first.logarithmic,
         jumps=first.jumps,
+        bent_bridges=first.bent_bridges,
         assets=sum(part.assets for part in parts),
         factors=whole.mixing.shape[1],
         reversion=first.reversion,

@@ -13,12 +13,13 @@ from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Stepwise, curve
+from wmlmc.pricing.market.curves import Stepwise, curve, on_intervals
 from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.lognormal import GBM
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.reverting import Heston
+from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
 
 MAX_JUMPS_A_STEP = 100
 """Expected. The kernel counts up from the chance of none, which must not underflow."""
@@ -60,6 +61,10 @@ class _Jumping(Model):
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return float(self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP))
+
+    @property
+    def knows_forwards(self) -> bool:
+        return self._plain_carry
 
     def jump_size(self, upward: bool) -> float:
         if not self.intensity:
@@ -115,6 +120,12 @@ class Merton(_Jumping):
     def _without_jumps(self) -> Model:
         return GBM(self.s0, self.sigma, self.rate, self.dividend)
 
+    def cumulant(self, exposure: Exposure) -> Cumulant:
+        variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
+        first, second = (float((variances * exposure.held[:, 0] ** k).sum()) for k in (1, 2))
+        jumps = jump_cumulant(self, exposure)
+        return lambda z: 0.5 * z * (z * second - first) + jumps(z)
+
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         return super()._own_dynamics("exact", times)
 
@@ -149,6 +160,10 @@ class Bates(_Jumping):
     def _without_jumps(self) -> Model:
         variance = self.v0, self.kappa, self.theta, self.xi, self.rho
         return Heston(self.s0, *variance, self.rate, self.dividend)
+
+    def cumulant(self, exposure: Exposure) -> Cumulant | None:
+        between, jumps = self.diffusion.cumulant(exposure), jump_cumulant(self, exposure)
+        return None if between is None else lambda z: between(z) + jumps(z)
 
     def vega_base(self, asset: int = 0) -> float:
         return float(self.diffusion.vega_base())

@@ -19,6 +19,7 @@ from wmlmc.pricing.market.curves import (
     PiecewiseConstant,
     TermStructure,
     curve,
+    integral_of,
     levels_of,
     on_intervals,
 )
@@ -173,10 +174,9 @@ class Model(ABC):
 
     def forwards(self, times: FloatArray, asset: int) -> FloatArray:
         """The mean price at each time."""
-        grid = np.union1d([0.0, *self.curve_times()], times)
-        dividend = self.dividend[asset] if self.several else self.dividend
-        growth = np.append(0.0, np.cumsum(self._carry(grid, dividend) * np.diff(grid)))
-        return np.asarray(self.initial_prices[asset] * np.exp(np.interp(times, grid, growth)))
+        paid = yield_of(self.dividends[asset])
+        growth = integral_of(curve_of(self.rate), times) - integral_of(paid, times)
+        return np.asarray(self.initial_prices[asset] * np.exp(growth))
 
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """If log prices are normal: volatilities by interval and asset, and correlations."""
@@ -189,8 +189,7 @@ class Model(ABC):
     @property
     def _plain_carry(self) -> bool:
         """Whether a martingale price has `forwards` as they are worked out here."""
-        dividends = self.dividend if self.several else (self.dividend,)
-        return all(isinstance(each, TermStructure) for each in (self.rate, *dividends))
+        return all(isinstance(each, TermStructure) for each in (self.rate, *self.dividends))
 
     def as_first_released(self) -> Self:
         """The model, without whatever it has since learnt to put on the time grid."""

@@ -77,6 +77,22 @@ class MultiAsset(Model):
     def diffusive(self) -> bool:
         return bool(self.models[0].diffusive)
 
+    @property
+    def knows_forwards(self) -> bool:
+        return all(model.knows_forwards for model in self.models)
+
+    def forwards(self, times: FloatArray, asset: int) -> FloatArray:
+        return np.asarray(self.models[asset].forwards(times, 0))
+
+    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        if self.models[0].lognormal(times) is None:
+            return None
+        sigmas = np.hstack([model.lognormal(times)[0] for model in self.models])
+        return sigmas, np.einsum("af,bf->ab", self._loadings, self._loadings)
+
+    def curve_times(self) -> list[float]:
+        return [time for model in self.models for time in model.curve_times()]
+
     def forecastable(self, time: float) -> bool:
         first = self.models[0]
         return bool(first.forecastable(time)) and not first.conditional

@@ -68,6 +68,13 @@ class SABR(Model):
         risen = math.exp(min(2.0, 0.5 * (1 + self.rho) * self.nu * math.sqrt(time)))
         return self.beta * self.spread(time) * risen
 
+    @property
+    def knows_forwards(self) -> bool:
+        return self.beta < 1 or self.rho <= 0  # otherwise the forward is no martingale
+
+    def forwards(self, times: FloatArray, asset: int) -> FloatArray:
+        return np.full(len(times), self.s0)
+
     def forecastable(self, time: float) -> bool:
         return False
 
