@@ -1,7 +1,7 @@
 # A stepper made of others: assets on correlated noise, in a market with curves and a short rate.
 # `wmlmc._kernels.composite` lays out its state, parameters, table and noise.
 
-cdef const double ABSORBED = -1e6  # the logarithm of a price of 0
+cdef const double ABSORBED = -1e4  # the logarithm of a price of 0
 
 cdef struct Part:
     Action stepper

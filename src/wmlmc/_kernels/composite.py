@@ -18,7 +18,7 @@ from wmlmc._checks import FloatArray
 if TYPE_CHECKING:
     from wmlmc._kernels.program import Dynamics, Tabulate
 
-ABSORBED = -1e6
+ABSORBED = -1e4
 """The logarithm of a price of 0."""
 
 
