@@ -44,13 +44,20 @@ from wmlmc.pricing.models.sabr import SABR as SABR
 from wmlmc.pricing.models.sde import SDE as SDE
 from wmlmc.pricing.path import Path as Path
 from wmlmc.pricing.payoff import Payoff as Payoff
+from wmlmc.pricing.payoffs.autocallable import Autocallable as Autocallable
 from wmlmc.pricing.payoffs.path_dependent import (
     Asian as Asian,
     Barrier as Barrier,
+    DoubleBarrier as DoubleBarrier,
     Lookback as Lookback,
     ZeroCouponBond as ZeroCouponBond,
 )
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff as PathPayoff
+from wmlmc.pricing.payoffs.returns import (
+    Cliquet as Cliquet,
+    ForwardStart as ForwardStart,
+    VarianceSwap as VarianceSwap,
+)
 from wmlmc.pricing.payoffs.terminal import (
     AssetOrNothing as AssetOrNothing,
     Basket as Basket,
@@ -60,5 +67,6 @@ from wmlmc.pricing.payoffs.terminal import (
     WorstOf as WorstOf,
 )
 from wmlmc.pricing.price import price as price
+from wmlmc.pricing.quantlib import from_quantlib as from_quantlib
 from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
 from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy

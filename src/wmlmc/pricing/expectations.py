@@ -61,6 +61,8 @@ def observed_range(value: Any, path: Path) -> float | None:
         if isinstance(observation, seen.Deflator):
             return np.exp(rng.uniform(-0.1, 0.1, PROBES))
         spread = min(1.0, model.spread(path.maturity, observation.asset))
+        if isinstance(observation, seen.SquaredReturns):
+            return spread**2 * rng.uniform(0, PROBE_REACH, PROBES)
         if label.row == "deviation":
             return TINY
         shifts = spread * rng.uniform(-PROBE_REACH, PROBE_REACH, PROBES)

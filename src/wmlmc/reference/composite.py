@@ -38,9 +38,7 @@ def composite(model: Dynamics, parameters: Sequence[float], step: Step, state: F
         else:
             rows = [place.asset, *range(place.other_row, place.other_row + len(part.start) - 1)]
             z = np.einsum("rf,fn->rn", whole.mixing[place.noise :][: part.factors], step.z)
-        own = (
-            replace(part, table=model.table[int(model.table[number]) :]) if part.tabulate else part
-        )
+        own = replace(part, table=_table_of(model, number)) if part.tabulate else part
         given = parameters[place.parameter :][: part.parameters.shape[1]]
         state[rows], vol = STEPPERS[part.stepper](own, given, replace(step, z=z), state[rows])
         vols.append(vol)
@@ -62,6 +60,13 @@ def after_dividends(model: Dynamics, amounts: FloatArray, state: FloatArray) -> 
             state[asset] = np.maximum(state[asset] - amounts[asset], 0.0)
     state[len(model.start) :] = 0.0  # a conditional forecast starts again
     return state
+
+
+def _table_of(model: Dynamics, part: int) -> FloatArray:
+    offsets = model.table[: int(model.table[0])].astype(int)
+    return model.table[
+        offsets[part] : offsets[offsets > offsets[part]].min(initial=len(model.table))
+    ]
 
 
 def _carry(model: Dynamics, state: FloatArray, exponents: FloatArray) -> None:
