@@ -17,6 +17,8 @@ from wmlmc.pricing.path import TINY, Path
 PROBES = 256
 PROBE_REACH = 3.0
 """In deviations of the log price."""
+FAR_FINER = 48
+"""Steps in a model's time scale, past which the next order cannot cancel a correction."""
 BENT_ORDER = 1.5
 """Of a bridge that allows for the slope of the variance. One that freezes it has order 1."""
 
@@ -40,9 +42,15 @@ def weak_order(dynamics: Dynamics, observations: Sequence[Observation]) -> float
 
 
 def least_level(program: Program, time_scale: float) -> int:
-    """The level of the second correction whose coarse steps are no longer than `time_scale`."""
+    """The level of the second correction whose coarse steps are no longer than `time_scale`.
+
+    On a base grid that is far finer than that, and than the horizon, the first is enough.
+    """
     time_scale = min(time_scale, program.dynamics.time_scale)
-    excess = min(1e12, float(np.diff(program.times).max()) / (time_scale or 1e-300))
+    longest = float(np.diff(program.times).max())
+    if 0 < FAR_FINER * longest <= min(time_scale, program.times[-1]):
+        return 1
+    excess = min(1e12, longest / (time_scale or 1e-300))
     return 2 + math.ceil(math.log(max(1.0, excess), program.refinement) - 1e-9)
 
 
