@@ -332,7 +332,8 @@ cdef class PathKernel(Kernel):
                 self.point_at(step, tile, scenario, path)
                 drop_prices(step, amounts)
                 for number in range(watchers):
-                    self.observers[number].on_date(self.observers + number, step)
+                    if self.observers[number].on_date:
+                        self.observers[number].on_date(self.observers + number, step)
 
     cdef bint finish(self, Step* step, Tile* tile) noexcept nogil:
         cdef int scenario, path, number

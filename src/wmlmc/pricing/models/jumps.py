@@ -120,6 +120,9 @@ class Merton(_Jumping):
     def _without_jumps(self) -> Model:
         return GBM(self.s0, self.sigma, self.rate, self.dividend)
 
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        return self.diffusion.exposure("exact", times)
+
     def cumulant(self, exposure: Exposure) -> Cumulant:
         variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
         first, second = (float((variances * exposure.held[:, 0] ** k).sum()) for k in (1, 2))

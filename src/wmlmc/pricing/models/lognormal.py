@@ -29,6 +29,8 @@ from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
 
 MAX_ASSETS = 1000
+_ALONE = np.ones((1, 1))
+"""The loading of one asset on its one factor."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,13 @@ class GBM(Model):
 
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
+
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        return (
+            (columns(times, on_intervals(self.sigma, times)).T, _ALONE)
+            if scheme == "exact"
+            else None
+        )
 
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)
@@ -151,6 +160,10 @@ class MultiGBM(Model):
 
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
         return self._with(sigma=_shifted(self.sigma, asset, shift))
+
+    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
+        return columns(times, *sigmas).T, self._loadings
 
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         return correlated(self, self.sigma, self._loadings, times)
