@@ -8,15 +8,9 @@ The parameters are each part's, then each asset's dividend at the end of the int
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from wmlmc._checks import FloatArray
-
-if TYPE_CHECKING:
-    from wmlmc._kernels.program import Dynamics, Tabulate
 
 ABSORBED = -1e4
 """The logarithm of a price of 0."""
@@ -40,8 +34,8 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Composite:
-    parts: tuple[Dynamics, ...]
-    """If there are several, each has one asset."""
+    parts: tuple[Any, ...]
+    """Their `Dynamics`. If there are several, each has one asset."""
     mixing: FloatArray
     """A row for each factor of each part. A lone part just takes the first factors."""
     short_rate: ShortRate | None = None
@@ -59,17 +53,5 @@ class Composite:
     @property
     def room(self) -> int:
         """The rows in which a part's noise and state are put together."""
-        return max(part.factors + len(part.start) for part in self.parts) * (len(self.parts) > 1)
-
-
-@dataclass(frozen=True)
-class Tables:
-    """The parts' tables in one, which begins with where each of them does."""
-
-    tabulators: tuple[Tabulate, ...]
-
-    def __call__(self, times: FloatArray, steps: int, backend: str | None) -> FloatArray:
-        tables = {each: each(times, steps, backend) for each in dict.fromkeys(self.tabulators)}
-        offsets = accumulate(map(len, tables.values()), initial=len(self.tabulators))
-        where = dict(zip(tables, offsets, strict=False))
-        return np.concatenate([[float(where[each]) for each in self.tabulators], *tables.values()])
+        rows: int = max(part.factors + len(part.start) for part in self.parts)
+        return rows if len(self.parts) > 1 else 0

@@ -4,19 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.composite import Composite, ShortRate, Tables
-from wmlmc._kernels.program import SAME_TIME, Dynamics
+from wmlmc._kernels.composite import Composite, ShortRate
+from wmlmc._kernels.program import SAME_TIME, Dynamics, Tabulate
 from wmlmc.pricing.market.curves import Curve, TermStructure
 from wmlmc.pricing.market.dividends import CashDividends, Dividend
 from wmlmc.pricing.market.rates import HullWhite
 
 NEGLIGIBLE_BEND = 1e-5
 """Of the log price. A step that misses it moves a price by less than its delta times this."""
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The parts' tables in one, which begins with where each of them does."""
+
+    tabulators: tuple[Tabulate, ...]
+
+    def __call__(self, times: FloatArray, steps: int, backend: str | None) -> FloatArray:
+        tables = {each: each(times, steps, backend) for each in dict.fromkeys(self.tabulators)}
+        offsets = accumulate(map(len, tables.values()), initial=len(self.tabulators))
+        where = dict(zip(tables, offsets, strict=False))
+        return np.concatenate([[float(where[each]) for each in self.tabulators], *tables.values()])
 
 
 def joined(parts: Sequence[Dynamics], loadings: FloatArray) -> Dynamics:
