@@ -11,7 +11,7 @@ import wmlmc
 from wmlmc import GBM, Asian, Barrier, Basket, European, Heston, Lookback, PathHierarchy
 from wmlmc.multilevel.weights.controls import Term, fit_controls
 from wmlmc.pricing.expectations import graph_of
-from wmlmc.pricing.techniques.candidates import candidates
+from wmlmc.pricing.techniques.candidates import candidates, noise_candidates
 from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
 
