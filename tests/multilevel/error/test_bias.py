@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import wmlmc
-from wmlmc.multilevel.error.bias import line_tail
+from wmlmc.multilevel.error.bias import line_tails
 
 
 def tail_of(biases, ratio, extrapolated=False):
     corrections = np.diff(biases).tolist()
-    return line_tail(corrections, [0.0] * len(corrections), ratio, 2.0, extrapolated)
+    return line_tails([corrections], [[0.0] * len(corrections)], ratio, 2.0, extrapolated)[0]
 
 
 def size(tail):
@@ -43,7 +43,7 @@ def test_a_decay_that_theory_promises_is_not_believed_against_the_corrections(se
 
 
 def test_growing_corrections_leave_a_large_bias():
-    assert size(line_tail([1.0, 2.0, 3.0], [0.0] * 3, 4.0, 2.0, False)) > 1.5 * 3.0
+    assert size(tail_of([0.0, 1.0, 3.0, 6.0], 4.0)) > 1.5 * 3.0
 
 
 def test_extrapolation_leaves_little_of_a_clean_decay():

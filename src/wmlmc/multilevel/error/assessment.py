@@ -27,6 +27,7 @@ class Assessment:
         self.covariances = [node.cov for node in evidence]
         self.costs = [node.cost for node in evidence]
         self.counts = [node.count for node in evidence]
+        self._demands: dict[tuple[bool, bool], Demand] = {}
 
     @lazy
     def coefficients(self) -> Coefficients:
@@ -66,7 +67,7 @@ class Assessment:
         """
         if self.bias is None:
             return 0.0
-        with_tail = sum(self._demand(self.coefficients, self.bias.gains).variances)
+        with_tail = sum(self.demand(with_bias=True).variances)
         return self.bias.size**2 + self.bias.doubt + (with_tail - self.variance)
 
     @property
@@ -79,13 +80,19 @@ class Assessment:
                 spread += (variance / total) ** 2 / max(1, freedom)
         return 1 / spread if spread else math.inf
 
+    def demand(self, with_bias: bool, ideal: bool = False) -> Demand:
+        """What more samples would buy, under today's weights or under the `ideal` ones."""
+        if (with_bias, ideal) not in self._demands:
+            rows = self.coefficients
+            if ideal:
+                rows = self.combiner.for_costs(self.covariances, self.costs)
+            gains = self.bias.gains if self.bias and with_bias else [0.0] * len(self.evidence)
+            self._demands[with_bias, ideal] = self._demand(rows, gains)
+        return self._demands[with_bias, ideal]
+
     def demands(self, with_bias: bool) -> list[Demand]:
-        """What more samples would buy: under today's weights, and under the ideal ones."""
-        options = [self.coefficients]
-        if len(self.evidence) > 1:
-            options.append(self.combiner.for_costs(self.covariances, self.costs))
-        gains = self.bias.gains if self.bias and with_bias else [0.0] * len(self.evidence)
-        return [self._demand(coefficients, gains) for coefficients in options]
+        """Today's, and the ideal one if there are weights to choose."""
+        return [self.demand(with_bias, ideal) for ideal in (False, True)[: len(self.evidence)]]
 
     def _demand(self, coefficients: Coefficients, gains: Sequence[float]) -> Demand:
         variances, rates = [], []

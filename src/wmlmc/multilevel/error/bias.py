@@ -20,6 +20,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, shifted
 from wmlmc.multilevel.error.variances import Evidence
+from wmlmc.multilevel.hierarchy import Hierarchy
 
 WINDOW = 5
 """Corrections that are read. Coarser ones are seldom in the asymptotic range."""
@@ -54,80 +55,87 @@ class Bias(NamedTuple):
     """The predicted corrections just outside the set."""
 
 
-def estimate_bias(
-    evidence: Sequence[Evidence],
-    ratios: Sequence[float] | None,
-    extrapolated: bool,
-    min_level: int,
-    first_real_level: int = 0,
-) -> Bias:
-    """`ratios` are the decays that theory gives, by direction. Directions never cancel."""
-    place = {node.index: position for position, node in enumerate(evidence)}
-    size = doubt = 0.0
-    gains = [0.0] * len(evidence)
-    following: dict[Index, float] = {}
-    for axis in range(len(evidence[0].index)):
-        signed = spread = 0.0
-        for end in place:
-            beyond = shifted(end, axis, 1)
-            if end[axis] <= first_real_level or beyond in place:
-                continue
-            # If the outcome is rare, coarse levels may never reach it, and say little about finer.
-            read = 1 if evidence[0].mostly_zero else max(2, end[axis] - max(0, min_level - 2))
-            line = [
-                place[shifted(end, axis, -back)]
-                for back in reversed(range(min(read, end[axis] - first_real_level, WINDOW)))
-            ]
-            tail = line_tail(
-                [evidence[position].mean[-1] for position in line],
-                [evidence[position].correction_variance for position in line],
-                ratios[axis] if ratios else None,
-                evidence[line[-1]].cost / evidence[place[shifted(end, axis, -1)]].cost,
-                extrapolated,
-            )
-            signed += tail.mean
-            spread += tail.doubt
-            following[beyond] = tail.following
+def estimate_biases(
+    outputs: Sequence[Sequence[Evidence]], hierarchy: Hierarchy, extrapolated: bool
+) -> list[Bias]:
+    """One for each output's evidence, all on the same nodes. Directions never cancel."""
+    nodes, ratios, real = outputs[0], hierarchy.bias_decay, hierarchy.first_real_level
+    place = {node.index: position for position, node in enumerate(nodes)}
+    signed = [[0.0] * hierarchy.dims for _ in outputs]
+    doubts, gains = [0.0] * len(outputs), [[0.0] * len(nodes) for _ in outputs]
+    following: list[dict[Index, float]] = [{} for _ in outputs]
+    # If an outcome is rare, coarse levels may never reach it, and say little about finer ones.
+    groups: dict[bool, list[int]] = {}
+    for output, evidence in enumerate(outputs):
+        groups.setdefault(evidence[0].mostly_zero, []).append(output)
+    for axis, end, (rare, group) in product(range(hierarchy.dims), place, groups.items()):
+        if end[axis] <= real or (beyond := shifted(end, axis, 1)) in place:
+            continue
+        read = 1 if rare else max(2, end[axis] - max(0, hierarchy.min_level - 2))
+        line = [
+            place[shifted(end, axis, -back)]
+            for back in reversed(range(min(read, end[axis] - real, WINDOW)))
+        ]
+        tails = line_tails(
+            [[outputs[output][position].mean[-1] for position in line] for output in group],
+            [[outputs[output][at].correction_variance for at in line] for output in group],
+            ratios[axis] if ratios else None,
+            nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost,
+            extrapolated,
+        )
+        for output, tail in zip(group, tails, strict=True):
+            signed[output][axis] += tail.mean
+            doubts[output] += tail.doubt
+            following[output][beyond] = tail.following
             for position, gain in zip(line, tail.gains, strict=True):
-                gains[position] += gain
-        size += abs(signed)
-        doubt += spread
-    return Bias(size, doubt, gains, following)
+                gains[output][position] += gain
+    return list(map(Bias, (sum(map(abs, each)) for each in signed), doubts, gains, following))
 
 
-def line_tail(
-    means: Sequence[float],
-    variances: Sequence[float],
+def line_tails(
+    means: Sequence[Sequence[float]],
+    variances: Sequence[Sequence[float]],
     known_ratio: float | None,
     cost_growth: float,
     extrapolated: bool,
-) -> Tail:
-    """Extrapolate consecutive corrections, given with the variances of their estimates."""
-    unit = max(max(map(abs, means)), math.sqrt(max(variances)))
-    if not unit:
-        return Tail(0.0, 0.0, [0.0] * len(means), 0.0)
-    prior = _hypotheses(len(means), known_ratio, round(cost_growth, 1), extrapolated)
-    seen, noise = np.array(means) / unit, np.array(variances) / unit / unit
-    # The terms are as large as any clear correction implies, and never much below the noise.
-    sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=1)
-    sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=1) + 1e-30)
-    covariances = sizes[:, None, None] * prior.among + np.diag(noise)
-    inverses = np.linalg.inv(covariances)
-    whitened = inverses @ seen
-    misfits = whitened @ seen + np.linalg.slogdet(covariances)[1]
-    odds = prior.odds * np.exp(0.5 * (misfits.min() - misfits))
-    odds /= odds.sum()
+) -> list[Tail]:
+    """Extrapolate each output's consecutive corrections, given the variances of their estimates.
 
-    gains = sizes[:, None] * (inverses @ prior.with_tail[..., None])[..., 0]
-    unexplained = sizes * (prior.of_tail - (gains * prior.with_tail).sum(axis=1))
-    unexplained -= gains * gains @ noise
-    gains[:, -1] -= prior.held
-    tails = gains @ seen
-    mean = float(odds @ tails)
-    doubt = float(odds @ (np.maximum(unexplained, 0.0) + (tails - mean) ** 2))
-    following = float(odds @ (sizes * (whitened * prior.with_next).sum(axis=1)))
-    typical = np.copysign(np.sqrt(odds @ (gains * gains)), odds @ gains)
-    return Tail(unit * mean, unit * unit * doubt, typical.tolist(), unit * following)
+    Arrays have the axes (output, hypothesis, correction). NumPy's time goes by calls, not sizes.
+    """
+    count = len(means[0])
+    prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated)
+    units = [
+        max(*map(abs, mean), math.sqrt(max(variance)))
+        for mean, variance in zip(means, variances, strict=True)
+    ]
+    scales = np.array([unit or 1.0 for unit in units])[:, None, None]
+    seen, noise = np.array(means)[:, None] / scales, np.array(variances)[:, None] / scales / scales
+    # The terms are as large as any clear correction implies, and never much below the noise.
+    sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=2)
+    sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=2) + 1e-30)
+    covariances = sizes[..., None, None] * prior.among + noise[..., None] * prior.identity
+    inverses = np.linalg.inv(covariances)
+    whitened = (inverses @ seen[..., None])[..., 0]
+    misfits = (whitened * seen).sum(axis=2) + np.linalg.slogdet(covariances)[1]
+    odds = prior.odds * np.exp(0.5 * (misfits.min(axis=1, keepdims=True) - misfits))
+    odds /= odds.sum(axis=1, keepdims=True)
+
+    gains = sizes[..., None] * (inverses @ prior.with_tail[..., None])[..., 0]
+    explained = gains * (sizes[..., None] * prior.with_tail + gains * noise)
+    unexplained = np.maximum(sizes * prior.of_tail - explained.sum(axis=2), 0.0)
+    gains[..., -1] -= prior.held
+    tails = (gains * seen).sum(axis=2)
+    mean = (odds * tails).sum(axis=1)
+    doubt = (odds * (unexplained + (tails - mean[:, None]) ** 2)).sum(axis=1)
+    following = (odds * sizes * (whitened * prior.with_next).sum(axis=2)).sum(axis=1)
+    weighted = odds[..., None] * gains
+    typical = np.copysign(np.sqrt((weighted * gains).sum(axis=1)), weighted.sum(axis=1))
+    columns = units, mean.tolist(), doubt.tolist(), typical.tolist(), following.tolist()
+    return [
+        Tail(unit * tail, unit * unit * spread, slopes if unit else [0.0] * count, unit * beyond)
+        for unit, tail, spread, slopes, beyond in zip(*columns, strict=True)
+    ]
 
 
 class _Hypotheses(NamedTuple):
@@ -137,6 +145,7 @@ class _Hypotheses(NamedTuple):
     amplitudes: FloatArray
     growth: FloatArray
     """What brings each squared correction to the size of the first."""
+    identity: FloatArray
     among: FloatArray
     with_next: FloatArray
     with_tail: FloatArray
@@ -170,6 +179,7 @@ def _hypotheses(
         odds,
         amplitudes,
         terms[:, :-1, 0] ** -2,
+        np.eye(count),
         among[:, :-1, :-1].copy(),
         among[:, :-1, -1].copy(),
         (terms[:, :-1] * tail[:, None]).sum(axis=2),

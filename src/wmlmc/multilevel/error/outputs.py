@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from wmlmc import _checks
 from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.error.assessment import Assessment
-from wmlmc.multilevel.error.bias import estimate_bias
+from wmlmc.multilevel.error.bias import Bias, estimate_biases
 from wmlmc.multilevel.error.variances import Evidence, events, gather
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import Moments
@@ -64,16 +64,12 @@ class Assessor:
     ) -> list[Assessment]:
         indices = [node.index for node in gathered[0]]
         shared: Combiner = combiner(indices, self.method, self._extrapolation)
-        decay, biased = self.hierarchy.bias_decay, biased and not self.hierarchy.exact
-        levels = self.hierarchy.min_level, self.hierarchy.first_real_level
+        biases: Sequence[Bias | None] = [None] * len(gathered)
+        if biased and not self.hierarchy.exact:
+            biases = estimate_biases(gathered, self.hierarchy, self.extrapolate)
         return [
-            Assessment(
-                evidence,
-                shared,
-                estimate_bias(evidence, decay, self.extrapolate, *levels) if biased else None,
-                unsure,
-            )
-            for evidence, unsure in zip(gathered, blind, strict=True)
+            Assessment(evidence, shared, bias, unsure)
+            for evidence, bias, unsure in zip(gathered, biases, blind, strict=True)
         ]
 
     def _scales(self, nodes: Mapping[Index, Moments]) -> list[float | None]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from operator import mul
 from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index, directions, shifted
@@ -129,10 +130,11 @@ def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity
 
 def _cautious_cov(moments: Moments, output: int, fitted: bool) -> list[list[float]]:
     """`count` times the mean's covariance, allowing for weights that are fitted to it."""
-    cov = moments.replicate_cov[output].tolist()
+    cov = moments.replicate_cov[output]
     independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
     inflation = _overfit(independent, len(cov) - 1) if fitted else 1.0
-    return [[inflation * entry for entry in row] for row in cov]
+    inflated: list[list[float]] = (inflation * cov).tolist()
+    return inflated
 
 
 def _overfit(samples: int, weights: int) -> float:
@@ -162,7 +164,7 @@ def _implied_variances(
 
 def decay_rate(node: Evidence, weights: Sequence[float], variance: float) -> float:
     """The power of the count by which the `variance` of a weighted mean is expected to fall."""
-    guessed = sum(w * w * allowance for w, allowance in zip(weights, node.allowances, strict=False))
+    guessed = sum(map(mul, map(mul, weights, weights), node.allowances))
     if 2 * guessed > variance:
         return 2.0
     points = node.count / REPLICATES

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from operator import mul
 from typing import NamedTuple
 
 from wmlmc.multilevel.moments import REPLICATES
@@ -21,7 +22,7 @@ class Demand(NamedTuple):
 
 
 def total_cost(counts: Sequence[float], costs: Sequence[float]) -> float:
-    return sum(count * cost for count, cost in zip(counts, costs, strict=True))
+    return sum(map(mul, counts, costs))
 
 
 def cheapest_counts(
@@ -86,24 +87,31 @@ def sobol_counts(
     for demand, target in needs:
         terms = list(zip(*demand, today, strict=True))
         sizes = [variance / _net_variance(now, rate) for variance, rate, now in terms]
-
-        def variance(node: int, count: int) -> float:
-            return sizes[node] * _net_variance(count, demand.rates[node])  # noqa: B023
-
-        while (excess := sum(map(variance, range(len(counts)), counts)) - target) > 0:
+        variances = list(map(mul, sizes, map(_net_variance, counts, demand.rates)))
+        offers: dict[int, list[tuple[int, float]]] = {}
+        while (excess := sum(variances) - target) > 0:
             spare = affordable - total_cost(counts, costs)
             best, best_value = None, 0.0
             for node, count in enumerate(counts):
-                double, now = 1 << count.bit_length(), variance(node, count)
-                for more in range(double, count, -max(REPLICATES, double // 8)):
+                if node not in offers:
+                    offers[node] = _next_nets(count, sizes[node], demand.rates[node])
+                for more, variance in offers[node]:
                     price = (more - count) * costs[node]
-                    value = min(now - variance(node, more), excess) / price
+                    value = min(variances[node] - variance, excess) / price
                     if price <= spare and value > best_value:
-                        best, best_value = (node, more), value
+                        best, best_value = (node, more, variance), value
             if best is None:
                 break
-            counts[best[0]] = best[1]
+            node, counts[node], variances[node] = best
+            del offers[node]
     return counts
+
+
+def _next_nets(count: int, size: float, rate: float) -> list[tuple[int, float]]:
+    """The balanced counts up to the next power of two, each with its variance."""
+    double = 1 << count.bit_length()
+    larger = range(double, count, -max(REPLICATES, double // 8))
+    return [(more, size * _net_variance(more, rate)) for more in larger]
 
 
 def _net_variance(count: int, rate: float) -> float:

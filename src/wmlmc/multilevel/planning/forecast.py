@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.planning.counts import Demand, cheapest_counts, total_cost
@@ -15,6 +15,9 @@ MARGIN, SOBOL_MARGIN = 0.995, 0.98
 """Plans aim this far below the target, or the last top-up would be followed by another."""
 HOPE = 2.5
 """Standard errors by which a bias must stand out before it adds a level early in a run."""
+
+Short: TypeAlias = Sequence[tuple[Assessment, float]]
+"""The outputs that miss their targets, each with its mean square error to reach."""
 
 
 class Forecast(NamedTuple):
@@ -51,7 +54,7 @@ class Forecaster:
         return size * size + (1 - hope / HOPE) * output.bias.doubt
 
     def forecast(
-        self, short: Sequence[tuple[Assessment, float]], hope: float, strict: bool = True
+        self, short: Short, hope: float, strict: bool = True
     ) -> Forecast:
         today, costs = short[0][0].counts, short[0][0].costs
         counts, needs, feasible = list(map(float, today)), [], True
@@ -62,9 +65,14 @@ class Forecaster:
                 if strict or allowed <= 0:
                     allowed = 0.5 * target
             allowed *= SOBOL_MARGIN if self.sobol else MARGIN
-            wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
-            counts = list(map(max, counts, wanted))
-            needs.append((demand, allowed))
+            needs.append((output.demand(self.adaptive), allowed))
+        # In a book, what the hardest few trades need is mostly enough for the rest.
+        excess = [sum(demand.variances) / allowed for demand, allowed in needs]
+        for rank, place in enumerate(sorted(range(len(needs)), key=lambda at: -excess[at])):
+            (output, _), (demand, allowed) = short[place], needs[place]
+            if not rank or demand.variance_at(today, counts) > allowed:
+                wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
+                counts, needs[place] = list(map(max, counts, wanted)), (demand, allowed)
         return Forecast(counts, total_cost(counts, costs), needs, feasible)
 
     def affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
@@ -86,7 +94,7 @@ class Forecaster:
                 high = middle
         return [(max(floors) + high) * (1 - 1e-9)] * len(outputs)
 
-    def least_cost(self, short: Sequence[tuple[Assessment, float]], forecast: Forecast) -> float:
+    def least_cost(self, short: Short, forecast: Forecast) -> float:
         first = short[0][0]
         pairs = zip(forecast.needs, short, strict=True)
         demand, target = max(

@@ -11,13 +11,14 @@ from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.outputs import Assessor
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.multilevel.planning import growth
-from wmlmc.multilevel.planning.counts import sobol_counts, total_cost
-from wmlmc.multilevel.planning.forecast import HOPE, Forecast, Forecaster
+from wmlmc.multilevel.planning.counts import total_cost
+from wmlmc.multilevel.planning.forecast import HOPE, Forecast, Forecaster, Short
+from wmlmc.multilevel.planning.stages import Stages
 
-MOST_GROWTH = 32
-"""Of a node's count in one round, so that a noisy pilot commits little."""
-SHORT_RUN = 4
-"""Times the cost of the pilots."""
+SURE_SHARE = 0.7
+"""Of the counts that a run with no bias would need, which may be taken while levels are added."""
+MOST_AT_FIRST = 4096
+"""Samples of a node whose variance is only a guess."""
 MOST_EXTRA_LEVELS = 3
 """In one round, beyond the next."""
 PILOT_SHARE = 1 / 64
@@ -44,6 +45,8 @@ class Planner:
         self.adaptive = adaptive and not self.hierarchy.exact
         self.tensor = assessor.method == "mc" or assessor.extrapolate
         self.forecaster = Forecaster(sobol, self.adaptive)
+        origin = (0,) * self.hierarchy.dims
+        self.stages = Stages(sobol, self._cost_of({origin: self.pilot(origin)}))
 
     def first_round(
         self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
@@ -56,6 +59,13 @@ class Planner:
         pilots = {index: self.pilot(index, allowance) for index in indices}
         if (least := self._cost_of(pilots)) > budget:
             raise ValueError(f"budget must be at least {least:g}, the pilot's cost, got {budget:g}")
+        if self.adaptive and hierarchy.dims == 1 and budget == math.inf:
+            # The next round would add these. Dearer ones wait, in case the run starts again.
+            for level in range(len(pilots), min(hierarchy.min_level, hierarchy.max_level) + 1):
+                pilot = {(level,): self.pilot((level,))}
+                if self._cost_of(pilot) > min(least, allowance):
+                    break
+                pilots |= pilot
         return pilots
 
     def pilot(self, index: Index, allowance: float = math.inf) -> int:
@@ -95,13 +105,7 @@ class Planner:
         plan = self._advance(short, HOPE, rmses is not None, budget)
         return plan if plan.counts else self._advance(short, 0.0, rmses is not None, budget)
 
-    def _advance(
-        self,
-        short: Sequence[tuple[Assessment, float]],
-        most_hope: float,
-        strict: bool,
-        budget: float,
-    ) -> Plan:
+    def _advance(self, short: Short, most_hope: float, strict: bool, budget: float) -> Plan:
         first = short[0][0]
         spent = total_cost(first.counts, first.costs)
         forecast = self.forecaster.forecast(short, most_hope, strict)
@@ -112,14 +116,15 @@ class Planner:
                 hope = most_hope  # that noise must be sampled away on any set
             if hope < most_hope:
                 forecast = self.forecaster.forecast(short, hope, strict)
-            pilots = self._worthwhile_pilots(short, forecast, hope, budget)
-            if pilots and spent + self._cost_of(pilots) <= budget:
-                cost = forecast.cost + self._cost_of(pilots)
-                return Plan(pilots, cost, self.forecaster.least_cost(short, forecast))
+            counts = self._additions(short, forecast, hope, budget)
+            if counts:
+                cost = max(forecast.cost, self._cost_of(counts))
+                return Plan(counts, cost, self.forecaster.least_cost(short, forecast))
         if self.adaptive and not strict:
             # The targets were set with no hope, and hope would leave budget unspent.
             forecast = self.forecaster.forecast(short, 0.0, strict)
-        counts = self._next_counts(first, forecast, spent, budget)
+        share = self.stages.share(first, forecast)
+        counts = self.stages.counts(first, forecast, share, budget, onward=True)
         return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
 
     def projection(
@@ -153,14 +158,41 @@ class Planner:
     def _cost_of(self, counts: dict[Index, int]) -> float:
         return sum(count * self.assessor.cost(index) for index, count in counts.items())
 
-    def _worthwhile_pilots(
-        self,
-        short: Sequence[tuple[Assessment, float]],
-        forecast: Forecast,
-        hope: float,
-        budget: float,
+    def _additions(
+        self, short: Short, forecast: Forecast, hope: float, budget: float
     ) -> dict[Index, int]:
-        """Pilots of new nodes, if the bias that they remove is worth more than they cost."""
+        """A round that adds nodes, if the bias that they remove is worth more than they cost."""
+        first, pilots = short[0][0], self._candidates(short, forecast, hope, budget)
+        spent = total_cost(first.counts, first.costs) + self._cost_of(pilots)
+        if not pilots or spent > budget:
+            return {}
+        meanwhile = self.hierarchy.dims == 1 and self.assessor.method != "mc" and budget == math.inf
+        if not (forecast.feasible or meanwhile):
+            return pilots
+        gathered = [
+            growth.imagined(output.evidence, output.bias.following, pilots, self.assessor.cost)
+            for output, _ in short
+            if output.bias
+        ]
+        grown = self.assessor.judge(gathered, [False] * len(short))
+        targets = [target for _, target in short]
+        after = self.forecaster.forecast(list(zip(grown, targets, strict=True)), hope)
+        if forecast.feasible and after.cost >= forecast.cost:
+            return {}
+        if not meanwhile:
+            return pilots
+        # Rounds are dear, so this one also takes what would be wanted even if there were no bias.
+        sure = min(allowed / target for (_, allowed), target in zip(after.needs, targets, strict=True))
+        counts = self.stages.counts(grown[0], after, min(self.stages.share(grown[0], after), SURE_SHARE * sure))
+        return pilots | {
+            index: min(count, max(pilots[index], MOST_AT_FIRST)) if index in pilots else count
+            for index, count in counts.items()
+        }
+
+    def _candidates(
+        self, short: Short, forecast: Forecast, hope: float, budget: float
+    ) -> dict[Index, int]:
+        """Pilots of the best new nodes, unless they cost more than removing all bias would save."""
         worst, target = max(
             short, key=lambda pair: self.forecaster.bias_floor(pair[0], pair[1], hope) / pair[1]
         )
@@ -189,20 +221,7 @@ class Planner:
             top = tuple(map(max, zip(*new, strict=True)))
             new = in_order(up_to(top) - set(indices))
         pilots = {index: self.pilot(index, allowance) for index in new}
-        if not pilots or not forecast.feasible:
-            return pilots
-        if self._cost_of(pilots) > share * forecast.cost:
-            return {}
-        gathered = [
-            growth.imagined(output.evidence, output.bias.following, pilots, cost)
-            for output, _ in short
-            if output.bias
-        ]
-        grown = self.assessor.judge(gathered, [False] * len(short))
-        after = self.forecaster.forecast(
-            [(g, t) for g, (_, t) in zip(grown, short, strict=True)], hope
-        )
-        return pilots if after.cost < forecast.cost else {}
+        return {} if forecast.feasible and self._cost_of(pilots) > share * forecast.cost else pilots
 
     def _surely_needed_after(self, index: Index, share: float) -> list[Index]:
         """Levels to add in the same round, when the squared bias is `share` times the target.
@@ -215,39 +234,3 @@ class Planner:
         spare = math.log(share) / (4 * math.log(max(2.0, hierarchy.bias_decay[0])))
         top = min(index[0] + int(min(spare, MOST_EXTRA_LEVELS)), hierarchy.max_level)
         return [(level,) for level in range(index[0] + 1, top + 1)]
-
-    def _next_counts(
-        self, first: Assessment, forecast: Forecast, spent: float, budget: float
-    ) -> dict[Index, int]:
-        """Approach the forecast in stages, each of which sharpens the next."""
-        today, costs = first.counts, first.costs
-        done = spent / forecast.cost
-        if self.sobol:
-            # Variance falls faster than it was seen to, so a long leap would overshoot. A short
-            # run leaps all the same, because its rounds cost more than its samples.
-            pilots = self.pilot(first.evidence[0].index) * costs[0] * len(costs)
-            short = forecast.cost < SHORT_RUN * pilots
-            share = 1.0 if done > 0.45 or short else 0.7 if done > 1 / 12 else 1 / 4
-        else:
-            share = 1.0 if done > 0.55 else min(0.75, max(1 / 32, 3 * done))
-        share = min(share, MOST_GROWTH * done)
-        wanted = [
-            max(now, min(share * then, MOST_GROWTH * now))
-            for now, then in zip(today, forecast.counts, strict=True)
-        ]
-        excess = total_cost(wanted, costs) - spent
-        if spent + excess > budget:
-            kept = max(0.0, budget - spent) / excess
-            wanted = [now + kept * (then - now) for now, then in zip(today, wanted, strict=True)]
-        if self.sobol:
-            needs = forecast.needs if share == 1 else []
-            counts = sobol_counts(wanted, today, costs, needs, budget)
-            if counts == today:
-                counts = sobol_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
-        else:
-            counts = list(map(math.ceil if budget == math.inf else math.floor, wanted))
-        return {
-            node.index: count
-            for node, count in zip(first.evidence, counts, strict=True)
-            if count > node.count
-        }

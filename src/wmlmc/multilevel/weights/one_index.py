@@ -53,7 +53,7 @@ def optimal_shortfalls(
         if coarse * cost > below * below:
             best_fit = -cross / coarse
             residual = max(0.0, own + cross * best_fit)
-            retreat = below * math.sqrt(residual / (coarse * (coarse * cost - below * below)))
+            retreat = below * math.sqrt(residual / coarse / (coarse * cost - below * below))
             if abs(1 - best_fit) > retreat:
                 shortfall = best_fit + math.copysign(retreat, 1 - best_fit)
         variance = variance_of((shortfall, stretch - shortfall), covariances[level])
