@@ -103,10 +103,24 @@ def _shifted_extremum(extremum: seen.Extremum, row: str, coarsening: Coarsening)
     return leaf(Reading(fewer, row)) * math.exp(extremum.side * (real - cheap))
 
 
+def _shifted_margin(margin: seen.Margin, row: str, coarsening: Coarsening) -> Expression:
+    """Fewer dates watch a barrier that is nearer. A weight is the inverse of a slope."""
+    dates, first = np.unique(margin.dates, return_index=True)
+    times = coarsening.span(margin.dates)
+    times = times[times > 0]
+    weights = 1 / np.interp(times, dates, 1 / np.array(margin.weights)[first])
+    fewer = replace(margin, dates=tuple(times.tolist()), weights=tuple(weights.tolist()))
+    real, cheap = (coarsening.overshoot(each.dates, each.asset) for each in (margin, fewer))
+    level = margin.level * math.exp(margin.side * (cheap - real))
+    return leaf(Reading(replace(fewer, level=level), row))
+
+
 STAND_INS: dict[type[Observation], Callable[[Any, str, Coarsening], Expression]] = {
     seen.Price: _unchanged,
     seen.Forecast: _unchanged,
     seen.Integral: _unchanged,
+    seen.Brownian: _unchanged,
+    seen.Margin: _shifted_margin,
     seen.Sum: _lumped_sum,
     seen.Barrier: _shifted_barrier,
     seen.Extremum: _shifted_extremum,
