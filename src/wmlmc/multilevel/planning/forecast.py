@@ -53,9 +53,7 @@ class Forecaster:
         size = max(0.0, output.bias.size - allowance * noise)
         return size * size + (1 - hope / HOPE) * output.bias.doubt
 
-    def forecast(
-        self, short: Short, hope: float, strict: bool = True
-    ) -> Forecast:
+    def forecast(self, short: Short, hope: float, strict: bool = True) -> Forecast:
         today, costs = short[0][0].counts, short[0][0].costs
         counts, needs, feasible = list(map(float, today)), [], True
         for output, target in short:

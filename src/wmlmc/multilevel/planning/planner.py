@@ -182,8 +182,12 @@ class Planner:
         if not meanwhile:
             return pilots
         # Rounds are dear, so this one also takes what would be wanted even if there were no bias.
-        sure = min(allowed / target for (_, allowed), target in zip(after.needs, targets, strict=True))
-        counts = self.stages.counts(grown[0], after, min(self.stages.share(grown[0], after), SURE_SHARE * sure))
+        sure = min(
+            allowed / target for (_, allowed), target in zip(after.needs, targets, strict=True)
+        )
+        counts = self.stages.counts(
+            grown[0], after, min(self.stages.share(grown[0], after), SURE_SHARE * sure)
+        )
         return pilots | {
             index: min(count, max(pilots[index], MOST_AT_FIRST)) if index in pilots else count
             for index, count in counts.items()
