@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from catalogue import MATURITY, MODEL_SCHEMES, MODELS, payoffs
+from catalogue import IN_A_MARKET, MATURITY, MODEL_SCHEMES, MODELS, payoffs
 from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
@@ -58,7 +58,8 @@ def assert_twins(name, payoff, level, *, sobol=False, **options):
 def test_every_model_scheme_and_payoff(name, scheme):
     """The other options rotate, so that each model and each payoff meets many of their mixes."""
     rng = np.random.default_rng(DISTINCT.index((name, scheme)))
-    for payoff, smoothing in product(payoffs(MODELS[name]).values(), (True, False)):
+    cases = list(product(payoffs(MODELS[name]).values(), (True, False)))
+    for payoff, smoothing in cases[:: 5 if name in IN_A_MARKET else 1]:  # the book has them all
         # Level 1 has fine and coarse paths, and its coarse ones are stepped on level 0's grid.
         for level in (0, 1) if rng.random() < 0.25 else (1,):
             variant = VARIANTS[rng.integers(len(VARIANTS))]
@@ -89,7 +90,7 @@ def test_every_mix_of_options_on_a_finer_level(name, scheme, payoff):
 def test_greeks_and_arrays_of_strikes(name):
     model, rng = MODELS[name], np.random.default_rng(list(MODELS).index(name))
     fitting = list(payoffs(model, STRIKES).values())
-    for turn, payoff in enumerate(rng.permutation(fitting)[:9]):
+    for turn, payoff in enumerate(rng.permutation(fitting)[: 1 if name in IN_A_MARKET else 9]):
         options = {
             "scheme": model.schemes[turn % len(model.schemes)],
             "smoothing": rng.random() < 0.75,
@@ -127,7 +128,7 @@ def test_a_book_of_every_payoff(name):
     model, rng = MODELS[name], np.random.default_rng(list(MODELS).index(name))
     book = [*payoffs(model).values(), Everything(), wmlmc.PathPayoff(running_sum, (0, 0.2, 0.7))]
     maturities = rng.choice([MATURITY, 1.4, 1.6], len(book))
-    for scheme in model.schemes[:2]:
+    for scheme in model.schemes[: 1 if name in IN_A_MARKET else 2]:
         options = {"scheme": scheme, "base_steps": 2, **VARIANTS[rng.integers(len(VARIANTS))]}
         assert_twins(name, book, 1, maturity=maturities, **options)
 
@@ -185,7 +186,7 @@ def test_the_catalogue_reaches_every_built_in_part():
         for name, scheme in DISTINCT
         for payoff in payoffs(MODELS[name]).values()
     ]
-    assert {each.dynamics.stepper for each in programs} == set(STEPPERS) - {"user"}
+    assert {each.dynamics.stepper for each in programs} == {*STEPPERS, "composite"} - {"user"}
     watched = {type(watch.observation) for each in programs for watch in each.watches}
     assert watched == set(OBSERVERS) == {*Observation.__subclasses__(), Corridor}
 

@@ -30,6 +30,9 @@ RATIOS = {1.25: 0.05, 2**0.5: 0.15, 2.0: 0.3, 2**1.5: 0.15, 4.0: 0.25, 8.0: 0.05
 """Prior odds of each ratio, where theory gives none."""
 ROUGHNESS = {0.03: 0.6, 0.3: 0.4}
 """Prior odds of each relative size of what the two terms leave out."""
+STALLED_ODDS = 0.02
+"""Against a ratio above the square of that by which the corrections' variance falls. Means seldom
+fall faster, and while the variance does not fall at all the levels have not begun to converge."""
 AMPLITUDES = (0.125, 0.5, 2.0)
 """Squared sizes of the terms, beside that of the corrections seen."""
 
@@ -76,12 +79,14 @@ def estimate_biases(
             place[shifted(end, axis, -back)]
             for back in reversed(range(min(read, end[axis] - real, WINDOW)))
         ]
+        lines = [[outputs[output][position] for position in line] for output in group]
         tails = line_tails(
-            [[outputs[output][position].mean[-1] for position in line] for output in group],
-            [[outputs[output][at].correction_variance for at in line] for output in group],
+            [[node.mean[-1] for node in each] for each in lines],
+            [[node.correction_variance for node in each] for each in lines],
             ratios[axis] if ratios else None,
             nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost,
             extrapolated,
+            (math.inf,) if hierarchy.loosely_coupled else list(map(_fastest, lines)),
         )
         for output, tail in zip(group, tails, strict=True):
             signed[output][axis] += tail.mean
@@ -92,12 +97,21 @@ def estimate_biases(
     return list(map(Bias, (sum(map(abs, each)) for each in signed), doubts, gains, following))
 
 
+def _fastest(line: Sequence[Evidence]) -> float:
+    """The largest ratio that the last two corrections' variances support."""
+    if len(line) < 2:
+        return math.inf
+    before, after = ((node.point_cov or node.cov)[-1][-1] for node in line[-2:])
+    return min(1e100, before / after) ** 2 if after else math.inf
+
+
 def line_tails(
     means: Sequence[Sequence[float]],
     variances: Sequence[Sequence[float]],
     known_ratio: float | None,
     cost_growth: float,
     extrapolated: bool,
+    fastest: Sequence[float] = (math.inf,),
 ) -> list[Tail]:
     """Extrapolate each output's consecutive corrections, given the variances of their estimates.
 
@@ -119,6 +133,8 @@ def line_tails(
     whitened = (inverses @ seen[..., None])[..., 0]
     misfits = (whitened * seen).sum(axis=2) + np.linalg.slogdet(covariances)[1]
     odds = prior.odds * np.exp(0.5 * (misfits.min(axis=1, keepdims=True) - misfits))
+    stalled = prior.ratios > np.maximum(fastest, prior.ratios.min())[:, None]
+    odds *= np.where(stalled, STALLED_ODDS, 1.0)
     odds /= odds.sum(axis=1, keepdims=True)
 
     gains = sizes[..., None] * (inverses @ prior.with_tail[..., None])[..., 0]
@@ -142,6 +158,7 @@ class _Hypotheses(NamedTuple):
     """Gaussian laws of the corrections, each on the first axis, for terms of unit size."""
 
     odds: FloatArray
+    ratios: FloatArray
     amplitudes: FloatArray
     growth: FloatArray
     """What brings each squared correction to the size of the first."""
@@ -177,6 +194,7 @@ def _hypotheses(
     among = terms @ terms.swapaxes(1, 2) + rough[..., None] * np.eye(count + 1)
     return _Hypotheses(
         odds,
+        ratio,
         amplitudes,
         terms[:, :-1, 0] ** -2,
         np.eye(count),
