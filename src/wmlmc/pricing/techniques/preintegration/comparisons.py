@@ -116,6 +116,8 @@ class Comparisons:
         always = groups.pop((None, None), {})
         if not groups:
             return self._is_smooth_positive(always, strict)
+        # In the order in which they arose, neighbours follow each other and their regions merge.
+        groups = dict(sorted(groups.items(), key=lambda item: max(end or 0 for end in item[0])))
         steps = list(map(coefficient_of, groups.values()))
         counting = all(type(each) is float for each in (coefficient_of(always), *steps))
         cases: list[_Case] = [(ONE, always)]

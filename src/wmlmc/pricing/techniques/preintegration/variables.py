@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from wmlmc.pricing.techniques.preintegration.piecewise import (
 FLAT = 1e-100
 """Stands in for a slope of 0, which puts a crossing out of reach on the proper side."""
 FAR = 1e200
+FEW_INTERVALS = 3
 
 
 class OutsideError(Exception):
@@ -137,12 +137,10 @@ class Variables:
             log, slope = self._line(powers)
             size = self.direction.size(slope)
             weight, shift = operation("exp", log + (0.5 * size - shift) * size), shift - size
-        uses: Counter[int | None] = Counter(
-            end for piece in pieces for end in piece[:2] if end is not None
-        )
-        shared = [(low, high) for low, high, _ in pieces if uses[low] > 1 or uses[high] > 1]
+        # Many intervals share their ends. A few gain nothing by that, and may be far in a tail.
+        shared = pieces if len(pieces) > FEW_INTERVALS else []
         below = bounds.images(
-            (end for ends in shared for end in ends if end is not None),
+            (end for piece in shared for end in piece[:2] if end is not None),
             lambda end: normal_cdf(end + shift),
         )
         total: Any = 0
