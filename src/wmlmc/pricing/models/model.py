@@ -119,6 +119,13 @@ class Model(ABC):
         """Whether they are all that keeps the scheme from strong order 1."""
         return False
 
+    def loosely_coupled(self, scheme: str, sharp: bool) -> bool:
+        """See `Hierarchy.loosely_coupled`. It holds of steps that have the right moments.
+
+        A `sharp` output, such as a digital or a Greek, sees features that those steps average.
+        """
+        return scheme not in ("euler", "milstein", "exact") and not (sharp and scheme == "matched")
+
     def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """If the stepped log prices are linear in the Brownian factors, with known slopes.
 
