@@ -53,6 +53,8 @@ class Draft:
     control_legs: Sequence[list[Leg]] = ()
     """Those of `own_controls`, once they are in use."""
     used: tuple[Technique, ...] = ()
+    integrated: frozenset[int] = frozenset()
+    """The positions of the values that are wholly preintegrated."""
     cheaper: tuple[Program, ...] = ()
     """Contracts that skip dates, as levels below this one's, coarsest first."""
     grid: FloatArray | None = None

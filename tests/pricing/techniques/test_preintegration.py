@@ -31,7 +31,7 @@ def along_direction(hierarchy, seed):
     plain, lengths = hierarchy.program, np.diff(hierarchy.program.times)
     noise = np.random.default_rng(seed).standard_normal((len(lengths), plain.noise.rows))
     noise[:, plain.noise.normal_rows :] = 0.49 * np.tanh(noise[:, plain.noise.normal_rows :])
-    mix = _raising_all(hierarchy.model.exposure(hierarchy.scheme, plain.times)[1])
+    mix = _raising_all(hierarchy.model.linear_noise(hierarchy.scheme, plain.times)[1])
     end = max(date for each in smooth.program.watches for date in each.observation.dates)
     unit = np.zeros_like(noise)
     unit[:, : len(mix)] = np.outer(np.sqrt(lengths / end) * (plain.times[1:] <= end), mix)

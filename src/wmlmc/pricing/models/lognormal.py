@@ -58,7 +58,7 @@ class GBM(Model):
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         return (
             (columns(times, on_intervals(self.sigma, times)).T, _ALONE)
             if scheme == "exact"
@@ -147,7 +147,7 @@ class Merton(Model):
             else -math.expm1(self.log_jump_mean - reach),
         )
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         return columns(times, on_intervals(self.sigma, times)).T, _ALONE
 
     def dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
@@ -245,7 +245,7 @@ class MultiGBM(Model):
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
         return self._with(sigma=_shifted(self.sigma, asset, shift))
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
         return columns(times, *sigmas).T, self._loadings
 

@@ -126,7 +126,7 @@ class Model(ABC):
         """
         return scheme not in ("euler", "milstein", "exact") and not (sharp and scheme == "matched")
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """If the stepped log prices are linear in the Brownian factors, with known slopes.
 
         The volatilities, by asset and interval of `times`, and the loadings, by asset and factor.

@@ -35,6 +35,8 @@ class Control(NamedTuple):
     shift: float = 0.0
     strike: float = 0.0
     sign: float = 1.0
+    integrated: bool = False
+    """Preintegrated, as the value that it controls is."""
 
     @property
     def name(self) -> str:

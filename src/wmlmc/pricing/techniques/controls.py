@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._checks import FloatArray
 from wmlmc._kernels.observations import Known
 from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Technique
@@ -70,6 +71,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         places, values = [listed.index(each) for each in some], samples[:, 0, output]
         if np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
             places = []
+        # A control that moved by rounding alone, its jumps unseen, could get any weight.
+        places = [x for x in places if _moves(samples[:, 0, outputs + x])]
         # A Greek divides the means' errors by its bump.
         gains = np.maximum(1.0, abs(draft.bumps.mix).sum(axis=1))
         error = MEAN_ERROR * min(trials.request.rmses[output::outputs] / gains)
@@ -112,6 +115,8 @@ def apply(draft: Draft, entry: dict[str, Any]) -> Draft:
     controls = [each if isinstance(each, int) else _control(**each) for each in entry["controls"]]
     watching, discount = _watching(draft), draft.program.discounts[0, -1]
     paid = [_paid(watching, each, discount) for each in controls]
+    if any(each is None for each in paid):
+        raise ValueError(f"a control must vary from path to path, got {controls!r:.200}")
     weights, values = np.zeros((len(controls), len(draft.values))), []
     for output, (value, use) in enumerate(zip(draft.values, entry["uses"], strict=True)):
         for place, weight, means in use:
@@ -146,8 +151,15 @@ def _found(draft: Draft, trials: Trials) -> list[list[Control]]:
             )
             # An integral would cost an exact problem its single level.
             exact = draft.weak_order == math.inf
-            found.append([x for x in some if not exact or all(part.weights for part in x.parts)])
+            some = [x for x in some if not exact or all(part.weights for part in x.parts)]
+            found.append(_integrated(draft, some) if len(found) in draft.integrated else some)
     return found
+
+
+def _integrated(draft: Draft, controls: list[Control]) -> list[Control]:
+    """Or else they would bring back the noise that the value has lost. Some then have none left."""
+    smooth = (each._replace(integrated=True) for each in controls)
+    return [each for each in smooth if _paid(draft, each, 1.0) is not None]
 
 
 def _watching(draft: Draft) -> Draft:
@@ -167,13 +179,24 @@ def _paid(draft: Draft, control: int | Control, discount: float) -> Any:
     """Discounted by one number, so that a weight of 1 is natural and no bump moves it."""
     if isinstance(control, int):
         return weighted_sum([(leg.weight, leg.value) for leg in draft.control_legs[control]])
-    return float(discount) * control.expression(Path(draft.setting, draft.horizon))
+    paid = float(discount) * control.expression(Path(draft.setting, draft.horizon))
+    if not control.integrated:
+        return paid
+    from wmlmc.pricing.techniques.preintegration import integrated
+
+    return integrated(draft, paid)
 
 
-def _control(pays: str, parts: list[Any], in_logs: list[float], **numbers: float) -> Control:
+def _control(
+    pays: str, parts: list[Any], in_logs: list[float], integrated: bool = False, **numbers: float
+) -> Control:
     made = tuple(Part(float(f), asset, tuple(d), tuple(w)) for f, asset, d, w in parts)
     checked = {name: _checks.real(name, number) for name, number in numbers.items()}
-    return Control(pays, made, tuple(map(float, in_logs)), **checked)
+    return Control(pays, made, tuple(map(float, in_logs)), integrated=bool(integrated), **checked)
+
+
+def _moves(samples: FloatArray) -> bool:
+    return bool(np.ptp(samples) > 1e-9 * abs(samples).max())
 
 
 def _jumps(draft: Draft) -> bool:

@@ -7,8 +7,8 @@ a sum of normal probabilities (`variables`). The paths and each level's mean are
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -33,14 +33,20 @@ AGREEMENT = 6.0
 
 class _Smoothed(NamedTuple):
     value: Any
+    whole: bool
+    """All that matters in it is integrated."""
     exact: bool
     """No noise is left."""
+
+
+_PROPOSED: WeakKeyDictionary[Draft, tuple[list[int], Draft]] = WeakKeyDictionary()
+"""A run applies what was proposed twice more, and a short one would feel that."""
 
 
 def propose(draft: Draft, trials: Trials) -> list[int] | None:
     """The positions of the values that gain."""
     budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
-    smoothed = _smoothed(draft, range(len(draft.values)), budget)
+    smoothed = _smoothed(draft, dict(enumerate(draft.values)), budget)
     if not smoothed:
         return None
     candidate, count = _with(draft, smoothed), trials.count(draft, most=2048)
@@ -68,13 +74,16 @@ def propose(draft: Draft, trials: Trials) -> list[int] | None:
     if not share * effort(candidate.program) < effort(draft.program):
         return None
     trials.projected_cost *= share
+    _PROPOSED[draft] = list(chosen), candidate
     return chosen
 
 
 def apply(draft: Draft, chosen: Any) -> Draft:
     positions = range(len(draft.values))
     valid = isinstance(chosen, list) and all(type(k) is int and k in positions for k in chosen)
-    smoothed = _smoothed(draft, chosen, BUDGETS[1]) if valid else {}
+    if valid and draft in _PROPOSED and _PROPOSED[draft][0] == chosen:
+        return _PROPOSED[draft][1]
+    smoothed = _smoothed(draft, {k: draft.values[k] for k in chosen}, BUDGETS[1]) if valid else {}
     if not smoothed or list(smoothed) != chosen:
         raise ValueError(
             f"preintegration must list the positions of values that it fits, got {chosen!r:.200}"
@@ -82,11 +91,19 @@ def apply(draft: Draft, chosen: Any) -> Draft:
     return _with(draft, smoothed)
 
 
+def integrated(draft: Draft, value: Any) -> Any:
+    """Another expression on the draft's paths, with the same mean. None if that is all it has."""
+    found = _smoothed(draft, {0: value}, BUDGETS[0], rough=False).get(0)
+    return value if found is None else None if found.exact else found.value
+
+
 def _with(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
     values, scales = list(draft.values), list(draft.scales)
-    for position, (value, exact) in smoothed.items():
-        values[position], scales[position] = value, 0.0 if exact else scales[position]
-    return draft.paying(values, scales=scales, used=(*draft.used, Technique("preintegration")))
+    for position, each in smoothed.items():
+        values[position], scales[position] = each.value, 0.0 if each.exact else scales[position]
+    whole = frozenset(position for position, each in smoothed.items() if each.whole)
+    used = (*draft.used, Technique("preintegration"))
+    return draft.paying(values, scales=scales, integrated=whole, used=used)
 
 
 def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
@@ -94,12 +111,15 @@ def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
     return np.asarray((variances / np.maximum(targets, 1e-300)).max(axis=0))
 
 
-def _smoothed(draft: Draft, positions: Iterable[int], budget: float) -> dict[int, _Smoothed]:
-    """Those of the values in which there is a jump or a kink to integrate."""
+def _smoothed(
+    draft: Draft, values: dict[int, Any], budget: float, rough: bool = True
+) -> dict[int, _Smoothed]:
+    """Those that have terms to integrate. If `rough`, only a jump or a kink counts."""
     smoothed, start = {}, SAME_TIME * draft.horizon
     directions: dict[tuple[float, ...], Direction | None] = {}
-    for position in positions:
-        graph = draft.graph if len(draft.values) == 1 else Graph([draft.values[position]])
+    for position, value in values.items():
+        alone = len(draft.values) == 1 and value is draft.values[0]
+        graph = draft.graph if alone else Graph([value])
         read = [label.observation for label in graph.leaves() if is_readable(label)]
         dates = tuple(sorted({date for each in read for date in each.dates if date > start}))
         if dates and dates not in directions:
@@ -112,8 +132,9 @@ def _smoothed(draft: Draft, positions: Iterable[int], budget: float) -> dict[int
         except TooLongError:
             break
         budget = variables.algebra.budget
-        integrated = [term for term in terms if variables.are_prices(term[0])]
-        if any(term[1:] != (None, None) for term in integrated):
-            exact = len(integrated) == len(terms) and direction.is_all_that_moves(dates)
-            smoothed[position] = _Smoothed(variables.integral(terms), exact)
+        lines = [term for term in terms if variables.are_prices(term[0])]
+        if any(term[1:] != (None, None) or (term[0] and not rough) for term in lines):
+            whole = len(lines) + variables.slight >= len(terms)
+            exact = len(lines) == len(terms) and direction.is_all_that_moves(dates)
+            smoothed[position] = _Smoothed(variables.integral(terms), whole, exact)
     return smoothed

@@ -49,7 +49,7 @@ def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
         fits = len(draft.model.initial_prices) == 1 and all(each.diffusive for each in models)
         return _OwnNoise(dates) if fits else None
     end = int(_boundaries(draft.times, dates[-1]))
-    exposures = [each.exposure(draft.setting.scheme, draft.times[: end + 1]) for each in models]
+    exposures = [each.linear_noise(draft.setting.scheme, draft.times[: end + 1]) for each in models]
     known = [each for each in exposures if each is not None]
     if len(known) < len(exposures):
         return None

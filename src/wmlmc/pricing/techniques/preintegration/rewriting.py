@@ -80,6 +80,7 @@ class Rewriting:
         late = leaf(seen.Discount(max(each.dates)))
         interest = source - late * (1 - leaf(Reading(each, "alive")))
         paid = scaled(self.algebra.negation(alive), late)
+        variables.slight += 1
         return self.algebra.add(paid, variables.opaque(interest))
 
     def _operation(self, op: str, given: list[Value], source: Expression) -> Value:

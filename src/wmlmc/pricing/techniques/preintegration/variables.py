@@ -45,6 +45,8 @@ class Variables:
         self.lines: dict[int, tuple[Expression, FloatArray]] = {}
         """Each price's logarithm, and the slope of that."""
         self.extrema: dict[int, seen.Extremum] = {}
+        self.slight = 0
+        """How many opaque variables are too small to matter to a choice."""
         self._crossings: dict[Any, Piecewise] = {}
         self._levels = Graph()
 
