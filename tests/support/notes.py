@@ -112,7 +112,13 @@ def range_accrual(prices):
     return np.minimum(inside.sum(axis=1), 3) * np.sqrt(prices[:, -1, -1])
 
 
+def on_a_basket(prices):
+    basket = prices.mean(axis=2) / 100
+    value = np.where(basket[:, -1] < 0.8, 100 * basket[:, -1], 100.0)
+    return np.where(basket[:, 2] >= 1, 104.0, value)
+
+
 NOTES = (
     *(by_products, by_subtraction, by_addition, backwards, by_masks, by_cumprod, by_counting),
-    *(by_what_is_unpaid, with_memory, struck_later, range_accrual),
+    *(by_what_is_unpaid, with_memory, struck_later, range_accrual, on_a_basket),
 )

@@ -177,6 +177,32 @@ def test_a_long_run_chooses_it_trade_by_trade():
     assert np.all(abs(smooth.value - plain.value) < 4 * np.hypot(smooth.rmse, plain.rmse))
 
 
+def test_controls_are_integrated_too():
+    """The trade is nearly a call, whose mean is known, and whose jumps no direction smooths."""
+    barrier = wmlmc.Barrier(100, 80, "down-out", monitoring=DATES)
+    options = {"maturity": 1.0, "rmse": 1e-3, "rng": 2, "threads": 1}
+    both = wmlmc.price(MERTON, barrier, **options)
+    controlled = wmlmc.price(MERTON, barrier, techniques=["controls"], **options)
+    assert [each.name[:13] for each in both.techniques][:2] == ["preintegratio", "control: call"]
+    assert both.cost < controlled.cost
+    assert abs(both.value - controlled.value) < 4 * np.hypot(both.rmse, controlled.rmse)
+
+
+def test_greeks_of_a_note():
+    def note(prices):
+        last = np.where(prices[:, 1] >= 70, 100.0 + 8 * (prices[:, 1] >= 100), prices[:, 1])
+        called = prices[:, 0] >= 100
+        return np.stack([104.0 * called, ~called * last], axis=1)
+
+    model, payoff = wmlmc.GBM(100, 0.25, rate=0.03), wmlmc.PathPayoff(note, [0.5, 1.0])
+    targets = {"value": 1e-3, "delta": 5e-5}
+    result = wmlmc.price(model, payoff, maturity=1.0, greeks=["delta"], rmse=targets, rng=3)
+    assert result.converged
+    assert result.cost < 1e6
+    assert result.value == pytest.approx(98.00959, abs=4e-3)
+    assert result.greeks["delta"].value == pytest.approx(0.314654, abs=2e-4)
+
+
 def test_a_payoff_of_one_lognormal_price_is_exact():
     model = wmlmc.GBM(100, 0.2, rate=0.05)
     digital = wmlmc.PathPayoff(lambda prices: 1.0 * (prices[:, 0] > 100), [1.0])

@@ -128,7 +128,7 @@ def _smoothed(
             continue
         variables = Variables(Algebra(budget), direction, start)
         try:
-            terms = Rewriting(variables).piecewise(graph)
+            terms = Rewriting(variables, graph).piecewise()
         except TooLongError:
             break
         budget = variables.algebra.budget

@@ -46,8 +46,10 @@ _Case: TypeAlias = tuple[Piecewise, Piecewise]
 
 
 class Comparisons:
-    def __init__(self, variables: Variables) -> None:
+    def __init__(self, variables: Variables, solves: bool) -> None:
         self.variables, self.algebra = variables, variables.algebra
+        self.solves = solves
+        """Whether a crossing that has no formula is worth the work of finding it."""
         self._written: dict[int, tuple[Any, Piecewise]] = {}
 
     def extreme(self, sign: float, a: Value, b: Value) -> Value:
@@ -159,7 +161,13 @@ class Comparisons:
         if not (sides[1] and sides[-1]):
             return ONE if sides[1] else {}
         if len(terms) > 2:
-            raise OutsideError
+            sign = 1 if len(sides[-1]) == 1 else -1
+            if not self.solves or len(sides[-sign]) > 1:
+                raise OutsideError
+            ((lone, size),) = sides[-sign]
+            parts = [(product(powers, raised(lone, -1.0)), x / -size) for powers, x in sides[sign]]
+            flag = self.variables.sum_exceeds_one(parts)
+            return flag if sign > 0 else self.algebra.negation(flag)
         ((above, gain),), ((below, loss),) = sides[1], sides[-1]
         ratio = product(above, raised(below, -1.0))
         if ratio[0][1] > 0:

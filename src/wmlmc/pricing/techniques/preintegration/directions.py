@@ -24,6 +24,8 @@ from wmlmc.pricing.draft import Draft
 class Direction(ABC):
     normal: Expression
     """Z, as it was sampled."""
+    fixed = False
+    """Whether the entries of a slope are its values, the same on every path."""
 
     @abstractmethod
     def slope(self, date: float, asset: int) -> FloatArray:
@@ -63,6 +65,8 @@ def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
 
 class _FactorEnd(Direction):
     """The last value of a mix of the Brownian factors. A slope has an entry for each scenario."""
+
+    fixed = True
 
     def __init__(
         self, times: FloatArray, exposures: FloatArray, mix: FloatArray, alone: bool

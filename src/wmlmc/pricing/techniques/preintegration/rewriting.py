@@ -33,12 +33,14 @@ def is_readable(label: Any) -> bool:
 class Rewriting:
     """A node that is outside the algebra becomes an opaque variable."""
 
-    def __init__(self, variables: Variables) -> None:
-        self.variables, self.algebra = variables, variables.algebra
-        self.comparisons = Comparisons(variables)
+    def __init__(self, variables: Variables, graph: Graph) -> None:
+        self.variables, self.algebra, self.graph = variables, variables.algebra, graph
+        # A basket that has only a kink gains more from its controls.
+        self.comparisons = Comparisons(variables, any(op in FLAGS for op, _, _ in graph.nodes))
 
-    def piecewise(self, graph: Graph) -> Piecewise:
+    def piecewise(self) -> Piecewise:
         """Of the graph's one output."""
+        graph = self.graph
         values: list[Value] = []
         known: list[bool] = []
         self.algebra.spend(len(graph.nodes))

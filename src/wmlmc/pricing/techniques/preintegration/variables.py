@@ -26,6 +26,8 @@ FLAT = 1e-100
 """Stands in for a slope of 0, which puts a crossing out of reach on the proper side."""
 FAR = 1e200
 FEW_INTERVALS = 3
+REACH, ROOT_ERROR, NEWTON_STEPS = 10.0, 1e-10, 5
+"""A crossing within so many deviations is found to so many, in at most so many steps."""
 
 
 class OutsideError(Exception):
@@ -105,6 +107,34 @@ class Variables:
         if key not in self._crossings:
             self._crossings[key] = self._above(target - log, slope)
         return self._crossings[key]
+
+    def sum_exceeds_one(self, parts: list[tuple[Powers, Any]]) -> Piecewise:
+        """The flag of a sum of monomials with positive coefficients, as a basket over a level.
+
+        Its logarithm is nearly straight in u, so that Newton's method has a known error.
+        """
+        if not (self.direction.fixed and all(self.are_prices(powers) for powers, _ in parts)):
+            raise OutsideError
+        key = frozenset((powers, self._levels.add(weight)) for powers, weight in parts)
+        if key in self._crossings:
+            return self._crossings[key]
+        logs, slopes = zip(*(self._line(powers) for powers, _ in parts), strict=True)
+        rises, sizes = bool(np.min(slopes) > 0), np.abs(slopes)
+        if not (rises or np.max(slopes) < 0):
+            raise OutsideError
+        bend = float((np.ptp(sizes, axis=0) ** 2 / (8 * sizes.min(axis=0))).max())
+        root, error = -self.direction.normal, REACH
+        lines = list(zip(logs, map(self.direction.size, slopes), parts, strict=True))
+        for _ in range(NEWTON_STEPS):
+            self.algebra.spend(4 * len(parts))
+            sized = [(operation("exp", log + root * b) * part[1], b) for log, b, part in lines]
+            total, rate = sum(x for x, _ in sized), sum(x * b for x, b in sized)
+            root, error = root - operation("log", total) * total / rate, bend * error * error
+            if error < ROOT_ERROR:
+                end = self.algebra.bounds.new(root)
+                self._crossings[key] = {((), end, None) if rises else ((), None, end): 1.0}
+                return self._crossings[key]
+        raise OutsideError
 
     def integral(self, terms: Piecewise) -> Any:
         """The mean of the sum, as the direction's Z = `normal` + u takes all its values."""
