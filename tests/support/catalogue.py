@@ -1,5 +1,7 @@
 """Models and payoffs that between them reach every stepper, observer and settlement."""
 
+from dataclasses import replace
+
 import wmlmc
 from wmlmc import PiecewiseConstant
 
@@ -44,7 +46,29 @@ MODELS = {
     "twin-assets": wmlmc.MultiGBM([100, 102], [0.2, 0.3], 1.0, rate=0.05),
 }
 
+CURVE = wmlmc.Curve.from_zero_rates([0.1, 0.45, 0.8, 1.1], [0.01, 0.06, 0.02, 0.05])
+CASH = wmlmc.CashDividends([0.2, 0.55], [3, 6])
+SHORT_RATE = wmlmc.HullWhite(CURVE, 0.2, 0.03, rho=0.3)
+IN_A_MARKET = {
+    "cev-short-rate": wmlmc.CEV(100, 1.0, 0.7, SHORT_RATE, CASH),
+    "bates-cash": wmlmc.Bates(100, 0.05, 2, 0.06, 0.3, -0.6, 1.5, -0.05, 0.12, CURVE, CASH),
+    "sabr": wmlmc.SABR(1, 0.7, 0.4, 0.5, -0.4, rate=CURVE),
+    "local-vols": wmlmc.MultiAsset(
+        [
+            replace(MODELS["local-vol"], rate=CURVE, dividend=CASH),
+            wmlmc.LocalVol(95, [0], [80, 120], [[0.3, 0.2]], CURVE, CURVE + 0.01),
+        ],
+        0.6,
+    ),
+    "hestons": wmlmc.MultiAsset(
+        [replace(MODELS["heston"], kappa=kappa, rate=SHORT_RATE) for kappa in (2, 1)], 0.5
+    ),
+}
+"""The composite stepper does not depend on the scheme, so these take only their default."""
+
 MODEL_SCHEMES = [(name, scheme) for name, model in MODELS.items() for scheme in model.schemes]
+MODEL_SCHEMES += [(name, model.schemes[0]) for name, model in IN_A_MARKET.items()]
+MODELS |= IN_A_MARKET
 
 
 def payoffs(model, strike=1.02):
@@ -61,7 +85,7 @@ def payoffs(model, strike=1.02):
     fitting["autocallable"] = wmlmc.Autocallable(
         DATES, 1.03, 0.02, coupon_level=0.9, memory=True, knock_in=0.8, monitoring=(0.5, 1.0)
     )
-    if not model.traded:
+    if not model.traded or model.random_rate:
         fitting["bond"] = wmlmc.ZeroCouponBond(face=100)
     if assets == 1:
         fitting |= _on_one_asset(spot, strike)

@@ -147,6 +147,12 @@ CASES = {
     "heston": (HESTON, UP_OUT, {"coupling": "swap"}),
     "heston euler": (HESTON, ON_ONE, {"scheme": "euler", "refinement": 3}),
     "heston milstein": (HESTON, ON_ONE + wmlmc.Asian(100), {"scheme": "milstein"}),
+    "bates": (wmlmc.Bates(100, 0.04, 1.5, 0.04, 0.6, -0.7, 1.0, -0.1, 0.1), UP_OUT, {}),
+    "composed": (
+        wmlmc.MultiAsset([GBM, wmlmc.GBM(100, 0.3, rate=GBM.rate)], -0.3),
+        wmlmc.Autocallable(DATES, coupon=0.02, knock_in=0.7, monitoring=DATES),
+        {},
+    ),
     "no variance": (wmlmc.Heston(100, 0, 0.1, 0.01, 1, -0.5, rate=0.03), UP_OUT, {}),
 }
 
@@ -226,6 +232,9 @@ def test_far_intervals_keep_their_digits():
         (GBM, UP_OUT, {"scheme": "euler"}),
         (GBM, wmlmc.Barrier(100, 125, "up-out"), {}),
         (GBM, wmlmc.Lookback(monitoring=DATES), {}),
+        (wmlmc.GBM(100, 0.2, dividend=wmlmc.CashDividends([0.3], [5])), UP_OUT, {}),
+        (wmlmc.GBM(100, 0.2, rate=wmlmc.HullWhite(0.03, 0.1, 0.01, 0.3)), UP_OUT, {}),
+        (wmlmc.MultiAsset([HESTON, HESTON], 0.5), wmlmc.BestOf(100), {}),
         (wmlmc.CEV(100, 2.0, 0.5), UP_OUT, {}),
         (wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -1.0), UP_OUT, {}),
         (wmlmc.MultiGBM([100, 100], 0.2, -1.0), wmlmc.BestOf(100), {}),
