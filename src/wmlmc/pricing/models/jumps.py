@@ -120,8 +120,8 @@ class Merton(_Jumping):
     def _without_jumps(self) -> Model:
         return GBM(self.s0, self.sigma, self.rate, self.dividend)
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        return self.diffusion.exposure("exact", times)
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        return self.diffusion.linear_noise("exact", times)
 
     def cumulant(self, exposure: Exposure) -> Cumulant:
         variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
