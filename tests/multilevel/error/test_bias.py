@@ -48,8 +48,18 @@ def test_growing_corrections_leave_a_large_bias():
 
 @pytest.mark.parametrize("ratio", [None, 2.0, 2**1.5, 4.0])
 def test_no_fast_decay_is_believed_while_the_variance_stays_level(ratio):
-    usual, stalled = (line_tail([0.5, 0.3], [0.04] * 2, ratio, 2.0, False, x) for x in (16.0, 1.0))
+    usual, stalled = line_tails([[0.5, 0.3]] * 2, [[0.04] * 2] * 2, ratio, 2.0, False, [16.0, 1.0])
     assert size(stalled) > 1.5 * size(usual)
+
+
+def test_outputs_that_are_fitted_together_do_not_affect_each_other():
+    means = [[4.0, 2.1, 0.9], [0.0] * 3, [1e-90, -3e-91, 1e-91]]
+    variances = [[0.01] * 3, [0.0] * 3, [1e-182] * 3]
+    for tail, mean, variance in zip(
+        line_tails(means, variances, 2.0, 2.0, False), means, variances, strict=True
+    ):
+        (alone,) = line_tails([mean], [variance], 2.0, 2.0, False)
+        assert np.hstack(tail) == pytest.approx(np.hstack(alone), rel=1e-9, abs=0)
 
 
 def test_extrapolation_leaves_little_of_a_clean_decay():
