@@ -176,6 +176,20 @@ def test_heston(kind, rho, maturity):
     assert_agrees(truth(model, option(101, kind), maturity), oracles.value(contract, engine), 1e-7)
 
 
+@pytest.mark.parametrize(
+    ("level", "knock", "kind"), [(90, "down-in", "call"), (115, "up-out", "put")]
+)
+def test_heston_barrier(level, knock, kind):
+    """Without correlation or carry, a knock-in is a vanilla of the other kind, reflected."""
+    model = HESTON.but(rho=0.0, dividend=HESTON.rate)
+    found = truth(model, Spec("Barrier", strike=100, barrier=level, knock=knock, kind=kind), 1.0)
+    other = Spec("European", strike=level**2 / 100, kind="put" if kind == "call" else "call")
+    exact = 100 / level * truth(model, other, 1.0).value
+    if knock.endswith("out"):
+        exact = truth(model, other.but(strike=100, kind=kind), 1.0).value - exact
+    assert abs(found.value - exact) < found.precision < 2e-3
+
+
 def test_hestons_variance_explodes_at_its_lifetime():
     model = HESTON.but(rho=0.6)
     dates = np.array([0.999 * fourier.second_moment_lifetime(model)])

@@ -11,6 +11,7 @@ FAMILIES = {
     "multi-gbm": built_in.multi_gbm,
     "heston": built_in.heston,
     "heston-asian": built_in.heston_asian,
+    "heston-barrier": built_in.heston_barrier,
     "cev": built_in.cev,
     "igbm": built_in.igbm,
     "cir": built_in.cir,

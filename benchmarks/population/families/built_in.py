@@ -90,6 +90,13 @@ def heston_asian(dice):
     return priced(setting, payoff, steps=3 * len(fixings))
 
 
+def heston_barrier(dice):
+    setting = replace(models.heston(dice), strong=False)
+    payoff = payoffs.barrier(dice, setting).but(rebate=0.0)
+    order = 1.5 if setting.scheme == "tq" else 1.0
+    return priced(setting, payoff, steps=BRIDGE_WORK * setting.steps, order=order, smooth=False)
+
+
 def cev(dice):
     return _terminal(dice, models.cev(dice), several=0.1)
 

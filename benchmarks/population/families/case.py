@@ -9,7 +9,14 @@ from population.spec import Spec
 from population.targets import Difficulty
 from population.truths import Truth, market, truth
 
-WEAK_ORDERS = {"exact": math.inf, "lognormal": 2.0, "qe": 1.5, "milstein": 1.0, "euler": 1.0}
+WEAK_ORDERS = {
+    "exact": math.inf,
+    "lognormal": 2.0,
+    "tq": 1.5,
+    "qe": 1.5,
+    "milstein": 1.0,
+    "euler": 1.0,
+}
 HEAVY_TAIL = 1.2
 """The lognormal spread from which Sobol points are not counted on."""
 

@@ -134,7 +134,7 @@ def _square_root_order(name, feller):
     """Where the variance reaches zero, orders fall: for truncation, to about the Feller ratio."""
     if feller >= 1:
         return None
-    return 1.0 if name == "qe" else max(0.5, feller)
+    return 1.0 if name in ("tq", "qe") else max(0.5, feller)
 
 
 def heston(dice):
@@ -155,7 +155,7 @@ def heston(dice):
     if calls:
         moment = fourier.log_moment(model, np.array([time]), 2.0).real
         tail = min(math.sqrt(moment - 2 * market.carry(model, time)), WIDEST)
-    stepping = scheme(dice, "qe", "qe", "milstein", "milstein", "euler", "euler")
+    stepping = scheme(dice, "tq", "qe", "milstein", "milstein", "euler", "euler")
     feller = 2 * model.kappa * theta / model.xi**2
     return Setting(
         model,

@@ -1,6 +1,7 @@
 """Prices and Greeks by methods that share nothing with the library."""
 
 from population.truths import closed_forms, differences, finite_differences, fourier, quadrature
+from population.truths.heston_barrier import heston_barrier
 from population.truths.market import Truth
 
 __all__ = ["Truth", "truth"]
@@ -46,6 +47,8 @@ def _method(model, payoff):
             return fourier.heston
         case "Heston", "Asian" if geometric and payoff.get("fixings"):
             return fourier.heston
+        case "Heston", "Barrier" if not (payoff.get("monitoring") or payoff.get("rebate")):
+            return heston_barrier
         case "CEV", "terminal":
             return closed_forms.cev
         case "CIR", "terminal":

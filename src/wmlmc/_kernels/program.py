@@ -255,7 +255,9 @@ class Program:
     def swaps_coarse(self) -> bool:
         """Whether the coarse path has a twin too, whose bridges follow the swapped fine path."""
         bridged = (each for each, _, _ in self.watches if each.rule is Rule.BRIDGE)
-        return self.swap and any(type(each) is not seen.Integral for each in bridged)
+        pinned = any(type(each) is not seen.Integral for each in bridged)
+        # Other schemes would gain too, but their checkpoints hold samples without it.
+        return self.swap and pinned and self.dynamics.bent_bridges
 
     @lazy
     def appointments(self) -> int:
