@@ -351,6 +351,7 @@ class PathHierarchy(Hierarchy):
         order, self.first_real_level = draft.weak_order, len(draft.cheaper)
         self.min_level = self.first_real_level + draft.min_level
         self.first_corrections = min(2, draft.min_level)
+        self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
         self.exact = order == math.inf
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic

@@ -111,6 +111,21 @@ class Sum(Observer):
         self.rows["total"] += weight * self.read(x, self.observation.log)
 
 
+class Brownian(Observer):
+    def on_step(self, move: Move) -> None:
+        self.rows["total"] += move.step.dw[self.observation.asset]
+
+
+class Margin(Observer):
+    def begin(self, x: FloatArray) -> None:
+        self.rows["value"] += np.inf
+
+    def on_date(self, x: FloatArray, boundary: int, weight: Any) -> None:
+        level = self.program.dynamics.stepped(self.observation.level)
+        distance = weight * self.observation.side * (x - level)
+        np.minimum(self.rows["value"], distance, out=self.rows["value"])
+
+
 class SquaredReturns(Observer):
     def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
         logs = self.read(x, True)
@@ -260,6 +275,8 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Price: Price,
     seen.Forecast: Forecast,
     seen.Sum: Sum,
+    seen.Brownian: Brownian,
+    seen.Margin: Margin,
     seen.SquaredReturns: SquaredReturns,
     seen.Integral: Integral,
     seen.Barrier: Barrier,
