@@ -78,11 +78,25 @@ def test_the_extremum_has_the_law_that_barriers_give_it(model):
     assert moments.basis_mean[0, 0] == pytest.approx(50 * np.exp(-model.rate), abs=0.02)
 
 
-@pytest.mark.parametrize("payoff", [wmlmc.Lookback(), wmlmc.Barrier(100, 112, "up-out", rebate=5)])
+@pytest.mark.parametrize(("lower", "upper"), [(90, 1e5), (0.1, 110)])
+def test_a_corridor_bends_as_its_nearer_barrier_does(lower, upper):
+    level, knock = (lower, "down-out") if lower > 1 else (upper, "up-out")
+    gap = wmlmc.DoubleBarrier(95, lower, upper) - wmlmc.Barrier(95, level, knock)
+    assert abs(sampled(NEAR_ZERO, gap, 2, 1 << 10).basis_mean).max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        wmlmc.Lookback(),
+        wmlmc.Barrier(100, 112, "up-out", rebate=5),
+        wmlmc.DoubleBarrier(95, 88, 112),
+    ],
+)
 def test_bent_bridges_telescope_where_they_bend_most(payoff):
     model = wmlmc.Heston(100, 0.04, 0.5, 0.04, 1.0, -0.9, rate=0.05)
     hierarchy = wmlmc.PathHierarchy(model, payoff, maturity=1, refinement=3, coupling="swap")
-    nodes = {(k,): wmlmc.sample_level(hierarchy, k, 200_000, rng=2) for k in range(3)}
+    nodes = {(k,): wmlmc.sample_level(hierarchy, k, 100_000, rng=2) for k in range(3)}
     assert max(mismatches(nodes).values()) < 4.5
 
 

@@ -232,22 +232,25 @@ cdef inline Vec stiffness(double skew, Vec vol, Vec half_rise) noexcept nogil:
     return vmax(4.0 * vol * vol + 1e-100, vabs(2.0 * skew * half_rise))
 
 
-cdef void straighten_level(Step* step, double side, double level, Vec* out) noexcept nogil:
-    """Where the unbent bridge is when the bent one touches `level`."""
-    cdef double skew = -side * step.skew
+cdef void straighten_level(Step* step, double level, Vec* out) noexcept nogil:
+    """Where the unbent bridge is when the bent one touches `level`. Call it before any cut."""
+    cdef double skew = step.skew
     cdef const Vec* before = step.before
     cdef const Vec* x = step.state
     cdef const Vec* vols = step.vol
     cdef Vec* roots = step.scratch
-    cdef Vec half, middle, stiff, depth
+    cdef Vec half, middle, stiff, height
     cdef Py_ssize_t i
+    if not skew or level == -INFINITY:
+        fill(out, level, step.n)
+        return
     for i in range(step.n):
         half = 0.5 * (x[i] - before[i])
         middle, stiff = before[i] + half, stiffness(skew, vols[i], half)
-        depth = side * (middle - level) * stiff + skew * half * half
-        out[i], roots[i] = depth, stiff + vsqrt(positive(stiff * stiff + 4.0 * skew * depth))
+        height = (level - middle) * stiff + skew * half * half
+        out[i], roots[i] = height, stiff + vsqrt(positive(stiff * stiff + 4.0 * skew * height))
     for i in range(step.n):
-        out[i] = 0.5 * (before[i] + x[i]) - 2.0 * side * out[i] * reciprocal(roots[i])
+        out[i] = 0.5 * (before[i] + x[i]) + 2.0 * out[i] * reciprocal(roots[i])
 
 
 cdef void bend_least(Step* step, double side, Vec* least) noexcept nogil:
@@ -338,10 +341,7 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
     cdef double discount = 0.0
     cdef Py_ssize_t i, n = step.n
     cdef int part
-    if step.skew and own.level > -INFINITY:
-        straighten_level(step, side, own.level, levels)
-    else:
-        fill(levels, own.level, n)
+    straighten_level(step, own.level, levels)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
@@ -373,13 +373,12 @@ cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:
         alive[i] = select(at_most(room, splat(0.0)), splat(0.0), alive[i])
 
 
-cdef inline Vec stays_within(Vec a, Vec b, double width, Vec variance) noexcept nogil:
+cdef inline Vec stays_within(Vec a, Vec b, Vec width, Vec variance) noexcept nogil:
     """The chance that a bridge from a to b stays in (0, width), by the method of images."""
     # Past this variance the chance is below rounding, and up to it 13 reflections are enough.
-    cdef Vec rate = splat(-2.0) / vmin(variance, splat(8.0 * width * width))
+    cdef Vec rate = splat(-2.0) / vmin(variance, 8.0 * width * width)
     cdef Vec chance = 1.0 - vexp(rate * a * b) - vexp(rate * (width - a) * (width - b))
-    cdef Vec gap = vabs(b - a), largest
-    cdef double shift = 0.0
+    cdef Vec gap = vabs(b - a), shift = splat(0.0), largest
     for _ in range(13):
         shift += width
         largest = rate * shift * (shift - gap)
@@ -393,19 +392,24 @@ cdef inline Vec stays_within(Vec a, Vec b, double width, Vec variance) noexcept 
 
 cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
     cdef BarrierRows own = observer.own.barrier
-    cdef double width = own.upper - own.level, h = step.h / step.parts
+    cdef double h = step.h / step.parts
+    cdef Vec* lowers = step.scratch + 2 * step.n
+    cdef Vec* uppers = step.scratch + 3 * step.n
     cdef Vec* alive = observed(step, own.alive)
     cdef const Vec* left
     cdef const Vec* right
-    cdef Vec a, b, chance
+    cdef Vec a, b, width, chance
     cdef Mask out
     cdef Py_ssize_t i, n = step.n
     cdef int part
+    straighten_level(step, own.level, lowers)
+    straighten_level(step, own.upper, uppers)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
-            a = vmin(splat(width), positive(left[i] - own.level))
-            b = vmin(splat(width), positive(right[i] - own.level))
+            width = uppers[i] - lowers[i]
+            a = vmin(width, positive(left[i] - lowers[i]))
+            b = vmin(width, positive(right[i] - lowers[i]))
             out = at_most(vmin(vmin(a, b), width - vmax(a, b)), splat(0.0))
             chance = stays_within(a, b, width, h * step.vol[i] * step.vol[i] + 1e-100)
             chance *= alive[i]  # cut off below, before it becomes subnormal

@@ -43,6 +43,15 @@ class Move(NamedTuple):
         stiffness = np.maximum(4 * self.vol() ** 2 + 1e-100, abs(2 * self.skew * half))
         return side * (self.start + half), half, -side * self.skew / stiffness
 
+    def straightened(self, level: float) -> FloatArray | float:
+        """Where the Brownian bridge is when the bent one touches `level`."""
+        if not self.skew or level == -math.inf:
+            return level
+        middle, half, bend = self.bend(1.0)
+        target = middle - level + bend * half**2
+        depth: FloatArray = 2 * target / (1 + np.sqrt(np.maximum(1 + 4 * bend * target, 0.0)))
+        return middle - depth
+
 
 class Observer:
     """Its `rows` are what the payoffs read."""
@@ -185,25 +194,16 @@ class Barrier(Observer):
     def _cross_bridge(self, move: Move) -> None:
         h = move.step.h / len(move.step.draws)
         variance = h * move.vol() ** 2 + 1e-100
-        shift = self._straightening(move)
+        side = self.observation.side
+        level = move.straightened(self.program.dynamics.stepped(self.observation.level))
         for part, (left, right, z) in enumerate(self._pieces(move, self.program.noise.passage_row)):
-            a, b = np.maximum(self._distance(left) + shift, 0.0), self._distance(right) + shift
+            a, b = np.maximum(side * (left - level), 0.0), side * (right - level)
             time = move.step.time + part * h
             discount: FloatArray | float = self._discount(time)
             if "discount" in self.rows:
                 carry = self._discount(time + h) / self._discount(time)
                 discount *= _discount_to_hit(a, abs(b), variance, z, carry)
             self._lose(np.exp(-2 * a * np.maximum(b, 0.0) / variance), discount)
-
-    def _straightening(self, move: Move) -> FloatArray | float:
-        """How much further the Brownian bridge must go than the bent one, to touch the level."""
-        if not move.skew or self.observation.level <= 0:
-            return 0.0
-        _, half, bend = move.bend(self.observation.side)
-        depth = self._distance(move.start + half)
-        target = depth + bend * half**2
-        unbent: FloatArray = 2 * target / (1 + np.sqrt(np.maximum(1 + 4 * bend * target, 0.0)))
-        return unbent - depth
 
     def _lose(self, chance: np.typing.ArrayLike, discount: FloatArray | float) -> None:
         lost = np.multiply(self.rows["alive"], chance)
@@ -221,7 +221,7 @@ class Barrier(Observer):
 
 class Corridor(Barrier):
     def _cross_bridge(self, move: Move) -> None:
-        lower, upper = self._edges()
+        lower, upper = map(move.straightened, self._edges())
         width, h = upper - lower, move.step.h / len(move.step.draws)
         # Past this variance no bridge survives, and up to it these images are enough.
         variance = np.minimum(h * move.vol() ** 2 + 1e-100, 8 * width**2)
@@ -230,7 +230,7 @@ class Corridor(Barrier):
             a, b = np.clip(left - lower, 0, width), np.clip(right - lower, 0, width)
             kept = np.exp(-2 * shifts * (shifts + (b - a)) / variance)
             reflected = np.exp(-2 * (shifts + a) * (shifts + b) / variance)
-            inside = np.minimum(self._distance(left), self._distance(right)) > 0
+            inside = (np.minimum(left, right) > lower) & (np.maximum(left, right) < upper)
             self.rows["alive"] *= inside * np.maximum((kept - reflected).sum(axis=0), 0.0)
 
     def _distance(self, x: FloatArray) -> FloatArray:
