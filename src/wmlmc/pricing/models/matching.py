@@ -21,6 +21,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
+from wmlmc.pricing.market.dividends import CashDividends
 
 REACH = 6.5
 """Deviations of the log price that a table covers. Beyond them it is flat."""
@@ -45,6 +46,9 @@ class Surface:
     """The log price around which paths spread."""
     carry: float
     """The most that rate and dividend move the log price in a year."""
+    dividends: CashDividends | None = None
+    rate_sigma: float = 0.0
+    """Of a short rate, which spreads the paths further."""
 
     def at(self, times: FloatArray, spots: FloatArray) -> FloatArray:
         """Shape `(times, spots)`."""
@@ -134,11 +138,16 @@ class Surface:
                 # Never less than on the way, so that a dip does not end the walk.
                 vol = max(vol, vol_at(self.centre + outward * distance))
                 drift = (self.carry + vol * vol / 2) * maturity
+                drift += deviations * self.rate_sigma * math.sqrt(maturity**3 / 3)
                 distance += (deviations * vol * math.sqrt(maturity) + drift + 1e-9) / strides
                 distance = min(distance, FARTHEST)
             return self.centre + outward * distance
 
-        return walk(-1.0), walk(1.0)
+        low = walk(-1.0)
+        if self.dividends:
+            left = math.exp(low) - self.dividends.paid_before(maturity)
+            low = math.log(max(left, math.exp(self.centre - FARTHEST)))
+        return low, walk(1.0)
 
     def _potentials(self, times: FloatArray, nodes: FloatArray, floor: float) -> FloatArray:
         """Shape `(times, 3, nodes)`: the clock, its moment, and each cell's mean of w."""
