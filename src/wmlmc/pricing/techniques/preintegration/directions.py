@@ -24,6 +24,8 @@ from wmlmc.pricing.draft import Draft
 class Direction(ABC):
     normal: Expression
     """Z, as it was sampled."""
+    fixed = False
+    """Whether the entries of a slope are its values, the same on every path."""
 
     @abstractmethod
     def slope(self, date: float, asset: int) -> FloatArray:
@@ -51,7 +53,7 @@ def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
         fits = len(draft.model.initial_prices) == 1 and all(each.diffusive for each in models)
         return _OwnNoise(dates) if fits else None
     end = int(_boundaries(draft.times, dates[-1]))
-    exposures = [each.exposure(draft.setting.scheme, draft.times[: end + 1]) for each in models]
+    exposures = [each.linear_noise(draft.setting.scheme, draft.times[: end + 1]) for each in models]
     known = [each for each in exposures if each is not None]
     if len(known) < len(exposures):
         return None
@@ -65,6 +67,8 @@ def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
 
 class _FactorEnd(Direction):
     """The last value of a mix of the Brownian factors. A slope has an entry for each scenario."""
+
+    fixed = True
 
     def __init__(
         self, times: FloatArray, exposures: FloatArray, mix: FloatArray, alone: bool
