@@ -1,6 +1,6 @@
 """The registry. A family is a function from `Dice` to a `Case`; add one here to have it drawn."""
 
-from population.families import built_in, calendars, greeks, hierarchies, jumps, user_code
+from population.families import built_in, calendars, greeks, hierarchies, jumps, markets, user_code
 
 FAMILIES = {
     "gbm-vanilla": built_in.gbm_vanilla,
@@ -20,6 +20,8 @@ FAMILIES = {
     "local-spike": built_in.local_spike,
     "many-dates": calendars.many_dates,
     "dated-jumps": jumps.dated_jumps,
+    "market-data": markets.market_data,
+    "composed-models": markets.composed_models,
     "user-code": user_code.user_code,
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,

@@ -1,6 +1,13 @@
 """Prices and Greeks by methods that share nothing with the library."""
 
-from population.truths import closed_forms, differences, finite_differences, fourier, quadrature
+from population.truths import (
+    closed_forms,
+    differences,
+    finite_differences,
+    fourier,
+    markets,
+    quadrature,
+)
 from population.truths.heston_barrier import heston_barrier
 from population.truths.market import Truth
 
@@ -21,6 +28,12 @@ def _method(model, payoff):
     terminal = payoff.name in ("European", "Digital", "AssetOrNothing")
     geometric = payoff.get("average") == "geometric"
     match model.name, "terminal" if terminal else payoff.name:
+        case "GBM", "terminal" if getattr(model.get("dividend"), "name", "") == "CashDividends":
+            return markets.cash_dividends
+        case "GBM", "terminal" if getattr(model.get("rate"), "name", "") == "HullWhite":
+            return markets.hull_white
+        case "SABR", "terminal" if payoff.name == "European" and not model.rho:
+            return markets.sabr
         case "GBM", "terminal":
             return closed_forms.black_scholes
         case "GBM", "Barrier" if payoff.get("monitoring"):
@@ -43,7 +56,7 @@ def _method(model, payoff):
             return quadrature.two_asset_basket
         case "MultiGBM", "BestOf" | "WorstOf":
             return quadrature.ranked
-        case "Heston", "terminal":
+        case "Heston" | "Bates", "terminal":
             return fourier.heston
         case "Heston", "Asian" if geometric and payoff.get("fixings"):
             return fourier.heston

@@ -55,22 +55,23 @@ def local_vol(model, payoff, maturity, greek=None):
     at_knots = np.log([np.interp(model.s0 * np.exp(knots), spots, row) for row in vols])
     fewest = 1 + np.ceil(4 * np.abs(np.diff(at_knots)).max(axis=0))
     space = solver.stretched_mesh(knots, carry / 2, spread + abs(carry) / 2, fewest)
-    time = solver.mesh([0, *dates[dates < maturity], maturity], solver.STEPS, 2)
+    changes = [t for t in (*dates, *market.breaks(model.rate)) if t < maturity]
+    time = solver.mesh([0, *changes, maturity], solver.STEPS, 2)
 
     def solve(refinement, derivative, vol_shift, rate_shift):
         prices = model.s0 * np.exp(space(refinement))
         noises = np.array([np.interp(prices, spots, row) + vol_shift for row in vols]) * prices
-        rate = np.full(len(prices), model.rate + rate_shift)
-        drift = (rate - model.get("dividend", 0.0)) * prices
+        alive = np.ones_like(prices)
         values = _payments(payoff, prices)
         if barrier:  # its node stands still, undiscounted, at the rebate
             end = 0 if barrier < model.s0 else -1
-            values[end], drift[end], rate[end] = payoff.get("rebate", 0.0), 0.0, 0.0
+            values[end], alive[end] = payoff.get("rebate", 0.0), 0.0
         rows = np.arange(len(dates))
 
         def coefficients(t, _):
             row, share = divmod(np.interp(t, dates, rows), 1)
-            noise = noises[int(row)]
+            noise, rate = noises[int(row)], (market.at(model.rate, t) + rate_shift) * alive
+            drift = (rate - model.get("dividend", 0.0) * alive) * prices
             return drift, noise + share * (noises[int(row) + 1] - noise) if share else noise, rate
 
         values = solver.roll_back(values, prices, time(refinement), coefficients)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from population.truths import market
+from population.truths import market, markets
 
 NEGLIGIBLE = -30.0
 """The log of the size at which the transform is cut off."""
@@ -42,6 +42,12 @@ def log_moment(model, dates, z):
     """log E[(G / S0)^z] for the geometric mean G over `dates`, by Riccati steps back in time."""
     z = np.asarray(z, complex)
     level, slope = z * market.carry(model, dates).mean(), 0.0
+    if model.name == "Bates":  # this and the next are for one date
+        mean, variance = model.log_jump_mean, model.log_jump_std**2
+        growth = np.expm1(z * (mean + z * variance / 2)) - z * np.expm1(mean + variance / 2)
+        level = level + model.intensity * dates.item() * growth
+    if getattr(model.get("rate"), "name", "") == "HullWhite":  # with no correlation
+        level = level + z * (z - 1) / 2 * markets.rate_variances(model.rate, dates.item())[0]
     square = model.xi**2
     for later, span in enumerate(np.diff(dates, prepend=0.0)[::-1], start=1):
         if span == 0:

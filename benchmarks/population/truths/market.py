@@ -42,6 +42,8 @@ def integral(curve, time, power=1):
     """Of a number or a piecewise constant curve, raised to `power`, from 0 to each time."""
     if not isinstance(curve, Spec):
         return curve**power * time
+    if curve.name == "HullWhite":
+        return integral(curve.curve, time)
     edges = np.array([0, *curve.times, np.inf])
     spans = np.diff(np.minimum(edges, np.asarray(time)[..., None]))
     return spans @ np.array(curve.values) ** power

@@ -51,7 +51,11 @@ class Leg:
         forecasts, model = self.observed(seen.Forecast), self.path.model
         if self.payoff.continuous is False and not forecasts:
             return 0
-        if any(each.rule is not Rule.BRIDGE for each in self.observed(seen.Barrier)):
+        # A bridge is smooth, unless a dividend follows the last one.
+        if any(
+            each.rule is not Rule.BRIDGE or model.drops_at(*each.dates)
+            for each in self.observed(seen.Barrier)
+        ):
             return 0
         graph = graph_of(self.value)
         operations = {op for op, _, _ in graph.nodes}
@@ -83,7 +87,8 @@ class Leg:
         spread = seen.Sum | seen.SquaredReturns
         sharp = (each for each in self.path.observations if not isinstance(each, spread))
         dates = (date for each in sharp for date in each.dates if date > 0)
-        return min(dates, default=self.path.maturity)
+        watched = any(each.rule is not Rule.DATES for each in self.path.observations)
+        return min([self.path.maturity, *dates, *(self.path.model.ex_dates if watched else ())])
 
 
 def checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:

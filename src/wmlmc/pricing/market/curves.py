@@ -57,6 +57,7 @@ class Curve:
             raise ValueError(f"factors[0] must be 1, as times[0] is 0, got {factors[0]!r}")
         if len(times) == today:
             raise ValueError(f"times must hold a pillar after 0, got {self.times!r}")
+        units.judge("factors", factors, units.DISCOUNT_FACTOR)
         knots, integrals = np.array([0.0, *times[today:]]), -np.log([1.0, *factors[today:]])
         _checks.settle(self, times=times, factors=factors, _knots=knots, _integrals=integrals)
 
@@ -76,7 +77,8 @@ class Curve:
         exponents = np.multiply(times, rates)
         too_large = abs(exponents) > 700
         _checks.refuse_any("rates", np.array(rates), too_large, "give a finite discount factor")
-        return cls(times, np.exp(-exponents).tolist())
+        with units.already_judged():
+            return cls(times, np.exp(-exponents).tolist())
 
     @property
     def forwards(self) -> tuple[float, ...]:
@@ -97,7 +99,8 @@ class Curve:
     def __add__(self, shift: float) -> Curve:
         """The parallel shift."""
         factors = np.multiply(self.factors, np.exp(np.multiply(self.times, -shift)))
-        return Curve(self.times, factors.tolist())
+        with units.already_judged():
+            return Curve(self.times, factors.tolist())
 
 
 Stepwise: TypeAlias = float | PiecewiseConstant

@@ -104,10 +104,13 @@ class Model(ABC):
         """Of all cash dividends."""
         return [t for each in self.dividends if isinstance(each, CashDividends) for t in each.times]
 
+    def drops_at(self, time: float) -> bool:
+        """Whether it is an ex-date, on a grid of any length."""
+        return any(abs(date - time) <= SAME_TIME * MAX_MATURITY for date in self.ex_dates)
+
     def forecastable(self, time: float) -> bool:
         """Whether some of the noise sets the discount to `time`, and a `Forecast` of the price."""
-        drops = any(abs(date - time) <= SAME_TIME * MAX_MATURITY for date in self.ex_dates)
-        return not (drops or self.random_rate)
+        return not (self.drops_at(time) or self.random_rate)
 
     @property
     def initial_prices(self) -> tuple[float, ...]:
