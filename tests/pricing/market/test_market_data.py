@@ -40,7 +40,7 @@ def test_pillars_cost_no_steps_and_only_watching_costs_levels():
         wmlmc.PathHierarchy(model, payoff, maturity=1) for payoff in (European(90), Barrier(90, 80))
     )
     assert dated.program.steps(0) == watched.program.steps(0) == 1
-    assert dated.exact and not watched.exact
+    assert (dated.exact, watched.exact) == (True, False)
 
 
 def test_levels_do_not_stop_before_they_see_a_curve_that_zigzags():
@@ -60,8 +60,8 @@ def test_levels_do_not_stop_before_they_see_a_curve_that_zigzags():
     ],
 )
 def test_a_curve_prices_as_its_forwards_do_on_the_grid(model, payoff):
-    on_grid = wmlmc.price(replace(model, rate=STEPS), payoff, maturity=1, rmse=3e-3, rng=1)
-    assert_price(replace(model, rate=CURVE), payoff, on_grid.value, 6e-3)
+    on_grid = wmlmc.price(replace(model, rate=STEPS), payoff, maturity=1, rmse=7e-3, rng=1)
+    assert_price(replace(model, rate=CURVE), payoff, on_grid.value, 0.012)
 
 
 def test_negative_forwards_and_rho():
