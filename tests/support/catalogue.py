@@ -1,9 +1,13 @@
 """Models and payoffs that between them reach every stepper, observer and settlement."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 import wmlmc
 from wmlmc import PiecewiseConstant
+from wmlmc._kernels.observations import Conditioned, Reading, Rule
+from wmlmc.expressions.expression import leaf
 
 MATURITY = 1.25
 DATES = (0.2, 0.7, MATURITY)
@@ -100,6 +104,8 @@ def payoffs(model, strike=1.02):
     fitting["autocallable"] = wmlmc.Autocallable(
         DATES, 1.03, 0.02, coupon_level=0.9, memory=True, knock_in=0.8, monitoring=(0.5, 1.0)
     )
+    if type(model) is wmlmc.MultiGBM and not model.random_rate:
+        fitting["conditioned"] = ConditionedSum(1.1 * spot)
     if not model.traded or model.random_rate:
         fitting["bond"] = wmlmc.ZeroCouponBond(face=100)
     if assets == 1:

@@ -54,6 +54,8 @@ class Draft:
     control_legs: Sequence[list[Leg]] = ()
     """Those of `own_controls`, once they are in use."""
     used: tuple[Technique, ...] = ()
+    integrated: frozenset[int] = frozenset()
+    """The positions of the values that are wholly preintegrated."""
     cheaper: tuple[Program, ...] = ()
     """Contracts that skip dates, as levels below this one's, coarsest first."""
     grid: FloatArray | None = None
@@ -83,7 +85,8 @@ class Draft:
     def dynamics(self) -> list[Dynamics]:
         """One a scenario."""
         observations = (each for leg in self.legs for each in leg.path.observations)
-        watched = any(each.rule is not Rule.DATES for each in observations)
+        # Stand-ins for skipped dates watch the steps between them.
+        watched = self.grid is not None or any(x.rule is not Rule.DATES for x in observations)
         return [
             each.dynamics(self.setting.scheme, self.times, watched) for each in self.bumps.models
         ]

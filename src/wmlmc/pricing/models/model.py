@@ -104,10 +104,13 @@ class Model(ABC):
         """Of all cash dividends."""
         return [t for each in self.dividends if isinstance(each, CashDividends) for t in each.times]
 
+    def drops_at(self, time: float) -> bool:
+        """Whether it is an ex-date, on a grid of any length."""
+        return any(abs(date - time) <= SAME_TIME * MAX_MATURITY for date in self.ex_dates)
+
     def forecastable(self, time: float) -> bool:
         """Whether some of the noise sets the discount to `time`, and a `Forecast` of the price."""
-        drops = any(abs(date - time) <= SAME_TIME * MAX_MATURITY for date in self.ex_dates)
-        return not (drops or self.random_rate)
+        return not (self.drops_at(time) or self.random_rate)
 
     @property
     def initial_prices(self) -> tuple[float, ...]:
@@ -169,11 +172,11 @@ class Model(ABC):
         """
         return scheme not in ("euler", "milstein", "exact") and not (sharp and scheme == "matched")
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
         """If the stepped log prices are linear in the Brownian factors, with known slopes.
 
-        That is, but for any cash dividends and short rate. The answer is
-        the volatilities, by asset and interval of `times`, and the loadings, by asset and factor.
+        The volatilities, by asset and interval of `times`, and the loadings, by asset and factor.
+        Cash dividends and a short rate are left out of account.
         """
         return None
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._checks import FloatArray
 from wmlmc._kernels.observations import Known
 from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Technique
@@ -73,6 +74,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         places, values = [listed.index(each) for each in some], samples[:, 0, output]
         if np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
             places = []
+        # A control that moved by rounding alone, its jumps unseen, could get any weight.
+        places = [x for x in places if _moves(samples[:, 0, outputs + x])]
         # A Greek divides the means' errors by its bump.
         gains = np.maximum(1.0, abs(draft.bumps.mix).sum(axis=1))
         error = MEAN_ERROR * min(trials.request.rmses[output::outputs] / gains)
@@ -115,6 +118,8 @@ def apply(draft: Draft, entry: dict[str, Any]) -> Draft:
     controls = [each if isinstance(each, int) else _control(**each) for each in entry["controls"]]
     watching, discount = _watching(draft), draft.program.discounts[0, -1]
     paid = [_paid(watching, each, discount) for each in controls]
+    if any(each is None for each in paid):
+        raise ValueError(f"a control must vary from path to path, got {controls!r:.200}")
     weights, values = np.zeros((len(controls), len(draft.values))), []
     for output, (value, use) in enumerate(zip(draft.values, entry["uses"], strict=True)):
         for place, weight, means in use:
@@ -144,18 +149,27 @@ def _found(draft: Draft, trials: Trials) -> list[list[Control]]:
     plain = dynamics.factors == 1 and not (trials.request.sobol or dynamics.forgetful)
     plain = plain and not (draft.weak_order == math.inf or draft.program.forecast_rows)
     shared = noise_candidates(draft.times.tolist()) if plain else []
-    trades = draft.trades * (len(draft.values) // len(draft.trades))
-    found = []
-    for value, trade in zip(draft.values, trades, strict=True):
-        some = []
+    found: list[list[Control]] = []
+    for trade in draft.trades:
+        # As the user wrote it, since preintegration leaves no kink to read.
+        value = weighted_sum([(leg.weight, leg.value) for leg in trade])
         # A leg that has the control of `geometric` needs no other.
-        if model.knows_forwards and all(leg.remainder == 1 for leg in trade):
-            graph = draft.graph if len(trades) == 1 else graph_of(value)
-            some = candidates(graph, model, bool(draft.setting.greeks))
-        if draft.weak_order == math.inf:  # an integral would cost the problem its single level
-            some = [each for each in some if all(part.weights for part in each.parts)]
-        found.append(some + shared)
+        known = model.knows_forwards and all(leg.remainder == 1 for leg in trade)
+        for each in value if isinstance(value, list) else [value]:
+            graph = draft.graph if len(draft.values) == 1 and not draft.used else graph_of(each)
+            some = candidates(graph, model, bool(draft.setting.greeks)) if known else []
+            if draft.weak_order == math.inf:  # an integral would cost the problem its single level
+                some = [x for x in some if all(part.weights for part in x.parts)]
+            found.append(
+                _integrated(draft, some) if len(found) in draft.integrated else some + shared
+            )
     return found
+
+
+def _integrated(draft: Draft, controls: list[Control]) -> list[Control]:
+    """Or else they would bring back the noise that the value has lost. Some then have none left."""
+    smooth = (each._replace(integrated=True) for each in controls)
+    return [each for each in smooth if _paid(draft, each, 1.0) is not None]
 
 
 def _watching(draft: Draft) -> Draft:
@@ -175,13 +189,24 @@ def _paid(draft: Draft, control: int | Control, discount: float) -> Any:
     """Discounted by one number, so that a weight of 1 is natural and no bump moves it."""
     if isinstance(control, int):
         return weighted_sum([(leg.weight, leg.value) for leg in draft.control_legs[control]])
-    return float(discount) * control.expression(Path(draft.setting, draft.horizon))
+    paid = float(discount) * control.expression(Path(draft.setting, draft.horizon))
+    if not control.integrated:
+        return paid
+    from wmlmc.pricing.techniques.preintegration import integrated
+
+    return integrated(draft, paid)
 
 
-def _control(pays: str, parts: list[Any], in_logs: list[float], **numbers: float) -> Control:
+def _control(
+    pays: str, parts: list[Any], in_logs: list[float], integrated: bool = False, **numbers: float
+) -> Control:
     made = tuple(Part(float(f), asset, tuple(d), tuple(w)) for f, asset, d, w in parts)
     checked = {name: _checks.real(name, number) for name, number in numbers.items()}
-    return Control(pays, made, tuple(map(float, in_logs)), **checked)
+    return Control(pays, made, tuple(map(float, in_logs)), integrated=bool(integrated), **checked)
+
+
+def _moves(samples: FloatArray) -> bool:
+    return bool(np.ptp(samples) > 1e-9 * abs(samples).max())
 
 
 def _jumps(draft: Draft) -> bool:
