@@ -1,7 +1,9 @@
 """What the study prints and saves."""
 
 import json
+import math
 from dataclasses import asdict
+from statistics import fmean
 
 from harness import print_table
 
@@ -26,6 +28,14 @@ def save(outcomes, path):
     path.write_text("[\n" + ",\n".join(map(json.dumps, records)) + "\n]\n")
 
 
+def _technique_rows(outcomes):
+    runs = [run for outcome in outcomes for run in limits.converged(outcome)]
+    for name in sorted({name for run in runs for name in run.techniques}):
+        used = [run for run in runs if name in run.techniques]
+        rmse = math.sqrt(fmean(fmean(error**2 for error in run.error) for run in used))
+        yield [name, len(used), f"{rmse:.2f}", f"{fmean(fmean(run.covered) for run in used):.1%}"]
+
+
 def show(outcomes, listed):
     rows = [
         [
@@ -42,6 +52,7 @@ def show(outcomes, listed):
         for name, each in limits.summary(outcomes).items()
     ]
     print_table("Converged runs against their targets, by family", HEADINGS, rows)
+    print_table("By technique", ("technique", "runs", *HEADINGS[2:4]), _technique_rows(outcomes))
     print("Calls need: import numpy as np, wmlmc; from population import simulators\n")
     judged = [outcome for outcome in outcomes if limits.converged(outcome)]
     _list("Worst trades", sorted(judged, key=_rmse, reverse=True)[:listed])

@@ -1,5 +1,6 @@
 """Runs a trade over seeds, and records each run in units of its target."""
 
+import re
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ class Run:
     standard_error: list = field(default_factory=list)
     bias: list = field(default_factory=list)
     covered: list = field(default_factory=list)
+    techniques: list = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ def _measured(trade, result):
 
     indices = [np.atleast_1d(level.index) for level in result.levels]
     return {
+        "techniques": sorted({re.split("[:,]", each.name)[0] for each in result.techniques}),
         "cost": float(result.cost),
         "finest_level": np.max(indices, axis=0).tolist() if indices else [],
         "error": in_targets(estimate.value - truth),

@@ -16,7 +16,8 @@ PAYOFF_WORK = 3
 
 
 def user_code(dice):
-    return dice.pick(_reverting, _reverting, _lognormal, _timed_drift, _pair, _path, _path)(dice)
+    kinds = _reverting, _reverting, _lognormal, _timed_drift, _pair, _path, _path, _average
+    return dice.pick(*kinds)(dice)
 
 
 def _as_sde(dice, setting, drift, diffusion, steps, **fields):
@@ -122,3 +123,17 @@ def _path(dice):
     function = Code(f"lambda p: {function}")
     payoff = Spec("PathPayoff", function=function, dates=dates, continuous=True, scale=scale)
     return priced(setting, payoff, equivalent=known, steps=PAYOFF_WORK * len(dates))
+
+
+def _average(dice):
+    """An Asian that only its expression shows to be one, so its controls must be found."""
+    setting = models.gbm(dice)
+    dates = [*rounded([setting.maturity * k / 6 for k in range(1, 6)]), setting.maturity]
+    known = payoffs.asian(dice, setting, "arithmetic", fixings=dates)
+    gain = f"{1 if known.kind == 'call' else -1} * (p.mean(axis=1) - {known.strike})"
+    function, scale = (
+        Code(f"lambda p: np.maximum({gain}, 0)"),
+        rounded(setting.centre * setting.spread, 2),
+    )
+    payoff = Spec("PathPayoff", function=function, dates=dates, scale=scale)
+    return priced(setting, payoff, equivalent=known, steps=len(dates))

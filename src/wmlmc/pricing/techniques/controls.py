@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,86 +32,115 @@ TRIAL_STEPS = 16
 LEVELS_AHEAD = 4
 """About how many levels will each need as much work as the trial's correction."""
 MAX_COLUMNS = 2000
+MAX_INTEGRATED = 4
+MOST_GAIN = 30
+"""That is looked for in a book. A trade that needs fewer samples by more gets no control."""
 FEWEST_PAYMENTS = 30
 """A trial with fewer paths that differ from the usual cannot fit a weight."""
 
 
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
-    wanted = [[*range(len(draft.own_controls)), *found] for found in _found(draft, trials)]
+    needs = _needs(draft, trials)
+    found = _found(draft, trials, needs * MOST_GAIN >= needs.max())
+    wanted = [[*range(len(draft.own_controls)), *some] for some in found]
     listed: list[Any] = list(dict.fromkeys(each for some in wanted for each in some))
-    outputs = len(draft.values)
-    if not listed or (outputs + len(listed)) * len(draft.bumps.mix) > MAX_COLUMNS:
+    if not listed or (len(draft.values) + len(listed)) * len(draft.bumps.mix) > MAX_COLUMNS:
         return None
-    watching = _watching(draft)
-    discount = draft.program.discounts[0, -1]
-    wide = watching.paying([*draft.values, *(_paid(watching, each, discount) for each in listed)])
-    level = 0
-    while draft.weak_order != math.inf and wide.program.steps(level) < TRIAL_STEPS:
-        level += 1
-    samples = trials.values(wide, trials.count(wide) >> min(level, 1), level)[
-        ..., : len(wide.values)
-    ]
-    costs = effort(wide.program), LEVELS_AHEAD**2 * effort(wide.program, level)
-    terms = terms_of(samples, trials.request.sobol, costs)
-
-    law = cache(lambda scenario, parts, in_logs: Law(draft.bumps.models[scenario], parts, in_logs))
-
-    @cache
-    def means(place: int, error: float) -> list[Any]:
-        each = listed[place]
-        if isinstance(each, int):
-            return [draft.own_controls[each][1]]
-        if each.pays == "noise":
-            return [float(each.noise_mean * discount)] * len(draft.bumps.models)
-        laws = (law(k, each.parts, each.in_logs) for k in range(len(draft.bumps.models)))
-        with np.errstate(all="ignore"):
-            found = [each.mean(one, error / discount) for one in laws]
-        return [None if mean is None else float(mean * discount) for mean in found]
-
-    uses: list[list[Any]] = []
-    scales, left = list(draft.scales), 0.0
-    for output, some in enumerate(wanted):
-        places, values = [listed.index(each) for each in some], samples[:, 0, output]
-        if np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
-            places = []
-        # A control that moved by rounding alone, its jumps unseen, could get any weight.
-        places = [x for x in places if _moves(samples[:, 0, outputs + x])]
-        # A Greek divides the means' errors by its bump.
-        gains = np.maximum(1.0, abs(draft.bumps.mix).sum(axis=1))
-        error = MEAN_ERROR * min(trials.request.rmses[output::outputs] / gains)
-        while True:
-            columns = [output, *(outputs + place for place in places)]
-            weights, share = fit_controls(terms, columns, trials.request.weighted)
-            use = [
-                [
-                    place,
-                    weight,
-                    means(place, error / 2 ** math.ceil(math.log2(max(1, abs(weight))))),
-                ]
-                for place, weight in zip(places, weights.tolist(), strict=True)
-                if weight
-            ]
-            if not (unknown := [place for place, _, found in use if None in found]):
-                break
-            places = [place for place in places if place not in unknown]
-        uses.append(use)
-        left = max(left, share) if use else left
-        if use and (scale := scales[output]) and not _jumps(draft):
-            rest = values - (samples[:, 0, columns[1:]] * weights).sum(axis=1)
-            scales[output] = scale * min(1.0, max(0.01, 2 * float(np.ptp(rest) / np.ptp(values))))
-    used = sorted({place for use in uses for place, _, _ in use})
+    trial = _Trial(draft, listed, trials)
+    fits = [trial.fit(output, list(map(listed.index, some))) for output, some in enumerate(wanted)]
+    left = max(need * fit.share for need, fit in zip(needs, fits, strict=True))
+    if not draft.own_controls:
+        # The value that needs most samples sets the count, and the others ride along.
+        plain = (_Fit([], 1.0, scale) for scale in draft.scales)
+        fits = [a if need > left else b for need, a, b in zip(needs, fits, plain, strict=True)]
+    used = sorted({place for fit in fits for place, _, _ in fit.uses})
     entry = {
         "controls": [
-            each if isinstance(each, int) else each._asdict()
-            for each in map(listed.__getitem__, used)
+            x if isinstance(x, int) else x._asdict() for x in map(listed.__getitem__, used)
         ],
-        "uses": [[[used.index(place), *rest] for place, *rest in use] for use in uses],
-        "scales": scales,
+        "uses": [[[used.index(place), *rest] for place, *rest in fit.uses] for fit in fits],
+        "scales": [fit.scale for fit in fits],
     }
-    if not used or not (draft.own_controls or _pays(draft, wide, entry, left, trials)):
+    share = float(left / needs.max())
+    if not used or not (draft.own_controls or _pays(draft, trial.wide, entry, share, trials)):
         return None
-    trials.projected_cost *= left
+    trials.projected_cost *= share
     return entry
+
+
+class _Fit(NamedTuple):
+    uses: list[list[Any]]
+    """Each control's place, its weight, and its mean in each scenario."""
+    share: float
+    """Of the value's work that is left."""
+    scale: float | None
+
+
+class _Trial:
+    """Samples of the values together with all the `listed` controls."""
+
+    def __init__(self, draft: Draft, listed: list[Any], trials: Trials) -> None:
+        self.draft, self.listed, self.request = draft, listed, trials.request
+        watching, self.discount = _watching(draft), float(draft.program.discounts[0, -1])
+        paid = (_paid(watching, each, self.discount) for each in listed)
+        self.wide = wide = watching.paying([*draft.values, *paid])
+        level = 0
+        while draft.weak_order != math.inf and wide.program.steps(level) < TRIAL_STEPS:
+            level += 1
+        count = trials.count(wide) >> min(level, 1)
+        samples = trials.values(wide, count, level)[..., : len(wide.values)]
+        costs = effort(wide.program), LEVELS_AHEAD**2 * effort(wide.program, level)
+        self.samples, self.terms = samples[:, 0], terms_of(samples, self.request.sobol, costs)
+        models = draft.bumps.models
+        self._law = cache(lambda scenario, parts, in_logs: Law(models[scenario], parts, in_logs))
+        self._means = cache(self._find_means)
+
+    def fit(self, output: int, places: list[int]) -> _Fit:
+        draft, outputs = self.draft, len(self.draft.values)
+        values, scale = self.samples[:, output], draft.scales[output]
+        # A control that moved by rounding alone, its jumps unseen, could get any weight.
+        places = [place for place in places if _moves(self.samples[:, outputs + place])]
+        if not places or np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
+            return _Fit([], 1.0, scale)
+        # A Greek divides the means' errors by its bump.
+        gains = np.maximum(1.0, abs(draft.bumps.mix).sum(axis=1))
+        error = MEAN_ERROR * min(self.request.rmses[output::outputs] / gains)
+        columns = [output, *(outputs + place for place in places)]
+        weights, share = fit_controls(self.terms, columns, self.request.weighted)
+        uses = [
+            [
+                place,
+                weight,
+                self._means(place, error / 2 ** math.ceil(math.log2(max(1, abs(weight))))),
+            ]
+            for place, weight in zip(places, weights.tolist(), strict=True)
+            if weight
+        ]
+        if unknown := [place for place, _, means in uses if None in means]:
+            return self.fit(output, [place for place in places if place not in unknown])
+        if uses and scale and not _jumps(draft):
+            rest = values - (self.samples[:, columns[1:]] * weights).sum(axis=1)
+            scale *= min(1.0, max(0.01, 2 * float(np.ptp(rest) / np.ptp(values))))
+        return _Fit(uses, share, scale)
+
+    def _find_means(self, place: int, error: float) -> list[Any]:
+        each, scenarios = self.listed[place], range(len(self.draft.bumps.models))
+        if isinstance(each, int):
+            return [self.draft.own_controls[each][1]]
+        if each.pays == "noise":
+            return [each.noise_mean * self.discount for _ in scenarios]
+        with np.errstate(all="ignore"):
+            laws = (self._law(scenario, each.parts, each.in_logs) for scenario in scenarios)
+            found = [each.mean(law, error / self.discount) for law in laws]
+        return [None if mean is None else float(mean * self.discount) for mean in found]
+
+
+def _needs(draft: Draft, trials: Trials) -> FloatArray:
+    """In proportion to the samples that each value, or one of its Greeks, asks for."""
+    if len(draft.values) == 1:
+        return np.ones(1)
+    needs = trials.work(draft, trials.count(draft, most=1024)) / np.square(trials.request.rmses)
+    return np.asarray(needs.reshape(-1, len(draft.values)).max(axis=0).clip(1e-300, 1e300))
 
 
 def apply(draft: Draft, entry: dict[str, Any]) -> Draft:
@@ -140,8 +169,8 @@ def apply(draft: Draft, entry: dict[str, Any]) -> Draft:
     return watching.paying(values, scales=scales, used=(*draft.used, *used))
 
 
-def _found(draft: Draft, trials: Trials) -> list[list[Control]]:
-    """The candidates for each value."""
+def _found(draft: Draft, trials: Trials, wanted: Any) -> list[list[Control]]:
+    """The candidates for each value that is `wanted`."""
     model, dynamics = draft.model, draft.dynamics[0]
     if trials.request.only_own:
         return [[] for _ in draft.values]
@@ -156,13 +185,16 @@ def _found(draft: Draft, trials: Trials) -> list[list[Control]]:
         # A leg that has the control of `geometric` needs no other.
         known = model.knows_forwards and all(leg.remainder == 1 for leg in trade)
         for each in value if isinstance(value, list) else [value]:
+            integrated = len(found) in draft.integrated
+            # Integrating each control of a whole book would take longer than it saves.
+            if not wanted[len(found)] or (integrated and len(draft.integrated) > MAX_INTEGRATED):
+                found.append([])
+                continue
             graph = draft.graph if len(draft.values) == 1 and not draft.used else graph_of(each)
             some = candidates(graph, model, bool(draft.setting.greeks)) if known else []
             if draft.weak_order == math.inf:  # an integral would cost the problem its single level
                 some = [x for x in some if all(part.weights for part in x.parts)]
-            found.append(
-                _integrated(draft, some) if len(found) in draft.integrated else some + shared
-            )
+            found.append(_integrated(draft, some) if integrated else some + shared)
     return found
 
 
@@ -217,7 +249,8 @@ def _jumps(draft: Draft) -> bool:
 def _pays(draft: Draft, wide: Draft, entry: dict[str, Any], share: float, trials: Trials) -> bool:
     """The weights were fitted to the values alone, so Greeks need a trial of their own."""
     if not draft.setting.greeks:
-        return bool(share * effort(wide.program) < 0.8 * effort(draft.program))
+        used = wide if len(draft.values) == 1 else apply(draft, entry)
+        return bool(share * effort(used.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)
     before, after = (
         trials.work(each, trials.count(draft), level) for each in (draft, apply(draft, entry))
