@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -179,12 +179,13 @@ def _paid(draft: Draft, control: int | Control, discount: float) -> Any:
     """Discounted by one number, so that a weight of 1 is natural and no bump moves it."""
     if isinstance(control, int):
         return weighted_sum([(leg.weight, leg.value) for leg in draft.control_legs[control]])
-    paid = float(discount) * control.expression(Path(draft.setting, draft.horizon))
+    make = partial(control.expression, Path(draft.setting, draft.horizon))
     if not control.integrated:
-        return paid
+        return float(discount) * make()
     from wmlmc.pricing.techniques.preintegration import integrated
 
-    return integrated(draft, paid)
+    paid = integrated(draft, control, make)
+    return None if paid is None else float(discount) * paid
 
 
 def _control(

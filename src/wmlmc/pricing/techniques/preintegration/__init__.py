@@ -7,6 +7,8 @@ a sum of normal probabilities (`variables`). The paths and each level's mean are
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -39,8 +41,16 @@ class _Smoothed(NamedTuple):
     """No noise is left."""
 
 
-_PROPOSED: WeakKeyDictionary[Draft, tuple[list[int], Draft]] = WeakKeyDictionary()
-"""A run applies what was proposed twice more, and a short one would feel that."""
+@dataclass
+class _Memo:
+    """What is known of a draft. A run asks for each several times."""
+
+    directions: dict[tuple[float, ...], Direction | None] = field(default_factory=dict)
+    drafts: dict[tuple[int, ...], Draft] = field(default_factory=dict)
+    others: dict[Hashable, Any] = field(default_factory=dict)
+
+
+_MEMOS: WeakKeyDictionary[Draft, _Memo] = WeakKeyDictionary()
 
 
 def propose(draft: Draft, trials: Trials) -> list[int] | None:
@@ -74,15 +84,15 @@ def propose(draft: Draft, trials: Trials) -> list[int] | None:
     if not share * effort(candidate.program) < effort(draft.program):
         return None
     trials.projected_cost *= share
-    _PROPOSED[draft] = list(chosen), candidate
+    _memo(draft).drafts[tuple(chosen)] = candidate
     return chosen
 
 
 def apply(draft: Draft, chosen: Any) -> Draft:
     positions = range(len(draft.values))
     valid = isinstance(chosen, list) and all(type(k) is int and k in positions for k in chosen)
-    if valid and draft in _PROPOSED and _PROPOSED[draft][0] == chosen:
-        return _PROPOSED[draft][1]
+    if valid and (proposed := _memo(draft).drafts.get(tuple(chosen))):
+        return proposed
     smoothed = _smoothed(draft, {k: draft.values[k] for k in chosen}, BUDGETS[1]) if valid else {}
     if not smoothed or list(smoothed) != chosen:
         raise ValueError(
@@ -91,10 +101,18 @@ def apply(draft: Draft, chosen: Any) -> Draft:
     return _with(draft, smoothed)
 
 
-def integrated(draft: Draft, value: Any) -> Any:
-    """Another expression on the draft's paths, with the same mean. None if that is all it has."""
-    found = _smoothed(draft, {0: value}, BUDGETS[0], rough=False).get(0)
-    return value if found is None else None if found.exact else found.value
+def integrated(draft: Draft, key: Hashable, make: Callable[[], Any]) -> Any:
+    """Another expression on the draft's paths, smoothed. None if that leaves it no noise."""
+    others = _memo(draft).others
+    if key not in others:
+        value = make()
+        found = _smoothed(draft, {0: value}, BUDGETS[0], rough=False).get(0)
+        others[key] = value if found is None else None if found.exact else found.value
+    return others[key]
+
+
+def _memo(draft: Draft) -> _Memo:
+    return _MEMOS.setdefault(draft, _Memo())
 
 
 def _with(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
@@ -115,8 +133,7 @@ def _smoothed(
     draft: Draft, values: dict[int, Any], budget: float, rough: bool = True
 ) -> dict[int, _Smoothed]:
     """Those that have terms to integrate. If `rough`, only a jump or a kink counts."""
-    smoothed, start = {}, SAME_TIME * draft.horizon
-    directions: dict[tuple[float, ...], Direction | None] = {}
+    smoothed, start, directions = {}, SAME_TIME * draft.horizon, _memo(draft).directions
     for position, value in values.items():
         alone = len(draft.values) == 1 and value is draft.values[0]
         graph = draft.graph if alone else Graph([value])
