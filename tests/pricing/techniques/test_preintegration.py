@@ -209,12 +209,12 @@ def test_greeks_of_a_note():
     assert result.greeks["delta"].value == pytest.approx(0.314654, abs=2e-4)
 
 
-def test_a_payoff_of_one_lognormal_price_is_exact():
-    model = wmlmc.GBM(100, 0.2, rate=0.05)
+@pytest.mark.parametrize("model", [wmlmc.GBM(100, 0.2), wmlmc.Merton(100, 0.2, 1e-6, -1, 0)])
+def test_a_run_keeps_some_noise_to_judge_its_error_by(model):
     digital = wmlmc.PathPayoff(lambda prices: 1.0 * (prices[:, 0] > 100), [1.0])
-    result = wmlmc.price(model, digital, maturity=1.0, rmse=1e-8, rng=0)
-    assert result.converged
-    assert result.value == pytest.approx(0.5323248154537634, abs=1e-12)
+    result = wmlmc.price(model, digital, maturity=1.0, rmse=5e-4, rng=0, sampling="random")
+    assert "preintegration" not in str(result)
+    assert result.value == pytest.approx(0.460172, abs=2e-3)
 
 
 def test_far_intervals_keep_their_digits():

@@ -141,7 +141,7 @@ def _found(draft: Draft, trials: Trials) -> list[list[Control]]:
     """The candidates for each value. A leg that has the released Asian control needs no other."""
     if trials.request.only_own or not draft.model.knows_forwards:
         return [[] for _ in draft.values]
-    found = []
+    found: list[list[Control]] = []
     for trade in draft.trades:
         value = weighted_sum([(leg.weight, leg.value) for leg in trade])
         done = any(leg.remainder != 1 for leg in trade)

@@ -57,6 +57,8 @@ def propose(draft: Draft, trials: Trials) -> list[int] | None:
     """The positions of the values that gain."""
     budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
     smoothed = _smoothed(draft, dict(enumerate(draft.values)), budget)
+    # A payoff of one lognormal price would become a formula, with no simulation to check it.
+    smoothed = {position: each for position, each in smoothed.items() if not each.exact}
     if not smoothed:
         return None
     candidate, count = _with(draft, smoothed), trials.count(draft, most=2048)
@@ -74,6 +76,8 @@ def propose(draft: Draft, trials: Trials) -> list[int] | None:
     targets = np.square(trials.request.rmses).reshape(shape)
     needs = [_samples_needed(variances, targets) for variances in (before, after)]
     gains = (needs[1] < needs[0]) & (gap * gap * count <= AGREEMENT**2 * noise)
+    # If all that is left is noise that the trial missed, such as a rare jump, a run might too.
+    gains &= smooth.basis_cov[: shape[1], 0, 0] > 1e-16 * spread
     chosen = [k for k in smoothed if gains[k]]
     if not chosen:
         return None
@@ -116,12 +120,10 @@ def _memo(draft: Draft) -> _Memo:
 
 
 def _with(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
-    values, scales = list(draft.values), list(draft.scales)
-    for position, each in smoothed.items():
-        values[position], scales[position] = each.value, 0.0 if each.exact else scales[position]
+    values = [smoothed[k].value if k in smoothed else x for k, x in enumerate(draft.values)]
     whole = frozenset(position for position, each in smoothed.items() if each.whole)
     used = (*draft.used, Technique("preintegration"))
-    return draft.paying(values, scales=scales, integrated=whole, used=used)
+    return draft.paying(values, integrated=whole, used=used)
 
 
 def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
