@@ -34,18 +34,20 @@ class Graph:
             return self._number(value.hex(), ("constant", (), value), value)
         seen, pending = self._seen, [root]
         while pending:
-            top = pending[-1]
-            waiting = [x for x in top.operands if type(x) is Expression and id(x) not in seen]
-            if waiting:
-                pending += reversed(waiting)
-            elif id(pending.pop()) not in seen:
-                operands = [
-                    seen[id(x)] if type(x) is Expression else self.add(x) for x in top.operands
-                ]
-                node = top.op, tuple(operands), top.label
-                alias = top.op == "positive"
-                seen[id(top)] = operands[0] if alias else self._number(node, node, top)
-                self._kept.append(top)
+            top, depth = pending[-1], len(pending)
+            for operand in reversed(top.operands):
+                if type(operand) is Expression and id(operand) not in seen:
+                    pending.append(operand)
+            if len(pending) > depth or id(pending.pop()) in seen:
+                continue
+            operands = []
+            for operand in top.operands:
+                operands.append(
+                    seen[id(operand)] if type(operand) is Expression else self.add(operand)
+                )
+            node = top.op, tuple(operands), top.label
+            seen[id(top)] = operands[0] if top.op == "positive" else self._number(node, node, top)
+            self._kept.append(top)
         return seen[id(root)]
 
     def leaves(self) -> list[Any]:

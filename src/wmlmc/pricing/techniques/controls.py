@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         "scales": [fit.scale for fit in fits],
     }
     share = float(left / needs.max())
-    if not used or not (draft.own_controls or _pays(draft, trial.wide, entry, share, trials)):
+    if not used or not (draft.own_controls or _pays(draft, entry, share, trials)):
         return None
     trials.projected_cost *= share
     return entry
@@ -83,7 +83,7 @@ class _Trial:
         self.draft, self.listed, self.request = draft, listed, trials.request
         watching, self.discount = _watching(draft), float(draft.program.discounts[0, -1])
         paid = (_paid(watching, each, self.discount) for each in listed)
-        self.wide = wide = watching.paying([*draft.values, *paid])
+        wide = watching.paying([*draft.values, *paid])
         level = 0
         while draft.weak_order != math.inf and wide.program.steps(level) < TRIAL_STEPS:
             level += 1
@@ -221,12 +221,13 @@ def _paid(draft: Draft, control: int | Control, discount: float) -> Any:
     """Discounted by one number, so that a weight of 1 is natural and no bump moves it."""
     if isinstance(control, int):
         return weighted_sum([(leg.weight, leg.value) for leg in draft.control_legs[control]])
-    paid = float(discount) * control.expression(Path(draft.setting, draft.horizon))
+    make = partial(control.expression, Path(draft.setting, draft.horizon))
     if not control.integrated:
-        return paid
+        return float(discount) * make()
     from wmlmc.pricing.techniques.preintegration import integrated
 
-    return integrated(draft, paid)
+    paid = integrated(draft, control, make)
+    return None if paid is None else float(discount) * paid
 
 
 def _control(
@@ -246,13 +247,11 @@ def _jumps(draft: Draft) -> bool:
     return bool(draft.model.jump_size(True) or draft.model.jump_size(False))
 
 
-def _pays(draft: Draft, wide: Draft, entry: dict[str, Any], share: float, trials: Trials) -> bool:
+def _pays(draft: Draft, entry: dict[str, Any], share: float, trials: Trials) -> bool:
     """The weights were fitted to the values alone, so Greeks need a trial of their own."""
+    controlled = trials.made[id(entry)] = apply(draft, entry)
     if not draft.setting.greeks:
-        used = wide if len(draft.values) == 1 else apply(draft, entry)
-        return bool(share * effort(used.program) < 0.8 * effort(draft.program))
+        return bool(share * effort(controlled.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)
-    before, after = (
-        trials.work(each, trials.count(draft), level) for each in (draft, apply(draft, entry))
-    )
+    before, after = (trials.work(each, trials.count(draft), level) for each in (draft, controlled))
     return bool((after / squares).max() < 0.8 * (before / squares).max())
