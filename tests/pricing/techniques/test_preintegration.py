@@ -14,7 +14,7 @@ from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.techniques.preintegration.directions import _raising_all
 from wmlmc.reference.paths import values_from_noise
 
-RECIPE = {"preintegration": [0]}
+RECIPE = {"preintegration": [[0, 1.0]]}
 DATES = (0.1, 0.25, 0.5, 0.6, 1.0)
 GBM = wmlmc.GBM(100, wmlmc.PiecewiseConstant([0.3], [0.3, 0.2]), rate=0.04)
 MERTON = wmlmc.Merton(100, 0.2, 1.0, -0.1, 0.15, rate=0.04)
@@ -246,7 +246,9 @@ def test_it_declines_what_is_not_linear_in_the_noise(model, payoff, options):
         wmlmc.PathHierarchy(model, payoff, maturity=1.0, **options).following(RECIPE)
 
 
-@pytest.mark.parametrize("entry", [[], [1], [0, 0], [0.0], "0", None])
+@pytest.mark.parametrize(
+    "entry", [[], [0], [[1, 1]], [[0, 1]] * 2, [[0.0, 1]], [[0, 0]], "0", None]
+)
 def test_a_damaged_recipe_is_refused(entry):
     with pytest.raises(ValueError, match="preintegration must list the positions"):
         wmlmc.PathHierarchy(GBM, UP_OUT, maturity=1.0).following({"preintegration": entry})

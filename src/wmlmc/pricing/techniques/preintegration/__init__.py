@@ -7,6 +7,7 @@ a sum of normal probabilities (`variables`). The paths and each level's mean are
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +18,9 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import SAME_TIME
 from wmlmc.expressions.graph import Graph
+from wmlmc.multilevel.error.variances import events
 from wmlmc.multilevel.hierarchy import Technique
+from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.techniques.preintegration.directions import Direction, direction_of
 from wmlmc.pricing.techniques.preintegration.piecewise import Algebra, TooLongError
@@ -31,6 +34,9 @@ STEPS_A_TERM = 30_000
 """Of projected cost. Forming a term takes as long as about 2,000 steps."""
 AGREEMENT = 6.0
 """Standard errors within which a trial's two means must lie. Ties in a payoff could part them."""
+MANY_EVENTS, RARE, LEAST_SHARE = 30, 20.0, 0.05
+"""With so many samples behind its variance, a smooth value's rare outcome is so many deviations.
+Some of the old size stays, for a part of the payoff that the trial saw nothing of."""
 
 
 class _Smoothed(NamedTuple):
@@ -53,8 +59,8 @@ class _Memo:
 _MEMOS: WeakKeyDictionary[Draft, _Memo] = WeakKeyDictionary()
 
 
-def propose(draft: Draft, trials: Trials) -> list[int] | None:
-    """The positions of the values that gain."""
+def propose(draft: Draft, trials: Trials) -> list[list[float]] | None:
+    """The position of each value that gains, and its `_share`."""
     budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
     smoothed = _smoothed(draft, dict(enumerate(draft.values)), budget)
     # A payoff of one lognormal price would become a formula, with no simulation to check it.
@@ -78,31 +84,47 @@ def propose(draft: Draft, trials: Trials) -> list[int] | None:
     gains = (needs[1] < needs[0]) & (gap * gap * count <= AGREEMENT**2 * noise)
     # If all that is left is noise that the trial missed, such as a rare jump, a run might too.
     gains &= smooth.basis_cov[: shape[1], 0, 0] > 1e-16 * spread
-    chosen = [k for k in smoothed if gains[k]]
+    chosen = {k: _share(draft, smoothed[k], k, smooth) for k in smoothed if gains[k]}
     if not chosen:
         return None
     if len(chosen) < len(smoothed):
         candidate = _with(draft, {k: smoothed[k] for k in chosen})
-    needs[1] = np.where(np.isin(np.arange(shape[1]), chosen), needs[1], needs[0])
-    share = needs[1].max() / needs[0].max()
-    if not share * effort(candidate.program) < effort(draft.program):
+    needs[1] = np.where(np.isin(np.arange(shape[1]), list(chosen)), needs[1], needs[0])
+    left = needs[1].max() / needs[0].max()
+    if not left * effort(candidate.program) < effort(draft.program):
         return None
-    trials.projected_cost *= share
+    trials.projected_cost *= left
     _memo(draft).drafts[tuple(chosen)] = candidate
-    return chosen
+    return [[position, share] for position, share in chosen.items()]
 
 
-def apply(draft: Draft, chosen: Any) -> Draft:
-    positions = range(len(draft.values))
-    valid = isinstance(chosen, list) and all(type(k) is int and k in positions for k in chosen)
-    if valid and (proposed := _memo(draft).drafts.get(tuple(chosen))):
-        return proposed
-    smoothed = _smoothed(draft, {k: draft.values[k] for k in chosen}, BUDGETS[1]) if valid else {}
-    if not smoothed or list(smoothed) != chosen:
-        raise ValueError(
-            f"preintegration must list the positions of values that it fits, got {chosen!r:.200}"
-        )
-    return _with(draft, smoothed)
+def apply(draft: Draft, entry: Any) -> Draft:
+    refusal = ValueError(
+        "preintegration must list the positions of values that it fits, each with the share of its "
+        f"rare outcome that is left, got {entry!r:.200}"
+    )
+    try:
+        shares = {k: share for k, share in entry if type(k) is int and LEAST_SHARE <= share <= 1}
+    except (TypeError, ValueError):
+        raise refusal from None
+    if not shares or len(shares) < len(entry) or not shares.keys() <= set(range(len(draft.values))):
+        raise refusal
+    if (better := _memo(draft).drafts.get(tuple(shares))) is None:
+        smoothed = _smoothed(draft, {k: draft.values[k] for k in shares}, BUDGETS[1])
+        if len(smoothed) < len(shares):
+            raise refusal
+        better = _with(draft, smoothed)
+    scales = [x and x * shares.get(k, 1.0) for k, x in enumerate(draft.scales)]
+    return better if scales == better.scales else better.on_same_paths(scales=scales)
+
+
+def _share(draft: Draft, smoothed: _Smoothed, position: int, trial: Moments) -> float:
+    """What is left of a rare outcome's size. Only a trial with light tails can show a fall."""
+    scale, model = draft.scales[position], draft.model
+    jumps = model.jump_size(True) or model.jump_size(False)
+    if not (scale and smoothed.whole) or jumps or events(trial, position) < MANY_EVENTS:
+        return 1.0
+    return max(LEAST_SHARE, min(1.0, RARE * math.sqrt(trial.basis_cov[position, 0, 0]) / scale))
 
 
 def integrated(draft: Draft, key: Hashable, make: Callable[[], Any]) -> Any:
