@@ -115,20 +115,22 @@ def with_bends(
 
 def _bend_scale(bends: FloatArray, times: FloatArray) -> float:
     """The longest step from which on what a step misses of the bends falls steadily."""
-    knots, longest = bends[0], float(np.diff(times).max())
-    places = np.interp(knots, times, np.arange(len(times)))
-    weights = np.convolve(np.diff(knots), (0.5, 0.5)) / times[-1]
-    scale, missed = math.inf, math.inf
+    knots, numbers = bends[0], np.arange(len(times))
+    places, scale, missed = np.interp(knots, times, numbers), math.inf, math.inf
     for level in range(13):
-        left, share = np.divmod(places * 2**level, 1)
-        ends = np.interp([left / 2**level, (left + 1) / 2**level], np.arange(len(times)), times)
-        seen = (np.interp(ends, knots, row) for row in bends[1:])
-        gaps = bends[1:] - [early + share * (late - early) for early, late in seen]
-        before, missed = missed, math.sqrt((gaps**2 * weights).sum(axis=1).max())
+        # Only the steps that hold a knot miss anything.
+        left = np.floor(places * 2**level)
+        ends = np.interp(np.union1d(left, left + 1) / 2**level, numbers, times)
+        points = np.union1d(knots, ends)
+        seen = [np.interp(points, ends, np.interp(ends, knots, row)) for row in bends[1:]]
+        gaps = np.array([np.interp(points, knots, row) for row in bends[1:]]) - seen
+        early, late = gaps[:, :-1], gaps[:, 1:]
+        squares = (np.diff(points) * (early**2 + early * late + late**2)).sum(axis=1) / 3
+        before, missed = missed, math.sqrt(squares.max() / times[-1])
         if missed < NEGLIGIBLE_BEND:
             break
-        if missed > 0.75 * before:
-            scale = longest / 2**level
+        if missed > 0.75 * before:  # of a lone pillar, at most 0.71 is left
+            scale = float(np.diff(times).max()) / 2**level
     return scale
 
 
