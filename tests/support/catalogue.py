@@ -1,9 +1,13 @@
 """Models and payoffs that between them reach every stepper, observer and settlement."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 import wmlmc
 from wmlmc import PiecewiseConstant
+from wmlmc._kernels.observations import Conditioned, Reading, Rule
+from wmlmc.expressions.expression import leaf
 
 MATURITY = 1.25
 DATES = (0.2, 0.7, MATURITY)
@@ -71,6 +75,21 @@ MODEL_SCHEMES += [(name, model.schemes[0]) for name, model in IN_A_MARKET.items(
 MODELS |= IN_A_MARKET
 
 
+@dataclass(frozen=True)
+class ConditionedSum(wmlmc.Payoff):
+    """What a basket's control reads. Its numbers need fit no model."""
+
+    strike: float
+
+    def value(self, path):
+        assets = np.arange(path.assets)
+        factors, in_normal, slopes = 0.5 - 0.1 * assets, 1.0 + assets, 0.15 + 0.03 * assets
+        offset = -in_normal @ np.log(path.model.initial_prices)
+        numbers = tuple(factors), tuple(in_normal), offset, tuple(slopes), 0.3, self.strike
+        observation = Conditioned((path.maturity,), Rule.DATES, 0, *numbers)
+        return leaf(Reading(observation, "value")) + 1e-3 * path.price()
+
+
 def payoffs(model, strike=1.02):
     """By name, the payoffs that fit `model`. `strike`, one or an array, is a share of the spot."""
     spot, assets = model.initial_prices[0], len(model.initial_prices)
@@ -85,6 +104,8 @@ def payoffs(model, strike=1.02):
     fitting["autocallable"] = wmlmc.Autocallable(
         DATES, 1.03, 0.02, coupon_level=0.9, memory=True, knock_in=0.8, monitoring=(0.5, 1.0)
     )
+    if type(model) is wmlmc.MultiGBM and not model.random_rate:
+        fitting["conditioned"] = ConditionedSum(1.1 * spot)
     if not model.traded or model.random_rate:
         fitting["bond"] = wmlmc.ZeroCouponBond(face=100)
     if assets == 1:
