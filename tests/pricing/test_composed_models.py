@@ -92,6 +92,17 @@ def test_each_asset_keeps_its_own_law_and_greeks():
     assert delta.value == pytest.approx([0, (up - down) / 0.2], abs=8e-3)
 
 
+def test_the_levels_of_correlated_hestons_go_past_their_largest_correction():
+    """Near zero a step overstates how the prices move together, and at first ever more so."""
+    model = MultiAsset([wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -0.7)] * 2, 0.8)
+    hierarchy = wmlmc.PathHierarchy(model, wmlmc.Basket(0, [1, -1]), maturity=1)
+    last = hierarchy.min_level
+    means = [wmlmc.sample_level(hierarchy, k, 30_000, rng=1).mean for k in (last - 2, last)]
+    earlier, later = (float(np.ptp(each)) for each in means)
+    assert 0.2 * earlier < later < 0.7 * earlier
+    assert hierarchy.bias_decay[0] < 2
+
+
 def test_each_asset_keeps_its_own_surface_and_dividends():
     first = wmlmc.LocalVol(100, [0], [60, 150], [[0.5, 0.2]], dividend=0.05)
     cash = wmlmc.CashDividends([0.4], [9])

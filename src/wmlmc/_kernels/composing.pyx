@@ -75,7 +75,7 @@ cdef (double, double, double) rate_integrals(double a, double t) noexcept nogil:
         return b, (t - b) / a, (t - b - 0.5 * a * b * b) / (a * a)
     return (
         b,
-        t * t * (1. / 2 - u * (1. / 6 - u * (1. / 24 - u * (1. / 120 - u * (1. / 720 - u / 5040))))),
+        t * t * (0.5 - u * (1. / 6 - u * (1. / 24 - u * (1. / 120 - u * (1. / 720 - u / 5040))))),
         t * t * t * (
             1. / 3 - u * (1. / 4 - u * (7. / 60 - u * (1. / 24 - u * (31. / 2520 - u / 320))))
         ),

@@ -65,6 +65,9 @@ class Dynamics:
     """Of one step of one path, in units of about 2 ns."""
     function: Any = None
     """The model itself, if its coefficients are the user's."""
+    joint_order: float = 1.0
+    joint_scale: float = math.inf
+    """The weak order and the time scale of how the price moves with another's correlated noise."""
     composite: Composite | None = None
     bends: FloatArray | None = None
     """What curves do within the intervals. Its rows are times, and at each the integrals of the

@@ -95,4 +95,5 @@ def _rate_integrals(a: float, t: float) -> tuple[float, float, float]:
         return b, (t - b) / a, (t - b - 0.5 * a * b * b) / a**2
     times = np.append(0.5 * t * (_NODES + 1), t)
     *inner, b = -np.expm1(-a * times) / a if a * t > 1e-30 else times
-    return b, 0.5 * t * (_WEIGHTS @ inner), 0.5 * t * (_WEIGHTS @ np.square(inner))
+    first, second = (0.5 * t * float(_WEIGHTS @ np.power(inner, k)) for k in (1, 2))
+    return b, first, second

@@ -49,9 +49,7 @@ def joined(parts: Sequence[Dynamics], loadings: FloatArray) -> Dynamics:
         else:
             (rho, apart), own = part.loading, next(own_factors)
             rows += [rho * driver + apart * own, apart * driver - rho * own]
-    whole = _composed(Composite(tuple(parts), np.array(rows)))
-    # No step is matched to how its asset moves with the others.
-    return whole if whole.weak_order == math.inf else _first_order(whole)
+    return _correlated(_composed(Composite(tuple(parts), np.array(rows))), parts)
 
 
 def with_dividends(model: Dynamics, dividends: Sequence[Dividend], times: FloatArray) -> Dynamics:
@@ -87,9 +85,9 @@ def with_short_rate(model: Dynamics, rate: HullWhite, rhos: Sequence[float]) -> 
         start=(*model.start, 0.0, 0.0, 0.0),
         factors=model.factors + 2,
         work=model.work + 0.6,
-        time_scale=1 / (rate.a + 1e-300),
+        time_scale=min(model.time_scale, 1 / (rate.a + 1e-300)),
     )
-    return model if model.weak_order == math.inf else _first_order(model)
+    return _correlated(model, whole.parts if any(rhos) else ())
 
 
 def with_bends(
@@ -190,5 +188,13 @@ def _composed(whole: Composite) -> Dynamics:
     )
 
 
-def _first_order(model: Dynamics) -> Dynamics:
-    return replace(model, weak_order=model.weak_order and min(model.weak_order, 1.0))
+def _correlated(model: Dynamics, parts: Sequence[Dynamics]) -> Dynamics:
+    """No inexact step is matched to how its asset moves with anything else."""
+    if model.weak_order == math.inf:
+        return model
+    order = min((part.joint_order for part in parts), default=1.0)
+    return replace(
+        model,
+        weak_order=model.weak_order and min(model.weak_order, order),
+        time_scale=min([model.time_scale, *(part.joint_scale for part in parts)]),
+    )

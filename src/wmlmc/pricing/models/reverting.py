@@ -185,6 +185,9 @@ class Heston(Model):
             factors=2,
             reversion=self.kappa,
             loading=(self.rho, math.sqrt(1 - self.rho**2)),
+            # A covariance goes as sqrt(v), which no step follows within its own reach of zero.
+            joint_order=min(1.0, 0.5 + 2 * self.kappa * self.theta / xi**2),
+            joint_scale=(self.volatility() / xi) ** 2 or math.inf,
             bent_bridges=scheme == "tq",
             weak_order=_square_root_order(scheme, self.kappa, self.theta, self.xi),
             work={"tq": 1.6, "qe": 3.0}.get(scheme, 0.8),
