@@ -285,8 +285,10 @@ class PathHierarchy(Hierarchy):
     def _usual_coupling(self, legs: list[Leg]) -> str:
         """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""
         lacking = self.model.lacks_levy_areas(self.scheme)
-        swap = lacking and not any(leg.observed(seen.Barrier) for leg in legs)
-        return "swap" if swap else "standard"
+        rules = {each.rule for leg in legs for each in leg.observed(seen.Barrier)}
+        if self.scheme == "tq":  # on dates it does; older schemes keep their released default
+            rules.discard(Rule.DATES)
+        return "swap" if lacking and not rules else "standard"
 
     def _fewest_steps(self, legs: list[Leg]) -> int:
         fewest = math.ceil(self.model.base_steps(self.scheme, self._horizon))

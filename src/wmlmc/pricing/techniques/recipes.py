@@ -38,7 +38,9 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
     recipe, trials = Recipe(), Trials(request)
     for name in allowed:
         if (entry := _technique(name).propose(draft, trials)) is not None:
-            recipe[name], draft = entry, _technique(name).apply(draft, entry)
+            recipe[name] = entry
+            draft = trials.made.pop(id(entry), None) or _technique(name).apply(draft, entry)
+        trials.made.clear()
     return recipe, trials.cost, draft
 
 
