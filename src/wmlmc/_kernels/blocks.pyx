@@ -4,7 +4,7 @@
 # Tiles are stored as rows: one quantity for every lane, `tile.n` vectors long.
 
 cdef enum:
-    MAX_AREAS = 10
+    MAX_AREAS = 12
     LANE_STEP = 2 * GENERATORS  # tiles are a multiple of this many lanes wide
     # Bytes in a usual row. A load waits for a recent store to the same place in any 4 kB page, so
     # rows that are read and written together must not be slightly out of step.

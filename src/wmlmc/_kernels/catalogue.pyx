@@ -62,6 +62,8 @@ cdef Observer find_observer(watch, program) except *:
         made.own.extremum = ExtremumRows(rows["value"], seen.side)
         made.begin, made.within_step, check = begin_extremum, bridge_extremum, check_extremum
         made.finish = finish_extremum
+    elif type(seen) is observations.Ratio:
+        made.own.ratio, made.finish = rows["value"], keep_ratio
     else:
         raise KeyError(seen)
     if check:

@@ -109,7 +109,6 @@ cdef void draw_steps(
     else:
         for step in range(steps):
             draw_step(tile, plan, grid, skeleton, walk, h, out + step * vectors)
-    trace_noise(tile, out, steps * plan.noise_rows)
 
 
 cdef double coarsen(

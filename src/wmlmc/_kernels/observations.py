@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar, NamedTuple
 
+from wmlmc._kernels.mixture import Mixture
+
 
 class Rule(IntEnum):
     """When an observer looks. All but the first watch from time 0 to their one date."""
@@ -89,6 +91,13 @@ class Barrier(Observation):
     level: float
 
     rows = ("alive",)
+
+
+@dataclass(frozen=True)
+class Ratio(Observation):
+    """The likelihood ratio of a path's noise. To read it is to draw that noise from the mixture."""
+
+    mixture: Mixture
 
 
 class Reading(NamedTuple):

@@ -26,6 +26,7 @@ cdef struct ExtremumRows:
     double side
 
 cdef union OwnRows:
+    int ratio
     PriceRows price
     ForecastRows forecast
     SumRows sum
@@ -84,6 +85,10 @@ cdef void keep_forecast(const Observer* observer, Step* step) noexcept nogil:
     if step.drawn:
         for i in range(step.n):
             centre[i] -= step.drawn[i]
+
+
+cdef void keep_ratio(const Observer* observer, Step* step) noexcept nogil:
+    copy(observed(step, observer.own.ratio), step.ratios, step.n)
 
 
 cdef void begin_sum(const Observer* observer, Step* step) noexcept nogil:

@@ -16,6 +16,7 @@ cdef enum:
     VALUES
     USER_ROWS
     USER_SCALARS
+    SHIFTS
 
 cdef struct Appointment:
     const Observer* observer
@@ -29,6 +30,7 @@ cdef class PathKernel(Kernel):
     cdef Plan plan
     cdef Grid grid
     cdef Skeleton skeleton
+    cdef Shifts shifts
     cdef Action stepper
     cdef bint jumps, bridged, tilted, fused, checks_state
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
@@ -44,6 +46,7 @@ cdef class PathKernel(Kernel):
     cdef list tables
     cdef size_t[:, ::1] table_addresses  # [scenario, fine or coarse]
     cdef const double[:, :, ::1] parameters
+    cdef double[:, :, ::1] steering
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
 
@@ -59,6 +62,8 @@ cdef class PathKernel(Kernel):
         self.read_payoffs(program, addresses)
         self.read_grid(program, level)
         self.read_tables(program, level)
+        if program.mixture:
+            self.read_mixture(program.mixture, program.exposure(level))
         self.fused = self.stepper == step_linear and level and self.fine_paths == self.signs == 2
         self.lanes, self.block = program.lanes(level), program.block(level)
         self.step_work = program.step_work * self.parts
@@ -138,6 +143,26 @@ cdef class PathKernel(Kernel):
             self.table_addresses = np.array(
                 [[table.ctypes.data for table in tables] for tables in self.tables], np.uintp
             ).T.copy()
+
+    cdef read_mixture(self, mixture, exposure):
+        cdef const double[:, ::1] parts = mixture.parts, slopes
+        cdef const double[::1] offsets, thresholds = np.cumsum(mixture.shares)
+        cdef const int64_t[::1] spans = exposure.spans
+        slopes, constants = exposure.log_densities(mixture.parts)
+        offsets = constants + np.log(mixture.shares)
+        self.owned += [parts, slopes, offsets, thresholds, spans]
+        self.shifts = Shifts(
+            parts.shape[0], parts.shape[1], &parts[0, 0], &slopes[0, 0], &offsets[0],
+            &thresholds[0], &spans[0], exposure.steps, self.sobol_dimensions, NULL,
+        )
+        self.sobol_dimensions += 1
+        self.plan.counted, self.area_rows[SHIFTS] = self.jumps, shift_rows(&self.shifts)
+
+    def steer(self, double[:, :, ::1] steering):
+        """From now on sample `s` has the part `steering[s, 0]`, and leaves its totals beside it."""
+        if steering.shape[1] != 2 or steering.shape[2] != self.shifts.width:
+            raise ValueError(f"steering must have the shape (samples, 2, {self.shifts.width})")
+        self.steering, self.shifts.steering = steering, &steering[0, 0, 0]
 
     cdef inline bint is_due(self, Py_ssize_t moment) noexcept nogil:
         return self.agenda[moment + 1] > self.agenda[moment]
@@ -359,7 +384,7 @@ cdef class PathKernel(Kernel):
         cdef Py_ssize_t interval
         cdef int64_t group, groups = self.grid.steps // self.parts
         cdef double h
-        cdef int watchers = self.watchers
+        cdef int part, watchers = self.watchers
         memset(&blank, 0, sizeof(Step))
         blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
         blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
@@ -375,6 +400,10 @@ cdef class PathKernel(Kernel):
         self.observe(&blank, tile, 1)
         if tile.sobol:
             draw_skeleton(tile, &self.plan, &self.grid, &self.skeleton, walk.points)
+        if self.shifts.parts:
+            if self.shifts.steering and tile.start + tile.valid > <uint64_t>self.steering.shape[0]:
+                return False
+            pick_parts(tile, &self.shifts, tile.area[SHIFTS])
         for interval in range(self.grid.intervals):
             h = (self.times[interval + 1] - self.times[interval]) / self.grid.steps
             self.size_step(&fine, h)
@@ -387,6 +416,13 @@ cdef class PathKernel(Kernel):
                     tile, &self.plan, &self.grid, &self.skeleton, &walk, h, self.parts,
                     tile.area[DRAWS],
                 )
+                for part in range(self.parts if self.shifts.parts else 0):
+                    shift_step(
+                        &self.shifts, &self.plan, tile.area[SHIFTS], tile.n, interval,
+                        interval * self.grid.steps + group * self.parts + part, h,
+                        tile.area[DRAWS] + part * self.plan.noise_rows * tile.n,
+                    )
+                trace_noise(tile, tile.area[DRAWS], self.parts * self.plan.noise_rows)
                 coarse.time = self.times[interval] + group * coarse.h
                 if group == groups - 1 and self.is_due(2 * interval + 2):
                     self.move_to_forecast(&fine, &coarse, &blank, tile, interval)
@@ -395,6 +431,8 @@ cdef class PathKernel(Kernel):
                 if fine.failed or coarse.failed or not carry_on(tile, self.step_work):
                     return False
             self.observe(&blank, tile, 2 * interval + 3)
+        if self.shifts.parts:
+            blank.ratios = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
         return self.finish(&blank, tile) and self.settle(tile)
 
 

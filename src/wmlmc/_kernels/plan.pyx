@@ -10,6 +10,7 @@ cdef struct Plan:
     # One fine step's noise: Brownian factors, other normals, then centred uniforms.
     int normal_rows, noise_rows
     int area_row, passage_row, extremum_row, jump_size_row, jump_count_row
+    bint counted  # the last of those holds the count itself, and not a uniform
 
 cdef struct Step:  # one path's move over one step, for every lane
     const Plan* plan
@@ -41,6 +42,7 @@ cdef struct Step:  # one path's move over one step, for every lane
     int watchers  # how many of them watch this step
     double weight  # of the date in a sum
     double rate, discount, discount_time  # the discount factor is known at discount_time
+    const Vec* ratios  # of a mixture's likelihoods, once the path has ended
     Vec* spare  # a row for `read_asset`
     const Vec* converted  # what it last worked out
     int converted_asset  # -1 once that is stale

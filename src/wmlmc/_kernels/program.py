@@ -13,6 +13,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.bridge import Bridge, plan_bridge
+from wmlmc._kernels.mixture import Exposure, Mixture
 from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc._lazy import lazy
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
@@ -227,8 +228,27 @@ class Program:
     @lazy
     def forecast_rows(self) -> int:
         """Of a path: the variance that is unseen, and the last factor's sum if it is drawn too."""
-        kinds = {type(watch.observation) for watch in self.watches}
+        kinds = {type(watch.observation) for watch in self.watches} - {seen.Ratio}
         return (seen.Forecast in kinds) + (self.conditional and len(kinds) > 1)
+
+    @lazy
+    def mixture(self) -> Mixture | None:
+        """What the noise is drawn from, if not the model's own law."""
+        observations = (watch.observation for watch in self.watches)
+        return next((each.mixture for each in observations if type(each) is seen.Ratio), None)
+
+    def exposure(self, level: int) -> Exposure:
+        assert self.mixture is not None
+        assert not self.antithetic, "a mirror image is not drawn from the mixture"
+        lengths, last, breaks = np.diff(self.times), len(self.times) - 1, self.mixture.breaks
+        spans = np.searchsorted(breaks, self.times[:-1] + 0.5 * lengths).astype(np.int64)
+        watched = 2 * last + 1 in self.agenda or self.watches[0].until >= last
+        unseen = 2 * last in self.agenda and not watched
+        lengths[-1] *= 1 - unseen / self.refinement**level
+        durations = np.bincount(spans, lengths, len(breaks) + 1).repeat(self.noise.factors)
+        intensity = float(self.dynamics.table[0]) if self.dynamics.jumps else 0.0
+        assert self.mixture.parts.shape[1] == len(durations) + 2 * self.dynamics.jumps
+        return Exposure(self.steps(level) - unseen, spans, durations, self._times[-1], intensity)
 
     @lazy
     def discounts(self) -> FloatArray:
@@ -271,7 +291,8 @@ class Program:
 
     @property
     def settling_work(self) -> float:
-        return 0.1 * self.paths * (len(self.code.body) + self.appointments)
+        weighing = 0.05 * self.mixture.parts.size + len(self.mixture.parts) if self.mixture else 0.0
+        return 0.1 * self.paths * (len(self.code.body) + self.appointments) + weighing
 
     @lazy
     def _times(self) -> list[float]:

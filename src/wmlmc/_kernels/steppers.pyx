@@ -260,6 +260,13 @@ cdef void add_jumps(Step* step) noexcept nogil:
     cdef int part, jumps
     for part in range(step.parts):
         draw = step.draws + part * plan.noise_rows * n
+        if plan.counted:
+            for i in range(n):
+                count = draw[plan.jump_count_row * n + i]
+                step.state[i] += (
+                    mean * count + deviation * vsqrt(count) * draw[plan.jump_size_row * n + i]
+                )
+            continue
         for i in range(n):
             uniform = 0.5 + sign * draw[plan.jump_count_row * n + i]
             count, mass, below, jumps = splat(0.0), quiet, quiet, 0

@@ -11,6 +11,7 @@ from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate
+from wmlmc.reference.shifts import shifted
 from wmlmc.simulators.function import task_generator, uniform_points
 
 BATCH = 16384
@@ -53,6 +54,8 @@ class NumpyEngine:
             noise = sobol_noise(program, level, points, rng)
         else:
             noise = random_noise(program, level, batch.count, rng)
+        if program.mixture:
+            noise = shifted(program, level, noise, rng.random(batch.count))
         values = simulate(program, level, batch.count, noise)
         return Moments.from_values(
             values if self.several else values[..., 0], replicated=batch.sobol

@@ -204,6 +204,7 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Integral: Integral,
     seen.Barrier: Barrier,
     seen.Extremum: Extremum,
+    seen.Ratio: Observer,
 }
 
 

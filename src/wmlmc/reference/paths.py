@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.observations import Reading
+from wmlmc._kernels.observations import Ratio, Reading
 from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Forecast, Move
+from wmlmc.reference.shifts import Weigher
 from wmlmc.reference.steppers import STEPPERS, jumps
 
 
@@ -91,7 +92,7 @@ class Paths:
             else:
                 observer.see(state[0], self.unseen_variance)
 
-    def values(self) -> FloatArray:
+    def values(self, ratios: FloatArray | None) -> FloatArray:
         """Discounted payments `(outputs, samples)`; an antithetic pair is one sample."""
         program = self.program
         for observer in self.observers:
@@ -100,7 +101,8 @@ class Paths:
 
         def read(label: Any) -> Any:
             if isinstance(label, Reading):
-                return rows[label.observation][label.row]
+                weighing = isinstance(label.observation, Ratio)
+                return ratios if weighing else rows[label.observation][label.row]
             return program.known(label, self.scenario)
 
         paid = np.empty((len(program.payoffs.outputs), self.state.shape[1]))
@@ -125,6 +127,8 @@ def _coupled_values(
         return [Paths(program, level, scenario, lanes) for scenario in range(scenarios)]
 
     fine, swapped, coarse = bundle(True), bundle(level > 0 and program.swap), bundle(level > 0)
+    weigher = Weigher(program, level, count) if program.mixture else None
+    noise = weigher.watching(noise) if weigher else noise
     parts = program.refinement if level else 1
     times, groups = program.times.tolist(), program.refinement**level // parts
     for interval in range(len(times) - 1):
@@ -142,9 +146,10 @@ def _coupled_values(
                     _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
         for paths in (*fine, *swapped, *coarse):
             paths.reach(2 * interval + 3)
-    values = [[paths.values() for paths in grid] for grid in (fine, coarse) if grid]
+    ratios = weigher.ratios() if weigher else None
+    values = [[paths.values(ratios) for paths in grid] for grid in (fine, coarse) if grid]
     for scenario, twin in enumerate(swapped):
-        values[0][scenario] = 0.5 * (values[0][scenario] + twin.values())
+        values[0][scenario] = 0.5 * (values[0][scenario] + twin.values(ratios))
     return values
 
 

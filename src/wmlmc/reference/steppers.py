@@ -207,7 +207,9 @@ def jumps(program: Program, step: Step) -> FloatArray:
     cdf = pdtr(np.arange(20 + expected + 10 * math.sqrt(expected)), expected)
     total = np.zeros(step.z.shape[1])
     for draw in step.draws:
-        count = np.searchsorted(cdf, 0.5 + draw[program.noise.jump_count_row], side="right")
+        count = draw[program.noise.jump_count_row]
+        if not program.mixture:  # which has counted them already
+            count = np.searchsorted(cdf, 0.5 + count, side="right")
         total += mean * count + deviation * np.sqrt(count) * draw[program.noise.jump_size_row]
     return total
 

@@ -1,0 +1,143 @@
+"""Importance sampling: draw the noise near the paths that pay, and weigh each by its likelihood.
+
+A value `f` becomes `usual + (f - usual) * ratio`, where `usual` is what most paths pay. The law is
+a mixture with a part for each way to be paid. The model's own law is a part too, which bounds the
+ratio. `rays` looks for paying paths, and `fitting` moves the parts to where those are likeliest.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.mixture import Mixture
+from wmlmc._kernels.observations import Rule
+from wmlmc.multilevel.hierarchy import Technique
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.techniques.importance import fitting, rays
+from wmlmc.pricing.techniques.importance.probing import Prober, ProbingError, weighed
+from wmlmc.pricing.techniques.trials import Trials, effort
+
+LEAST_STEPS = 16
+"""Where steps matter. On fewer, level 0 would be paid on other paths than the finer levels."""
+MOST_SPANS = 8
+MOST_DRIFTS = 48
+"""Over spans and factors. Each that is fitted adds noise to the ratio."""
+MOST_VALUES = 256
+COMMON = 0.1
+"""A payment is not rare if this share of the samples, in effect, carry it."""
+SEARCH_EFFORT = 1e7
+"""Of the search's Python, in units of about 2 ns."""
+LEAST_GAIN = 4.0
+"""In the variance of single paths. Mirror images are lost, and Sobol points gain less."""
+
+
+def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
+    steps, program = max(1, draft.program.steps(0)), draft.program
+    run_effort = trials.projected_cost / steps * effort(program)
+    if run_effort < SEARCH_EFFORT or len(draft.values) > MOST_VALUES or not program.noise.factors:
+        return None
+    targets, count = np.array(trials.request.rmses), len(draft.values)
+    plain = trials.values(draft, 256)[:, 0]
+    usual = np.median(plain[:, :count], axis=0)
+    plain[:, :count] -= usual
+    if not (np.isfinite(plain).all() and targets.all() and _seems_rare(draft, plain, targets)):
+        return None
+    base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
+    finer = draft.paying(draft.values, base_steps=base_steps)
+    prober = Prober(finer, _breaks(finer), usual, trials)
+    if 4 * (rays.count(prober) + fitting.least_count(prober)) * prober.steps > trials.projected_cost:
+        return None
+    try:
+        fit = fitting.fit(prober, rays.explore(prober), targets)
+    except ProbingError:
+        return None
+    if fit is None:
+        return None
+    # Where no probe was paid nothing has been learnt, and the ratio can make an outcome larger.
+    scales = [
+        float(new) if new else old and old / float(fit.shares[0])
+        for new, old in zip(fit.scales[:count], draft.scales, strict=True)
+    ]
+    before = _samples(fit.plain_variances, draft.scales, targets)
+    gain = before / _samples(fit.variances, scales, targets) * steps / finer.program.steps(0)
+    if not gain * (1 if draft.weak_order == math.inf else finer.program.steps(0) / steps) > LEAST_GAIN:
+        return None
+    trials.projected_cost /= max(1.0, gain)
+    return {
+        "base_steps": base_steps,
+        "breaks": prober.breaks.tolist(),
+        "parts": fit.parts.tolist(),
+        "shares": fit.shares.tolist(),
+        "usual": usual.tolist(),
+        "scales": scales,
+    }
+
+
+def apply(draft: Draft, data: Any) -> Draft:
+    try:
+        breaks, parts, shares, usual = (
+            np.array(data[name], dtype=float) for name in ("breaks", "parts", "shares", "usual")
+        )
+        scales = [None if each is None else float(each) for each in data["scales"]]
+        base_steps, program = data["base_steps"], draft.program
+        width = (len(breaks) + 1) * program.noise.factors + 2 * program.dynamics.jumps
+        numbers = (breaks, parts, shares, usual, [each or 0.0 for each in scales])
+        sound = (
+            type(base_steps) is int
+            and draft.base_steps <= base_steps <= max(draft.base_steps, 1024)
+            and all(np.isfinite(each).all() for each in numbers)
+            and breaks.ndim == shares.ndim == 1
+            and parts.shape == (len(shares), width)
+            and usual.shape == (len(scales),) == (len(draft.values),)
+            and (np.diff(breaks) > 0).all()
+            and shares.min() > 0
+            and abs(shares.sum() - 1) < 1e-12
+            and not (program.dynamics.jumps and parts[:, -2].min() <= 0)
+        )
+    except (KeyError, TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise ValueError(f"the recipe for importance sampling does not fit, got {data!r:.200}")
+    better = weighed(draft, Mixture(breaks, parts, shares), usual)
+    used = (*draft.used, Technique("importance"))
+    return better.paying(better.values, base_steps=base_steps, scales=scales, used=used)
+
+
+def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray) -> bool:
+    """Whether the run's cost comes from a few paths, or from those that it may not have seen."""
+    sizes = np.abs(plain / targets)
+    squares = np.mean(sizes**2, axis=0)
+    scales = np.array([math.inf if each is None else each for each in draft.scales])
+    waits = scales / targets[: len(scales)]
+    dearest = squares.argmax()
+    unknown = any(math.isinf(wait) and not square for wait, square in zip(waits, squares))  # noqa: B905
+    waiting = waits[np.isfinite(waits)].max(initial=0.0) > squares[dearest]
+    return bool(unknown or waiting or sizes[:, dearest].mean() ** 2 <= COMMON * squares[dearest])
+
+
+def _samples(variances: FloatArray, scales: list[float | None], targets: FloatArray) -> float:
+    """Roughly how many a run needs: for its variance, and to rule out an unseen outcome."""
+    waits = [(scale or 0.0) / target for scale, target in zip(scales, targets, strict=False)]
+    return float(max(1.0, *(variances / targets**2), *waits))
+
+
+def _needs_steps(draft: Draft) -> bool:
+    """The noise that places an extremum within a step is not shifted, so it must matter little."""
+    sampled = (type(x) is not seen.Barrier and x.rule is not Rule.DATES for x in draft.observations)
+    return draft.weak_order != math.inf or any(sampled)
+
+
+def _breaks(draft: Draft) -> FloatArray:
+    """Equal numbers of base intervals; and the last date of each observation, if those are few."""
+    program, intervals = draft.program, len(draft.times) - 1
+    spans = min(intervals, MOST_SPANS, max(1, MOST_DRIFTS // program.noise.factors))
+    places = {intervals * span // spans for span in range(spans)}
+    lasts = {program.boundary(max(each.dates)) for each in draft.observations if each.dates}
+    if len(lasts) <= MOST_SPANS:
+        places |= lasts
+    return draft.times[sorted(places - {0, intervals})]

@@ -1,0 +1,184 @@
+"""Fits a mixture to the paths that carry the price, by the cross-entropy method.
+
+The best law has a density in proportion to the model's times the size of the payment. Parts start
+at the probes that no other part explains. Then each round samples every part equally, and moves it
+to the weighted mean of the paths for which it is responsible.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc.pricing.techniques.importance.probing import Prober, Probes
+
+UNSHIFTED_SHARE = 1 / 8
+"""At least. So no ratio exceeds 8."""
+LEAST_SHARE = 1 / 16
+"""Of an equal share, for any part."""
+MOST_PARTS = 256
+ROUNDS = 5
+NEGLIGIBLE = 1e-5
+"""The share of an output that a mode may hold and yet have no part."""
+EXPLAINED = 30.0
+"""A part explains a path if it makes its weighted payment at most this many times the largest mass."""
+SAME = 0.15
+"""The divergence below which two parts are one."""
+LONGEST_WAIT = 1e4
+"""Samples. A path's mass, times this, is the most that the run's error need allow for it."""
+
+
+class Fit(NamedTuple):
+    parts: FloatArray
+    shares: FloatArray
+    variances: FloatArray
+    plain_variances: FloatArray
+    scales: FloatArray
+    """By output, the largest weighted payment that any probe has shown. 0 if none was paid."""
+
+
+class _Finds(NamedTuple):
+    """Paying probes."""
+
+    totals: FloatArray
+    sizes: FloatArray
+    seeds: FloatArray
+    """The part on each one's ray that makes it likeliest."""
+    masses: FloatArray
+    """By output, a generous guess at what the paths like it are worth."""
+
+
+def least_count(prober: Prober) -> int:
+    return (ROUNDS + 2) * _round_size(prober)
+
+
+def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
+    """None if no probe was paid, or there are too many modes."""
+    finds = _paying(prober, probes)
+    if not len(finds.totals):
+        return None
+    worths = finds.masses.max(axis=0)
+    # An output far below its target is fitted too, since the run may be tightened later.
+    units = np.maximum(np.minimum(targets, 0.01 * worths), 1e-200)
+    parts = prober.unshifted[None]
+    for attempt in range(2):
+        seeds = _unexplained(prober, finds, worths, parts)
+        if attempt and not len(seeds):
+            break
+        parts = np.concatenate([parts, seeds])
+        if len(parts) > MOST_PARTS:
+            return None
+        for left in reversed(range(ROUNDS - 2 * attempt)):
+            drawn, log_ratios = _draw(prober, parts, 1 if left else 3)
+            parts, masses = _moved(prober, parts, drawn, log_ratios, units, final=not left)
+    shares = np.maximum(masses, LEAST_SHARE / len(parts))
+    shares[0] = max(shares[0], shares[1:].sum() * UNSHIFTED_SHARE / (1 - UNSHIFTED_SHARE))
+    shares /= shares.sum()
+
+    def weighted(paths: Probes | _Finds) -> FloatArray:
+        log_mixture = _log_sum(prober.log_densities(parts, paths.totals) + np.log(shares))
+        return paths.sizes * np.exp(-log_mixture)[:, None]
+
+    paid = drawn.sizes * np.exp(log_ratios)[:, None]
+    means = paid.mean(axis=0)
+    variances, plain = ((paid * x).mean(axis=0) - means**2 for x in (weighted(drawn), drawn.sizes))
+    # An output that the mixture all but misses keeps the full size of its outcomes.
+    waits = np.where(means > 1e-3 * worths, LONGEST_WAIT, 1e100)
+    scales = np.minimum(weighted(finds), waits * finds.masses).max(axis=0)
+    scales = np.maximum(scales, np.minimum(weighted(drawn), paid).max(axis=0))
+    return Fit(parts, shares, np.maximum(variances, 0), np.maximum(plain, 0), scales)
+
+
+def _paying(prober: Prober, probes: Probes) -> _Finds:
+    paid = probes.sizes.any(axis=1)
+    parts, totals, sizes = (each[paid] for each in probes)
+    # Across its ray, a path's noise is mostly chance.
+    rays, durations = parts[:, : prober.drifts], prober.exposure.durations
+    reached = np.einsum("ij,ij->i", rays, totals[:, : prober.drifts]) / (rays**2 @ durations + 1e-300)
+    seeds = prober.centred_on(totals)
+    seeds[:, : prober.drifts] = reached[:, None] * rays
+    masses = sizes * np.exp(-np.maximum(prober.own_log_densities(seeds, totals), 0.0))[:, None]
+    kept = (masses > NEGLIGIBLE**2 * masses.max(axis=0, initial=0.0)).any(axis=1)
+    return _Finds(totals[kept], sizes[kept], seeds[kept], masses[kept])
+
+
+def _unexplained(prober: Prober, finds: _Finds, worths: FloatArray, parts: FloatArray) -> FloatArray:
+    """Seeds for new parts, the most valuable first."""
+    units = np.maximum(worths, 1e-200)
+    with np.errstate(divide="ignore"):
+        needs = np.log(finds.sizes / (EXPLAINED * units))
+    values = finds.masses / units
+    best = prober.log_densities(parts, finds.totals).max(axis=1)
+    seeds: list[FloatArray] = []
+    while len(seeds) <= MOST_PARTS:
+        open_values = (values * (needs > best[:, None])).max(axis=1)
+        chosen = open_values.argmax()
+        if open_values[chosen] < NEGLIGIBLE:
+            break
+        seeds.append(finds.seeds[chosen])
+        best = np.maximum(best, prober.log_densities(seeds[-1][None], finds.totals)[:, 0])
+        best[chosen] = np.inf
+    return np.array(seeds).reshape(-1, parts.shape[1])
+
+
+def _round_size(prober: Prober) -> int:
+    return max(512, min(1024, (1 << 17) // prober.steps), 16 * prober.drifts)
+
+
+def _draw(prober: Prober, parts: FloatArray, times: int) -> tuple[Probes, FloatArray]:
+    """Paths from each part, and the logarithms of their likelihood ratios."""
+    counts = np.full(len(parts), times * max(64, _round_size(prober) // max(1, len(parts) - 1)))
+    counts[0] = max(64, counts[0] // 4)
+    drawn = prober.probe(parts.repeat(counts, axis=0))
+    densities = prober.log_densities(parts, drawn.totals) + np.log(counts / counts.sum())
+    return drawn, -_log_sum(densities)
+
+
+def _moved(
+    prober: Prober,
+    parts: FloatArray,
+    drawn: Probes,
+    log_ratios: FloatArray,
+    units: FloatArray,
+    final: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """The parts after one round, and the share of the mass for which each is responsible."""
+    densities = prober.log_densities(parts, drawn.totals)
+    duties = np.exp(densities - _log_sum(densities)[:, None])
+    paid = drawn.sizes * np.exp(log_ratios)[:, None] / units
+    weights = duties * np.linalg.norm(paid, axis=1)[:, None]
+    masses = weights.sum(axis=0) / (weights.sum() + 1e-300)
+    by_output = duties.T @ paid
+    matters = (by_output > NEGLIGIBLE**(1 if final else 2) * by_output.sum(axis=0)).any(axis=1)
+
+    # Far from its mode one path outweighs all others, and its mean would be that path's chance.
+    capped = max(4, int(np.sqrt(len(weights) / len(parts))))
+    caps = np.partition(weights, -capped, axis=0)[-capped]
+    weights = np.minimum(weights, np.where(caps > 0, caps, np.inf))
+    weights /= weights.sum(axis=0) + 1e-300
+    new = prober.centred_on(weights.T @ drawn.totals)
+
+    # Across its own direction, a part moves only as far as noise cannot explain (James and Stein).
+    old, durations = parts[:, : prober.drifts], prober.exposure.durations
+    drifts = new[:, : prober.drifts]
+    along = old * ((drifts * old) @ durations / (old**2 @ durations + 1e-300))[:, None]
+    across, noise = drifts - along, (np.count_nonzero(durations) - 1) * (weights**2).sum(axis=0)
+    drifts[:] = along + across * np.maximum(0, 1 - noise / (across**2 @ durations + 1e-300))[:, None]
+    new[0] = prober.unshifted
+
+    divergences, kept = prober.divergences(new), [0]
+    for part in np.argsort(-masses, kind="stable").tolist():
+        if part and matters[part]:
+            nearest = kept[divergences[part, kept].argmin()]
+            if divergences[part, nearest] < SAME:
+                masses[nearest] += masses[part]
+            else:
+                kept.append(part)
+    return new[kept], masses[kept]
+
+
+def _log_sum(logs: FloatArray) -> FloatArray:
+    largest = logs.max(axis=1)
+    return np.asarray(largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1)))
