@@ -112,7 +112,7 @@ cdef const Vec* weigh_paths(Tile* tile, const Shifts* shifts, Vec* rows) noexcep
         for i in range(n):
             ratios[i] += term[i]
     for i in range(n):
-        ratios[i] = 1.0 / ratios[i]
+        ratios[i] = splat(1.0) / ratios[i]
     for lane in range(tile.valid if shifts.steering else 0):
         for row in range(width):
             shifts.steering[(2 * (tile.start + lane) + 1) * width + row] = (

@@ -208,7 +208,7 @@ class Estimator:
         # Fixed levels name the quantity to estimate, and a recipe may change what a level means.
         if hierarchy.improvable and settings.levels is None and settings.method != "mc":
             rmses, projected = self._planner.projection(outputs, rmses, goal.budget)
-            projected = min(projected, self.max_cost or math.inf)
+            projected = min(projected, self.max_cost or hierarchy.default_max_cost)
             if projected > WORTH_IMPROVING * self.cost or hierarchy.has_own_controls:
                 recipe, cost = hierarchy.improve(
                     Request(

@@ -129,7 +129,9 @@ class Planner:
             return list(map(math.sqrt, self.forecaster.affordable(outputs, budget))), budget
         targets = [(output, rmse * rmse) for output, rmse in zip(outputs, rmses, strict=True)]
         short = [pair for pair in targets if self.forecaster.misses(*pair)]
-        return rmses, self.forecaster.forecast(short, HOPE).cost if short else 0.0
+        cost = self.forecaster.forecast(short, HOPE).cost if short else 0.0
+        # Nothing bounds the search for an outcome of unknown size.
+        return rmses, math.inf if any(output.blind for output in outputs) else cost
 
     def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
         """Pilots of the levels without which small corrections cannot be believed."""

@@ -15,7 +15,7 @@ from wmlmc import _checks
 from wmlmc.multilevel.hierarchy import Recipe, Request
 from wmlmc.pricing.draft import Draft
 
-TECHNIQUES = ("controls",)
+TECHNIQUES = ("controls", "importance")
 """In the order in which they apply."""
 
 

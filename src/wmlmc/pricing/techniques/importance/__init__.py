@@ -34,6 +34,8 @@ SEARCH_EFFORT = 1e7
 """Of the search's Python, in units of about 2 ns."""
 LEAST_GAIN = 4.0
 """In the variance of single paths. Mirror images are lost, and Sobol points gain less."""
+SOBOL_POWER = 2 / 3
+"""Of the fall in variance, by which a count of Sobol points is expected to grow."""
 
 
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
@@ -64,11 +66,10 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         for new, old in zip(fit.scales[:count], draft.scales, strict=True)
     ]
     before = _samples(fit.plain_variances, draft.scales, targets)
-    gain = before / _samples(fit.variances, scales, targets) * steps / finer.program.steps(0)
-    if not gain * (1 if draft.weak_order == math.inf else finer.program.steps(0) / steps) > LEAST_GAIN:
-        return None
-    trials.projected_cost /= max(1.0, gain)
-    return {
+    gain = before / _samples(fit.variances, scales, targets)
+    if draft.weak_order == math.inf:  # otherwise finer levels would have taken those steps anyway
+        gain *= steps / prober.steps
+    recipe = {
         "base_steps": base_steps,
         "breaks": prober.breaks.tolist(),
         "parts": fit.parts.tolist(),
@@ -76,6 +77,17 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         "usual": usual.tolist(),
         "scales": scales,
     }
+    if not gain > LEAST_GAIN and trials.request.sobol:
+        # Sobol points can remove so much variance that waiting for rare outcomes is the whole cost.
+        moments = trials.moments(apply(draft, recipe), trials.count(finer))
+        if moments is not None:
+            needs = moments.replicate_cov[:, 0, 0] / targets**2 / moments.count
+            after = _samples(moments.count * needs**SOBOL_POWER * targets**2, scales, targets)
+            gain = _samples(0 * targets, draft.scales, targets) * steps / (after * prober.steps)
+    if not gain > LEAST_GAIN:
+        return None
+    trials.projected_cost /= gain
+    return recipe
 
 
 def apply(draft: Draft, data: Any) -> Draft:
@@ -112,12 +124,12 @@ def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray) -> bool:
     """Whether the run's cost comes from a few paths, or from those that it may not have seen."""
     sizes = np.abs(plain / targets)
     squares = np.mean(sizes**2, axis=0)
-    scales = np.array([math.inf if each is None else each for each in draft.scales])
-    waits = scales / targets[: len(scales)]
     dearest = squares.argmax()
-    unknown = any(math.isinf(wait) and not square for wait, square in zip(waits, squares))  # noqa: B905
-    waiting = waits[np.isfinite(waits)].max(initial=0.0) > squares[dearest]
-    return bool(unknown or waiting or sizes[:, dearest].mean() ** 2 <= COMMON * squares[dearest])
+    if sizes[:, dearest].mean() ** 2 <= COMMON * squares[dearest]:
+        return True
+    deviations = np.sqrt(squares) * targets
+    pairs = zip(draft.scales, deviations, strict=False)
+    return any(not spread if x is None else COMMON * x > spread for x, spread in pairs)
 
 
 def _samples(variances: FloatArray, scales: list[float | None], targets: FloatArray) -> float:

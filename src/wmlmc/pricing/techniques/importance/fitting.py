@@ -14,17 +14,21 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc.pricing.techniques.importance.probing import Prober, Probes
 
-UNSHIFTED_SHARE = 1 / 8
-"""At least. So no ratio exceeds 8."""
+UNSHIFTED_SHARE = 1 / 16
+"""At least. So no ratio exceeds 16."""
 LEAST_SHARE = 1 / 16
 """Of an equal share, for any part."""
 MOST_PARTS = 256
-ROUNDS = 5
+MOST_NEW_PARTS = 6
+FIRST_ROUNDS = 4
+REFINEMENTS = 5
+GOOD = 6.0
+"""A variance, over the squared mean, that one shift attains at a plane far from the origin."""
 NEGLIGIBLE = 1e-5
 """The share of an output that a mode may hold and yet have no part."""
 EXPLAINED = 30.0
 """A part explains a path if it makes its weighted payment at most this many times the largest mass."""
-SAME = 0.15
+SAME = 0.5
 """The divergence below which two parts are one."""
 LONGEST_WAIT = 1e4
 """Samples. A path's mass, times this, is the most that the run's error need allow for it."""
@@ -33,6 +37,7 @@ LONGEST_WAIT = 1e4
 class Fit(NamedTuple):
     parts: FloatArray
     shares: FloatArray
+    means: FloatArray
     variances: FloatArray
     plain_variances: FloatArray
     scales: FloatArray
@@ -51,7 +56,7 @@ class _Finds(NamedTuple):
 
 
 def least_count(prober: Prober) -> int:
-    return (ROUNDS + 2) * _round_size(prober)
+    return (FIRST_ROUNDS + 2) * _round_size(prober)
 
 
 def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
@@ -62,17 +67,47 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
     worths = finds.masses.max(axis=0)
     # An output far below its target is fitted too, since the run may be tightened later.
     units = np.maximum(np.minimum(targets, 0.01 * worths), 1e-200)
-    parts = prober.unshifted[None]
-    for attempt in range(2):
-        seeds = _unexplained(prober, finds, worths, parts)
-        if attempt and not len(seeds):
+    seeds = _unexplained(prober, finds, worths, prober.unshifted[None][:0])
+    parts = np.vstack([prober.unshifted, seeds])
+    if len(parts) > MOST_PARTS:
+        return None
+    size, spent = _round_size(prober), 0
+    for _ in range(FIRST_ROUNDS):
+        parts, _ = _moved(prober, parts, *_draw(prober, parts, size), units)
+    for refinement in range(REFINEMENTS):
+        size *= 2
+        drawn, ratios = _draw(prober, parts, size)
+        parts, masses = _moved(prober, parts, drawn, ratios, units)
+        fitted = _judged(prober, parts, masses, drawn, ratios, finds)
+        spent += len(ratios)
+        # Each refinement doubles the search, which must stay a small part of the run that follows.
+        waits = fitted.scales / targets
+        needed = max((fitted.variances / targets**2).max(), waits.max())
+        poor = (fitted.variances > GOOD * fitted.means**2)[fitted.variances > size * targets**2]
+        worthwhile = poor.any() or waits.max() > 8 * spent
+        affordable = min(needed, prober.trials.projected_cost / prober.steps) > 16 * spent
+        if not (worthwhile and affordable) or refinement == REFINEMENTS - 1:
             break
-        parts = np.concatenate([parts, seeds])
-        if len(parts) > MOST_PARTS:
-            return None
-        for left in reversed(range(ROUNDS - 2 * attempt)):
-            drawn, log_ratios = _draw(prober, parts, 1 if left else 3)
-            parts, masses = _moved(prober, parts, drawn, log_ratios, units, final=not left)
+        # The heaviest paths show where a mode is a ridge, as when a barrier can be hit at any time.
+        shown = drawn.sizes * ratios[:, None] / len(ratios)
+        heavy = _Finds(drawn.totals, drawn.sizes, prober.centred_on(drawn.totals), shown)
+        for each in (heavy, finds):
+            seeds = _unexplained(prober, each, np.minimum(fitted.means, worths), parts)
+            parts = np.vstack([parts, seeds[:MOST_NEW_PARTS]])[:MOST_PARTS]
+        parts, _ = _moved(prober, parts, *_draw(prober, parts, size // 2), units)
+        parts, _ = _moved(prober, parts, *_draw(prober, parts, size), units)
+        spent += size + size // 2
+    return fitted
+
+
+def _judged(
+    prober: Prober,
+    parts: FloatArray,
+    masses: FloatArray,
+    drawn: Probes,
+    ratios: FloatArray,
+    finds: _Finds,
+) -> Fit:
     shares = np.maximum(masses, LEAST_SHARE / len(parts))
     shares[0] = max(shares[0], shares[1:].sum() * UNSHIFTED_SHARE / (1 - UNSHIFTED_SHARE))
     shares /= shares.sum()
@@ -81,14 +116,15 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         log_mixture = _log_sum(prober.log_densities(parts, paths.totals) + np.log(shares))
         return paths.sizes * np.exp(-log_mixture)[:, None]
 
-    paid = drawn.sizes * np.exp(log_ratios)[:, None]
+    paid, anew = drawn.sizes * ratios[:, None], weighted(drawn)
     means = paid.mean(axis=0)
-    variances, plain = ((paid * x).mean(axis=0) - means**2 for x in (weighted(drawn), drawn.sizes))
+    variances, plain = ((paid * x).mean(axis=0) - means**2 for x in (anew, drawn.sizes))
     # An output that the mixture all but misses keeps the full size of its outcomes.
-    waits = np.where(means > 1e-3 * worths, LONGEST_WAIT, 1e100)
+    waits = np.where(means > 1e-3 * finds.masses.max(axis=0), LONGEST_WAIT, 1e100)
     scales = np.minimum(weighted(finds), waits * finds.masses).max(axis=0)
-    scales = np.maximum(scales, np.minimum(weighted(drawn), paid).max(axis=0))
-    return Fit(parts, shares, np.maximum(variances, 0), np.maximum(plain, 0), scales)
+    scales = np.maximum(scales, np.minimum(anew, paid).max(axis=0))
+    if __import__("os").environ.get("V"): print("fit",len(ratios),len(parts),means,variances/means**2,scales/means)
+    return Fit(parts, shares, means, np.maximum(variances, 0), np.maximum(plain, 0), scales)
 
 
 def _paying(prober: Prober, probes: Probes) -> _Finds:
@@ -110,7 +146,7 @@ def _unexplained(prober: Prober, finds: _Finds, worths: FloatArray, parts: Float
     with np.errstate(divide="ignore"):
         needs = np.log(finds.sizes / (EXPLAINED * units))
     values = finds.masses / units
-    best = prober.log_densities(parts, finds.totals).max(axis=1)
+    best = prober.log_densities(parts, finds.totals).max(axis=1, initial=-np.inf)
     seeds: list[FloatArray] = []
     while len(seeds) <= MOST_PARTS:
         open_values = (values * (needs > best[:, None])).max(axis=1)
@@ -127,31 +163,26 @@ def _round_size(prober: Prober) -> int:
     return max(512, min(1024, (1 << 17) // prober.steps), 16 * prober.drifts)
 
 
-def _draw(prober: Prober, parts: FloatArray, times: int) -> tuple[Probes, FloatArray]:
-    """Paths from each part, and the logarithms of their likelihood ratios."""
-    counts = np.full(len(parts), times * max(64, _round_size(prober) // max(1, len(parts) - 1)))
-    counts[0] = max(64, counts[0] // 4)
+def _draw(prober: Prober, parts: FloatArray, size: int) -> tuple[Probes, FloatArray]:
+    """Paths from each part, and their likelihood ratios."""
+    counts = np.full(len(parts), max(64, size // max(1, len(parts) - 1)))
+    counts[0] = max(32, counts[0] // 8)
     drawn = prober.probe(parts.repeat(counts, axis=0))
     densities = prober.log_densities(parts, drawn.totals) + np.log(counts / counts.sum())
-    return drawn, -_log_sum(densities)
+    return drawn, np.exp(-_log_sum(densities))
 
 
 def _moved(
-    prober: Prober,
-    parts: FloatArray,
-    drawn: Probes,
-    log_ratios: FloatArray,
-    units: FloatArray,
-    final: bool,
+    prober: Prober, parts: FloatArray, drawn: Probes, ratios: FloatArray, units: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The parts after one round, and the share of the mass for which each is responsible."""
     densities = prober.log_densities(parts, drawn.totals)
     duties = np.exp(densities - _log_sum(densities)[:, None])
-    paid = drawn.sizes * np.exp(log_ratios)[:, None] / units
+    paid = drawn.sizes * ratios[:, None] / units
     weights = duties * np.linalg.norm(paid, axis=1)[:, None]
     masses = weights.sum(axis=0) / (weights.sum() + 1e-300)
     by_output = duties.T @ paid
-    matters = (by_output > NEGLIGIBLE**(1 if final else 2) * by_output.sum(axis=0)).any(axis=1)
+    matters = (by_output > NEGLIGIBLE**2 * by_output.sum(axis=0)).any(axis=1)
 
     # Far from its mode one path outweighs all others, and its mean would be that path's chance.
     capped = max(4, int(np.sqrt(len(weights) / len(parts))))
@@ -169,11 +200,14 @@ def _moved(
     new[0] = prober.unshifted
 
     divergences, kept = prober.divergences(new), [0]
+    divergences[:, 0] *= 4  # that part cannot move to meet another
     for part in np.argsort(-masses, kind="stable").tolist():
         if part and matters[part]:
             nearest = kept[divergences[part, kept].argmin()]
             if divergences[part, nearest] < SAME:
                 masses[nearest] += masses[part]
+                if nearest:
+                    new[nearest] += (new[part] - new[nearest]) * masses[part] / masses[nearest]
             else:
                 kept.append(part)
     return new[kept], masses[kept]
