@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
+from wmlmc._kernels import dispatch, observations as seen
 from wmlmc._kernels.observations import Observation, Rule
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc._lazy import lazy
@@ -49,6 +50,8 @@ class Draft:
     backend: str | None
     own_controls: tuple[tuple[Payoff, float], ...] = ()
     """The user's, each with its price."""
+    control_legs: Sequence[list[Leg]] = ()
+    """Those of `own_controls`, once they are in use."""
     used: tuple[Technique, ...] = ()
 
     @property
@@ -57,7 +60,7 @@ class Draft:
 
     @property
     def legs(self) -> list[Leg]:
-        return [leg for trade in self.trades for leg in trade]
+        return [leg for trade in (*self.trades, *self.control_legs) for leg in trade]
 
     @lazy
     def horizon(self) -> float:
@@ -139,9 +142,10 @@ def _with_user_steps(program: Program, interpreted: bool) -> Program:
     if model.function is None:
         return program
     from wmlmc._kernels.user.compilation import step_code
+    from wmlmc._kernels.user.native import joined
 
-    jit = False if interpreted else model.function.jit
+    jit, backend = False if interpreted else model.function.jit, dispatch.backend(program.backend)
     steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
     if program.forecast_rows:
         steps.append(step_code(model, horizon, True, True, jit))
-    return replace(program, user_steps=tuple(steps))
+    return replace(program, user_steps=tuple(joined(step, backend) for step in steps))
