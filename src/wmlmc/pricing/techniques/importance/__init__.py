@@ -147,7 +147,10 @@ def _needs_steps(draft: Draft) -> bool:
 def _breaks(draft: Draft) -> FloatArray:
     """Equal numbers of base intervals; and the last date of each observation, if those are few."""
     program, intervals = draft.program, len(draft.times) - 1
-    spans = min(intervals, MOST_SPANS, max(1, MOST_DRIFTS // program.noise.factors))
+    # A path may have to turn at a barrier, on any one of a few dates.
+    turning = intervals <= 3 * MOST_SPANS and seen.Barrier in map(type, draft.observations)
+    most = intervals if turning else MOST_SPANS
+    spans = min(intervals, most, max(1, MOST_DRIFTS // program.noise.factors))
     places = {intervals * span // spans for span in range(spans)}
     lasts = {program.boundary(max(each.dates)) for each in draft.observations if each.dates}
     if len(lasts) <= MOST_SPANS:

@@ -19,7 +19,7 @@ UNSHIFTED_SHARE = 1 / 16
 LEAST_SHARE = 1 / 16
 """Of an equal share, for any part."""
 MOST_PARTS = 256
-MOST_NEW_PARTS = 6
+MOST_NEW_PARTS = 8
 FIRST_ROUNDS = 4
 REFINEMENTS = 5
 GOOD = 6.0
@@ -88,12 +88,10 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         affordable = min(needed, prober.trials.projected_cost / prober.steps) > 16 * spent
         if not (worthwhile and affordable) or refinement == REFINEMENTS - 1:
             break
-        # The heaviest paths show where a mode is a ridge, as when a barrier can be hit at any time.
-        shown = drawn.sizes * ratios[:, None] / len(ratios)
-        heavy = _Finds(drawn.totals, drawn.sizes, prober.centred_on(drawn.totals), shown)
-        for each in (heavy, finds):
-            seeds = _unexplained(prober, each, np.minimum(fitted.means, worths), parts)
-            parts = np.vstack([parts, seeds[:MOST_NEW_PARTS]])[:MOST_PARTS]
+        seeds = _unexplained(prober, finds, np.minimum(fitted.means, worths), parts)[:MOST_NEW_PARTS]
+        if not refinement and len(parts) > 1:
+            seeds = np.vstack([seeds, _turning_elsewhere(prober, parts[1 + masses[1:].argmax()])])
+        parts = np.vstack([parts, seeds])[:MOST_PARTS]
         parts, _ = _moved(prober, parts, *_draw(prober, parts, size // 2), units)
         parts, _ = _moved(prober, parts, *_draw(prober, parts, size), units)
         spent += size + size // 2
@@ -157,6 +155,22 @@ def _unexplained(prober: Prober, finds: _Finds, worths: FloatArray, parts: Float
         best = np.maximum(best, prober.log_densities(seeds[-1][None], finds.totals)[:, 0])
         best[chosen] = np.inf
     return np.array(seeds).reshape(-1, parts.shape[1])
+
+
+def _turning_elsewhere(prober: Prober, part: FloatArray) -> FloatArray:
+    """The part's two legs, joined at each other break. A barrier can be hit at any time."""
+    durations = prober.exposure.durations[:: prober.factors, None]
+    rises = np.cumsum(part[: prober.drifts].reshape(len(durations), -1) * durations, axis=0)
+    times = durations.cumsum(axis=0)
+    knots = np.flatnonzero((times > 0) & (times < times[-1]))
+    before, after = times[knots], times[-1] - times[knots]
+    bends = (rises[knots] - before / times[-1] * rises[-1]) ** 2 / (before * after)
+    seeds = np.tile(part, (len(knots), 1))
+    for seed, knot, early, late in zip(seeds, knots, before, after, strict=True):
+        turn = rises[knots[bends.sum(axis=1).argmax()]]
+        drifts = seed[: prober.drifts].reshape(len(durations), -1)
+        drifts[: knot + 1], drifts[knot + 1 :] = turn / early, (rises[-1] - turn) / late
+    return seeds
 
 
 def _round_size(prober: Prober) -> int:
