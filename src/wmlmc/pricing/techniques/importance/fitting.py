@@ -30,6 +30,8 @@ EXPLAINED = 30.0
 """A part explains a path if it makes its weighted payment at most this many times the largest mass."""
 SAME = 0.5
 """The divergence below which two parts are one."""
+GUIDE_SHARE = 0.5
+"""Of a payment's largest outcome, that its control is taken to leave."""
 LONGEST_WAIT = 1e4
 """Samples. A path's mass, times this, is the most that the run's error need allow for it."""
 
@@ -66,7 +68,7 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         return None
     worths = finds.masses.max(axis=0)
     # An output far below its target is fitted too, since the run may be tightened later.
-    units = np.maximum(np.minimum(targets, 0.01 * worths), 1e-200)
+    units = np.maximum(np.minimum([*targets, *targets[: prober.guides]], 0.01 * worths), 1e-200)
     seeds = _unexplained(prober, finds, worths, prober.unshifted[None][:0])
     parts = np.vstack([prober.unshifted, seeds])
     if len(parts) > MOST_PARTS:
@@ -80,13 +82,7 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         parts, masses = _moved(prober, parts, drawn, ratios, units)
         fitted = _judged(prober, parts, masses, drawn, ratios, finds)
         spent += len(ratios)
-        # Each refinement doubles the search, which must stay a small part of the run that follows.
-        waits = fitted.scales / targets
-        needed = max((fitted.variances / targets**2).max(), waits.max())
-        poor = (fitted.variances > GOOD * fitted.means**2)[fitted.variances > size * targets**2]
-        worthwhile = poor.any() or waits.max() > 8 * spent
-        affordable = min(needed, prober.trials.projected_cost / prober.steps) > 16 * spent
-        if not (worthwhile and affordable) or refinement == REFINEMENTS - 1:
+        if refinement == REFINEMENTS - 1 or not _is_worth_refining(prober, fitted, targets, spent):
             break
         seeds = _unexplained(prober, finds, np.minimum(fitted.means, worths), parts)[:MOST_NEW_PARTS]
         if not refinement and len(parts) > 1:
@@ -95,7 +91,16 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         parts, _ = _moved(prober, parts, *_draw(prober, parts, size // 2), units)
         parts, _ = _moved(prober, parts, *_draw(prober, parts, size), units)
         spent += size + size // 2
-    return fitted
+    outputs, scales = len(targets), fitted.scales
+    scales[: prober.guides] = np.maximum(scales[: prober.guides], scales[outputs:] * GUIDE_SHARE)
+    return Fit(*fitted[:2], *(each[:outputs] for each in fitted[2:]))
+
+
+def _is_worth_refining(prober: Prober, fitted: Fit, targets: FloatArray, spent: int) -> bool:
+    """Each refinement doubles the search, which must stay a small part of the run that follows."""
+    means, variances, _, scales = (each[: len(targets)] for each in fitted[2:])
+    needs = np.maximum(variances / targets**2 * (variances > GOOD * means**2), scales / targets)
+    return bool(min(needs.max(), prober.trials.projected_cost / prober.steps) > 16 * spent)
 
 
 def _judged(
@@ -121,7 +126,6 @@ def _judged(
     waits = np.where(means > 1e-3 * finds.masses.max(axis=0), LONGEST_WAIT, 1e100)
     scales = np.minimum(weighted(finds), waits * finds.masses).max(axis=0)
     scales = np.maximum(scales, np.minimum(anew, paid).max(axis=0))
-    if __import__("os").environ.get("V"): print("fit",len(ratios),len(parts),means,variances/means**2,scales/means)
     return Fit(parts, shares, means, np.maximum(variances, 0), np.maximum(plain, 0), scales)
 
 

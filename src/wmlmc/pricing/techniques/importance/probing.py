@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.payoff import weighted_sum
 from wmlmc.pricing.techniques.trials import Trials
 
 FINE_ENOUGH = 32
@@ -33,7 +34,7 @@ class Probes(NamedTuple):
     parts: FloatArray
     totals: FloatArray
     sizes: FloatArray
-    """By output, how far the payment is from the usual one."""
+    """By output, how far the payment is from the usual one. Then the same for any guides."""
 
 
 def weighed(draft: Draft, mixture: Mixture, usual: FloatArray) -> Draft:
@@ -45,6 +46,18 @@ def weighed(draft: Draft, mixture: Mixture, usual: FloatArray) -> Draft:
     return draft.paying(values, antithetic=False)
 
 
+def _uncontrolled(draft: Draft) -> list[Any]:
+    """Guides for the search. What a control leaves of a rare payment is too rare to fit to."""
+    if not any(isinstance(label, seen.Known) for label in draft.graph.leaves()):
+        return []
+    guides = []
+    for trade in draft.trades:
+        plain = (x.value if x.remainder == 1 else x.payoff.value(x.path) for x in trade)
+        value = weighted_sum([(leg.weight, each) for leg, each in zip(trade, plain, strict=True)])
+        guides += value if isinstance(value, list) else [value]
+    return guides
+
+
 class Prober:
     """Also knows the geometry of parts, which `wmlmc._kernels.mixture` lays out."""
 
@@ -54,7 +67,9 @@ class Prober:
         self.drifts = (len(breaks) + 1) * self.factors
         jumps = [model.table[0], 0.0] if model.jumps else []
         self.unshifted = np.array([*[0.0] * self.drifts, *jumps])
-        self._engine = self.engine(draft)
+        guides = _uncontrolled(draft)
+        self.guides = len(guides)
+        self._engine = self.engine(draft.paying([*draft.values, *guides]))
         program = self._engine.program
         self.level = int(draft.weak_order != math.inf and program.steps(0) < FINE_ENOUGH)
         self.steps, self.exposure = program.steps(self.level), program.exposure(self.level)
@@ -95,8 +110,11 @@ class Prober:
         totals, values = self.run(self._engine, parts, self._calls)
         if not np.isfinite(values).all():
             raise ProbingError
-        values[..., : len(self.usual)] -= self.usual
-        return Probes(parts, totals, np.abs(values).max(axis=1))
+        count = len(self.usual)
+        values[..., :count] -= self.usual
+        groups = np.abs(values).max(axis=1).reshape(len(parts), -1, count + self.guides)
+        outputs = groups[..., :count].reshape(len(parts), -1)
+        return Probes(parts, totals, np.hstack([outputs, groups[:, 0, count:]]))
 
     def log_densities(self, parts: FloatArray, totals: FloatArray) -> FloatArray:
         """Over the model's, shape `(paths, parts)`."""
