@@ -3,6 +3,10 @@
 # Between two simulated points, row 0 is taken to be a Brownian bridge with volatility `step.vol`.
 # A coarse step is cut at the fine times by the fine path's noise. The pieces then describe the same
 # bridge as the uncut step does one level down, which is what keeps the sum telescoping.
+#
+# If the variance has a slope in row 0, `step.skew`, the path is that bridge bent: what lies a depth
+# D past the middle of a chord that rises by 2 S moves to D + q (D^2 - S^2). This is Lamperti's
+# change of coordinate to first order. It bends the whole step, and so commutes with cutting it.
 
 cdef struct PriceRows:
     int value
@@ -20,6 +24,7 @@ cdef struct BarrierRows:
     int alive  # the probability of no hit so far
     int discount  # the discount factor at the hit, if any; -1 if no payoff reads it
     double side, level
+    double upper  # of a corridor
 
 cdef struct ExtremumRows:
     int least  # of side * state, until `finish_extremum` makes it a price
@@ -113,6 +118,23 @@ cdef void add_fixing(const Observer* observer, Step* step) noexcept nogil:
         sums[i] += weight * fixing[i]
 
 
+cdef void begin_squares(const Observer* observer, Step* step) noexcept nogil:
+    fill(observed(step, observer.own.sum.last), 0.0, step.n)
+    begin_sum(observer, step)
+
+
+cdef void add_square(const Observer* observer, Step* step) noexcept nogil:
+    cdef double weight = step.weight
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* logs = read_asset(step, observer.asset, True, step.spare)
+    cdef Vec* sums = observed(step, observer.own.sum.total)
+    cdef Vec* last = observed(step, observer.own.sum.last)
+    cdef Vec rise
+    for i in range(n):
+        rise, last[i] = logs[i] - last[i], logs[i]
+        sums[i] += weight * rise * rise
+
+
 cdef void begin_integral(const Observer* observer, Step* step) noexcept nogil:
     cdef Vec start = step.state[observer.asset * step.n]
     if step.plan.logarithmic != observer.own.sum.log:
@@ -167,13 +189,58 @@ cdef void integrate_bridge(const Observer* observer, Step* step) noexcept nogil:
         last[i] = end
 
 
+cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:
+    if step.swapped:
+        part = step.parts - 1 - part
+    return step.draws + (part * step.plan.noise_rows + row) * step.n
+
+
+cdef inline Vec stiffness(double skew, Vec vol, Vec half_rise) noexcept nogil:
+    """The bend q is `skew` over this, which is large enough that the chord never folds back."""
+    return vmax(4.0 * vol * vol + 1e-100, vabs(2.0 * skew * half_rise))
+
+
+cdef void straighten_level(Step* step, double side, double level, Vec* out) noexcept nogil:
+    """Where the unbent bridge is when the bent one touches `level`."""
+    cdef double skew = -side * step.skew
+    cdef const Vec* before = step.before
+    cdef const Vec* x = step.state
+    cdef const Vec* vols = step.vol
+    cdef Vec* roots = step.scratch
+    cdef Vec half, middle, stiff, depth
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        half = 0.5 * (x[i] - before[i])
+        middle, stiff = before[i] + half, stiffness(skew, vols[i], half)
+        depth = side * (middle - level) * stiff + skew * half * half
+        out[i], roots[i] = depth, stiff + vsqrt(positive(stiff * stiff + 4.0 * skew * depth))
+    for i in range(step.n):
+        out[i] = 0.5 * (before[i] + x[i]) - 2.0 * side * out[i] * reciprocal(roots[i])
+
+
+cdef void bend_least(Step* step, double side, Vec* least) noexcept nogil:
+    """From the unbent bridge's least of side * state to the bent one's."""
+    cdef double skew = -side * step.skew
+    cdef const Vec* before = step.before
+    cdef const Vec* x = step.state
+    cdef const Vec* vols = step.vol
+    cdef Vec half, middle, bend, depth
+    cdef Py_ssize_t i
+    for i in range(step.n):
+        half = 0.5 * (x[i] - before[i])
+        middle = side * (before[i] + half)
+        bend, depth = skew * reciprocal(stiffness(skew, vols[i], half)), middle - least[i]
+        # Past the parabola's vertex a line takes over, as it does in `straighten_level`.
+        least[i] = middle + bend * half * half - depth * vmax(splat(0.5), 1.0 + bend * depth)
+
+
 cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
     """Row 0 at both ends of a piece of the step. Take pieces in order: they share scratch."""
     cdef Plan plan = step.plan[0]
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* left = step.scratch + (part + 1) % 2 * n if part else step.before
     cdef Vec* right = step.scratch + part % 2 * n
-    cdef const Vec* draw = step.draws + part * plan.noise_rows * n
+    cdef const Vec* draw = draw_of(step, part, 0)
     cdef double share = 1.0 / step.parts, scale = step.scale
     if part == step.parts - 1:
         return left, step.state
@@ -182,10 +249,6 @@ cdef (const Vec*, const Vec*) cut_piece(Step* step, int part) noexcept nogil:
             driver(&plan, draw + i, n) - share * driver(&plan, step.noise + i, n)
         )
     return left, right
-
-
-cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:
-    return step.draws + (part * step.plan.noise_rows + row) * step.n
 
 
 cdef inline double discount_at(Step* step, double time) noexcept nogil:
@@ -231,21 +294,26 @@ cdef inline Vec discount_to_hit(Vec a, Vec b, Vec variance, Vec z, double rate_h
 
 cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
     cdef BarrierRows own = observer.own.barrier
-    cdef double side = own.side, level = own.level, h = step.h / step.parts
+    cdef double side = own.side, h = step.h / step.parts
     cdef bint timed = own.discount >= 0
     cdef Vec* alive = observed(step, own.alive)
     cdef Vec* hit = observed(step, own.discount) if timed else NULL
     cdef Vec* crossings = step.scratch + 2 * step.n
+    cdef Vec* levels = step.scratch + 3 * step.n
     cdef const Vec* left
     cdef const Vec* right
     cdef Vec a, b, lost, variance
     cdef double discount = 0.0
     cdef Py_ssize_t i, n = step.n
     cdef int part
+    if step.skew and own.level > -INFINITY:
+        straighten_level(step, side, own.level, levels)
+    else:
+        fill(levels, own.level, n)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
-            a, b = positive(side * (left[i] - level)), positive(side * (right[i] - level))
+            a, b = positive(side * (left[i] - levels[i])), positive(side * (right[i] - levels[i]))
             variance = h * step.vol[i] * step.vol[i] + 1e-100
             crossings[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
         exp_row(crossings, crossings, n)
@@ -256,10 +324,60 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
             alive[i] -= lost
             if timed:
                 hit[i] += discount * lost * discount_to_hit(
-                    positive(side * (left[i] - level)), vabs(right[i] - level),
+                    positive(side * (left[i] - levels[i])), vabs(right[i] - levels[i]),
                     h * step.vol[i] * step.vol[i] + 1e-100,
                     draw_of(step, part, step.plan.passage_row)[i], step.rate * h,
                 )
+
+
+cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:
+    cdef BarrierRows own = observer.own.barrier
+    cdef Py_ssize_t i, n = step.n
+    cdef const Vec* x = step.state
+    cdef Vec* alive = observed(step, own.alive)
+    cdef Vec room
+    for i in range(n):
+        room = vmin(x[i] - own.level, own.upper - x[i])
+        alive[i] = select(at_most(room, splat(0.0)), splat(0.0), alive[i])
+
+
+cdef inline Vec stays_within(Vec a, Vec b, double width, Vec variance) noexcept nogil:
+    """The chance that a bridge from a to b stays in (0, width), by the method of images."""
+    # Past this variance the chance is below rounding, and up to it 13 reflections are enough.
+    cdef Vec rate = splat(-2.0) / vmin(variance, splat(8.0 * width * width))
+    cdef Vec chance = 1.0 - vexp(rate * a * b) - vexp(rate * (width - a) * (width - b))
+    cdef Vec gap = vabs(b - a), largest
+    cdef double shift = 0.0
+    for _ in range(13):
+        shift += width
+        largest = rate * shift * (shift - gap)
+        if not any_lane(at_most(splat(-37.0), largest)):
+            break
+        chance += vexp(largest) + vexp(rate * shift * (shift + gap))
+        chance -= vexp(rate * (shift + a) * (shift + b))
+        chance -= vexp(rate * (shift + width - a) * (shift + width - b))
+    return chance
+
+
+cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
+    cdef BarrierRows own = observer.own.barrier
+    cdef double width = own.upper - own.level, h = step.h / step.parts
+    cdef Vec* alive = observed(step, own.alive)
+    cdef const Vec* left
+    cdef const Vec* right
+    cdef Vec a, b, chance
+    cdef Mask out
+    cdef Py_ssize_t i, n = step.n
+    cdef int part
+    for part in range(step.parts):
+        left, right = cut_piece(step, part)
+        for i in range(n):
+            a = vmin(splat(width), positive(left[i] - own.level))
+            b = vmin(splat(width), positive(right[i] - own.level))
+            out = at_most(vmin(vmin(a, b), width - vmax(a, b)), splat(0.0))
+            chance = stays_within(a, b, width, h * step.vol[i] * step.vol[i] + 1e-100)
+            chance *= alive[i]  # cut off below, before it becomes subnormal
+            alive[i] = select(out | at_most(chance, splat(1e-100)), splat(0.0), chance)
 
 
 cdef void begin_extremum(const Observer* observer, Step* step) noexcept nogil:
@@ -284,11 +402,14 @@ cdef void bridge_extremum(const Observer* observer, Step* step) noexcept nogil:
     cdef Py_ssize_t i, n = step.n
     cdef Vec* least = observed(step, observer.own.extremum.least)
     cdef Vec* logs = step.scratch + 2 * n
+    cdef Vec* unbent = step.scratch + 3 * n if step.skew else least
     cdef const Vec* left
     cdef const Vec* right
     cdef const Vec* uniforms
     cdef Vec rise, reach
     cdef int part
+    if step.skew:
+        fill(unbent, INFINITY, n)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         uniforms = draw_of(step, part, step.plan.extremum_row)
@@ -297,7 +418,11 @@ cdef void bridge_extremum(const Observer* observer, Step* step) noexcept nogil:
         for i in range(n):
             rise = right[i] - left[i]
             reach = quick_sqrt(rise * rise + TINY - twice_h * step.vol[i] * step.vol[i] * logs[i])
-            least[i] = vmin(least[i], 0.5 * (side * (left[i] + right[i]) - reach))
+            unbent[i] = vmin(unbent[i], 0.5 * (side * (left[i] + right[i]) - reach))
+    if step.skew:
+        bend_least(step, side, unbent)
+        for i in range(n):
+            least[i] = vmin(least[i], unbent[i])
 
 
 cdef void finish_extremum(const Observer* observer, Step* step) noexcept nogil:

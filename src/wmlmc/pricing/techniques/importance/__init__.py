@@ -140,16 +140,16 @@ def _samples(variances: FloatArray, scales: list[float | None], targets: FloatAr
 
 def _needs_steps(draft: Draft) -> bool:
     """The noise that places an extremum within a step is not shifted, so it must matter little."""
-    sampled = (type(x) is not seen.Barrier and x.rule is not Rule.DATES for x in draft.observations)
-    return draft.weak_order != math.inf or any(sampled)
+    sampled = (x for x in draft.observations if isinstance(x, seen.Extremum | seen.Integral))
+    return draft.weak_order != math.inf or any(x.rule is not Rule.DATES for x in sampled)
 
 
 def _breaks(draft: Draft) -> FloatArray:
     """Equal numbers of base intervals; and the last date of each observation, if those are few."""
     program, intervals = draft.program, len(draft.times) - 1
     # A path may have to turn at a barrier, on any one of a few dates.
-    turning = intervals <= 3 * MOST_SPANS and seen.Barrier in map(type, draft.observations)
-    most = intervals if turning else MOST_SPANS
+    turning = any(leg.observed(seen.Barrier) for leg in draft.legs)
+    most = intervals if turning and intervals <= 3 * MOST_SPANS else MOST_SPANS
     spans = min(intervals, most, max(1, MOST_DRIFTS // program.noise.factors))
     places = {intervals * span // spans for span in range(spans)}
     lasts = {program.boundary(max(each.dates)) for each in draft.observations if each.dates}
