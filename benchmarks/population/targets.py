@@ -12,6 +12,7 @@ from population.spec import rounded
 
 LOOSEST, TIGHTEST, TIGHTEST_EXACT_SOBOL = 3e-2, 2e-4, 1e-4
 """Targets as shares of the price, between which the draw is log-uniform."""
+TIGHTEST_RARE = 1e-2
 FAR_STRIKE = 2e-4
 """A price counts as at least this share of the notional."""
 PRECISION = 0.05
@@ -42,6 +43,8 @@ class Difficulty:
     """Whether the variance of the corrections falls faster than their cost grows."""
     smooth: bool = True
     """Whether Sobol points can be expected to beat the square root."""
+    rare: bool = False
+    """Whether the target is a share of the price, however small that is."""
 
 
 def affordable(price, difficulty, sampling):
@@ -63,6 +66,9 @@ def affordable(price, difficulty, sampling):
 
 def draw_target(dice, truth, difficulty, sampling):
     """One number, or a list with one for each strike."""
+    if difficulty.rare:
+        share = dice.log_uniform(TIGHTEST_RARE, LOOSEST)
+        return rounded(max(share * abs(truth.value), 1.01 * truth.precision / PRECISION), 3)
     cheap = sampling == "sobol" and difficulty.order == math.inf
     share = dice.log_uniform(TIGHTEST_EXACT_SOBOL if cheap else TIGHTEST, LOOSEST)
     price = np.maximum(np.abs(truth.value), FAR_STRIKE * difficulty.notional)

@@ -1,6 +1,6 @@
 """The registry. A family is a function from `Dice` to a `Case`; add one here to have it drawn."""
 
-from population.families import built_in, greeks, hierarchies, user_code
+from population.families import built_in, greeks, hierarchies, rare, user_code
 
 FAMILIES = {
     "gbm-vanilla": built_in.gbm_vanilla,
@@ -21,6 +21,7 @@ FAMILIES = {
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,
     "simulator": hierarchies.simulator,
+    "rare": rare.rare,
 }
 
 MAY_GIVE_UP = {"local-spike"}

@@ -33,7 +33,9 @@ SAME = 0.5
 GUIDE_SHARE = 0.5
 """Of a payment's largest outcome, that its control is taken to leave."""
 LONGEST_WAIT = 1e4
-"""Samples. A path's mass, times this, is the most that the run's error need allow for it."""
+"""Samples. The error allows for a slight mass in full until a run has about this many."""
+SLIGHT = 0.05
+"""Of an output. Masses are overstated by a factor of 10 or more."""
 
 
 class Fit(NamedTuple):
@@ -122,8 +124,9 @@ def _judged(
     paid, anew = drawn.sizes * ratios[:, None], weighted(drawn)
     means = paid.mean(axis=0)
     variances, plain = ((paid * x).mean(axis=0) - means**2 for x in (anew, drawn.sizes))
-    # An output that the mixture all but misses keeps the full size of its outcomes.
-    waits = np.where(means > 1e-3 * finds.masses.max(axis=0), LONGEST_WAIT, 1e100)
+    # A probe that the mixture misses keeps its full size, unless it is worth next to nothing.
+    shown = np.minimum(finds.masses / (SLIGHT * means + 1e-200), 1e10)
+    waits = LONGEST_WAIT * (1 + shown**4)
     scales = np.minimum(weighted(finds), waits * finds.masses).max(axis=0)
     scales = np.maximum(scales, np.minimum(anew, paid).max(axis=0))
     return Fit(parts, shares, means, np.maximum(variances, 0), np.maximum(plain, 0), scales)
