@@ -1,0 +1,159 @@
+"""Coarse levels that skip dates: cheaper contracts under level 0, which the weights combine.
+
+The data holds `base_steps`, for the real contract, and `grids`, coarsest first. Each of those lists
+the base times that it keeps, by number.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.program import Program
+from wmlmc.multilevel.hierarchy import Technique
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.techniques import stand_ins
+from wmlmc.pricing.techniques.trials import Trials
+
+CHEAP_STEP = 2
+"""Its time, in steps of the real contract. It has bridges, and all its noise is Sobol points."""
+SKIPPED = 3
+"""So a grid may have at most one step for this many of the next."""
+FEWEST_STEPS = 4
+"""On fewer, a sample's time is mostly that of its payoff."""
+LEAST_GAIN = 1.5
+"""A trial sees level 0 alone. A smaller gain would be lost among the finer levels' costs."""
+UNEVEN = 4
+"""The longest step over the mean. A long weekend stays below it."""
+MOST_OUTPUTS = 1000
+"""A rung holds two rows for each."""
+
+
+def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
+    if not _fits(draft):
+        return None
+    longest, base_steps = draft.horizon / draft.base_steps, _even_steps(draft)
+    draft = _evened(draft, base_steps)
+    if not (grids := _grids(draft, longest)):
+        return None
+    cheap = _cheap(draft, grids[-1])
+    if cheap.noise.factors != draft.program.noise.factors:
+        return None
+    rung = draft.on_same_paths(cheaper=(cheap,))
+    count = trials.count(draft, least=256, most=512)
+    if (moments := trials.moments(rung, count, level=1)) is None:
+        return None
+    cov = moments.replicate_cov / np.square(trials.request.rmses)[:, None, None]
+    value, correction = cov[:, 0, 0].max(), cov[:, 1, 1].max()
+    if trials.request.sobol and value > count:
+        # The value's variance will fall as the count to the power 1.5, and the correction's not.
+        value *= (count / value) ** (1 / 3)
+    real, lower = draft.program.steps(0), CHEAP_STEP * cheap.steps(0)
+    below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
+    work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
+    if not LEAST_GAIN * work < value * real:
+        return None
+    trials.projected_cost *= work / (value * real)
+    return {"base_steps": base_steps, "grids": grids}
+
+
+def apply(draft: Draft, data: Any) -> Draft:
+    if not (isinstance(data, dict) and set(data) == {"base_steps", "grids"} and _fits(draft)):
+        raise ValueError(
+            f"skipping must give base_steps and grids, and fit the problem, got {data!r:.200}"
+        )
+    most = max(draft.base_steps, draft.program.steps(0))
+    if type(data["base_steps"]) is not int or not draft.base_steps <= data["base_steps"] <= most:
+        raise ValueError(
+            f"skipping's base_steps must be from {draft.base_steps} to {most}, "
+            f"got {data['base_steps']!r:.200}"
+        )
+    draft = _evened(draft, data["base_steps"])
+    grids = _checked_grids(draft, data["grids"])
+    cheaper = tuple(_cheap(draft, grid) for grid in grids)
+    if any(each.noise.factors != draft.program.noise.factors for each in cheaper):
+        raise ValueError("skipping does not fit this problem: its grids need other noise")
+    steps = " and ".join(str(len(grid) - 1) for grid in grids)
+    name = f"{steps} steps for {draft.program.steps(0)}, below level {len(grids)}"
+    used = (*draft.used, Technique(f"skipped dates: {name}"))
+    return draft.on_same_paths(cheaper=cheaper, used=used)
+
+
+def _fits(draft: Draft) -> bool:
+    """Jumps would need their own relay."""
+    leaves, program = draft.graph.leaves(), draft.program
+    return (
+        program.steps(0) >= SKIPPED * FEWEST_STEPS
+        and all(
+            isinstance(x, seen.Reading | seen.Spot | seen.Discount | seen.Known) for x in leaves
+        )
+        and all(map(stand_ins.can_stand_in, draft.observations))
+        and not (program.dynamics.jumps or program.calls)
+        and program.outputs <= MOST_OUTPUTS
+    )
+
+
+def _even_steps(draft: Draft) -> int:
+    """Levels refine all steps alike, so one long gap among the dates would decide the bias."""
+    steps, lengths = draft.program.steps(0), np.diff(draft.times)
+    uneven = draft.weak_order != math.inf and lengths.max() > UNEVEN * lengths.mean()
+    return max(draft.base_steps, steps // 2 if uneven else 0)
+
+
+def _evened(draft: Draft, base_steps: int) -> Draft:
+    return draft if base_steps == draft.base_steps else replace(draft, base_steps=base_steps)
+
+
+def _needed(draft: Draft) -> set[int]:
+    """The base times that no grid may skip."""
+    dates = [0.0, draft.horizon, *draft.survey.breaks]
+    dates += [date for each in draft.observations for date in stand_ins.needed_dates(each.dates)]
+    dates += [each.time for each in draft.graph.leaves() if isinstance(each, seen.Discount)]
+    return set(map(draft.program.boundary, dates))
+
+
+def _grids(draft: Draft, longest: float) -> list[list[int]]:
+    """Up to two, by the bisection that places Sobol points, so that both put them alike."""
+    steps, needed, times = draft.program.steps(0), _needed(draft), draft.times
+    longest = max(longest, np.diff(times).max()) * (1 + 1e-9)
+    halving, usable = [0, steps], []
+    while len(halving) <= steps // SKIPPED:
+        halving = sorted({*halving, *((left + right) // 2 for left, right in pairwise(halving))})
+        grid = sorted({*halving, *needed})
+        if FEWEST_STEPS < len(grid) <= steps // SKIPPED + 1:
+            usable += [grid] * bool(np.diff(times[grid]).max() <= longest)
+    if not usable:
+        return []
+    # Between the coarsest grid and the real one, each rung then saves about the same factor.
+    middle = min(usable, key=lambda grid: abs(np.log(len(grid) ** 2 / (FEWEST_STEPS * steps))))
+    coarsest = [usable[0]] * (SKIPPED * (len(usable[0]) - 1) < len(middle))
+    return [*coarsest, middle]
+
+
+def _cheap(draft: Draft, grid: list[int]) -> Program:
+    coarsening = stand_ins.Coarsening(draft.model, draft.times[grid])
+
+    def read(label: Any) -> Any:
+        return stand_ins.stand_in(label, coarsening) if type(label) is seen.Reading else None
+
+    return draft.paying(draft.graph.rewritten(read), grid=coarsening.times).program
+
+
+def _checked_grids(draft: Draft, grids: Any) -> list[list[int]]:
+    if not (isinstance(grids, list) and grids):
+        raise ValueError(f"skipping's grids must be a list of one or more, got {grids!r:.200}")
+    needed, finer = _needed(draft), set(range(len(draft.times)))
+    for position, grid in reversed(list(enumerate(grids))):
+        whole = isinstance(grid, list) and all(type(number) is int for number in grid)
+        if not (whole and grid == sorted(set(grid)) and needed <= set(grid) < finer):
+            raise ValueError(
+                f"skipping's grids[{position}] must be an increasing part of the next grid, with "
+                f"the times that the payoff and model need, got {grid!r:.200}"
+            )
+        finer = set(grid)
+    return grids
