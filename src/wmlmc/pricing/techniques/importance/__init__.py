@@ -32,6 +32,8 @@ COMMON = 0.1
 """A payment is not rare if this share of the samples, in effect, carry it."""
 SEARCH_EFFORT = 1e7
 """Of the search's Python, in units of about 2 ns."""
+BLIND = 8.0
+"""A run that has seen no payment yet is taken to be this much longer than its wait for one."""
 LEAST_GAIN = 4.0
 """In the variance of single paths. Mirror images are lost, and Sobol points gain less."""
 SOBOL_POWER = 2 / 3
@@ -40,21 +42,27 @@ SOBOL_POWER = 2 / 3
 
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     steps, program = max(1, draft.program.steps(0)), draft.program
-    run_effort = trials.projected_cost / steps * effort(program)
+    targets, count = np.array(trials.request.rmses), len(draft.values)
+    if not targets.all():
+        return None
+    # Earlier techniques lowered the variance, but not the wait for an outcome that is unseen.
+    waiting = steps * _samples(0 * targets, draft.scales, targets)
+    trials.projected_cost = max(trials.projected_cost, min(waiting, trials.request.projected_cost))
+    blind = (np.abs(trials.request.values) < targets).any()
+    run_effort = max(trials.projected_cost, blind * BLIND * waiting) / steps * effort(program)
     if run_effort < SEARCH_EFFORT or len(draft.values) > MOST_VALUES or not program.noise.factors:
         return None
-    targets, count = np.array(trials.request.rmses), len(draft.values)
     plain = trials.values(draft, 256)[:, 0]
-    usual = np.median(plain[:, :count], axis=0)
-    plain[:, :count] -= usual
-    if not (np.isfinite(plain).all() and targets.all() and _seems_rare(draft, plain, targets)):
+    plain[:, :count] -= np.median(plain[:, :count], axis=0)
+    if not (np.isfinite(plain).all() and _seems_rare(draft, plain, targets)):
         return None
     base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
     finer = draft.paying(draft.values, base_steps=base_steps)
-    prober = Prober(finer, _breaks(finer), usual, trials)
+    prober = Prober(finer, _breaks(finer), trials)
     if 4 * (rays.count(prober) + fitting.least_count(prober)) * prober.steps > trials.projected_cost:
         return None
     try:
+        prober.find_usual()
         fit = fitting.fit(prober, rays.explore(prober), targets)
     except ProbingError:
         return None
@@ -74,7 +82,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         "breaks": prober.breaks.tolist(),
         "parts": fit.parts.tolist(),
         "shares": fit.shares.tolist(),
-        "usual": usual.tolist(),
+        "usual": prober.usual.tolist(),
         "scales": scales,
     }
     if not gain > LEAST_GAIN and trials.request.sobol:

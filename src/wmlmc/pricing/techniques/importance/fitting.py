@@ -27,7 +27,7 @@ GOOD = 6.0
 NEGLIGIBLE = 1e-5
 """The share of an output that a mode may hold and yet have no part."""
 EXPLAINED = 30.0
-"""A part explains a path if it makes its weighted payment at most this many times the largest mass."""
+"""A part explains a path if its weighted payment is at most this many times its mode's mass."""
 SAME = 0.5
 """The divergence below which two parts are one."""
 GUIDE_SHARE = 0.5
@@ -148,8 +148,10 @@ def _paying(prober: Prober, probes: Probes) -> _Finds:
 def _unexplained(prober: Prober, finds: _Finds, worths: FloatArray, parts: FloatArray) -> FloatArray:
     """Seeds for new parts, the most valuable first."""
     units = np.maximum(worths, 1e-200)
+    # A minor mode is judged by its own mass: many of them could add up to more than the error.
+    bounds = EXPLAINED * np.clip(3 * finds.masses, 0.003 * units, units)
     with np.errstate(divide="ignore"):
-        needs = np.log(finds.sizes / (EXPLAINED * units))
+        needs = np.log(finds.sizes / bounds)
     values = finds.masses / units
     best = prober.log_densities(parts, finds.totals).max(axis=1, initial=-np.inf)
     seeds: list[FloatArray] = []

@@ -61,8 +61,9 @@ def _uncontrolled(draft: Draft) -> list[Any]:
 class Prober:
     """Also knows the geometry of parts, which `wmlmc._kernels.mixture` lays out."""
 
-    def __init__(self, draft: Draft, breaks: FloatArray, usual: FloatArray, trials: Trials) -> None:
-        self.draft, self.breaks, self.usual, self.trials = draft, breaks, usual, trials
+    def __init__(self, draft: Draft, breaks: FloatArray, trials: Trials) -> None:
+        self.draft, self.breaks, self.trials = draft, breaks, trials
+        self.usual = np.zeros(len(draft.values))
         model, self.factors = draft.dynamics[0], draft.program.noise.factors
         self.drifts = (len(breaks) + 1) * self.factors
         jumps = [model.table[0], 0.0] if model.jumps else []
@@ -104,6 +105,10 @@ class Prober:
             if job.merged() is None:
                 raise ProbingError
         return steering[:count, 1], np.concatenate(values)[:count]
+
+    def find_usual(self) -> None:
+        values = self.run(self._engine, np.tile(self.unshifted, (64, 1)), 0)[1]
+        self.usual = np.median(values[:, 0, : len(self.usual)], axis=0)
 
     def probe(self, parts: FloatArray) -> Probes:
         self._calls += 1
