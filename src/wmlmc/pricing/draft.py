@@ -23,6 +23,7 @@ from wmlmc.pricing.expectations import least_level, weak_order
 from wmlmc.pricing.greeks import Scenarios
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.market.curves import columns, on_intervals
+from wmlmc.pricing.market.rates import curve_of
 from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff
@@ -81,7 +82,11 @@ class Draft:
     @lazy
     def dynamics(self) -> list[Dynamics]:
         """One a scenario."""
-        return [each.dynamics(self.setting.scheme, self.times) for each in self.bumps.models]
+        observations = (each for leg in self.legs for each in leg.path.observations)
+        watched = any(each.rule is not Rule.DATES for each in observations)
+        return [
+            each.dynamics(self.setting.scheme, self.times, watched) for each in self.bumps.models
+        ]
 
     @lazy
     def graph(self) -> Graph:
@@ -96,6 +101,16 @@ class Draft:
     @lazy
     def weak_order(self) -> float | None:
         return weak_order(self.dynamics[0], self.observations)
+
+    @property
+    def sharp(self) -> bool:
+        """Whether an output depends on the density of the price at a point."""
+        if self.weak_order == math.inf:
+            return False
+        return bool(self.setting.greeks) or any(
+            leg.payoff.continuous is False or leg.observed(seen.Barrier) or not leg.derivatives
+            for leg in self.legs
+        )
 
     @property
     def min_level(self) -> int:
@@ -124,7 +139,9 @@ class Draft:
             spots=[each.initial_prices for each in models],
             starts=np.array([each.start for each in dynamics]),
             parameters=np.array([each.parameters for each in dynamics]),
-            rates=columns(times, *[on_intervals(each.rate, times) for each in models]).T.copy(),
+            rates=columns(
+                times, *[on_intervals(curve_of(each.rate), times) for each in models]
+            ).T.copy(),
             mix=self.bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,

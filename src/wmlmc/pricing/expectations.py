@@ -29,7 +29,7 @@ def graph_of(value: Any) -> Graph:
 
 def weak_order(dynamics: Dynamics, observations: Sequence[Observation]) -> float | None:
     """The lower of the scheme's order and that of watching the path only at its steps."""
-    exact_bridges = dynamics.weak_order == math.inf and not dynamics.jumps
+    exact_bridges = dynamics.exact_bridges
     orders = [each.weak_order(exact_bridges) for each in observations]
     if not orders:
         return math.inf
@@ -46,6 +46,7 @@ def least_level(program: Program, time_scale: float) -> int:
 
     On a base grid that is far finer than that, and than the horizon, the first is enough.
     """
+    time_scale = min(time_scale, program.dynamics.time_scale)
     longest = float(np.diff(program.times).max())
     if 0 < FAR_FINER * longest <= min(time_scale, program.times[-1]):
         return 1
@@ -65,6 +66,8 @@ def observed_range(value: Any, path: Path) -> float | None:
         observation = label.observation
         if isinstance(observation, seen.Barrier):
             return rng.integers(0, 2, PROBES).astype(float)
+        if isinstance(observation, seen.Deflator):
+            return np.exp(rng.uniform(-0.1, 0.1, PROBES))
         spread = min(1.0, model.spread(path.maturity, observation.asset))
         if isinstance(observation, seen.SquaredReturns):
             return spread**2 * rng.uniform(0, PROBE_REACH, PROBES)

@@ -118,6 +118,7 @@ def _shifted_margin(margin: seen.Margin, row: str, coarsening: Coarsening) -> Ex
 STAND_INS: dict[type[Observation], Callable[[Any, str, Coarsening], Expression]] = {
     seen.Price: _unchanged,
     seen.Forecast: _unchanged,
+    seen.Deflator: _unchanged,
     seen.Integral: _unchanged,
     seen.Brownian: _unchanged,
     seen.Margin: _shifted_margin,
