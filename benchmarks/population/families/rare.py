@@ -42,6 +42,8 @@ def rare(dice):
     elif draw is models.gbm and setting.scheme == "exact" and dice.chance(0.7):
         payoff = _watched(dice, setting, side)
     else:
-        payoff = Spec(dice.pick("European", "Digital"), strike=_level(dice, setting, side), kind=side)
+        payoff = Spec(
+            dice.pick("European", "Digital"), strike=_level(dice, setting, side), kind=side
+        )
     case = priced(setting, payoff)
     return replace(case, difficulty=replace(case.difficulty, rare=True))

@@ -1,4 +1,4 @@
-"""Importance sampling: rare payments are priced cheaply, and a shift that misses is not believed."""
+"""Importance sampling: rare payments come cheaply, and a shift that misses is not believed."""
 
 import json
 import pickle
@@ -170,7 +170,9 @@ def test_it_declines_where_nothing_is_rare_or_nothing_pays():
 
 def test_a_checkpoint_resumes_on_the_same_mixture(tmp_path):
     def estimator(**options):
-        hierarchy = wmlmc.PathHierarchy(BASE, wmlmc.European(300), maturity=1, techniques="importance")
+        hierarchy = wmlmc.PathHierarchy(
+            BASE, wmlmc.European(300), maturity=1, techniques="importance"
+        )
         return wmlmc.Estimator(hierarchy, rng=9, **options)
 
     whole = estimator(threads=1)
@@ -208,7 +210,9 @@ def test_the_twin_agrees_and_every_level_keeps_its_mean(name):
         recipe = some_recipe(plain)
         shifted = pickle.loads(pickle.dumps(plain.following(recipe)))
         base_steps = recipe["importance"]["base_steps"]
-        plain = wmlmc.PathHierarchy(plain.model, plain.payoff, maturity=MATURITY, base_steps=base_steps)
+        plain = wmlmc.PathHierarchy(
+            plain.model, plain.payoff, maturity=MATURITY, base_steps=base_steps
+        )
         for level in (0, 1):
             noise, values = trace(BACKENDS[0], shifted.program, level, 32, sobol=not level)
             expected = values_from_noise(shifted.program, level, noise)

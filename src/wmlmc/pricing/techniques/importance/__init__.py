@@ -59,7 +59,10 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
     finer = draft.paying(draft.values, base_steps=base_steps)
     prober = Prober(finer, _breaks(finer), trials)
-    if 4 * (rays.count(prober) + fitting.least_count(prober)) * prober.steps > trials.projected_cost:
+    if (
+        4 * (rays.count(prober) + fitting.least_count(prober)) * prober.steps
+        > trials.projected_cost
+    ):
         return None
     try:
         prober.find_usual()

@@ -86,7 +86,9 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         spent += len(ratios)
         if refinement == REFINEMENTS - 1 or not _is_worth_refining(prober, fitted, targets, spent):
             break
-        seeds = _unexplained(prober, finds, np.minimum(fitted.means, worths), parts)[:MOST_NEW_PARTS]
+        seeds = _unexplained(prober, finds, np.minimum(fitted.means, worths), parts)[
+            :MOST_NEW_PARTS
+        ]
         if not refinement and len(parts) > 1:
             seeds = np.vstack([seeds, _turning_elsewhere(prober, parts[1 + masses[1:].argmax()])])
         parts = np.vstack([parts, seeds])[:MOST_PARTS]
@@ -137,7 +139,9 @@ def _paying(prober: Prober, probes: Probes) -> _Finds:
     parts, totals, sizes = (each[paid] for each in probes)
     # Across its ray, a path's noise is mostly chance.
     rays, durations = parts[:, : prober.drifts], prober.exposure.durations
-    reached = np.einsum("ij,ij->i", rays, totals[:, : prober.drifts]) / (rays**2 @ durations + 1e-300)
+    reached = np.einsum("ij,ij->i", rays, totals[:, : prober.drifts]) / (
+        rays**2 @ durations + 1e-300
+    )
     seeds = prober.centred_on(totals)
     seeds[:, : prober.drifts] = reached[:, None] * rays
     masses = sizes * np.exp(-np.maximum(prober.own_log_densities(seeds, totals), 0.0))[:, None]
@@ -145,7 +149,9 @@ def _paying(prober: Prober, probes: Probes) -> _Finds:
     return _Finds(totals[kept], sizes[kept], seeds[kept], masses[kept])
 
 
-def _unexplained(prober: Prober, finds: _Finds, worths: FloatArray, parts: FloatArray) -> FloatArray:
+def _unexplained(
+    prober: Prober, finds: _Finds, worths: FloatArray, parts: FloatArray
+) -> FloatArray:
     """Seeds for new parts, the most valuable first."""
     units = np.maximum(worths, 1e-200)
     # A minor mode is judged by its own mass: many of them could add up to more than the error.
@@ -219,7 +225,9 @@ def _moved(
     drifts = new[:, : prober.drifts]
     along = old * ((drifts * old) @ durations / (old**2 @ durations + 1e-300))[:, None]
     across, noise = drifts - along, (np.count_nonzero(durations) - 1) * (weights**2).sum(axis=0)
-    drifts[:] = along + across * np.maximum(0, 1 - noise / (across**2 @ durations + 1e-300))[:, None]
+    drifts[:] = (
+        along + across * np.maximum(0, 1 - noise / (across**2 @ durations + 1e-300))[:, None]
+    )
     new[0] = prober.unshifted
 
     divergences, kept = prober.divergences(new), [0]
