@@ -135,7 +135,8 @@ def test_a_users_payoff_that_no_pilot_sees_has_both_its_modes_found():
 
 def test_rare_jumps_and_long_calls_are_cheap_too():
     crash = wmlmc.Merton(100, 0.2, 0.01, -5, 0, rate=0.05), wmlmc.European(100, "put")
-    result = wmlmc.price(*crash, maturity=1 / 365, rmse=1e-5, max_cost=2e7, rng=6, **ALONE)
+    result = wmlmc.price(*crash, maturity=1 / 365, rmse=1e-5, max_cost=2e6, rng=6, threads=1)
+    assert is_shifted(result)
     assert_within_error(result, 0.412159, 1e-5, 1e-6)
     long = wmlmc.GBM(100, 0.3, rate=0.05), wmlmc.European(100)
     result = wmlmc.price(*long, maturity=30, rmse=2e-3, max_cost=2e7, rng=6, **ALONE)

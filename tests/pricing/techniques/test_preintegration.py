@@ -31,7 +31,7 @@ def along_direction(hierarchy, seed):
     plain, lengths = hierarchy.program, np.diff(hierarchy.program.times)
     noise = np.random.default_rng(seed).standard_normal((len(lengths), plain.noise.rows))
     noise[:, plain.noise.normal_rows :] = 0.49 * np.tanh(noise[:, plain.noise.normal_rows :])
-    mix = _raising_all(hierarchy.model.exposure(hierarchy.scheme, plain.times)[1])
+    mix = _raising_all(hierarchy.model.linear_noise(hierarchy.scheme, plain.times)[1])
     end = max(date for each in smooth.program.watches for date in each.observation.dates)
     unit = np.zeros_like(noise)
     unit[:, : len(mix)] = np.outer(np.sqrt(lengths / end) * (plain.times[1:] <= end), mix)
@@ -147,6 +147,12 @@ CASES = {
     "heston": (HESTON, UP_OUT, {"coupling": "swap"}),
     "heston euler": (HESTON, ON_ONE, {"scheme": "euler", "refinement": 3}),
     "heston milstein": (HESTON, ON_ONE + wmlmc.Asian(100), {"scheme": "milstein"}),
+    "bates": (wmlmc.Bates(100, 0.04, 1.5, 0.04, 0.6, -0.7, 1.0, -0.1, 0.1), UP_OUT, {}),
+    "composed": (
+        wmlmc.MultiAsset([GBM, wmlmc.GBM(100, 0.3, rate=GBM.rate)], -0.3),
+        wmlmc.Autocallable(DATES, coupon=0.02, knock_in=0.7, monitoring=DATES),
+        {},
+    ),
     "no variance": (wmlmc.Heston(100, 0, 0.1, 0.01, 1, -0.5, rate=0.03), UP_OUT, {}),
 }
 
@@ -177,6 +183,32 @@ def test_a_long_run_chooses_it_trade_by_trade():
     assert np.all(abs(smooth.value - plain.value) < 4 * np.hypot(smooth.rmse, plain.rmse))
 
 
+def test_controls_are_integrated_too():
+    """The trade is nearly a call, whose mean is known, and whose jumps no direction smooths."""
+    barrier = wmlmc.Barrier(100, 80, "down-out", monitoring=DATES)
+    options = {"maturity": 1.0, "rmse": 1e-3, "rng": 2, "threads": 1}
+    both = wmlmc.price(MERTON, barrier, **options)
+    controlled = wmlmc.price(MERTON, barrier, techniques=["controls"], **options)
+    assert [each.name[:13] for each in both.techniques][:2] == ["preintegratio", "control: call"]
+    assert both.cost < controlled.cost
+    assert abs(both.value - controlled.value) < 4 * np.hypot(both.rmse, controlled.rmse)
+
+
+def test_greeks_of_a_note():
+    def note(prices):
+        last = np.where(prices[:, 1] >= 70, 100.0 + 8 * (prices[:, 1] >= 100), prices[:, 1])
+        called = prices[:, 0] >= 100
+        return np.stack([104.0 * called, ~called * last], axis=1)
+
+    model, payoff = wmlmc.GBM(100, 0.25, rate=0.03), wmlmc.PathPayoff(note, [0.5, 1.0])
+    targets = {"value": 1e-3, "delta": 5e-5}
+    result = wmlmc.price(model, payoff, maturity=1.0, greeks=["delta"], rmse=targets, rng=3)
+    assert result.converged
+    assert result.cost < 1e6
+    assert result.value == pytest.approx(98.00959, abs=4e-3)
+    assert result.greeks["delta"].value == pytest.approx(0.314654, abs=2e-4)
+
+
 def test_a_payoff_of_one_lognormal_price_is_exact():
     model = wmlmc.GBM(100, 0.2, rate=0.05)
     digital = wmlmc.PathPayoff(lambda prices: 1.0 * (prices[:, 0] > 100), [1.0])
@@ -200,6 +232,9 @@ def test_far_intervals_keep_their_digits():
         (GBM, UP_OUT, {"scheme": "euler"}),
         (GBM, wmlmc.Barrier(100, 125, "up-out"), {}),
         (GBM, wmlmc.Lookback(monitoring=DATES), {}),
+        (wmlmc.GBM(100, 0.2, dividend=wmlmc.CashDividends([0.3], [5])), UP_OUT, {}),
+        (wmlmc.GBM(100, 0.2, rate=wmlmc.HullWhite(0.03, 0.1, 0.01, 0.3)), UP_OUT, {}),
+        (wmlmc.MultiAsset([HESTON, HESTON], 0.5), wmlmc.BestOf(100), {}),
         (wmlmc.CEV(100, 2.0, 0.5), UP_OUT, {}),
         (wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -1.0), UP_OUT, {}),
         (wmlmc.MultiGBM([100, 100], 0.2, -1.0), wmlmc.BestOf(100), {}),

@@ -90,10 +90,10 @@ class MultiAsset(Model):
         sigmas = np.hstack([model.lognormal(times)[0] for model in self.models])
         return sigmas, np.einsum("af,bf->ab", self._loadings, self._loadings)
 
-    def exposure(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        if self.models[0].exposure(scheme, times) is None:
+    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+        if self.models[0].linear_noise(scheme, times) is None:
             return None
-        return np.vstack([x.exposure(scheme, times)[0] for x in self.models]), self._loadings
+        return np.vstack([x.linear_noise(scheme, times)[0] for x in self.models]), self._loadings
 
     def curve_times(self) -> list[float]:
         return [time for model in self.models for time in model.curve_times()]
