@@ -34,8 +34,13 @@ cdef struct MarginRows:
     int least
     double side, level
 
+cdef struct ConditionedRows:
+    int value
+    const double* table
+
 cdef union OwnRows:
     int ratio
+    ConditionedRows conditioned
     MarginRows margin
     PriceRows price
     ForecastRows forecast

@@ -125,7 +125,7 @@ def test_greeks_of_several_strikes():
 
 
 def test_a_users_payoff_that_no_pilot_sees_has_both_its_modes_found():
-    model = wmlmc.SDE(100, lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, rate=0.05)
+    model = wmlmc.SDE(100, lambda x, t: 0.05 * x, lambda x, t: 0.2 * x, rate=0.05)
     payoff = wmlmc.PathPayoff(lambda s: (s[:, 0] > 280) | (abs(s[:, 0] - 39.5) < 0.5), [1.0])
     exact = chance_above(280) + chance_above(39) - chance_above(40)
     result = wmlmc.price(model, payoff, maturity=1, rmse=0.03 * exact, rng=5, **ALONE)
