@@ -179,8 +179,10 @@ def test_milstein_survives_a_cliff_in_local_volatility():
 def test_a_mean_that_lies_in_a_far_tail_is_found_or_refused():
     wide = price(wmlmc.GBM(100, 1.0, rate=0.05), maturity=8, rmse=2)
     assert_within_error(wide, call(sigma=1.0, maturity=8), 2)
+    wider = {"model": wmlmc.GBM(100, 3.0), "maturity": 10, "rmse": 0.5}
+    assert_within_error(price(**wider), call(sigma=3.0, rate=0.0, maturity=10), 0.5)
     with pytest.raises(wmlmc.BudgetError):
-        price(wmlmc.GBM(100, 3.0), maturity=10, rmse=0.5)
+        price(**wider, techniques=False)
 
 
 def test_a_greeks_bump_ignores_volatility_after_maturity():

@@ -135,7 +135,7 @@ def test_a_users_payoff_that_no_pilot_sees_has_both_its_modes_found():
 
 def test_rare_jumps_and_long_calls_are_cheap_too():
     crash = wmlmc.Merton(100, 0.2, 0.01, -5, 0, rate=0.05), wmlmc.European(100, "put")
-    result = wmlmc.price(*crash, maturity=1 / 365, rmse=1e-5, max_cost=2e6, rng=6, threads=1)
+    result = wmlmc.price(*crash, maturity=1 / 365, rmse=1e-5, max_cost=2e7, rng=6, **ALONE)
     assert is_shifted(result)
     assert_within_error(result, 0.412159, 1e-5, 1e-6)
     long = wmlmc.GBM(100, 0.3, rate=0.05), wmlmc.European(100)
@@ -157,6 +157,17 @@ def test_a_shift_that_misses_gives_no_confident_value(monkeypatch, spoil):
     with pytest.raises(wmlmc.BudgetError) as caught:
         wmlmc.price(built(model), built(payoff), maturity=1, rmse=0.01 * exact, **options)
     assert abs(caught.value.result.value - exact) < 3 * caught.value.result.rmse
+
+
+def test_a_search_that_is_cut_short_is_not_believed(monkeypatch):
+    """This call is worth the spot, all of it from paths 22 deviations out."""
+    trade = wmlmc.GBM(100, 3.0), wmlmc.European(100)
+    options = {"maturity": 54, "rmse": 0.5, "max_cost": 1e7, "rng": 0, **ALONE}
+    assert_within_error(wmlmc.price(*trade, **options), 100, 0.5)
+    monkeypatch.setattr(fitting, "FIRST_ROUNDS", 0)
+    monkeypatch.setattr(fitting, "REFINEMENTS", 1)
+    with pytest.raises(wmlmc.BudgetError):
+        wmlmc.price(*trade, **options)
 
 
 def test_it_declines_where_nothing_is_rare_or_nothing_pays():

@@ -49,7 +49,9 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     waiting = steps * _samples(0 * targets, draft.scales, targets)
     trials.projected_cost = max(trials.projected_cost, min(waiting, trials.request.projected_cost))
     blind = (np.abs(trials.request.values) < targets).any()
-    run_effort = max(trials.projected_cost, blind * BLIND * waiting) / steps * effort(program)
+    run_effort = (
+        max(trials.projected_cost, waiting * (BLIND if blind else 1)) / steps * effort(program)
+    )
     if run_effort < SEARCH_EFFORT or len(draft.values) > MOST_VALUES or not program.noise.factors:
         return None
     plain = trials.values(draft, 256)[:, 0]
@@ -71,7 +73,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         return None
     if fit is None:
         return None
-    # Where no probe was paid nothing has been learnt, and the ratio can make an outcome larger.
+    # Where the search has learnt nothing, the ratio can make an outcome larger.
     scales = [
         float(new) if new else old and old / float(fit.shares[0])
         for new, old in zip(fit.scales[:count], draft.scales, strict=True)

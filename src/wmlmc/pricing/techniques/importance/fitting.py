@@ -30,6 +30,7 @@ EXPLAINED = 30.0
 """A part explains a path if its weighted payment is at most this many times its mode's mass."""
 SAME = 0.5
 """The divergence below which two parts are one."""
+FEWEST_PATHS = 10
 GUIDE_SHARE = 0.5
 """Of a payment's largest outcome, that its control is taken to leave."""
 LONGEST_WAIT = 1e4
@@ -45,7 +46,7 @@ class Fit(NamedTuple):
     variances: FloatArray
     plain_variances: FloatArray
     scales: FloatArray
-    """By output, the largest weighted payment that any probe has shown. 0 if none was paid."""
+    """By output, the largest weighted payment that any probe has shown. 0 if that is not known."""
 
 
 class _Finds(NamedTuple):
@@ -104,6 +105,7 @@ def _is_worth_refining(prober: Prober, fitted: Fit, targets: FloatArray, spent: 
     """Each refinement doubles the search, which must stay a small part of the run that follows."""
     means, variances, _, scales = (each[: len(targets)] for each in fitted[2:])
     needs = np.maximum(variances / targets**2 * (variances > GOOD * means**2), scales / targets)
+    needs[(means > 0) & (scales == 0)] = np.inf
     return bool(min(needs.max(), prober.trials.projected_cost / prober.steps) > 16 * spent)
 
 
@@ -131,6 +133,12 @@ def _judged(
     waits = LONGEST_WAIT * (1 + shown**4)
     scales = np.minimum(weighted(finds), waits * finds.masses).max(axis=0)
     scales = np.maximum(scales, np.minimum(anew, paid).max(axis=0))
+    # A mean that rests on a few paths belongs to a part that is still far from its mode.
+    shown = paid / (paid.max(axis=0) + 1e-300)
+    settled = shown.sum(axis=0) ** 2 > FEWEST_PATHS * (shown**2).sum(axis=0)
+    if prober.guides:
+        settled[: prober.guides] |= settled[-prober.guides :]
+    scales = np.where(settled, scales, 0.0)
     return Fit(parts, shares, means, np.maximum(variances, 0), np.maximum(plain, 0), scales)
 
 

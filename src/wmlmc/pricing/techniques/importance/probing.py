@@ -22,6 +22,8 @@ FINE_ENOUGH = 32
 """Steps. A biased scheme with fewer is probed on level 1, so that two grids have a say."""
 LEAST_INTENSITY = 0.1
 """Of a part's jumps, over the model's."""
+TELLING = 10.0
+"""The same ratio, from which a part expects at least half a jump."""
 
 
 class ProbingError(Exception):
@@ -138,6 +140,9 @@ class Prober:
             return drifts
         counts, sums = totals[:, -2:].T
         intensities = np.maximum(counts / exposure.horizon, LEAST_INTENSITY * exposure.intensity)
+        # Jumps that matter this much are made common, so that Sobol points stratify them.
+        telling = intensities > TELLING * exposure.intensity
+        intensities = np.maximum(intensities, telling * 0.5 / exposure.horizon)
         # A few stray jumps say nothing of the size that pays.
         return np.column_stack([drifts, intensities, sums / np.maximum(counts, 0.25)])
 
