@@ -115,7 +115,8 @@ def checked_quotes(
     if not quotes.rows:
         raise ValueError(
             f"vols must hold a quote within {FARTHEST_QUOTE:g} deviations of its forward, got "
-            f"none: are the strikes, {strikes[0]:g} to {strikes[-1]:g}, in the units of s0 = {s0:g}?"
+            f"none: are the strikes, {strikes[0]:g} to {strikes[-1]:g}, in the units of "
+            f"s0 = {s0:g}?"
         )
     return quotes
 
