@@ -179,6 +179,30 @@ def test_an_exact_simulator_gets_no_needless_levels():
     assert_within_error(result, 0.5, 2e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-100, 1e-140])
+def test_tiny_values_get_weights(unit):
+    def sample(levels, n, rng):
+        noise = rng.standard_normal((n, 2))
+        return unit * (1 + noise[:, :1] + 0.5 ** np.array(levels) * (1 + noise[:, 1:]))
+
+    result = wmlmc.estimate(wmlmc.FunctionHierarchy(sample, doubling), rmse=0.02 * unit, rng=0)
+    assert_within_error(result, unit, 0.02 * unit)
+
+
+def test_a_run_adds_levels_while_it_samples():
+    class Rounds(wmlmc.Estimator):
+        rounds = 0
+
+        def _order(self, counts):
+            self.rounds += 1
+            super()._order(counts)
+
+    runs = [Rounds(IGBM.hierarchy(), sampling="random", rng=seed) for seed in range(4)]
+    levels = [len(run.run(rmse=4e-3).levels) for run in runs]
+    assert min(levels) >= 12
+    assert np.mean([run.rounds for run in runs]) <= 10
+
+
 def test_a_constant_converges():
     result = wmlmc.estimate(returning(lambda shape, _: np.full(shape, 0.3)), rmse=1e-3, rng=1)
     assert result.converged

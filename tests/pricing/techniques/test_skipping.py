@@ -6,13 +6,14 @@ import pickle
 
 import numpy as np
 import pytest
+from catalogue import MODELS
 from kernel_cases import BACKENDS, KEY
 from oracles import assert_within_error, black_scholes
 
 import wmlmc
 from wmlmc._kernels.ladder import plan_relay
 from wmlmc.multilevel.error.consistency import mismatches
-from wmlmc.multilevel.hierarchy import Task
+from wmlmc.multilevel.hierarchy import Request, Task
 from wmlmc.reference.rungs import simulate_rung
 
 WEEKDAYS = np.array([day for day in range(1, 181) if day % 7 not in (0, 6)]) / 180
@@ -67,6 +68,24 @@ def test_the_kernel_and_its_twin_agree(model, options, level):
             relayed.reshape(cheap.steps(0), -1, 32),
         )
         assert values == pytest.approx(simulate_rung(fine, cheap, drawn, relayed), abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["cev-short-rate", "sabr", "local-vols", "hestons", "igbm"])
+def test_composed_models_telescope(name):
+    class Average(wmlmc.Payoff):
+        def value(self, path):
+            last = path.assets - 1
+            best = path.maximum(WEEKDAYS, last)
+            return (path.average(WEEKDAYS) + path.average(WEEKDAYS, last) + best) * path.discount()
+
+    plain = wmlmc.PathHierarchy(MODELS[name], Average(), **ONLY)
+    request = Request(KEY, False, True, [0.0], [1e-4], 1e9, 1)
+    hierarchy = plain.following(plain.improve(request)[0])
+    levels = range(hierarchy.first_real_level + 1)
+    nodes = {(at,): hierarchy.sample(Task(KEY, (at,), 0, 2048), 1) for at in levels}
+    assert max(mismatches(nodes).values()) < 4.5
+    cov = nodes[levels[-1],].basis_cov[0]
+    assert cov[1, 1] < 0.1 * cov[0, 0]
 
 
 @pytest.mark.parametrize("level", [1, 2])

@@ -120,6 +120,8 @@ STAND_INS: dict[type[Observation], Callable[[Any, str, Coarsening], Expression]]
     seen.Forecast: _unchanged,
     seen.Deflator: _unchanged,
     seen.Integral: _unchanged,
+    seen.Deflator: _unchanged,
+    seen.Corridor: _unchanged,
     seen.Brownian: _unchanged,
     seen.Margin: _shifted_margin,
     seen.Sum: _lumped_sum,
