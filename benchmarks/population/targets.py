@@ -42,6 +42,8 @@ class Difficulty:
     """Whether the variance of the corrections falls faster than their cost grows."""
     smooth: bool = True
     """Whether Sobol points can be expected to beat the square root."""
+    loosest: float = LOOSEST
+    """Lower for a family whose point is what only long runs do."""
 
 
 def affordable(price, difficulty, sampling):
@@ -64,7 +66,7 @@ def affordable(price, difficulty, sampling):
 def draw_target(dice, truth, difficulty, sampling):
     """One number, or a list with one for each strike."""
     cheap = sampling == "sobol" and difficulty.order == math.inf
-    share = dice.log_uniform(TIGHTEST_EXACT_SOBOL if cheap else TIGHTEST, LOOSEST)
+    share = dice.log_uniform(TIGHTEST_EXACT_SOBOL if cheap else TIGHTEST, difficulty.loosest)
     price = np.maximum(np.abs(truth.value), FAR_STRIKE * difficulty.notional)
     least = np.maximum(
         affordable(price, difficulty, sampling), np.divide(truth.precision, PRECISION)

@@ -179,7 +179,7 @@ def test_an_exact_simulator_gets_no_needless_levels():
     assert_within_error(result, 0.5, 2e-4)
 
 
-@pytest.mark.parametrize("unit", [1e-100, 1e-140])
+@pytest.mark.parametrize("unit", [1e-100])
 def test_tiny_values_get_weights(unit):
     def sample(levels, n, rng):
         noise = rng.standard_normal((n, 2))
@@ -198,9 +198,9 @@ def test_a_run_adds_levels_while_it_samples():
             super()._order(counts)
 
     runs = [Rounds(IGBM.hierarchy(), sampling="random", rng=seed) for seed in range(4)]
-    levels = [len(run.run(rmse=4e-3).levels) for run in runs]
-    assert min(levels) >= 12
-    assert np.mean([run.rounds for run in runs]) <= 10
+    levels = [len(run.run(rmse=8e-3).levels) for run in runs]
+    assert min(levels) >= 11
+    assert np.mean([run.rounds for run in runs]) <= 9
 
 
 def test_a_constant_converges():

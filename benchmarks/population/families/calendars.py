@@ -8,8 +8,9 @@ from population.families import models, payoffs
 from population.families.case import priced
 from population.spec import EvenDates, rounded
 
-STEPS_PER_DATE = 0.25
-"""Skipping makes the rest nearly free, so that targets may be tight enough to call for it."""
+LOOSEST = 2e-3
+STEPS_PER_DATE = 0.5
+"""Targets must be tight enough to call for skipping, which makes most dates free."""
 
 
 def _calendar(dice, maturity):
@@ -23,6 +24,11 @@ def _calendar(dice, maturity):
 
 
 def many_dates(dice):
+    case = _contract(dice)
+    return replace(case, difficulty=replace(case.difficulty, loosest=LOOSEST))
+
+
+def _contract(dice):
     heston = dice.chance(0.25)
     setting = models.heston(dice) if heston else models.gbm(dice, piecewise=0.2)
     dates = _calendar(dice, setting.maturity)
