@@ -110,15 +110,19 @@ class Moments:
         mine, theirs = self.count / count, other.count / count
         delta = other.basis_mean - self.basis_mean
         pairs = count * mine * theirs
-        gap = delta[:, -1]
-        second, other_second = self.comoment[:, -1, -1], other.comoment[:, -1, -1]
+        at = 0 if len(delta) == 1 else slice(None)  # scalars are several times as fast as arrays
+        gap, second, other_second = (
+            delta[at, -1],
+            self.comoment[at, -1, -1],
+            other.comoment[at, -1, -1],
+        )
         third_shift = gap * (
-            gap**2 * (pairs * (mine - theirs)) + 3 * (mine * other_second - theirs * second)
+            gap * gap * (pairs * (mine - theirs)) + 3 * (mine * other_second - theirs * second)
         )
         fourth_shift = gap * (
-            gap**3 * (pairs * (1 - 3 * mine * theirs))
+            gap * gap * gap * (pairs * (1 - 3 * mine * theirs))
             + 6 * gap * (mine**2 * other_second + theirs**2 * second)
-            + 4 * (mine * other.third - theirs * self.third)
+            + 4 * (mine * other.third[at] - theirs * self.third[at])
         )
         replicate_means = self.replicate_means
         if replicate_means is not None and other.replicate_means is not None:

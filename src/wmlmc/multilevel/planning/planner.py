@@ -220,21 +220,29 @@ class Planner:
             worst.evidence, worst.bias.following, floor, self.hierarchy.max_level, outlay
         )
         if new and budget == math.inf:
-            new += self._surely_needed_after(new[-1], share)
+            new += self._surely_needed_after(new[-1], share, forecast)
         if self.tensor and new:
             top = tuple(map(max, zip(*new, strict=True)))
             new = in_order(up_to(top) - set(indices))
         pilots = {index: self.pilot(index, allowance) for index in new}
         return {} if forecast.feasible and self._cost_of(pilots) > share * forecast.cost else pilots
 
-    def _surely_needed_after(self, index: Index, share: float) -> list[Index]:
+    def _surely_needed_after(self, index: Index, share: float, forecast: Forecast) -> list[Index]:
         """Levels to add in the same round, when the squared bias is `share` times the target.
 
-        They would be needed even if the bias fell at twice the order that theory gives.
+        They would repay twice their cost even if the bias fell half again as fast as theory says.
         """
-        hierarchy = self.hierarchy
+        hierarchy, cost = self.hierarchy, self.assessor.cost
         if hierarchy.dims > 1 or hierarchy.bias_decay is None or self.assessor.extrapolate:
             return []
-        spare = math.log(share) / (4 * math.log(max(2.0, hierarchy.bias_decay[0])))
-        top = min(index[0] + int(min(spare, MOST_EXTRA_LEVELS)), hierarchy.max_level)
-        return [(level,) for level in range(index[0] + 1, top + 1)]
+        fall, levels = max(2.0, hierarchy.bias_decay[0]) ** 3, []
+        finest_cost = forecast.counts[-1] * cost((len(forecast.counts) - 1,))
+        for level in range(
+            index[0] + 1, min(index[0] + MOST_EXTRA_LEVELS, hierarchy.max_level) + 1
+        ):
+            share /= fall
+            outlay = max(finest_cost, self._cost_of({(level,): self.pilot((level,))}))
+            if share < min(1.0, 2 * outlay / forecast.cost):
+                break
+            levels.append((level,))
+        return levels

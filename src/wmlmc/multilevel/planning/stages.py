@@ -12,6 +12,8 @@ from wmlmc.multilevel.planning.forecast import Forecast
 
 MOST_GROWTH = 32
 """Of a node's count in one round, so that a noisy pilot commits little."""
+LEAST_GROWTH = 1.5
+"""A smaller one is not worth its tasks while levels are still being added."""
 SHORT_RUN = 4
 """Times the cost of the pilots."""
 
@@ -59,6 +61,9 @@ class Stages(NamedTuple):
                 counts = sobol_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
         else:
             counts = list(map(math.ceil if budget == math.inf else math.floor, wanted))
+            if not onward:
+                pairs = zip(today, counts, strict=True)
+                counts = [then if then > LEAST_GROWTH * now else now for now, then in pairs]
         return {
             node.index: count
             for node, count in zip(first.evidence, counts, strict=True)
