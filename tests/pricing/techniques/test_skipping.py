@@ -135,6 +135,14 @@ def test_a_late_average_is_right_on_time_steps(options):
     assert result.cost < 6e6
 
 
+def test_a_weak_control_does_not_stand_in_the_way():
+    model = wmlmc.LocalVol(100, [0], [70, 100, 130], [[0.32, 0.2, 0.16]], rate=0.03)
+    daily = wmlmc.Asian(100, fixings=np.arange(1, 253) / 252)
+    result = wmlmc.price(model, daily, maturity=1, rmse=2e-3, rng=1)
+    assert skipped(result)
+    assert result.cost < 2.5e6
+
+
 def test_a_budget_is_kept_and_buys_more():
     payoff, budget = wmlmc.Asian(100, "geometric", WEEKDAYS), 1.5e6
     result = wmlmc.price(FLAT, payoff, **ONLY, budget=budget, rng=2)

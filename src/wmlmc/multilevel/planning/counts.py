@@ -22,7 +22,7 @@ class Demand(NamedTuple):
 
 
 def total_cost(counts: Sequence[float], costs: Sequence[float]) -> float:
-    return sum(map(mul, counts, costs))
+    return float(sum(map(mul, counts, costs)))
 
 
 def cheapest_counts(

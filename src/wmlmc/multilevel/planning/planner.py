@@ -62,7 +62,7 @@ class Planner:
         if self.adaptive and hierarchy.dims == 1 and budget == math.inf:
             # The next round would add these. Dearer ones wait, in case the run starts again.
             for level in range(len(pilots), min(hierarchy.min_level, hierarchy.max_level) + 1):
-                pilot = {(level,): self.pilot((level,))}
+                pilot: dict[Index, int] = {(level,): self.pilot((level,))}
                 if self._cost_of(pilot) > min(least, allowance):
                     break
                 pilots |= pilot
@@ -235,7 +235,7 @@ class Planner:
         hierarchy, cost = self.hierarchy, self.assessor.cost
         if hierarchy.dims > 1 or hierarchy.bias_decay is None or self.assessor.extrapolate:
             return []
-        fall, levels = max(2.0, hierarchy.bias_decay[0]) ** 3, []
+        fall, levels = max(2.0, hierarchy.bias_decay[0]) ** 3, list[Index]()
         finest_cost = forecast.counts[-1] * cost((len(forecast.counts) - 1,))
         for level in range(
             index[0] + 1, min(index[0] + MOST_EXTRA_LEVELS, hierarchy.max_level) + 1

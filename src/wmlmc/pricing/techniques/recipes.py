@@ -17,6 +17,8 @@ from wmlmc.pricing.draft import Draft
 
 TECHNIQUES = ("preintegration", "controls", "skipping")
 """In the order in which they apply."""
+STRONG_CONTROLS = 100
+"""A gain below this may be worth less than what the controls add to the error of skipping dates."""
 
 
 def checked_techniques(techniques: Any) -> tuple[str, ...]:
@@ -35,10 +37,18 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
     """The recipe, the cost of its trials, and the draft that it gives."""
     from wmlmc.pricing.techniques.trials import Trials
 
-    recipe, trials = Recipe(), Trials(request)
+    recipe, trials, uncontrolled = Recipe(), Trials(request), None
     for name in allowed:
+        before, projected = (dict(recipe), draft), trials.projected_cost
         if (entry := _technique(name).propose(draft, trials)) is not None:
             recipe[name], draft = entry, _technique(name).apply(draft, entry)
+            if name == "controls" and trials.projected_cost * STRONG_CONTROLS > projected:
+                uncontrolled = None if draft.own_controls else before
+    if uncontrolled and (work := trials.work_left) is not None:
+        entry = _technique("skipping").propose(uncontrolled[1], trials)
+        if entry and (trials.work_left or 0.0) < work:
+            recipe = uncontrolled[0] | {"skipping": entry}
+            draft = _technique("skipping").apply(uncontrolled[1], entry)
     return recipe, trials.cost, draft
 
 

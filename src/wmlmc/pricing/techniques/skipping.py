@@ -56,6 +56,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     real, lower = draft.program.steps(0), CHEAP_STEP * cheap.steps(0)
     below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
     work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
+    trials.work_left = min(work, value * real)
     if not LEAST_GAIN * work < value * real:
         return None
     trials.projected_cost *= work / (value * real)

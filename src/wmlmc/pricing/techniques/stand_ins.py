@@ -31,7 +31,8 @@ class Coarsening(NamedTuple):
     def span(self, dates: tuple[float, ...]) -> FloatArray:
         """The times from the first of an observation's `needed_dates` to the last."""
         (first, last), slack = needed_dates(dates), SAME_TIME * self.times[-1]
-        return self.times[(self.times >= first - slack) & (self.times <= last + slack)]
+        start, end = self.times.searchsorted([first - slack, last + slack], "right").tolist()
+        return self.times[int(start) : int(end)]
 
     def overshoot(self, dates: Any, asset: int) -> float:
         """In the log price."""
@@ -68,7 +69,8 @@ def _lumped_sum(total: seen.Sum, row: str, coarsening: Coarsening) -> Expression
     left, weights = place.astype(np.intp), np.array(total.weights)
     lumps = np.bincount(left, weights * (1 + left - place), len(times) + 1)
     lumps[1:] += np.bincount(left, weights * (place - left), len(times))
-    lumps, between = lumps[:-1], 0
+    lumps = lumps[:-1]
+    between: Expression | int = 0
     if not total.asset and len(total.dates) >= 2 * len(times):
         density = float(weights.sum() / (times[-1] - times[0]))
         lumps -= density * np.convolve(np.diff(times), (0.5, 0.5))  # the integral holds these

@@ -25,6 +25,8 @@ class Trials:
         """Of all trials so far, in steps."""
         self.projected_cost = request.projected_cost
         """A technique lowers this by its gain, so that later ones try less."""
+        self.work_left: float | None = None
+        """In steps, as the last trial of skipping dates saw it. None if there was none."""
 
     def count(self, draft: Draft, least: int = 512, most: int = 4096) -> int:
         """A power of two of level 0's samples, as many as the run can spare."""
