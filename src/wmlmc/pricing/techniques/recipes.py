@@ -38,17 +38,24 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
     from wmlmc.pricing.techniques.trials import Trials
 
     recipe, trials, uncontrolled = Recipe(), Trials(request), None
+
+    def tried(name: str, recipe: Recipe, draft: Draft) -> tuple[Recipe, Draft]:
+        trials.made.clear()
+        if (entry := _technique(name).propose(draft, trials)) is None:
+            return recipe, draft
+        better = trials.made.get(id(entry)) or _technique(name).apply(draft, entry)
+        return recipe | {name: entry}, better
+
     for name in allowed:
-        before, projected = (dict(recipe), draft), trials.projected_cost
-        if (entry := _technique(name).propose(draft, trials)) is not None:
-            recipe[name], draft = entry, _technique(name).apply(draft, entry)
-            if name == "controls" and trials.projected_cost * STRONG_CONTROLS > projected:
-                uncontrolled = None if draft.own_controls else before
+        before, projected = (recipe, draft), trials.projected_cost
+        recipe, draft = tried(name, recipe, draft)
+        weak = trials.projected_cost * STRONG_CONTROLS > projected
+        if name == "controls" and name in recipe and weak and not draft.own_controls:
+            uncontrolled = before
     if uncontrolled and (work := trials.work_left) is not None:
-        entry = _technique("skipping").propose(uncontrolled[1], trials)
-        if entry and (trials.work_left or 0.0) < work:
-            recipe = uncontrolled[0] | {"skipping": entry}
-            draft = _technique("skipping").apply(uncontrolled[1], entry)
+        rival = tried("skipping", *uncontrolled)
+        if "skipping" in rival[0] and trials.work_left < work:
+            recipe, draft = rival
     return recipe, trials.cost, draft
 
 

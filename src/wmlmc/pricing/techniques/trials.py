@@ -27,6 +27,8 @@ class Trials:
         """A technique lowers this by its gain, so that later ones try less."""
         self.work_left: float | None = None
         """In steps, as the last trial of skipping dates saw it. None if there was none."""
+        self.made: dict[int, Draft] = {}
+        """By the identity of a technique's data, a draft that it need not make again."""
 
     def count(self, draft: Draft, least: int = 512, most: int = 4096) -> int:
         """A power of two of level 0's samples, as many as the run can spare."""
