@@ -43,6 +43,8 @@ class Difficulty:
     """Whether the variance of the corrections falls faster than their cost grows."""
     smooth: bool = True
     """Whether Sobol points can be expected to beat the square root."""
+    loosest: float = LOOSEST
+    """Lower for a family whose point is what only long runs do."""
     rare: bool = False
     """Whether the target is a share of the price, however small that is."""
 
@@ -70,7 +72,7 @@ def draw_target(dice, truth, difficulty, sampling):
         share = dice.log_uniform(TIGHTEST_RARE, LOOSEST)
         return rounded(max(share * abs(truth.value), 1.01 * truth.precision / PRECISION), 3)
     cheap = sampling == "sobol" and difficulty.order == math.inf
-    share = dice.log_uniform(TIGHTEST_EXACT_SOBOL if cheap else TIGHTEST, LOOSEST)
+    share = dice.log_uniform(TIGHTEST_EXACT_SOBOL if cheap else TIGHTEST, difficulty.loosest)
     price = np.maximum(np.abs(truth.value), FAR_STRIKE * difficulty.notional)
     least = np.maximum(
         affordable(price, difficulty, sampling), np.divide(truth.precision, PRECISION)
