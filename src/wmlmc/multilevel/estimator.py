@@ -210,7 +210,7 @@ class Estimator:
         free = hierarchy.improvable and settings.levels is None and settings.method != "mc"
         if free or hierarchy.has_own_controls:
             rmses, projected = self._planner.projection(outputs, rmses, goal.budget)
-            projected = min(projected, self.max_cost or math.inf)
+            projected = min(projected, self.max_cost or hierarchy.default_max_cost)
             free = free and projected > WORTH_IMPROVING * self.cost
             if free or hierarchy.has_own_controls:
                 request = Request(

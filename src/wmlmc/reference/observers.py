@@ -328,6 +328,7 @@ OBSERVERS: dict[type[seen.Observation], type[Observer]] = {
     seen.Barrier: Barrier,
     seen.Corridor: Corridor,
     seen.Extremum: Extremum,
+    seen.Ratio: Observer,
 }
 
 

@@ -15,8 +15,10 @@ from wmlmc import _checks
 from wmlmc.multilevel.hierarchy import Recipe, Request
 from wmlmc.pricing.draft import Draft
 
-TECHNIQUES = ("preintegration", "controls", "skipping")
+TECHNIQUES = ("preintegration", "controls", "importance", "skipping")
 """In the order in which they apply."""
+STRONG_CONTROLS = 100
+"""A gain below this may be worth less than what the controls add to the error of skipping dates."""
 
 
 def checked_techniques(techniques: Any) -> tuple[str, ...]:
@@ -35,12 +37,25 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
     """The recipe, the cost of its trials, and the draft that it gives."""
     from wmlmc.pricing.techniques.trials import Trials
 
-    recipe, trials = Recipe(), Trials(request)
-    for name in allowed:
-        if (entry := _technique(name).propose(draft, trials)) is not None:
-            recipe[name] = entry
-            draft = trials.made.pop(id(entry), None) or _technique(name).apply(draft, entry)
+    recipe, trials, uncontrolled = Recipe(), Trials(request), None
+
+    def tried(name: str, recipe: Recipe, draft: Draft) -> tuple[Recipe, Draft]:
         trials.made.clear()
+        if (entry := _technique(name).propose(draft, trials)) is None:
+            return recipe, draft
+        better = trials.made.get(id(entry)) or _technique(name).apply(draft, entry)
+        return recipe | {name: entry}, better
+
+    for name in allowed:
+        before, projected = (recipe, draft), trials.projected_cost
+        recipe, draft = tried(name, recipe, draft)
+        weak = trials.projected_cost * STRONG_CONTROLS > projected
+        if name == "controls" and name in recipe and weak and not draft.own_controls:
+            uncontrolled = before
+    if uncontrolled and (work := trials.work_left) is not None:
+        rival = tried("skipping", *uncontrolled)
+        if "skipping" in rival[0] and trials.work_left < work:
+            recipe, draft = rival
     return recipe, trials.cost, draft
 
 
