@@ -39,6 +39,7 @@ cdef struct ConditionedRows:
     const double* table
 
 cdef union OwnRows:
+    int ratio
     ConditionedRows conditioned
     MarginRows margin
     PriceRows price
@@ -115,6 +116,10 @@ cdef void keep_forecast(const Observer* observer, Step* step) noexcept nogil:
         deviation[i] = vsqrt(variance[i]) + TINY
     if half:
         exp_row(mean, mean, n)
+
+
+cdef void keep_ratio(const Observer* observer, Step* step) noexcept nogil:
+    copy(observed(step, observer.own.ratio), step.ratios, step.n)
 
 
 cdef void begin_sum(const Observer* observer, Step* step) noexcept nogil:

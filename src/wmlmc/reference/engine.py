@@ -14,6 +14,7 @@ from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate
 from wmlmc.reference.rungs import simulate_rung
+from wmlmc.reference.shifts import shifted
 from wmlmc.simulators.function import task_generator, uniform_points
 
 BATCH = 16384
@@ -57,6 +58,8 @@ class NumpyEngine:
             noise = sobol_noise(program, level, points, rng)
         else:
             noise = random_noise(program, level, batch.count, rng)
+        if program.mixture:
+            noise = shifted(program, level, noise, rng.random(batch.count))
         if cheap:
             fresh = np.array(list(random_noise(cheap, 0, batch.count, rng)))
             values = simulate_rung(program, cheap, noise, fresh)

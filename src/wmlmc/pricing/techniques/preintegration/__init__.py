@@ -76,7 +76,9 @@ def propose(draft: Draft, trials: Trials) -> list[list[float]] | None:
     # A plain trial may miss a rare outcome that a smooth one sees in part.
     scales = np.array([scale or 0.0 for scale in draft.scales])
     spread, missed = plain.basis_cov[: shape[1], 0, 0], scales**2 / count
-    before[0] += missed / (1 + (spread / (missed + 1e-300)).clip(max=1e100))
+    # But terms that are only partly integrated cancel, and can be far larger than such an outcome.
+    whole = np.isin(np.arange(shape[1]), list(candidate.integrated))
+    before[0] += whole * missed / (1 + (spread / (missed + 1e-300)).clip(max=1e100))
     gap = (plain.basis_mean - smooth.basis_mean)[: shape[1], 0]
     noise = spread + smooth.basis_cov[: shape[1], 0, 0] + missed
     targets = np.square(trials.request.rmses).reshape(shape)
