@@ -1,6 +1,6 @@
 """The registry. A family is a function from `Dice` to a `Case`; add one here to have it drawn."""
 
-from population.families import built_in, calendars, greeks, hierarchies, user_code
+from population.families import built_in, calendars, greeks, hierarchies, structured, user_code
 
 FAMILIES = {
     "gbm-vanilla": built_in.gbm_vanilla,
@@ -18,6 +18,7 @@ FAMILIES = {
     "local-bump": built_in.local_bump,
     "local-spike": built_in.local_spike,
     "many-dates": calendars.many_dates,
+    "structured": structured.structured,
     "user-code": user_code.user_code,
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,

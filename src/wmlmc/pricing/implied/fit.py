@@ -33,6 +33,8 @@ ROUGHNESSES = (0.25, 4.0)
 NOISES = (0.5e-4, 0.01)
 """Likewise, of a quote's standard error."""
 MOST_ROUNDS = 25
+LARGE_MISS = 0.015
+"""In volatility: too much for the noise of a market, and so worth a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +74,7 @@ class Fit:
 
 
 def fit_surface(
-    quotes: Quotes, noise: float | None, tolerance: float
+    quotes: Quotes, noise: float | None
 ) -> tuple[FloatArray, FloatArray, Fit]:
     """The spots, a row of volatilities for the interval up to each expiry, and the report."""
     splines = _Splines(quotes)
@@ -108,7 +110,7 @@ def fit_surface(
     fitted = np.full_like(quotes.vols, np.nan)
     fitted[quotes.used] = wanted + missed / weights
     fit = Fit(quotes, fitted, error)
-    if abs(missed).max() > 2 * max(tolerance, error):
+    if abs(missed).max() > max(LARGE_MISS, 4 * (noise or 0)):
         warn(InputWarning(f"no smooth surface that is free of arbitrage fits these vols: {fit}"))
     return splines.spots, np.array(splines.surface(point)), fit
 

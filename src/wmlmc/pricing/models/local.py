@@ -125,7 +125,7 @@ class LocalVol(Model):
         noise = None if noise is None else real("noise", noise, at_least=0, at_most=1)
         tolerance = real("tolerance", tolerance, at_least=0)
         refuse_arbitrage(quotes, tolerance)
-        spots, rows, fit = fit_surface(quotes, noise, tolerance)
+        spots, rows, fit = fit_surface(quotes, noise)
         # The surface jumps at each expiry, between two times that a grid takes for one.
         jumps = np.outer(quotes.times[quotes.rows], [1, 1 + SAME_TIME / 100]).ravel()[:-1]
         rows = rows.repeat(2, axis=0)[1:]

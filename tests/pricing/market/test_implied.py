@@ -1,0 +1,140 @@
+"""Local volatility from quotes: the round trip, noise, gaps and arbitrage."""
+
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import assert_within_error
+from population.spec import Spec
+from population.truths import fourier, market
+from scipy.optimize import brentq
+
+import wmlmc
+from wmlmc import LocalVol
+
+HESTON = Spec(
+    "Heston", s0=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.6, rho=-0.7, rate=0.03, dividend=0.01
+)
+TIMES, STRIKES = [1 / 12, 0.25, 0.5, 1.0, 3.0], np.arange(80.0, 121.0, 5.0)
+CARRY = {"rate": 0.03, "dividend": 0.01}
+
+
+def implied(price, forward, strike, time, side):
+    """From an undiscounted price."""
+    return brentq(lambda vol: market.black(forward, vol**2 * time, strike, side) - price, 0.01, 2)
+
+
+@pytest.fixture(scope="module")
+def quotes():
+    rows = []
+    for time in TIMES:
+        calls = fourier.heston(HESTON, Spec("European", strike=STRIKES, kind="call"), time).value
+        forward, grown = market.forward(HESTON, time), calls * math.exp(0.03 * time)
+        rows.append([implied(c, forward, k, time, 1) for c, k in zip(grown, STRIKES, strict=True)])
+    return np.array(rows)
+
+
+@pytest.fixture(scope="module")
+def fitted(quotes):
+    return LocalVol.from_implied(100, TIMES, STRIKES, quotes, **CARRY)
+
+
+def assert_repriced(model, time, strike, vol, forward, discount):
+    """To 10 basis points of volatility, four standard errors included."""
+    kind, side = ("call", 1) if strike > forward else ("put", -1)
+    exact, above = (
+        discount * market.black(forward, each**2 * time, strike, side) for each in (vol, vol + 1e-3)
+    )
+    rmse = (above - exact) / 4.5
+    option = wmlmc.European(strike, kind)
+    assert_within_error(wmlmc.price(model, option, maturity=time, rmse=rmse, rng=2), exact, rmse)
+
+
+@pytest.mark.parametrize(("row", "column"), [(0, 2), (0, 5), (1, 0), (3, 4), (4, 0), (4, 8)])
+def test_quotes_come_back_from_the_simulation(quotes, fitted, row, column):
+    time = TIMES[row]
+    forward, discount = market.forward(HESTON, time), math.exp(-0.03 * time)
+    assert_repriced(fitted, time, STRIKES[column], quotes[row, column], forward, discount)
+
+
+def test_the_report_and_the_surface(fitted):
+    assert fitted.fit.rms_error <= fitted.fit.max_error < 2e-4
+    assert "45 quotes fitted" in str(pickle.loads(pickle.dumps(fitted)).fit)
+    far = fitted.at([0, 2, 50], [1e-3, 30, 300, 1e6])
+    assert 0.05 < far.min() < far.max() < 0.8
+    hierarchy = wmlmc.PathHierarchy(fitted, wmlmc.European(100), maturity=3)
+    assert hierarchy.program.times.tolist() == [0, *TIMES]
+    assert hierarchy.min_level <= 3
+
+
+def test_noise_is_smoothed(quotes):
+    noisy = quotes + 0.003 * np.random.default_rng(0).normal(size=quotes.shape)
+    fit = LocalVol.from_implied(100, TIMES, STRIKES, noisy, **CARRY).fit
+    assert 0.0015 < fit.noise < 0.005
+    assert np.std(fit.fitted - quotes) < 0.8 * np.std(noisy - quotes)
+
+
+def test_gaps_and_pandas_tables(quotes):
+    table = pd.DataFrame(quotes, TIMES, [f"{strike:g}" for strike in STRIKES])
+    table.iloc[1], table.iloc[3, 3], table.iloc[0, :2] = np.nan, np.nan, np.nan
+    model = LocalVol.from_implied(100, table.index, table.columns, table[::-1].T, **CARRY)
+    assert model.fit.max_error < 2e-4
+    np.testing.assert_array_equal(np.isnan(model.fit.errors), table.isna())
+    forward = market.forward(HESTON, 1.0)
+    assert_repriced(model, 1.0, STRIKES[3], quotes[3, 3], forward, math.exp(-0.03))
+
+
+@pytest.mark.parametrize("strikes", [[100], [80, 100, 120]])
+def test_forward_variance_belongs_between_two_expiries(strikes):
+    vols = np.outer([0.3, 0.22], np.ones(len(strikes)))
+    model = LocalVol.from_implied(100, [0.5, 1], strikes, vols, rate=0.03)
+    expected = np.outer([0.3, math.sqrt(2 * 0.22**2 - 0.3**2)], np.ones(3))
+    np.testing.assert_allclose(model.at([0.49, 0.51], [70, 100, 140]), expected, atol=2e-3)
+    result = wmlmc.price(model, wmlmc.European(100), maturity=1, rmse=1e-3, rng=1)
+    assert_within_error(result, 10.187131, 1e-3)
+
+
+def test_a_curve_and_cash_dividends(quotes):
+    curve = wmlmc.Curve.from_zero_rates([0.3, 0.7, 2], [0.01, 0.05, 0.03])
+    dates, amounts = np.array([0.2, 0.5, 0.8]), np.array([2.0, 3.0, 2.5])
+    dividend = wmlmc.CashDividends(dates, amounts)
+    model = LocalVol.from_implied(100, TIMES[:4], STRIKES, quotes[:4], rate=curve, dividend=dividend)
+    for row, column in ((2, 4), (3, 1)):
+        time, discount = TIMES[row], curve.discount(TIMES[row])
+        forward = (100 - (amounts * curve.discount(dates))[dates <= time].sum()) / discount
+        assert_repriced(model, time, STRIKES[column], quotes[row, column], forward, discount)
+
+
+@pytest.mark.parametrize(
+    ("times", "strikes", "vols", "message"),
+    [
+        ([0.5, 1], [100], [[0.3], [0.2]], r"calendar.*vols\[0\]\[0\] = 0.3.*vols\[1\]\[0\] = 0.2"),
+        ([0.5], [95, 100, 105], [[0.2, 0.23, 0.2]], r"butterfly.*\[0\]\[1\].*K = 95.*K = 105"),
+        ([1], [100, 101], [[0.2, 0.25]], r"a spread.*vols\[0\]\[1\].*vols\[0\]\[0\]"),
+        ([1, 0.5], [100], [[0.2], [0.2]], r"times\[1\]"),
+        ([1], [100, 100], [[0.2, 0.2]], r"strikes\[1\]"),
+        ([1], [90, 100], [[0.2, -0.2]], r"vols\[0\]\[1\]"),
+        ([1], [90, 100], [[0.2]], "shape"),
+        ([1], [90, 100], [[22, 20]], "percent"),
+        ([1], [0.9, 1.0], [[0.2, 0.2]], "units of s0"),
+        ([1], [100], [[None]], "must hold a quote"),
+    ],
+)
+def test_refusals(times, strikes, vols, message):
+    with pytest.raises(ValueError, match=message):
+        LocalVol.from_implied(100, times, strikes, vols)
+
+
+def test_quotes_that_no_surface_fits_are_questioned():
+    with pytest.warns(wmlmc.InputWarning, match=r"no smooth surface.*vols\["):
+        LocalVol.from_implied(100, [0.5, 1], [100], [[0.3], [0.12]], tolerance=0.1)
+
+
+def test_plots(fitted):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    assert fitted.plot().axes[0].get_title().startswith("Quotes")
+    assert LocalVol(100, [0], [100], [[0.2]]).plot().axes[0].get_xlabel() == "spot"
+    pyplot.close("all")
