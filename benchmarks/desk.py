@@ -90,7 +90,8 @@ def main():
     options.add_argument("--peers", action="store_true")
     arguments = options.parse_args()
     seeds = 2 if arguments.quick else arguments.seeds
-    trades = list(desk_trades.SUITE.items())
+    newer = desk_trades.newer_trades() if hasattr(desk_trades.wmlmc, "MultiAsset") else {}
+    trades = list((desk_trades.SUITE | newer).items())
     chosen = [(*trades[row], seeds) for row in arguments.only or range(len(trades))]
     if arguments.peers:
         print(LEGEND, end="\n\n")

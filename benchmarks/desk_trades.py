@@ -59,3 +59,18 @@ SUITE = {
     "Basket of 20": Trade(TWENTY, wmlmc.Basket(100, [0.05] * 20), 3e-4),
     "Worst-of autocallable": Trade(THREE, wmlmc.PathPayoff(autocallable, every(12, 3)), 3e-3, 3),
 }
+
+
+def newer_trades():
+    """Those that release 0.1 cannot express. A function, so that it can still import this file."""
+    quarters = every(12, 3)
+    assets = [
+        wmlmc.LocalVol(100, SKEW.times, SKEW.spots, scale * np.array(SKEW.vols), 0.03, dividend)
+        for scale, dividend in ((1.0, 0.0), (1.2, 0.02), (1.45, 0.03))
+    ]
+    note = wmlmc.Autocallable(quarters, 1.0, 0.02, coupon_level=0.7, memory=True, knock_in=0.6)
+    return {
+        "Worst-of autocallable, local volatilities": Trade(
+            wmlmc.MultiAsset(assets, 0.5), note, 1e-2, 3
+        )
+    }

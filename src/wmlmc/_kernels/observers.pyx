@@ -8,6 +8,8 @@
 # D past the middle of a chord that rises by 2 S moves to D + q (D^2 - S^2). This is Lamperti's
 # change of coordinate to first order. It bends the whole step, and so commutes with cutting it.
 
+cdef const double BELOW_ROUNDING = -37.0  # as an exponent
+
 cdef struct PriceRows:
     int value
     bint log
@@ -405,17 +407,14 @@ cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:
         alive[i] = select(at_most(room, splat(0.0)), splat(0.0), alive[i])
 
 
-cdef inline Vec stays_within(Vec a, Vec b, double width, Vec variance) noexcept nogil:
-    """The chance that a bridge from a to b stays in (0, width), by the method of images."""
-    # Past this variance the chance is below rounding, and up to it 13 reflections are enough.
-    cdef Vec rate = splat(-2.0) / vmin(variance, splat(8.0 * width * width))
-    cdef Vec chance = 1.0 - vexp(rate * a * b) - vexp(rate * (width - a) * (width - b))
-    cdef Vec gap = vabs(b - a), largest
+cdef Vec further_images(Vec a, Vec b, double width, Vec rate) noexcept nogil:
+    """What the reflections of both barriers add to a bridge's chance of staying in (0, width)."""
+    cdef Vec gap = vabs(b - a), chance = splat(0.0), largest
     cdef double shift = 0.0
     for _ in range(13):
         shift += width
         largest = rate * shift * (shift - gap)
-        if not any_lane(at_most(splat(-37.0), largest)):
+        if not any_lane(at_most(splat(BELOW_ROUNDING), largest)):
             break
         chance += vexp(largest) + vexp(rate * shift * (shift + gap))
         chance -= vexp(rate * (shift + a) * (shift + b))
@@ -423,13 +422,21 @@ cdef inline Vec stays_within(Vec a, Vec b, double width, Vec variance) noexcept 
     return chance
 
 
+cdef inline Vec crossing_rate(double width, Vec variance) noexcept nogil:
+    """Past this variance no bridge survives, and up to it 13 reflections are enough."""
+    return -2.0 * reciprocal(vmin(variance + 1e-100, splat(8.0 * width * width)))
+
+
 cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
+    """By the method of images. On a short step the nearer barrier's is the only one that counts."""
     cdef BarrierRows own = observer.own.barrier
     cdef double width = own.upper - own.level, h = step.h / step.parts
     cdef Vec* alive = observed(step, own.alive)
+    cdef Vec* near = step.scratch + 2 * step.n
+    cdef const Vec* vol = step.vol
     cdef const Vec* left
     cdef const Vec* right
-    cdef Vec a, b, chance
+    cdef Vec a, b, rate, lower, upper, far, chance
     cdef Mask out
     cdef Py_ssize_t i, n = step.n
     cdef int part
@@ -438,10 +445,21 @@ cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
         for i in range(n):
             a = vmin(splat(width), positive(left[i] - own.level))
             b = vmin(splat(width), positive(right[i] - own.level))
-            out = at_most(vmin(vmin(a, b), width - vmax(a, b)), splat(0.0))
-            chance = stays_within(a, b, width, h * step.vol[i] * step.vol[i] + 1e-100)
+            lower, upper = a * b, (width - a) * (width - b)
+            rate = crossing_rate(width, h * vol[i] * vol[i])
+            near[i] = vmax(splat(-60.0), rate * vmin(lower, upper))
+        exp_row(near, near, n)
+        for i in range(n):
+            a = vmin(splat(width), positive(left[i] - own.level))
+            b = vmin(splat(width), positive(right[i] - own.level))
+            lower, upper = a * b, (width - a) * (width - b)
+            far, chance = vmax(lower, upper), 1.0 - near[i]
+            if any_lane(at_most(far, -0.5 * BELOW_ROUNDING * h * vol[i] * vol[i])):
+                rate = crossing_rate(width, h * vol[i] * vol[i])
+                chance += further_images(a, b, width, rate) - vexp(rate * far)
             chance *= alive[i]  # cut off below, before it becomes subnormal
-            alive[i] = select(out | at_most(chance, splat(1e-100)), splat(0.0), chance)
+            out = at_most(vmin(lower, upper), splat(0.0)) | at_most(chance, splat(1e-100))
+            alive[i] = select(out, splat(0.0), chance)
 
 
 cdef void begin_extremum(const Observer* observer, Step* step) noexcept nogil:

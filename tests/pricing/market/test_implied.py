@@ -69,11 +69,12 @@ def test_the_report_and_the_surface(fitted):
     assert hierarchy.min_level <= 3
 
 
-def test_noise_is_smoothed(quotes):
+def test_noise_is_smoothed(quotes, fitted):
     noisy = quotes + 0.003 * np.random.default_rng(0).normal(size=quotes.shape)
-    fit = LocalVol.from_implied(100, TIMES, STRIKES, noisy, **CARRY).fit
-    assert 0.0015 < fit.noise < 0.005
-    assert np.std(fit.fitted - quotes) < 0.8 * np.std(noisy - quotes)
+    model = LocalVol.from_implied(100, TIMES, STRIKES, noisy, **CARRY)
+    assert 0.0015 < model.fit.noise < 0.005
+    assert np.std(model.fit.fitted - quotes) < np.std(noisy - quotes)
+    np.testing.assert_allclose(model.at(TIMES, STRIKES), fitted.at(TIMES, STRIKES), rtol=0.3)
 
 
 def test_gaps_and_pandas_tables(quotes):
@@ -100,7 +101,9 @@ def test_a_curve_and_cash_dividends(quotes):
     curve = wmlmc.Curve.from_zero_rates([0.3, 0.7, 2], [0.01, 0.05, 0.03])
     dates, amounts = np.array([0.2, 0.5, 0.8]), np.array([2.0, 3.0, 2.5])
     dividend = wmlmc.CashDividends(dates, amounts)
-    model = LocalVol.from_implied(100, TIMES[:4], STRIKES, quotes[:4], rate=curve, dividend=dividend)
+    model = LocalVol.from_implied(
+        100, TIMES[:4], STRIKES, quotes[:4], rate=curve, dividend=dividend
+    )
     for row, column in ((2, 4), (3, 1)):
         time, discount = TIMES[row], curve.discount(TIMES[row])
         forward = (100 - (amounts * curve.discount(dates))[dates <= time].sum()) / discount

@@ -63,7 +63,9 @@ def seasoned(**fields):
 )
 def test_against_independent_truths(model, payoff, truth, rmse):
     exact = truth(model, payoff, 1.0)
-    assert_within_error(price(built(model), built(payoff), rmse), exact.value, rmse, exact.precision)
+    assert_within_error(
+        price(built(model), built(payoff), rmse), exact.value, rmse, exact.precision
+    )
 
 
 def test_known_prices():

@@ -73,9 +73,7 @@ class Fit:
         ) + (f"; {left} left out, as too far from the money" if left else "")
 
 
-def fit_surface(
-    quotes: Quotes, noise: float | None
-) -> tuple[FloatArray, FloatArray, Fit]:
+def fit_surface(quotes: Quotes, noise: float | None) -> tuple[FloatArray, FloatArray, Fit]:
     """The spots, a row of volatilities for the interval up to each expiry, and the report."""
     splines = _Splines(quotes)
     fine, coarse = (Dupire(quotes, splines.spots, each) for each in (FINE, COARSE))

@@ -89,6 +89,8 @@ def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
         if isinstance(each, seen.Barrier) and each.level > 0:
             # Options at the barrier hedge it statically.
             found += _options(last, each.level, -each.side, model, ("option", "digital"))
+            if isinstance(each, seen.Corridor):
+                found += _options(last, each.upper, 1.0, model, ("option", "digital"))
         elif isinstance(each, seen.Extremum):
             spot = model.initial_prices[each.asset]
             whole = (Part(1 / max(each.dates), each.asset, (max(each.dates),), ()),)
