@@ -1,6 +1,14 @@
 """The registry. A family is a function from `Dice` to a `Case`; add one here to have it drawn."""
 
-from population.families import built_in, calendars, greeks, hierarchies, structured, user_code
+from population.families import (
+    built_in,
+    calendars,
+    greeks,
+    hierarchies,
+    jumps,
+    structured,
+    user_code,
+)
 
 FAMILIES = {
     "gbm-vanilla": built_in.gbm_vanilla,
@@ -11,6 +19,7 @@ FAMILIES = {
     "multi-gbm": built_in.multi_gbm,
     "heston": built_in.heston,
     "heston-asian": built_in.heston_asian,
+    "heston-barrier": built_in.heston_barrier,
     "cev": built_in.cev,
     "igbm": built_in.igbm,
     "cir": built_in.cir,
@@ -19,6 +28,7 @@ FAMILIES = {
     "local-spike": built_in.local_spike,
     "many-dates": calendars.many_dates,
     "structured": structured.structured,
+    "dated-jumps": jumps.dated_jumps,
     "user-code": user_code.user_code,
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,

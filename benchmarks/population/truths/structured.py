@@ -1,6 +1,7 @@
 """Seasoned Asians, double barriers, variance swaps and autocallables."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import expm
@@ -37,7 +38,7 @@ def double_barrier(model, payoff, maturity):
         if dates:
             assert dates[-1] == maturity
             points, masses = np.zeros(1), np.ones(1)
-            for start, end in zip([0.0, *dates], dates, strict=False):
+            for start, end in pairwise([0.0, *dates]):
                 points, masses = x, _moves(model, start, end, points, x, weights) @ masses
         else:
             total = variance(model, maturity)
@@ -106,7 +107,7 @@ def autocallable(model, note, maturity):
         edges = [-reach, *np.sort(levels).clip(-reach, reach), reach]
         x, weights = _nodes(edges, 1.5 * math.sqrt(np.diff(totals).min()), order)
         points, state, total = np.zeros(1), np.array([[1.0, 1.0, note.get("unpaid", 0.0)]]), 0.0
-        for start, end in zip([0.0, *note.dates], note.dates, strict=False):
+        for start, end in pairwise([0.0, *note.dates]):
             alive, safe, owed = (_moves(model, start, end, points, x, weights) @ state).T
             owed = owed * note.memory + note.coupon * alive
             if end == note.dates[-1] or note.get("monitoring"):
@@ -121,7 +122,7 @@ def autocallable(model, note, maturity):
 
 
 def _nodes(edges, width, order):
-    spans = zip(edges, edges[1:], strict=False)
+    spans = pairwise(edges)
     return np.concatenate([market.even_panels(a, b, width, order) for a, b in spans], axis=1)
 
 

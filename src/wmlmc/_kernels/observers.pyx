@@ -246,22 +246,25 @@ cdef inline Vec stiffness(double skew, Vec vol, Vec half_rise) noexcept nogil:
     return vmax(4.0 * vol * vol + 1e-100, vabs(2.0 * skew * half_rise))
 
 
-cdef void straighten_level(Step* step, double side, double level, Vec* out) noexcept nogil:
-    """Where the unbent bridge is when the bent one touches `level`."""
-    cdef double skew = -side * step.skew
+cdef void straighten_level(Step* step, double level, Vec* out) noexcept nogil:
+    """Where the unbent bridge is when the bent one touches `level`. Call it before any cut."""
+    cdef double skew = step.skew
     cdef const Vec* before = step.before
     cdef const Vec* x = step.state
     cdef const Vec* vols = step.vol
     cdef Vec* roots = step.scratch
-    cdef Vec half, middle, stiff, depth
+    cdef Vec half, middle, stiff, height
     cdef Py_ssize_t i
+    if not skew or level == -INFINITY:
+        fill(out, level, step.n)
+        return
     for i in range(step.n):
         half = 0.5 * (x[i] - before[i])
         middle, stiff = before[i] + half, stiffness(skew, vols[i], half)
-        depth = side * (middle - level) * stiff + skew * half * half
-        out[i], roots[i] = depth, stiff + vsqrt(positive(stiff * stiff + 4.0 * skew * depth))
+        height = (level - middle) * stiff + skew * half * half
+        out[i], roots[i] = height, stiff + vsqrt(positive(stiff * stiff + 4.0 * skew * height))
     for i in range(step.n):
-        out[i] = 0.5 * (before[i] + x[i]) - 2.0 * side * out[i] * reciprocal(roots[i])
+        out[i] = 0.5 * (before[i] + x[i]) + 2.0 * out[i] * reciprocal(roots[i])
 
 
 cdef void bend_least(Step* step, double side, Vec* least) noexcept nogil:
@@ -370,10 +373,7 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
     if timed:  # the rate is flat over the whole step, as it is one level down
         discount = discount_at(step, step.time)
         rate_h = share * log((discount + TINY) / (discount_at(step, step.time + step.h) + TINY))
-    if step.skew and own.level > -INFINITY:
-        straighten_level(step, side, own.level, levels)
-    else:
-        fill(levels, own.level, n)
+    straighten_level(step, own.level, levels)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
@@ -407,10 +407,9 @@ cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:
         alive[i] = select(at_most(room, splat(0.0)), splat(0.0), alive[i])
 
 
-cdef Vec further_images(Vec a, Vec b, double width, Vec rate) noexcept nogil:
+cdef Vec further_images(Vec a, Vec b, Vec width, Vec rate) noexcept nogil:
     """What the reflections of both barriers add to a bridge's chance of staying in (0, width)."""
-    cdef Vec gap = vabs(b - a), chance = splat(0.0), largest
-    cdef double shift = 0.0
+    cdef Vec gap = vabs(b - a), chance = splat(0.0), shift = splat(0.0), largest
     for _ in range(13):
         shift += width
         largest = rate * shift * (shift - gap)
@@ -422,36 +421,43 @@ cdef Vec further_images(Vec a, Vec b, double width, Vec rate) noexcept nogil:
     return chance
 
 
-cdef inline Vec crossing_rate(double width, Vec variance) noexcept nogil:
+cdef inline Vec crossing_rate(Vec width, Vec variance) noexcept nogil:
     """Past this variance no bridge survives, and up to it 13 reflections are enough."""
-    return -2.0 * reciprocal(vmin(variance + 1e-100, splat(8.0 * width * width)))
+    return -2.0 * reciprocal(vmin(variance, 8.0 * width * width) + 1e-100)
+
+
+cdef inline Vec clamped(Vec height, Vec width) noexcept nogil:
+    return vmin(width, positive(height))
 
 
 cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
     """By the method of images. On a short step the nearer barrier's is the only one that counts."""
     cdef BarrierRows own = observer.own.barrier
-    cdef double width = own.upper - own.level, h = step.h / step.parts
+    cdef double h = step.h / step.parts
+    cdef Vec* lowers = step.scratch + 2 * step.n
+    cdef Vec* uppers = step.scratch + 3 * step.n
+    cdef Vec* near = step.spare
     cdef Vec* alive = observed(step, own.alive)
-    cdef Vec* near = step.scratch + 2 * step.n
     cdef const Vec* vol = step.vol
     cdef const Vec* left
     cdef const Vec* right
-    cdef Vec a, b, rate, lower, upper, far, chance
+    cdef Vec a, b, width, rate, lower, upper, far, chance
     cdef Mask out
     cdef Py_ssize_t i, n = step.n
     cdef int part
+    straighten_level(step, own.level, lowers)
+    straighten_level(step, own.upper, uppers)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
-            a = vmin(splat(width), positive(left[i] - own.level))
-            b = vmin(splat(width), positive(right[i] - own.level))
-            lower, upper = a * b, (width - a) * (width - b)
+            width = uppers[i] - lowers[i]
+            a, b = clamped(left[i] - lowers[i], width), clamped(right[i] - lowers[i], width)
             rate = crossing_rate(width, h * vol[i] * vol[i])
-            near[i] = vmax(splat(-60.0), rate * vmin(lower, upper))
+            near[i] = vmax(splat(-60.0), rate * vmin(a * b, (width - a) * (width - b)))
         exp_row(near, near, n)
         for i in range(n):
-            a = vmin(splat(width), positive(left[i] - own.level))
-            b = vmin(splat(width), positive(right[i] - own.level))
+            width = uppers[i] - lowers[i]
+            a, b = clamped(left[i] - lowers[i], width), clamped(right[i] - lowers[i], width)
             lower, upper = a * b, (width - a) * (width - b)
             far, chance = vmax(lower, upper), 1.0 - near[i]
             if any_lane(at_most(far, -0.5 * BELOW_ROUNDING * h * vol[i] * vol[i])):
