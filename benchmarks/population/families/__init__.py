@@ -6,6 +6,7 @@ from population.families import (
     greeks,
     hierarchies,
     jumps,
+    markets,
     structured,
     user_code,
 )
@@ -29,6 +30,8 @@ FAMILIES = {
     "many-dates": calendars.many_dates,
     "structured": structured.structured,
     "dated-jumps": jumps.dated_jumps,
+    "market-data": markets.market_data,
+    "composed-models": markets.composed_models,
     "user-code": user_code.user_code,
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,

@@ -153,21 +153,29 @@ class Path:
         past = price > strike if sign > 0 else price < strike
         return price * past, past
 
-    def struck_at(self, start: float, moneyness: float, kind: str = "call") -> Expression:
-        """As `vanilla`, with a strike of `moneyness` times the price at `start`."""
+    def struck_at(
+        self, start: float, moneyness: float, kind: str = "call", *, per_share: bool = False
+    ) -> Expression:
+        """As `vanilla`, with a strike of `moneyness` times the price at `start`.
+
+        `per_share` divides the payment by that price.
+        """
         sign, dates = direction(kind), self._dates((start,))
         if not (self.model.conditional and self._smoothed(False) and dates[0] < self.maturity):
-            return excess(self.price(), moneyness * self.price(start), sign)
+            first = self.price(start)
+            paid = excess(self.price(), moneyness * first, sign)
+            return paid / first if per_share else paid
         # Given the other factors both prices are lognormal, which is Margrabe's formula.
         _, _, deviation, mean = self._forecast
-        strike, variance = self._spot(0, False), deviation * deviation
+        first, variance = self._spot(0, False), deviation * deviation
         if dates[0]:
             early = seen.Forecast(dates, Rule.DATES, 0, True)
-            strike, spent = self._read(early, "mean"), self._read(early, "deviation")
+            first, spent = self._read(early, "mean"), self._read(early, "deviation")
             variance = operation("maximum", variance - spent * spent, 0.0)
-        strike, spread = moneyness * strike + TINY, sign * (operation("sqrt", variance) + TINY)
+        strike, spread = moneyness * first + TINY, sign * (operation("sqrt", variance) + TINY)
         depth = operation("log", mean / strike) / spread + 0.5 * spread
-        return sign * (mean * normal_cdf(depth) - strike * normal_cdf(depth - spread))
+        paid = sign * (mean * normal_cdf(depth) - strike * normal_cdf(depth - spread))
+        return paid / first if per_share else paid
 
     def _smoothed(self, rough: bool) -> bool:
         model, setting = self.model, self.setting

@@ -29,7 +29,8 @@ class Control(NamedTuple):
 
     pays: str
     """"forward": U. "option": the excess of exp(L + shift) over the strike. "digital": 1 where
-    that is positive. "triggered": the excess of U, where L + shift is positive."""
+    that is positive. "triggered": the excess of U, where L + shift is positive.
+    "return": the excess of the second part's price over the first's, smoothed."""
     parts: tuple[Part, ...]
     in_logs: tuple[float, ...] = ()
     shift: float = 0.0
@@ -45,6 +46,8 @@ class Control(NamedTuple):
         if self.pays == "forward":
             return f"forward of the {subject}"
         kind = f"{'call' if self.sign > 0 else 'put'} at {self.strike:.5g}"
+        if self.pays == "return":
+            return f"{kind} on the ratio of two prices"
         if self.pays == "triggered":
             return f"{kind}, paid where the geometric {subject} says"
         kind = f"digital {kind}" if self.pays == "digital" else kind
@@ -53,6 +56,10 @@ class Control(NamedTuple):
     def expression(self, path: Path) -> Expression:
         if self.pays == "forward":
             return _summed(path, self.parts, [part.factor for part in self.parts], False)
+        if self.pays == "return":
+            (start,), (end,) = (part.dates for part in self.parts)
+            kind = "call" if self.sign > 0 else "put"
+            return Path(path.setting, end).struck_at(start, self.strike, kind, per_share=True)
         if len(self.parts) == len(self.parts[0].weights) == 1 and self.pays != "triggered":
             # The price itself, which later techniques can see through.
             underlying = Control("forward", self.parts).expression(path)
@@ -109,9 +116,43 @@ def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
         # An option on one price would be its own control: a formula, and no simulation.
         if len(set(read)) > 1 or not isinstance(read[0], seen.Price):
             found += _options(parts, strike, sign, model, ("option", "triggered"))
-    return [
-        each for each in dict.fromkeys(found) if not smooth or each.pays in ("forward", "option")
-    ]
+    found += [*_returns(graph, read), *_geometric_options(graph, read)]
+    steady = ("forward", "option", "return")
+    return [each for each in dict.fromkeys(found) if not smooth or each.pays in steady]
+
+
+def _returns(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control]:
+    """A smoothed forward start is an option on a return, times the price at its start."""
+    if len(set(read)) != 2 or not all(isinstance(each, seen.Forecast) for each in read):
+        return
+    early, late = sorted(set(read), key=lambda each: each.dates)
+    parts = tuple(Part(1.0, 0, each.dates, (1.0,)) for each in (early, late))
+    operands = (
+        [graph.nodes[k][2] for k in operands] for op, operands, _ in graph.nodes if op == "multiply"
+    )
+    strikes = [by for mean, by in operands if mean == Reading(early, "mean") and type(by) is float]
+    for strike in [each for each in strikes if each > 0][-MAX_KINKS:] or [1.0]:
+        yield from (
+            Control("return", parts, (-1.0, 1.0), 0.0, strike, sign) for sign in (1.0, -1.0)
+        )
+
+
+def _geometric_options(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control]:
+    """Where the one thing observed is a sum of log prices, the options on its exponential."""
+    if len(set(read)) != 1 or not (isinstance(total := read[0], seen.Sum) and total.log):
+        return
+    parts = (Part(1.0, total.asset, total.dates, total.weights),)
+    for op, operands, _ in graph.nodes:
+        given = {graph.nodes[k][0]: k for k in operands}
+        if op == "subtract" and given.keys() == {"exp", "constant"}:
+            exponent = Graph(graph.sources[given["exp"]].operands)
+            shift, end = (float(exponent.evaluate(lambda _: x)[0]) for x in (0.0, 1.0))  # noqa: B023
+            strike, sign = (
+                graph.nodes[given["constant"]][2],
+                1.0 - 2 * (operands[0] != given["exp"]),
+            )
+            if strike > 0 and 0 < end - shift < math.inf:
+                yield Control("option", parts, (end - shift,), shift, strike, sign)
 
 
 def _options(
