@@ -94,13 +94,41 @@ def test_an_asian_whose_past_decides_it():
         assert fixed.value == pytest.approx(discount * (mean - 100))
 
 
-@pytest.mark.parametrize("kind", ["call", "put"])
-def test_a_smoothed_forward_start_agrees_with_the_plain_one(kind):
+@pytest.mark.parametrize(
+    ("model", "kind"),
+    [
+        (HESTON, "call"),
+        (HESTON.but(dividend=wmlmc.CashDividends([0.2, 0.7], [3, 3])), "put"),
+        (Spec("Bates", **HESTON.fields, intensity=1, log_jump_mean=-0.1, log_jump_std=0.1), "put"),
+    ],
+)
+def test_a_smoothed_forward_start_agrees_with_the_plain_one(model, kind):
     book = [ForwardStart(start, 1.05, kind) for start in (0, 0.4, 1)]
     book.append(wmlmc.European(105, kind))
-    smooth, plain = (price(built(HESTON), book, 0.01, smoothing=on) for on in (True, False))
+    smooth, plain = (price(built(model), book, 0.01, smoothing=on) for on in (True, False))
     assert_within_error(smooth, plain.value, 0.01, 0.02)
     assert smooth.value[0] == pytest.approx(smooth.value[3], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "control"),
+    [
+        (ForwardStart(0.4, 1.05, "put"), "ratio of two prices"),
+        (Asian(98, "geometric", QUARTERS, past=[90, 95]), "geometric average"),
+    ],
+)
+def test_controls_under_heston_agree_with_plain_simulation(payoff, control):
+    controlled = price(built(HESTON), payoff, 5e-4)
+    assert any(control in each.name for each in controlled.techniques)
+    assert_within_error(
+        price(built(HESTON), payoff, 3e-3, techniques=False), controlled.value, 3e-3
+    )
+
+
+def test_a_long_run_preintegrates_a_note():
+    result = price(GBM, built(NOTE), 1e-3)
+    assert "preintegration" in [each.name for each in result.techniques]
+    assert_within_error(result, truths.autocallable(BASE, NOTE, 1.0).value, 1e-3)
 
 
 def test_a_forward_start_is_linear_in_the_spot():
