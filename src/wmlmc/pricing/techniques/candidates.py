@@ -55,7 +55,8 @@ def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
                     Control("forward", parts),
                     *_options(parts, spot, -each.side, model, ("option",)),
                 ]
-    found += [*_returns(graph, read), *_geometric_options(graph, read)]
+    if model.conditional:  # a random variance couples levels poorly, so these two are slow
+        found += [*_returns(graph, read), *_geometric_options(graph, read)]
     if any(each.pays == "conditioned" for each in found):
         return [each for each in found if each.pays == "conditioned"]  # it leaves too little to fit
     return list(dict.fromkeys(found))

@@ -25,6 +25,8 @@ class Trials:
         """Of all trials so far, in steps."""
         self.projected_cost = request.projected_cost
         """A technique lowers this by its gain, so that later ones try less."""
+        self.made: dict[int, Draft] = {}
+        """By the identity of a technique's data, a draft that it need not make again."""
 
     def count(self, draft: Draft, least: int = 512, most: int = 4096) -> int:
         """A power of two of level 0's samples, as many as the run can spare."""
