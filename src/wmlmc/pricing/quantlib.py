@@ -139,6 +139,6 @@ def _strike_pillars(grid: FloatArray, smiles: FloatArray) -> list[float]:
 
 def _usual_strikes(s0: float, low: float, high: float) -> list[float]:
     """Closer near the money, where short expiries need them."""
-    ends = np.arcsinh(np.log(np.array([low, high]) / s0).clip(-1.0, 1.0) / 0.15)
-    strikes: list[float] = (s0 * np.exp(0.15 * np.sinh(np.linspace(*ends, 25)))).tolist()
+    first, last = np.arcsinh(np.log(np.array([low, high]) / s0).clip(-1.0, 1.0) / 0.15)
+    strikes: list[float] = (s0 * np.exp(0.15 * np.sinh(np.linspace(first, last, 25)))).tolist()
     return strikes

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -191,11 +190,12 @@ class _Splines:
     def first_guess(self, penalty: FloatArray) -> FloatArray:
         """The forward volatility at each moneyness, smoothed."""
         quotes, normal, right = self.quotes, penalty.copy(), []
-        for k, (early, row) in enumerate(pairwise([None, *quotes.rows])):
+        for k, row in enumerate(quotes.rows):
             x, time = self.x - self.centres[k], quotes.times[row]
             total = quotes.smile(row, x) ** 2
             variance = total / time
-            if early is not None:
+            if k:
+                early = quotes.rows[k - 1]
                 forward = (total - quotes.smile(early, x) ** 2) / (time - quotes.times[early])
                 variance = np.maximum(forward, variance / 4)
             block = slice(k * SPLINES, (k + 1) * SPLINES)

@@ -10,6 +10,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.program import SAME_TIME
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import Curve, TermStructure, curve, integral_of
@@ -45,7 +46,7 @@ class Quotes:
         """The share of `grown` that cash dividends leave."""
         dates = np.array([0.0, *self.cash.times])
         shares = 1 - np.cumsum(np.array([0.0, *self.cash.amounts]) / self.grown(dates))
-        return shares[np.searchsorted(dates, times * (1 + 1e-9), side="right") - 1]
+        return np.asarray(shares[np.searchsorted(dates, times * (1 + SAME_TIME), "right") - 1])
 
     @lazy
     def forwards(self) -> FloatArray:
@@ -134,7 +135,7 @@ def _table(vols: Any) -> FloatArray:
     """A gap may be NaN, None, a masked entry or pandas' NA."""
     try:
         if np.ma.isMaskedArray(vols):
-            return np.array(vols.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(vols.astype(float), np.nan))
         given = np.asarray(vols)
         if given.dtype.kind == "O":
             cells = [np.nan if str(cell) in ("None", "<NA>") else cell for cell in given.flat]

@@ -85,7 +85,7 @@ def checked_past(value: Any, *, positive: bool = True) -> tuple[float, ...]:
 
 
 def is_empty(value: Any) -> bool:
-    return np.shape(value) == (0,)
+    return bool(np.shape(value) == (0,))
 
 
 def need_one_asset(payoff: Payoff, path: Path) -> None:
