@@ -7,6 +7,7 @@ from population.families import (
     hierarchies,
     jumps,
     markets,
+    rare,
     structured,
     user_code,
 )
@@ -36,6 +37,7 @@ FAMILIES = {
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,
     "simulator": hierarchies.simulator,
+    "rare": rare.rare,
 }
 
 MAY_GIVE_UP = {"local-spike"}

@@ -44,7 +44,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     cheap = _cheap(draft, grids[-1])
     if cheap.noise.factors != draft.program.noise.factors:
         return None
-    rung = draft.on_same_paths(cheaper=(cheap,))
+    rung = _above(draft, (cheap,))
     count = trials.count(draft, least=256, most=512)
     if (moments := trials.moments(rung, count, level=1)) is None:
         return None
@@ -56,10 +56,13 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     real, lower = draft.program.steps(0), CHEAP_STEP * cheap.steps(0)
     below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
     work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
+    trials.work_left = min(work, value * real)
     if not LEAST_GAIN * work < value * real:
         return None
     trials.projected_cost *= work / (value * real)
-    return {"base_steps": base_steps, "grids": grids}
+    data = {"base_steps": base_steps, "grids": grids}
+    trials.made[id(data)] = _above(draft, (*(_cheap(draft, grid) for grid in grids[:-1]), cheap))
+    return data
 
 
 def apply(draft: Draft, data: Any) -> Draft:
@@ -78,8 +81,12 @@ def apply(draft: Draft, data: Any) -> Draft:
     cheaper = tuple(_cheap(draft, grid) for grid in grids)
     if any(each.noise.factors != draft.program.noise.factors for each in cheaper):
         raise ValueError("skipping does not fit this problem: its grids need other noise")
-    steps = " and ".join(str(len(grid) - 1) for grid in grids)
-    name = f"{steps} steps for {draft.program.steps(0)}, below level {len(grids)}"
+    return _above(draft, cheaper)
+
+
+def _above(draft: Draft, cheaper: tuple[Program, ...]) -> Draft:
+    steps = " and ".join(str(each.steps(0)) for each in cheaper)
+    name = f"{steps} steps for {draft.program.steps(0)}, below level {len(cheaper)}"
     used = (*draft.used, Technique(f"skipped dates: {name}"))
     return draft.on_same_paths(cheaper=cheaper, used=used)
 

@@ -25,6 +25,8 @@ class Trials:
         """Of all trials so far, in steps."""
         self.projected_cost = request.projected_cost
         """A technique lowers this by its gain, so that later ones try less."""
+        self.work_left: float | None = None
+        """In steps, as the last trial of skipping dates saw it. None if there was none."""
         self.made: dict[int, Draft] = {}
         """By the identity of a technique's data, a draft that it need not make again."""
 
