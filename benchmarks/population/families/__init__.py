@@ -8,6 +8,7 @@ from population.families import (
     jumps,
     markets,
     rare,
+    structured,
     user_code,
 )
 
@@ -28,6 +29,7 @@ FAMILIES = {
     "local-bump": built_in.local_bump,
     "local-spike": built_in.local_spike,
     "many-dates": calendars.many_dates,
+    "structured": structured.structured,
     "dated-jumps": jumps.dated_jumps,
     "market-data": markets.market_data,
     "composed-models": markets.composed_models,

@@ -10,6 +10,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Reading
 from wmlmc.expressions.graph import Graph
@@ -44,6 +46,8 @@ def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
             # Options at the barrier hedge it statically.
             kinds = ("option",) if smooth else ("option", "digital")
             found += _options(last, each.level, -each.side, model, kinds)
+            if isinstance(each, seen.Corridor):
+                found += _options(last, each.upper, 1.0, model, kinds)
         elif isinstance(each, seen.Extremum):
             spot = model.initial_prices[each.asset]
             for parts in (last,) if each.rule is seen.Rule.DATES else (last, whole):
@@ -51,6 +55,8 @@ def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
                     Control("forward", parts),
                     *_options(parts, spot, -each.side, model, ("option",)),
                 ]
+    if model.conditional:  # a random variance couples levels poorly, so these two are slow
+        found += [*_returns(graph, read), *_geometric_options(graph, read)]
     if any(each.pays == "conditioned" for each in found):
         return [each for each in found if each.pays == "conditioned"]  # it leaves too little to fit
     return list(dict.fromkeys(found))
@@ -64,6 +70,35 @@ def noise_candidates(times: Sequence[float]) -> list[Control]:
         for end in ends
         for strike in (-1.0, 0.0, 0.5, 1.0, 2.0)
     ]
+
+
+def _returns(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control]:
+    """A smoothed forward start is an option on a return, times the price at its start."""
+    if len(read) != 2 or not all(isinstance(each, seen.Forecast) for each in read):
+        return
+    early, late = sorted(read, key=lambda each: each.dates)
+    parts = tuple(Part(1.0, 0, each.dates, (1.0,)) for each in (early, late))
+    products = ([graph.nodes[k][2] for k in of] for op, of, _ in graph.nodes if op == "multiply")
+    strikes = [by for mean, by in products if mean == Reading(early, "mean") and type(by) is float]
+    for strike in [each for each in strikes if each > 0][-MAX_KINKS:] or [1.0]:
+        for sign in (1.0, -1.0):
+            yield Control("return", parts, (-1.0, 1.0), 0.0, strike, sign)
+
+
+def _geometric_options(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control]:
+    """Where the one thing observed is a sum of log prices, the options on its exponential."""
+    total = read[0] if len(read) == 1 else None
+    if not (isinstance(total, seen.Sum) and total.log and len(total.dates) > 1):
+        return
+    parts = (Part(1.0, total.asset, total.dates, total.weights),)
+    for op, operands, _ in graph.nodes:
+        given = {graph.nodes[k][0]: k for k in operands}
+        if op == "subtract" and given.keys() == {"exp", "constant"}:
+            (line,) = Graph(graph.sources[given["exp"]].operands).evaluate(lambda _: np.arange(2.0))
+            (shift, end), strike = line.tolist(), graph.nodes[given["constant"]][2]
+            if strike > 0 and 0 < end - shift < math.inf:
+                sign = 1.0 if operands[0] == given["exp"] else -1.0
+                yield Control("option", parts, (end - shift,), shift, strike, sign)
 
 
 def _options(

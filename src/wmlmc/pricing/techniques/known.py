@@ -23,6 +23,7 @@ class Control(NamedTuple):
     | "digital" | 1 where that is positive |
     | "triggered" | The excess of U, wherever `sign` times L + shift is positive |
     | "conditioned" | The same on average: see `observations.Conditioned` |
+    | "return" | The excess of the second part's price over the first's, as a ratio. Smoothed. |
     | "noise" | The excess of the Brownian motion on the part's date, in its deviations |
     """
 
@@ -41,6 +42,8 @@ class Control(NamedTuple):
         if self.pays in ("forward", "forecast"):
             return f"forward of the {subject}"
         kind = f"{'call' if self.sign > 0 else 'put'} at {self.strike:.5g}"
+        if self.pays == "return":
+            return f"{kind} on the ratio of two prices"
         if self.pays == "noise":
             return f"{kind} on the noise up to {self.parts[0].dates[0]:.3g}"
         if self.pays in ("triggered", "conditioned"):
@@ -54,6 +57,9 @@ class Control(NamedTuple):
             return self._total(path)
         if pays == "forecast":
             return Path(path.setting, dates[0]).forecast[3]
+        if pays == "return":
+            later, kind = Path(path.setting, self.parts[1].dates[0]), "call" if sign > 0 else "put"
+            return later.struck_at(dates[0], strike, kind, per_share=True)
         if pays == "noise":
             motion = leaf(Reading(seen.Brownian((dates[0],), Rule.STEPS, 0), "total"))
             return excess(motion * dates[0] ** -0.5, strike, sign)
