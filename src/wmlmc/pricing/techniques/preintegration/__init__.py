@@ -34,7 +34,7 @@ STEPS_A_TERM = 30_000
 """Of projected cost. Forming a term takes as long as about 2,000 steps."""
 AGREEMENT = 6.0
 """Standard errors within which a trial's two means must lie. Ties in a payoff could part them."""
-MANY_EVENTS, RARE, LEAST_SHARE = 30, 20.0, 0.05
+MANY_EVENTS, RARE, LEAST_SHARE = 30, 8.0, 0.05
 """With so many samples behind its variance, a smooth value's rare outcome is so many deviations.
 Some of the old size stays, for a part of the payoff that the trial saw nothing of."""
 
