@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from scipy.special import ndtri
-from support.notes import NOTES, by_products
+from notes import NOTES, by_products
 
 import wmlmc
 from wmlmc._kernels import dispatch
