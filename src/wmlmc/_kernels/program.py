@@ -277,7 +277,8 @@ class Program:
         watched = 2 * last + 1 in self.agenda or self.watches[0].until >= last
         unseen = 2 * last in self.agenda and not watched
         lengths[-1] *= 1 - unseen / self.refinement**level
-        durations = np.bincount(spans, lengths, len(breaks) + 1).repeat(self.noise.factors)
+        durations = np.bincount(spans, lengths, len(breaks) + 1).astype(float)
+        durations = durations.repeat(self.noise.factors)
         intensity = float(self.dynamics.table[0]) if self.dynamics.jumps else 0.0
         assert self.mixture.parts.shape[1] == len(durations) + 2 * self.dynamics.jumps
         return Exposure(self.steps(level) - unseen, spans, durations, self._times[-1], intensity)

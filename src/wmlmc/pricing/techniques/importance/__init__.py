@@ -56,7 +56,10 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         return None
     plain = trials.values(draft, 256)[:, 0]
     plain[:, :count] -= np.median(plain[:, :count], axis=0)
-    if not (np.isfinite(plain).all() and _seems_rare(draft, plain, targets)):
+    # An earlier technique leaves any spread small beside the scale, which then matters only if
+    # the wait is most of the cost.
+    by_scale = not draft.used or waiting > 0.7 * trials.projected_cost
+    if not (np.isfinite(plain).all() and _seems_rare(draft, plain, targets, by_scale)):
         return None
     base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
     finer = draft.paying(draft.values, base_steps=base_steps)
@@ -133,7 +136,7 @@ def apply(draft: Draft, data: Any) -> Draft:
     return better.paying(better.values, base_steps=base_steps, scales=scales, used=used)
 
 
-def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray) -> bool:
+def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray, by_scale: bool) -> bool:
     """Whether the run's cost comes from a few paths, or from those that it may not have seen."""
     sizes = np.abs(plain / targets)
     squares = np.mean(sizes**2, axis=0)
@@ -142,7 +145,7 @@ def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray) -> bool:
         return True
     deviations = np.sqrt(squares) * targets
     pairs = zip(draft.scales, deviations, strict=False)
-    return any(not spread if x is None else COMMON * x > spread for x, spread in pairs)
+    return by_scale and any(not spread if x is None else COMMON * x > spread for x, spread in pairs)
 
 
 def _samples(variances: FloatArray, scales: list[float | None], targets: FloatArray) -> float:
