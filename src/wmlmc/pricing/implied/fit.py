@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -33,6 +32,8 @@ ROUGHNESSES = (0.25, 4.0)
 NOISES = (0.5e-4, 0.01)
 """Likewise, of a quote's standard error."""
 MOST_ROUNDS = 25
+LARGE_MISS = 0.015
+"""In volatility: too much for the noise of a market, and so worth a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,9 +72,7 @@ class Fit:
         ) + (f"; {left} left out, as too far from the money" if left else "")
 
 
-def fit_surface(
-    quotes: Quotes, noise: float | None, tolerance: float
-) -> tuple[FloatArray, FloatArray, Fit]:
+def fit_surface(quotes: Quotes, noise: float | None) -> tuple[FloatArray, FloatArray, Fit]:
     """The spots, a row of volatilities for the interval up to each expiry, and the report."""
     splines = _Splines(quotes)
     fine, coarse = (Dupire(quotes, splines.spots, each) for each in (FINE, COARSE))
@@ -108,7 +107,7 @@ def fit_surface(
     fitted = np.full_like(quotes.vols, np.nan)
     fitted[quotes.used] = wanted + missed / weights
     fit = Fit(quotes, fitted, error)
-    if abs(missed).max() > 2 * max(tolerance, error):
+    if abs(missed).max() > max(LARGE_MISS, 4 * (noise or 0)):
         warn(InputWarning(f"no smooth surface that is free of arbitrage fits these vols: {fit}"))
     return splines.spots, np.array(splines.surface(point)), fit
 
@@ -191,11 +190,12 @@ class _Splines:
     def first_guess(self, penalty: FloatArray) -> FloatArray:
         """The forward volatility at each moneyness, smoothed."""
         quotes, normal, right = self.quotes, penalty.copy(), []
-        for k, (early, row) in enumerate(pairwise([None, *quotes.rows])):
+        for k, row in enumerate(quotes.rows):
             x, time = self.x - self.centres[k], quotes.times[row]
             total = quotes.smile(row, x) ** 2
             variance = total / time
-            if early is not None:
+            if k:
+                early = quotes.rows[k - 1]
                 forward = (total - quotes.smile(early, x) ** 2) / (time - quotes.times[early])
                 variance = np.maximum(forward, variance / 4)
             block = slice(k * SPLINES, (k + 1) * SPLINES)
