@@ -102,7 +102,7 @@ def test_container_quota(tmp_path, monkeypatch, membership, files, expected):
         (tmp_path / name).write_text(text)
     quota = processors.cgroup_quota(str(tmp_path / "membership"), str(tmp_path))
     assert quota == expected
-    monkeypatch.setattr(threads, "_quota", lambda: None)
+    monkeypatch.setattr(processors, "_quota", lambda: None)
     unlimited = threads_used()
-    monkeypatch.setattr(threads, "_quota", lambda: quota)
+    monkeypatch.setattr(processors, "_quota", lambda: quota)
     assert threads_used() == min(unlimited, expected or unlimited)

@@ -29,6 +29,8 @@ def level_sums(level, count):
 
 GBM = wmlmc.GBM(100, wmlmc.PiecewiseConstant([0.5], [0.2, 0.3]), rate=0.05)
 PAIR = wmlmc.MultiGBM([100, 90], [0.2, 0.3], 0.5)
+CURVE = wmlmc.Curve([0.5, 2], [0.99, 0.94])
+MARKET = wmlmc.GBM(100, 0.2, rate=CURVE, dividend=wmlmc.CashDividends([0.4], [2.0]))
 PAIRINGS = [
     (IGBM, CALL),
     (GBM, wmlmc.Digital(100)),
@@ -41,6 +43,11 @@ PAIRINGS = [
     (PAIR, wmlmc.Basket(100, [0.5, 0.5])),
     (PAIR, wmlmc.BestOf(100)),
     (PAIR, wmlmc.WorstOf(100)),
+    (wmlmc.Bates(100, 0.04, 2, 0.04, 0.3, -0.5, 1, -0.1, 0.1), wmlmc.ForwardStart(0.5, 1.0)),
+    (wmlmc.SABR(100, 2, 0.5, 0.4, -0.3), wmlmc.DoubleBarrier(100, 80, 130)),
+    (wmlmc.MultiAsset([MARKET, MARKET], 0.5), wmlmc.Autocallable([0.5, 1], coupon=0.02)),
+    (wmlmc.GBM(100, 0.2, wmlmc.HullWhite(CURVE, 0.1, 0.01)), wmlmc.VarianceSwap(0.04, [0, 0.5, 1])),
+    (MARKET, wmlmc.Cliquet([0, 0.5, 1], -0.05, 0.05, 0.0, None)),
     (wmlmc.SDE(100, drift, diffusion, jit=False), wmlmc.PathPayoff(spread, [0.5, 1], jit=False)),
 ]
 

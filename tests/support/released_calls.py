@@ -1,4 +1,4 @@
-"""The calls that wrote the version 1 checkpoints in tests/data. They rely on defaults."""
+"""The calls that wrote the checkpoints in tests/data. They rely on defaults."""
 
 import numpy as np
 
@@ -63,3 +63,16 @@ CALLS = {
     ),
     "user-payoff": (BASE, wmlmc.PathPayoff(geometric_call, [0.5, 1.0]), {"maturity": 1.0}),
 }
+
+DAYS = np.arange(1, 253) / 252
+RECIPE_CALLS = {
+    "preintegration": (
+        BASE,
+        wmlmc.Barrier(100, 125, "up-out", monitoring=[0.5, 1.0]),
+        {"maturity": 1.0},
+    ),
+    "controls": CALLS["heston-asian"],
+    "importance": (BASE, wmlmc.European(300), {"maturity": 1.0}),
+    "skipping": (BASE, wmlmc.Asian(100, "geometric", DAYS), {"maturity": 1.0}),
+}
+"""Those of version 2, by the technique that the file's recipe holds."""

@@ -7,12 +7,15 @@ import math
 import random
 import warnings
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from embedding_cases import igbm_call, interrupt_after, product
+from released_calls import RECIPE_CALLS
 
 import wmlmc
 
+DATA = Path(__file__).parents[2] / "data"
 DAMAGES = 150
 RMSE = 0.05
 RUNS = {
@@ -102,6 +105,21 @@ def test_a_damaged_body_is_refused_or_runs(tmp_path, monkeypatch, name):
         path.write_bytes(sealed(damaged(rng.choice(bodies), rng)))
         opened += opens_and_runs(path, hierarchy, options, by_loading=trial % 2)
     assert 0 < opened < DAMAGES / 2
+
+
+@pytest.mark.parametrize("name", RECIPE_CALLS)
+def test_a_damaged_recipe_is_refused_or_opens(tmp_path, name):
+    (model, payoff, options), path, rng = RECIPE_CALLS[name], tmp_path / "run", random.Random(name)
+    hierarchy = wmlmc.PathHierarchy(model, payoff, **options)
+    data = json.loads((DATA / f"v2-{name}.ckpt").read_bytes().partition(b"\n")[2])
+    whole, refused = json.dumps(data | {"recipe": "RECIPE"}).encode(), 0
+    for _ in range(DAMAGES):
+        path.write_bytes(sealed(whole.replace(b'"RECIPE"', damaged(data["recipe"], rng))))
+        try:
+            wmlmc.Estimator.load(path, hierarchy)
+        except wmlmc.CheckpointError:
+            refused += 1
+    assert 0 < refused < DAMAGES
 
 
 @pytest.mark.parametrize(

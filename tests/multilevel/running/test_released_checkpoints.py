@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from embedding_cases import bits, igbm_call, product
 from oracles import assert_within_error, black_scholes, call, merton
-from released_calls import CALLS
+from released_calls import CALLS, DAYS, RECIPE_CALLS
 from scipy import stats
 
 import wmlmc
@@ -22,8 +22,12 @@ IGBM_CALL = 3.7567189
 LOCAL_DIGITAL = 0.44024
 
 
+def body_of(path):
+    return json.loads(path.read_bytes().partition(b"\n")[2])
+
+
 def moments_in(path):
-    nodes = json.loads(path.read_bytes().partition(b"\n")[2])["nodes"]
+    nodes = body_of(path)["nodes"]
     return {tuple(node["index"]): node["moments"] for node in nodes if node["moments"]}
 
 
@@ -79,8 +83,34 @@ TRUTHS = {
 @pytest.mark.filterwarnings("ignore:cannot confirm")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_that_relies_on_defaults_goes_on_to_the_right_answer(name, tmp_path):
-    (model, payoff, options), (exact, rmse) = CALLS[name], TRUTHS[name]
-    path = Path(shutil.copy(DATA / f"v1-{name}.ckpt", tmp_path))
+    goes_on(Path(shutil.copy(DATA / f"v1-{name}.ckpt", tmp_path)), *CALLS[name], *TRUTHS[name])
+
+
+def daily_geometric_call():
+    variance = 0.04 * np.minimum.outer(DAYS, DAYS).mean()
+    growth = np.exp(0.03 * DAYS.mean() + variance / 2)
+    return black_scholes(100, 100, variance, np.exp(-0.05), growth)
+
+
+RECIPE_TRUTHS = {
+    "preintegration": (two_date_barrier(), 1e-5),
+    "controls": (TRUTHS["heston-asian"][0], 5e-4),
+    "importance": (call(strike=300), 5e-10),
+    "skipping": (daily_geometric_call(), 5e-4),
+}
+
+
+@pytest.mark.parametrize("name", RECIPE_CALLS)
+def test_version_2_goes_on_under_its_recipe(name, tmp_path):
+    path = Path(shutil.copy(DATA / f"v2-{name}.ckpt", tmp_path))
+    assert path.read_bytes().startswith(b"wmlmc-checkpoint 2 ")
+    recipe = body_of(path)["recipe"]
+    assert name in recipe
+    goes_on(path, *RECIPE_CALLS[name], *RECIPE_TRUTHS[name])
+    assert body_of(path)["recipe"] == recipe
+
+
+def goes_on(path, model, payoff, options, exact, rmse):
     opened_whole(path, wmlmc.PathHierarchy(model, payoff, **options))
     stored = moments_in(path)
 
@@ -105,5 +135,7 @@ def opened_whole(path, hierarchy):
         assert moments.basis_mean.tolist() == saved["mean"]
         for field in ("comoment", "third", "fourth", "replicate_means"):
             assert np.asarray(getattr(moments, field)).tolist() == saved[field]
-    assert estimator.cost == sum(each["count"] * hierarchy.cost(at) for at, each in stored.items())
+    cost = (hierarchy.following(r) if (r := body_of(path).get("recipe")) else hierarchy).cost
+    sampled = sum(each["count"] * cost(at) for at, each in stored.items())
+    assert estimator.cost == sampled + body_of(path).get("trial_cost", 0)
     return estimator
