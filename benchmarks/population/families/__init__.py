@@ -1,6 +1,16 @@
 """The registry. A family is a function from `Dice` to a `Case`; add one here to have it drawn."""
 
-from population.families import built_in, calendars, greeks, hierarchies, jumps, markets, user_code
+from population.families import (
+    built_in,
+    calendars,
+    greeks,
+    hierarchies,
+    jumps,
+    markets,
+    rare,
+    structured,
+    user_code,
+)
 
 FAMILIES = {
     "gbm-vanilla": built_in.gbm_vanilla,
@@ -19,6 +29,7 @@ FAMILIES = {
     "local-bump": built_in.local_bump,
     "local-spike": built_in.local_spike,
     "many-dates": calendars.many_dates,
+    "structured": structured.structured,
     "dated-jumps": jumps.dated_jumps,
     "market-data": markets.market_data,
     "composed-models": markets.composed_models,
@@ -26,6 +37,7 @@ FAMILIES = {
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,
     "simulator": hierarchies.simulator,
+    "rare": rare.rare,
 }
 
 MAY_GIVE_UP = {"local-spike"}

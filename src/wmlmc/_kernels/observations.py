@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.mixture import Mixture
 from wmlmc._lazy import lazy
 
 
@@ -170,6 +171,13 @@ class Corridor(Barrier):
     """Two barriers on one bridge: `level` is the lower. On dates, two `Barrier`s do the same."""
 
     upper: float
+
+
+@dataclass(frozen=True)
+class Ratio(Observation):
+    """The likelihood ratio of a path's noise. To read it is to draw that noise from the mixture."""
+
+    mixture: Mixture
 
 
 class Reading(NamedTuple):

@@ -8,6 +8,8 @@
 # D past the middle of a chord that rises by 2 S moves to D + q (D^2 - S^2). This is Lamperti's
 # change of coordinate to first order. It bends the whole step, and so commutes with cutting it.
 
+cdef const double BELOW_ROUNDING = -37.0  # as an exponent
+
 cdef struct PriceRows:
     int value
     bint log
@@ -39,6 +41,7 @@ cdef struct ConditionedRows:
     const double* table
 
 cdef union OwnRows:
+    int ratio
     ConditionedRows conditioned
     MarginRows margin
     PriceRows price
@@ -115,6 +118,10 @@ cdef void keep_forecast(const Observer* observer, Step* step) noexcept nogil:
         deviation[i] = vsqrt(variance[i]) + TINY
     if half:
         exp_row(mean, mean, n)
+
+
+cdef void keep_ratio(const Observer* observer, Step* step) noexcept nogil:
+    copy(observed(step, observer.own.ratio), step.ratios, step.n)
 
 
 cdef void begin_sum(const Observer* observer, Step* step) noexcept nogil:
@@ -410,16 +417,13 @@ cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:
         alive[i] = select(at_most(room, splat(0.0)), splat(0.0), alive[i])
 
 
-cdef inline Vec stays_within(Vec a, Vec b, Vec width, Vec variance) noexcept nogil:
-    """The chance that a bridge from a to b stays in (0, width), by the method of images."""
-    # Past this variance the chance is below rounding, and up to it 13 reflections are enough.
-    cdef Vec rate = splat(-2.0) / vmin(variance, 8.0 * width * width)
-    cdef Vec chance = 1.0 - vexp(rate * a * b) - vexp(rate * (width - a) * (width - b))
-    cdef Vec gap = vabs(b - a), shift = splat(0.0), largest
+cdef Vec further_images(Vec a, Vec b, Vec width, Vec rate) noexcept nogil:
+    """What the reflections of both barriers add to a bridge's chance of staying in (0, width)."""
+    cdef Vec gap = vabs(b - a), chance = splat(0.0), shift = splat(0.0), largest
     for _ in range(13):
         shift += width
         largest = rate * shift * (shift - gap)
-        if not any_lane(at_most(splat(-37.0), largest)):
+        if not any_lane(at_most(splat(BELOW_ROUNDING), largest)):
             break
         chance += vexp(largest) + vexp(rate * shift * (shift + gap))
         chance -= vexp(rate * (shift + a) * (shift + b))
@@ -427,15 +431,27 @@ cdef inline Vec stays_within(Vec a, Vec b, Vec width, Vec variance) noexcept nog
     return chance
 
 
+cdef inline Vec crossing_rate(Vec width, Vec variance) noexcept nogil:
+    """Past this variance no bridge survives, and up to it 13 reflections are enough."""
+    return -2.0 * reciprocal(vmin(variance, 8.0 * width * width) + 1e-100)
+
+
+cdef inline Vec clamped(Vec height, Vec width) noexcept nogil:
+    return vmin(width, positive(height))
+
+
 cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
+    """By the method of images. On a short step the nearer barrier's is the only one that counts."""
     cdef BarrierRows own = observer.own.barrier
     cdef double h = step.h / step.parts
     cdef Vec* lowers = step.scratch + 2 * step.n
     cdef Vec* uppers = step.scratch + 3 * step.n
+    cdef Vec* near = step.spare
     cdef Vec* alive = observed(step, own.alive)
+    cdef const Vec* vol = step.vol
     cdef const Vec* left
     cdef const Vec* right
-    cdef Vec a, b, width, chance
+    cdef Vec a, b, width, rate, lower, upper, far, chance
     cdef Mask out
     cdef Py_ssize_t i, n = step.n
     cdef int part
@@ -445,12 +461,21 @@ cdef void bridge_corridor(const Observer* observer, Step* step) noexcept nogil:
         left, right = cut_piece(step, part)
         for i in range(n):
             width = uppers[i] - lowers[i]
-            a = vmin(width, positive(left[i] - lowers[i]))
-            b = vmin(width, positive(right[i] - lowers[i]))
-            out = at_most(vmin(vmin(a, b), width - vmax(a, b)), splat(0.0))
-            chance = stays_within(a, b, width, h * step.vol[i] * step.vol[i] + 1e-100)
+            a, b = clamped(left[i] - lowers[i], width), clamped(right[i] - lowers[i], width)
+            rate = crossing_rate(width, h * vol[i] * vol[i])
+            near[i] = vmax(splat(-60.0), rate * vmin(a * b, (width - a) * (width - b)))
+        exp_row(near, near, n)
+        for i in range(n):
+            width = uppers[i] - lowers[i]
+            a, b = clamped(left[i] - lowers[i], width), clamped(right[i] - lowers[i], width)
+            lower, upper = a * b, (width - a) * (width - b)
+            far, chance = vmax(lower, upper), 1.0 - near[i]
+            if any_lane(at_most(far, -0.5 * BELOW_ROUNDING * h * vol[i] * vol[i])):
+                rate = crossing_rate(width, h * vol[i] * vol[i])
+                chance += further_images(a, b, width, rate) - vexp(rate * far)
             chance *= alive[i]  # cut off below, before it becomes subnormal
-            alive[i] = select(out | at_most(chance, splat(1e-100)), splat(0.0), chance)
+            out = at_most(vmin(lower, upper), splat(0.0)) | at_most(chance, splat(1e-100))
+            alive[i] = select(out, splat(0.0), chance)
 
 
 cdef void begin_extremum(const Observer* observer, Step* step) noexcept nogil:
