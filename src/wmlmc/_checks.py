@@ -78,6 +78,8 @@ def flag(name: str, value: Any) -> bool:
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     """Return the member of `allowed` that `value` spells, whatever its case or separator."""
+    if type(value) is str and value in allowed:
+        return value
     if isinstance(value, str):
         spelled = value.strip().lower().replace("_", "-").replace(" ", "-")
         if spelled in allowed:
@@ -125,7 +127,7 @@ def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
         raise ValueError(f"{name} must hold at most {MAX_ENTRIES} numbers, got {length}")
     plain = type(value) in (list, tuple) and set(map(type, value)) == {float}
     entries = value if plain and math.isfinite(sum(value)) else array(name, value, ndim=1).tolist()
-    for extreme in (min(entries), max(entries)):
+    for extreme in (min(entries), max(entries)) if bounds else ():
         real(f"{name}[{entries.index(extreme)}]", extreme, **bounds)
     return tuple(entries)
 
@@ -170,15 +172,15 @@ def function_name(function: Any) -> str:
 def named_options(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Make a mistyped option's error list the real ones."""
     code = function.__code__
-    known = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    known = frozenset(names)
 
     @wraps(function)
     def checked(*arguments: Parameters.args, **options: Parameters.kwargs) -> Returned:
-        if unknown := [name for name in options if name not in known]:
-            allowed = ", ".join(known[code.co_argcount :])
-            raise TypeError(
-                f"{function.__name__}() takes the options {allowed}; got {unknown[0]!r}"
-            )
+        if not known.issuperset(options):
+            unknown = next(name for name in options if name not in known)
+            allowed = ", ".join(names[code.co_argcount :])
+            raise TypeError(f"{function.__name__}() takes the options {allowed}; got {unknown!r}")
         return function(*arguments, **options)
 
     return checked

@@ -139,6 +139,8 @@ cdef class Job:
                 tile.sobol = &self.scrambling.sobol
             for area in range(MAX_AREAS):
                 area_bytes = kernel.area_rows[area] * kernel.lanes * sizeof(double)
+                if not area_bytes:
+                    continue
                 tile.allocation[area] = malloc(area_bytes + ROW_ALIGN)
                 if not tile.allocation[area]:
                     raise MemoryError

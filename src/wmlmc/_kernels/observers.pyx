@@ -330,10 +330,12 @@ cdef inline Vec random_discount(Step* step, Py_ssize_t i, double before) noexcep
 
 
 cdef void begin_barrier(const Observer* observer, Step* step) noexcept nogil:
-    fill(observed(step, observer.own.barrier.alive), 1.0, step.n)
-    if observer.own.barrier.discount >= 0:
-        fill(observed(step, observer.own.barrier.discount), 0.0, step.n)
-    if observer.until:
+    cdef BarrierRows own = observer.own.barrier
+    cdef double start = (<double*>(step.state + observer.asset * step.n))[0]
+    fill(observed(step, own.alive), 1.0, step.n)
+    if own.discount >= 0:
+        fill(observed(step, own.discount), 0.0, step.n)
+    if observer.until and own.side * (start - own.level) <= 0:
         check_barrier(observer, step)
 
 
@@ -376,34 +378,37 @@ cdef void bridge_barrier(const Observer* observer, Step* step) noexcept nogil:
     cdef Vec* levels = step.scratch + 3 * step.n
     cdef const Vec* left
     cdef const Vec* right
-    cdef Vec a, b, lost, variance
+    cdef const Vec* vols = step.vol
+    cdef bint bent = step.skew != 0
+    cdef Vec a, b, level, lost, variance
     cdef double discount = 0.0, rate_h = 0.0, share = 1.0 / step.parts
     cdef Py_ssize_t i, n = step.n
     cdef int part
     if timed:  # the rate is flat over the whole step, as it is one level down
         discount = discount_at(step, step.time)
         rate_h = share * log((discount + TINY) / (discount_at(step, step.time + step.h) + TINY))
-    straighten_level(step, own.level, levels)
+    if bent or timed:
+        straighten_level(step, own.level, levels)
     for part in range(step.parts):
         left, right = cut_piece(step, part)
         for i in range(n):
-            a, b = positive(side * (left[i] - levels[i])), positive(side * (right[i] - levels[i]))
-            variance = h * step.vol[i] * step.vol[i] + 1e-100
+            level = levels[i] if bent else splat(own.level)
+            a, b = positive(side * (left[i] - level)), positive(side * (right[i] - level))
+            variance = h * vols[i] * vols[i] + 1e-100
             crossings[i] = vmax(splat(-60.0), -2.0 * a * b * reciprocal(variance))
         exp_row(crossings, crossings, n)
-        if timed and part:
-            discount *= exp(-rate_h)
-        for i in range(n):
-            lost = alive[i] * crossings[i]
-            alive[i] -= lost
-            if timed:
-                lost *= random_discount(step, i, 1.0 - part * share)
+        if timed:
+            if part:
+                discount *= exp(-rate_h)
+            for i in range(n):
+                lost = alive[i] * crossings[i] * random_discount(step, i, 1.0 - part * share)
                 hit[i] += discount * lost * discount_to_hit(
                     positive(side * (left[i] - levels[i])), vabs(right[i] - levels[i]),
-                    h * step.vol[i] * step.vol[i] + 1e-100,
-                    draw_of(step, part, step.plan.passage_row)[i],
+                    h * vols[i] * vols[i] + 1e-100, draw_of(step, part, step.plan.passage_row)[i],
                     rate_h + share * random_rise(step, i),
                 )
+        for i in range(n):
+            alive[i] -= alive[i] * crossings[i]
 
 
 cdef void check_corridor(const Observer* observer, Step* step) noexcept nogil:

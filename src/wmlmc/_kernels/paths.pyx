@@ -33,10 +33,11 @@ cdef class PathKernel(Kernel):
     cdef Skeleton skeleton
     cdef Shifts shifts
     cdef Action stepper
-    cdef bint jumps, bridged, tilted, fused, checks_state, steady_vol
+    cdef bint jumps, bridged, tilted, fused, checks_state, steady_vol, finishes
     cdef int home  # the area that holds the paths
     cdef Py_ssize_t home_rows  # from one scenario's paths to the next's
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
+    cdef int64_t groups  # of `parts` fine steps, in a base interval
     cdef double step_work
     cdef list owned  # what the pointers below point into
     cdef Observer* observers  # those that watch steps come first, the longest-lived leading
@@ -78,6 +79,8 @@ cdef class PathKernel(Kernel):
             # If the final price is all that is observed, the paths can move in its own row.
             if self.is_due(2 * self.grid.intervals + 1) and not self.observers.own.price.log:
                 self.home, self.home_rows = OBSERVED, self.bundle * self.payoffs.rows
+                if not self.plan.logarithmic:  # they are then all that it would keep
+                    self.agenda[2 * self.grid.intervals + 2] = 0
         self.area_rows[self.home] = self.scenarios * self.home_rows
         if self.continues_after_forecast():
             self.area_rows[SAVED_PATHS] = self.area_rows[PATHS]
@@ -121,6 +124,7 @@ cdef class PathKernel(Kernel):
         for number, watch in enumerate(program.watches):
             self.observers[number] = find_observer(watch, program)
             self.watchers += self.observers[number].until > 0
+            self.finishes |= self.observers[number].finish != NULL
         self.agenda = <Py_ssize_t*>allocate((moments + 1) * sizeof(Py_ssize_t), self.owned)
         self.appointments = <Appointment*>allocate(
             program.appointments * sizeof(Appointment), self.owned
@@ -143,6 +147,7 @@ cdef class PathKernel(Kernel):
         self.times, self.rates, self.discounts = program.times, program.rates, program.discounts
         self.grid = Grid(&self.times[0], self.times.shape[0] - 1, program.refinement ** level)
         self.noise_rows = self.grid.intervals * self.grid.steps * self.plan.noise_rows
+        self.groups = self.grid.steps // self.parts
         bridge = program.bridge(level)
         self.positions, self.order = bridge.positions, bridge.order
         self.sobol_dimensions = bridge.dimensions
@@ -330,12 +335,14 @@ cdef class PathKernel(Kernel):
             copy(tile.area[PATHS], tile.area[SAVED_PATHS], vectors)
             self.move_all(fine, coarse, tile, interval, False)
 
-    cdef void observe(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
+    cdef inline void observe(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
+        if self.is_due(moment):
+            self.keep_appointments(step, tile, moment)
+
+    cdef void keep_appointments(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
         cdef const Appointment* due
         cdef Py_ssize_t number
         cdef int scenario, path
-        if not self.is_due(moment):
-            return
         for scenario in range(self.scenarios):
             step.discount = self.discounts[scenario, moment // 2]
             for path in range(self.bundle):
@@ -379,7 +386,8 @@ cdef class PathKernel(Kernel):
         cdef Vec* values = tile.area[VALUES]
         cdef Vec* mixed = values + self.scenarios * vectors
         cdef Vec* rows
-        cdef double weight, work = 1.0 + self.payoffs.body_length // self.payoffs.output_count
+        cdef double weight
+        cdef double work = 1.0 + <double>self.payoffs.body_length / self.payoffs.output_count
         cdef int scenario
         for output in range(self.payoffs.output_count):
             for scenario in range(self.scenarios):
@@ -409,7 +417,7 @@ cdef class PathKernel(Kernel):
         cdef Step blank, fine, coarse
         cdef Walk walk = Walk(0, 0, tile.area[SKELETON])
         cdef Py_ssize_t interval
-        cdef int64_t group, groups = self.grid.steps // self.parts
+        cdef int64_t group, groups = self.groups
         cdef double h
         cdef int part, watchers = self.watchers
         memset(&blank, 0, sizeof(Step))
@@ -462,7 +470,9 @@ cdef class PathKernel(Kernel):
             self.observe(&blank, tile, 2 * interval + 3)
         if self.shifts.parts:
             blank.ratios = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
-        return self.finish(&blank, tile) and self.settle(tile)
+        if (self.finishes or self.checks_state) and not self.finish(&blank, tile):
+            return False
+        return self.settle(tile)
 
 
 cdef inline void average(Vec* out, const Vec* x, int paths, Py_ssize_t n) noexcept nogil:

@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
-from operator import mul, sub
+from operator import itemgetter, mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ SAME_TIME = 1e-9
 """Times closer than this share of the horizon are one time."""
 Tabulate = Callable[[FloatArray, int, str | None], FloatArray]
 """From the base grid, the steps in each of its intervals, and the back end."""
+_HIDING = JUMPS | {"call"}
+_BARRIERS = {seen.Barrier, seen.Corridor, seen.Margin}
 _UNUSED = np.zeros(1)
 _UNUSED.flags.writeable = False
 
@@ -195,24 +197,22 @@ class Program:
     @lazy
     def code(self) -> Code:
         """Its rows begin with the observers', and its scalars with the other leaves."""
-        places: dict[Any, int] = {
-            (watch.observation, name): row(number)
-            for watch in self.watches
-            for name, number in watch.rows.items()
-        }
+        places: dict[Any, int] = {}
+        for observation, rows, _ in self.watches:
+            for name, number in rows.items():
+                places[observation, name] = row(number)
         taken = len(places)
-        places.update((label, scalar(k)) for k, label in enumerate(self._known_leaves))
+        for number, label in enumerate(self._known_leaves):
+            places[label] = scalar(number)
         return compile_graph(self.payoffs, places, taken)
 
     def scalars(self) -> FloatArray:
         """Of the code, before its prologue, with a row for each scenario."""
-        rest = self.code.scalars[len(self._known_leaves) :]
-        return np.array(
-            [
-                [*(self.known(label, scenario) for label in self._known_leaves), *rest, 0.0]
-                for scenario in range(len(self.starts))
-            ]
-        )
+        scalars = np.array([[*self.code.scalars, 0.0]] * len(self.starts))
+        for scenario in range(len(scalars)):
+            for number, label in enumerate(self._known_leaves):
+                scalars[scenario, number] = self.known(label, scenario)
+        return scalars
 
     def known(self, label: Any, scenario: int) -> float:
         """A leaf that is the same on every path."""
@@ -228,7 +228,7 @@ class Program:
         return bisect_left(times, time - SAME_TIME * times[-1], hi=len(times) - 1)
 
     def _boundaries(self, dates: Sequence[float]) -> list[int]:
-        if len(dates) < 8:
+        if len(dates) < 32:
             return list(map(self.boundary, dates))
         early = np.subtract(dates, SAME_TIME * self._times[-1])
         found: list[int] = np.searchsorted(self.times[:-1], early).tolist()
@@ -259,15 +259,17 @@ class Program:
     @lazy
     def forecast_rows(self) -> int:
         """Of a path: the variance that is unseen, and the last factor's sum if it is drawn too."""
-        kinds = {type(watch.observation) for watch in self.watches} - {seen.Ratio}
-        drawn = len(kinds) > 1 or self.dynamics.pays_dividends
-        return (seen.Forecast in kinds) + (self.conditional and drawn)
+        kinds = self._kinds - {seen.Ratio}
+        drawn = self.conditional and (len(kinds) > 1 or self.dynamics.pays_dividends)
+        return (seen.Forecast in kinds) + drawn
 
     @lazy
     def mixture(self) -> Mixture | None:
         """What the noise is drawn from, if not the model's own law."""
-        observations = (watch.observation for watch in self.watches)
-        return next((each.mixture for each in observations if type(each) is seen.Ratio), None)
+        for observation, _, _ in self.watches:
+            if type(observation) is seen.Ratio:
+                return observation.mixture
+        return None
 
     def exposure(self, level: int) -> Exposure:
         assert self.mixture is not None
@@ -291,21 +293,21 @@ class Program:
     @lazy
     def checks_state(self) -> bool:
         """Whether a path that has become NaN could otherwise go unnoticed."""
-        hiding = (op in JUMPS or op == "call" for op, _, _ in self.payoffs.nodes)
-        barriers = (isinstance(x.observation, seen.Barrier | seen.Margin) for x in self.watches)
-        return self.dynamics.function is not None or any(hiding) or any(barriers)
+        hidden = not _HIDING.isdisjoint(map(itemgetter(0), self.payoffs.nodes))
+        return hidden or self.dynamics.function is not None or bool(self._kinds & _BARRIERS)
 
     @lazy
     def bridges(self) -> int:
-        return sum(watch.observation.rule is Rule.BRIDGE for watch in self.watches)
+        return [watch.observation.rule for watch in self.watches].count(Rule.BRIDGE)
 
     @lazy
     def swaps_coarse(self) -> bool:
         """Whether the coarse path has a twin too, whose bridges follow the swapped fine path."""
-        bridged = (each for each, _, _ in self.watches if each.rule is Rule.BRIDGE)
-        pinned = any(type(each) is not seen.Integral for each in bridged)
         # Other schemes would gain too, but their checkpoints hold samples without it.
-        return self.swap and pinned and self.dynamics.bent_bridges
+        if not (self.swap and self.dynamics.bent_bridges):
+            return False
+        bridged = (each for each, _, _ in self.watches if each.rule is Rule.BRIDGE)
+        return any(type(each) is not seen.Integral for each in bridged)
 
     @lazy
     def appointments(self) -> int:
@@ -313,7 +315,10 @@ class Program:
 
     @property
     def calls(self) -> list[Call]:
-        return [call for code in (self.code, *self.user_steps) for call in code.calls]
+        calls = self.code.calls
+        for step in self.user_steps:
+            calls = calls + step.calls
+        return calls
 
     @property
     def outputs(self) -> int:
@@ -337,6 +342,10 @@ class Program:
     def _times(self) -> list[float]:
         times: list[float] = self.times.tolist()
         return times
+
+    @lazy
+    def _kinds(self) -> set[type]:
+        return {type(watch.observation) for watch in self.watches}
 
     @lazy
     def _known_leaves(self) -> list[Any]:

@@ -24,7 +24,8 @@ from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.one_call import sample_level
 from wmlmc.multilevel.result import Number
 from wmlmc.multilevel.running.conclusion import output_groups
-from wmlmc.multilevel.running.execution import Runner, draw_key
+from wmlmc.multilevel.running.execution import Runner
+from wmlmc.multilevel.running.seeds import draw_key
 from wmlmc.multilevel.running.settings import checked_levels
 
 __all__ = ["Diagnostics", "diagnose"]

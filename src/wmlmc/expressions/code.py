@@ -82,15 +82,16 @@ class _Compiler:
         self.places = [0] * len(self.nodes)
         """Negative for a scalar from the start; a row's is known once it is emitted."""
         self.inputs: dict[int, int] = {}
+        place_of = self.places.__getitem__
         for number, (op, operands, label) in enumerate(self.nodes):
             if op == "leaf":
-                self.places[number] = leaves[label]
-                self.inputs[leaves[label]] = number
+                place = self.places[number] = leaves[label]
+                self.inputs[place] = number
             elif op == "constant":
                 self.places[number] = self._new_scalar(label)
-            elif op != "call" and max(given := [self.places[x] for x in operands]) < 0:
+            elif op != "call" and max(map(place_of, operands)) < 0:
                 self.places[number] = self._new_scalar()
-                self.prologue.append((op, self.places[number], *given))
+                self.prologue.append((op, self.places[number], *map(place_of, operands)))
             elif len(operands) == 2:
                 self._fuse(number, op, operands)
 
@@ -104,13 +105,17 @@ class _Compiler:
             done = max(done, output + 1)
             if not self.targets:
                 ready.append(self._hand_over(output))
+        if self.targets:
+            self._move_to_targets()
+        calls = [self.nodes[number][2] for number in self.results]
+        return Code(self.prologue, self.body, self.scalars, self.rows, ready, calls)
+
+    def _move_to_targets(self) -> None:
         # An output that is an input's own row must be copied before that row is replaced.
         moves = zip(self.outputs, self.targets, strict=False)
         for output, target in sorted(moves, key=lambda move: self.nodes[move[0]][0] != "leaf"):
             if self.places[output] != target:
                 self.body.append(("copy", target, self.places[output]))
-        calls = [self.nodes[number][2] for number in self.results]
-        return Code(self.prologue, self.body, self.scalars, self.rows, ready, calls)
 
     def _fuse(self, number: int, op: str, operands: tuple[int, ...]) -> None:
         for position, inner in enumerate(operands):

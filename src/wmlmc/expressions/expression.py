@@ -195,7 +195,9 @@ def _binary(op: str, a: Any, b: Any) -> Expression:
     if type(a) is not Expression:
         a = float(a)
     elif type(b) is not Expression:
-        if getattr(b, "ndim", 0) or getattr(b, "dtype", None) == np.object_:
+        if type(b) is not float and (
+            getattr(b, "ndim", 0) or getattr(b, "dtype", None) == np.object_
+        ):
             return NotImplemented  # type: ignore[no-any-return]
         b = float(b)
     return Expression(op, (a, b))

@@ -22,37 +22,38 @@ class Graph:
         self.nodes: list[Node] = []
         self.sources: list[Any] = []
         """The first expression or number that gave each node."""
+        self._leaves: list[Any] = []
         self._numbers: dict[Any, int] = {}
         self._seen: dict[int, int] = {}
         self._kept: list[Expression] = []  # an id is unique only while its object lives
-        self.outputs = [self.add(output) for output in outputs]
+        self.outputs = list(map(self.add, outputs))
 
     def add(self, root: Any) -> int:
         """The number of an expression or a constant. A stack, since chains can be very deep."""
         if type(root) is not Expression:
             value = float(root)
             return self._number(value.hex(), ("constant", (), value), value)
-        seen, pending = self._seen, [root]
+        seen, pending = self._seen, [(root, iter(root.operands))]
+        self._kept.append(root)
         while pending:
-            top, depth = pending[-1], len(pending)
-            for operand in reversed(top.operands):
+            top, unvisited = pending[-1]
+            for operand in unvisited:
                 if type(operand) is Expression and id(operand) not in seen:
-                    pending.append(operand)
-            if len(pending) > depth or id(pending.pop()) in seen:
-                continue
-            operands = []
-            for operand in top.operands:
-                operands.append(
-                    seen[id(operand)] if type(operand) is Expression else self.add(operand)
-                )
-            node = top.op, tuple(operands), top.label
-            seen[id(top)] = operands[0] if top.op == "positive" else self._number(node, node, top)
-            self._kept.append(top)
+                    pending.append((operand, iter(operand.operands)))
+                    break
+            else:
+                del pending[-1]
+                numbers = []
+                for each in top.operands:
+                    numbers.append(seen[id(each)] if type(each) is Expression else self.add(each))
+                node = top.op, tuple(numbers), top.label
+                same = top.op == "positive"
+                seen[id(top)] = numbers[0] if same else self._number(node, node, top)
         return seen[id(root)]
 
     def leaves(self) -> list[Any]:
         """Their labels."""
-        return [label for op, _, label in self.nodes if op == "leaf"]
+        return self._leaves.copy()
 
     def uses(self) -> list[int]:
         """How often each node is an operand or an output."""
@@ -94,6 +95,8 @@ class Graph:
         if number == len(self.nodes):
             self.nodes.append(node)
             self.sources.append(source)
+            if node[0] == "leaf":
+                self._leaves.append(node[2])
         return number
 
 

@@ -55,7 +55,7 @@ def describe(index: Index) -> str:
 
 def in_order(indices: Iterable[Index]) -> list[Index]:
     """Lower neighbours first."""
-    return sorted(indices, key=lambda index: (sum(index), index))
+    return sorted(sorted(indices), key=sum)
 
 
 def up_to(top: Index) -> set[Index]:

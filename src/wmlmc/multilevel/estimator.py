@@ -122,7 +122,7 @@ class Estimator:
     def cost(self) -> float:
         """Of all the samples taken so far."""
         nodes, cost = self._state.nodes, self._assessor.cost
-        return self._state.trial_cost + sum(node.taken * cost(at) for at, node in nodes.items())
+        return self._state.trial_cost + sum([node.taken * cost(at) for at, node in nodes.items()])
 
     def save(self, path: Path) -> None:
         """Write a checkpoint, atomically."""
@@ -171,15 +171,15 @@ class Estimator:
         self._planner = Planner(self._assessor, self._sobol, adaptive=settings.levels is None)
 
     def _begin(self, goal: Goal) -> None:
-        state = self._state
-        if state.goal != str(goal):
+        state, named = self._state, str(goal)
+        if state.goal != named:
             # An interrupted round for another target is dropped, all but its pilots.
             state.nodes = {
                 index: node._replace(ordered=max(node.taken, min(node.ordered, pilot)))
                 for index, node in state.nodes.items()
                 for pilot in [self._planner.pilot(index)]
             }
-            state.goal = str(goal)
+            state.goal = named
         if not state.nodes:
             levels, budget = state.settings.levels, goal.budget - state.trial_cost
             self._order(self._planner.first_round(levels, budget, self.max_cost))
@@ -303,26 +303,26 @@ class Estimator:
                 "give the hierarchy a `scale`, the size of a rare outcome"
             )
         yield from map(ConvergenceWarning, self._sampled.doubts())
-        finest, least = describe(list(nodes)[-1]), self._sampled.min_level
+        finest, least = list(nodes)[-1], self._sampled.min_level
         targets = [rmse * rmse for rmse in rmses or ()]
         if any(map(self._planner.forecaster.misses, outputs, targets)):
             yield ConvergenceWarning(
-                f"the target was not met: too much bias remains at {finest}, and no finer level "
-                "can be added. Loosen the target, or use a scheme that converges sooner"
+                f"the target was not met: too much bias remains at {describe(finest)}, and no "
+                "finer level can be added. Loosen the target, or use a scheme that converges sooner"
             )
         elif self._planner.adaptive and min(map(max, zip(*nodes, strict=True))) < least:
             yield ConvergenceWarning(
-                f"the bias is unknown: the run ended at {finest}, and corrections cannot be "
-                f"trusted to decay before level {least}. Raise the budget or max_level"
+                f"the bias is unknown: the run ended at {describe(finest)}, and corrections "
+                f"cannot be trusted to decay before level {least}. Raise the budget or max_level"
             )
 
     def _result(self, outputs: list[Assessment], converged: bool) -> Result:
-        state = self._state
+        state, nodes = self._state, self._state.sampled()
         return build_result(
             self._sampled,
-            state.sampled(),
+            nodes,
             outputs,
-            self._assessor.values(outputs, state.sampled(), state.halves()),
+            self._assessor.values(outputs, nodes, state.halves()),
             converged=converged,
             cost=self.cost,
             seconds=state.seconds,

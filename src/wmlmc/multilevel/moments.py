@@ -71,7 +71,7 @@ class Moments:
     @lazy
     def basis_cov(self) -> FloatArray:
         """Sample covariance in the difference basis, shape `(outputs, box, box)`."""
-        return self.comoment / max(self.count - 1, 1)
+        return self.comoment / max(self.count - 1.0, 1.0)
 
     @lazy
     def replicate_cov(self) -> FloatArray:
@@ -79,7 +79,7 @@ class Moments:
         if self.replicate_means is None:
             return self.basis_cov
         deviations = self.replicate_means - self.replicate_means[..., :1]
-        deviations -= deviations.sum(axis=-1, keepdims=True) / REPLICATES
+        deviations -= np.add.reduce(deviations, -1, keepdims=True) * (1 / REPLICATES)
         products: FloatArray = np.einsum("oir,ojr->oij", deviations, deviations)
         return products * (self.count / (REPLICATES * (REPLICATES - 1)))
 

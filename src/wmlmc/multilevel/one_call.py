@@ -13,8 +13,9 @@ from wmlmc.multilevel.index_set import as_index
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.result import Result
-from wmlmc.multilevel.running.execution import Runner, draw_key, split
+from wmlmc.multilevel.running.execution import Runner, split
 from wmlmc.multilevel.running.progress import Listener
+from wmlmc.multilevel.running.seeds import draw_key
 from wmlmc.multilevel.running.settings import check_index
 
 

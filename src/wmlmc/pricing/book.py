@@ -120,10 +120,9 @@ def checked_controls(controls: Any, model: Model) -> tuple[tuple[Payoff, float],
         raise TypeError(
             f"controls must be pairs of a payoff and its known price, got {controls!r}"
         ) from None
-    return tuple(
-        (payoff, _checks.real(f"the price of controls[{k}]", mean))
-        for k, (payoff, mean) in enumerate(pairs)
-    )
+    for k, (payoff, mean) in enumerate(pairs):
+        pairs[k] = payoff, _checks.real(f"the price of controls[{k}]", mean)
+    return tuple(pairs)
 
 
 def checked_maturity(maturity: Any, name: str = "maturity") -> float:
@@ -181,6 +180,8 @@ def naming(name: str) -> Iterator[None]:
 
 def _checked_value(payoff: Payoff, path: Path) -> Any:
     value = payoff.value(path)
+    if type(value) is Expression:
+        return value
     entries = value if isinstance(value, list) else [value]
     if not entries or not all(isinstance(each, Expression | numbers.Real) for each in entries):
         raise TypeError(

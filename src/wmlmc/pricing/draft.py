@@ -22,7 +22,7 @@ from wmlmc.pricing.compiled import widened
 from wmlmc.pricing.expectations import least_level, weak_order
 from wmlmc.pricing.greeks import Scenarios
 from wmlmc.pricing.grid import base_grid
-from wmlmc.pricing.market.curves import columns, on_intervals
+from wmlmc.pricing.market.curves import on_intervals
 from wmlmc.pricing.market.rates import curve_of
 from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
@@ -65,13 +65,13 @@ class Draft:
     def model(self) -> Model:
         return self.setting.model
 
-    @property
+    @lazy
     def legs(self) -> list[Leg]:
         return [leg for trade in (*self.trades, *self.control_legs) for leg in trade]
 
     @lazy
     def horizon(self) -> float:
-        return max(leg.path.maturity for leg in self.legs)
+        return max([leg.path.maturity for leg in self.legs])
 
     @lazy
     def times(self) -> FloatArray:
@@ -84,9 +84,9 @@ class Draft:
     @lazy
     def dynamics(self) -> list[Dynamics]:
         """One a scenario."""
-        observations = (each for leg in self.legs for each in leg.path.observations)
+        rules = {each.rule for leg in self.legs for each in leg.path.observations}
         # Stand-ins for skipped dates watch the steps between them.
-        watched = self.grid is not None or any(x.rule is not Rule.DATES for x in observations)
+        watched = self.grid is not None or bool(rules - {Rule.DATES})
         return [
             each.dynamics(self.setting.scheme, self.times, watched) for each in self.bumps.models
         ]
@@ -99,7 +99,7 @@ class Draft:
     def observations(self) -> list[Observation]:
         """Those that `values` read."""
         leaves = self.graph.leaves()
-        return list(dict.fromkeys(x.observation for x in leaves if isinstance(x, seen.Reading)))
+        return list({x.observation: None for x in leaves if type(x) is seen.Reading})
 
     @lazy
     def weak_order(self) -> float | None:
@@ -125,7 +125,8 @@ class Draft:
     def program(self) -> Program:
         models, times, dynamics = self.bumps.models, self.times, self.dynamics
         dated = any(leg.path.dates for leg in self.legs)
-        prices = sum(isinstance(each, seen.Price) for each in self.observations) if dated else 0
+        kinds = list(map(type, self.observations))
+        prices = kinds.count(seen.Price) if dated else 0
         _checks.integer(
             "numbers held for one sample (bumps times assets times dates)",
             len(models) * (len(self.model.initial_prices) + prices),
@@ -133,26 +134,33 @@ class Draft:
         )
         outputs = len(self.bumps.mix) * len(self.values)
         _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
-        stepwise = any(each.rule is not Rule.DATES for each in self.observations)
-        forecast = any(isinstance(each, seen.Forecast) for each in self.observations)
+        tilted = dynamics[0].forgetful and not dated
+        tilted = tilted and all(each.rule is Rule.DATES for each in self.observations)
+        spots, starts, parameters, tabulators = [], [], [], []
+        rates = np.empty((len(models), len(times) - 1))
+        for scenario, (model, stepped) in enumerate(zip(models, dynamics, strict=True)):
+            rates[scenario] = on_intervals(curve_of(model.rate), times)
+            spots.append(model.initial_prices)
+            starts.append(stepped.start)
+            parameters.append(stepped.parameters)
+            if stepped.tabulate:
+                tabulators.append(stepped.tabulate)
         program = Program(
             dynamics=dynamics[0],
             payoffs=self.graph,
             times=times,
-            spots=[each.initial_prices for each in models],
-            starts=np.array([each.start for each in dynamics]),
-            parameters=np.array([each.parameters for each in dynamics]),
-            rates=columns(
-                times, *[on_intervals(curve_of(each.rate), times) for each in models]
-            ).T.copy(),
+            spots=spots,
+            starts=np.array(starts),
+            parameters=np.array(parameters),
+            rates=rates,
             mix=self.bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,
             swap=self.swap,
-            tilted=dynamics[0].forgetful and not (stepwise or dated),
-            conditional=self.model.conditional and forecast,
+            tilted=tilted,
+            conditional=self.model.conditional and seen.Forecast in kinds,
             backend=self.backend,
-            tabulators=tuple(each.tabulate for each in dynamics if each.tabulate),
+            tabulators=tuple(tabulators),
         )
         if self.engine == "numpy":
             return program

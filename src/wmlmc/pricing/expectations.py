@@ -95,7 +95,7 @@ def bridges_are_sound(value: Any, path: Path) -> bool:
     What a barrier reads from one is an expectation already, so the payment must be linear in it.
     """
     bridged = [each for each in path.observations if each.rule is Rule.BRIDGE]
-    if all(isinstance(each, seen.Integral) for each in bridged):
+    if not bridged or all(isinstance(each, seen.Integral) for each in bridged):
         return True  # they share one area
     if len(bridged) > 1 or isinstance(bridged[0], seen.Extremum):
         return len(bridged) == 1

@@ -50,7 +50,7 @@ class _Parameter(NamedTuple):
 
 
 def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
-    if greeks is None:
+    if greeks is None or (type(greeks) is tuple and not greeks):
         return ()
     if not isinstance(greeks, Iterable):
         raise TypeError(f"greeks must be a sequence of {', '.join(GREEKS)}, got {greeks!r}")
@@ -68,8 +68,6 @@ def scenarios(
     model: Model, legs: Sequence[Leg], maturity: float, greeks: tuple[str, ...], certain: Certain
 ) -> Scenarios:
     """All the legs share them, so the bumps suit the roughest and the soonest."""
-    if not greeks:
-        return Scenarios([model], np.zeros((1, 1)), {})
     derivatives = min(leg.derivatives for leg in legs)
     first_date = min(leg.first_date for leg in legs)
     levels = [kink for leg in legs for kink in leg.kinks]

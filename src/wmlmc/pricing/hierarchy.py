@@ -12,7 +12,6 @@ from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.ladder import rung_at
 from wmlmc._kernels.observations import Rule
-from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
@@ -31,7 +30,7 @@ from wmlmc.pricing.book import (
 )
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.greeks import Certain, checked_greeks, scenarios
+from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
@@ -145,21 +144,24 @@ class PathHierarchy(Hierarchy):
 
         trades = self._trades(interpreted=self.engine == "numpy")
         legs = [leg for trade in trades for leg in trade]
-        self._horizon = max(leg.path.maturity for leg in legs)
+        self._horizon = max([leg.path.maturity for leg in legs])
         observed = any(leg.path.observations for leg in legs)
         self.deterministic = not observed or (model.deterministic and not self.greeks)
-        self.coupling = _checks.choice(
-            "coupling", _or(coupling, self._usual_coupling(legs)), ("standard", "swap")
-        )
-        base_steps = _or(base_steps, self._fewest_steps(legs))
+        if coupling is None:
+            coupling = self._usual_coupling(legs)
+        self.coupling = _checks.choice("coupling", coupling, ("standard", "swap"))
+        if base_steps is None:
+            base_steps = self._fewest_steps(legs)
         self.base_steps = _checks.integer(
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
         self.control_variate = control_variate
         self._survey = model.survey(self.scheme, self._horizon)
-        self._bumps = scenarios(model, legs, self._horizon, self.greeks, self._certain(trades))
+        self._bumps = Scenarios([model], np.zeros((1, 1)), {})
+        if self.greeks:
+            self._bumps = scenarios(model, legs, self._horizon, self.greeks, self._certain(trades))
         self._listed = bool(self.labels) or any(isinstance(x.value, list) for x in trades[0])
-        self.verified = not isinstance(model, SDE) and all(_is_built_in(x.payoff) for x in legs)
+        self.verified = not isinstance(model, SDE) and all(map(_is_built_in, legs))
         self._recipe: Recipe = {}
         self._adopt(self._first_draft(trades))
         self._proposed = self._recipe, self._draft  # the last one, to save making it twice
@@ -261,7 +263,7 @@ class PathHierarchy(Hierarchy):
         return trades
 
     def _certain(self, trades: list[list[Leg]]) -> Certain:
-        chosen = [k for k, trade in enumerate(trades) if self.greeks and is_certain(trade)]
+        chosen = [k for k, trade in enumerate(trades) if is_certain(trade)]
         payoff, maturity, names = self.payoff, self.maturity, [f" for trade {k}" for k in chosen]
         if isinstance(payoff, tuple):
             payoff, maturity = (
@@ -284,15 +286,16 @@ class PathHierarchy(Hierarchy):
 
     def _usual_coupling(self, legs: list[Leg]) -> str:
         """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""
-        lacking = self.model.lacks_levy_areas(self.scheme)
+        if not self.model.lacks_levy_areas(self.scheme):
+            return "standard"
         rules = {each.rule for leg in legs for each in leg.observed(seen.Barrier)}
         if self.scheme == "tq":  # on dates it does; older schemes keep their released default
             rules.discard(Rule.DATES)
-        return "swap" if lacking and not rules else "standard"
+        return "standard" if rules else "swap"
 
     def _fewest_steps(self, legs: list[Leg]) -> int:
         fewest = math.ceil(self.model.base_steps(self.scheme, self._horizon))
-        for each in (each for leg in legs for each in leg.path.observations):
+        for each in [each for leg in legs for each in leg.path.observations]:
             if isinstance(each, seen.Forecast) and not self.model.conditional:
                 fewest = max(fewest, 2)  # one step would be a formula with nothing to check it
             elif isinstance(each, seen.Barrier) and each.rule is Rule.STEPS:
@@ -315,7 +318,7 @@ class PathHierarchy(Hierarchy):
             backend=self.backend,
             own_controls=self.controls,
         )
-        self._apply_controls(draft.legs, draft.times.tolist(), draft.dynamics)
+        self._apply_controls(draft)
         for trade in trades:
             value = weighted_sum([(leg.weight, leg.value) for leg in trade])
             sizes = [leg.rare_outcome for leg in trade]
@@ -324,7 +327,8 @@ class PathHierarchy(Hierarchy):
                 draft.scales.append(None if None in sizes else sum(filter(None, sizes), 0.0))
         return draft
 
-    def _apply_controls(self, legs: list[Leg], times: list[float], models: list[Dynamics]) -> None:
+    def _apply_controls(self, draft: Draft) -> None:
+        legs, models = draft.legs, draft.dynamics
         fitting = [leg for leg in legs if can_control(leg, models[0]) and not self.deterministic]
         wanted = _or(self.control_variate, bool(fitting) and self.smoothing)
         self.control_variate = _checks.flag("control_variate", wanted)
@@ -335,7 +339,7 @@ class PathHierarchy(Hierarchy):
             )
         for leg in fitting if wanted else ():
             with naming(leg.path.name):
-                control(leg, times, models)
+                control(leg, draft.times.tolist(), models)
 
     def _adopt(self, draft: Draft) -> None:
         """Start the engine, and set the attributes that `Hierarchy` declares."""
@@ -344,7 +348,7 @@ class PathHierarchy(Hierarchy):
         assets = (len(self.model.initial_prices),) if self.model.several else ()
 
         def output(name: str, unit: float) -> Output:
-            scales = tuple(scale and scale * unit for scale in draft.scales)
+            scales = tuple([scale and scale * unit for scale in draft.scales])
             full = shape if name in ("value", "rho") else assets + shape
             return Output(name, full, scales if self._listed else scales[0])
 
@@ -396,8 +400,9 @@ def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
-def _is_built_in(payoff: Payoff) -> bool:
-    return type(payoff).__module__.startswith("wmlmc.") and not isinstance(payoff, PathPayoff)
+def _is_built_in(leg: Leg) -> bool:
+    kind = type(leg.payoff)
+    return kind.__module__.startswith("wmlmc.") and PathPayoff not in kind.__mro__
 
 
 def _rebuild(

@@ -130,6 +130,8 @@ def terms_of(payoff: Payoff) -> tuple[tuple[float, Payoff], ...]:
 
 def weighted_sum(terms: Sequence[tuple[float, Any]]) -> Any:
     """Of `Value`s. A single expression joins each of a list's."""
+    if len(terms) == 1 and terms[0][0] == 1:
+        return terms[0][1]
     lengths = {len(value) for _, value in terms if isinstance(value, list)}
     if len(lengths) > 1:
         raise ValueError(

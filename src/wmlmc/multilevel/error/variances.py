@@ -130,11 +130,13 @@ def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity
 
 def _cautious_cov(moments: Moments, output: int, fitted: bool) -> list[list[float]]:
     """`count` times the mean's covariance, allowing for weights that are fitted to it."""
-    cov = moments.replicate_cov[output]
+    cov: list[list[float]] = moments.replicate_cov[output].tolist()
     independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
     inflation = _overfit(independent, len(cov) - 1) if fitted else 1.0
-    inflated: list[list[float]] = (inflation * cov).tolist()
-    return inflated
+    for row in cov:
+        for at, entry in enumerate(row):
+            row[at] = inflation * entry
+    return cov
 
 
 def _overfit(samples: int, weights: int) -> float:

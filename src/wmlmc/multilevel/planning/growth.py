@@ -16,7 +16,7 @@ NEARLY_AS_GOOD = 0.5
 def first_nodes(dims: int, finest: int, tensor: bool) -> list[Index]:
     """Up to level `finest` in every direction."""
     grid = up_to((finest,) * dims)
-    return in_order({index for index in grid if tensor or dims <= 2 or sum(index) <= 3})
+    return in_order(grid if tensor or dims <= 2 else {index for index in grid if sum(index) <= 3})
 
 
 def best_additions(

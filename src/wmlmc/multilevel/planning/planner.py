@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from operator import mul
 from typing import NamedTuple
 
+from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index, directions, in_order, up_to
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.outputs import Assessor
@@ -45,8 +47,11 @@ class Planner:
         self.adaptive = adaptive and not self.hierarchy.exact
         self.tensor = assessor.method == "mc" or assessor.extrapolate
         self.forecaster = Forecaster(sobol, self.adaptive)
+
+    @lazy
+    def stages(self) -> Stages:
         origin = (0,) * self.hierarchy.dims
-        self.stages = Stages(sobol, self._cost_of({origin: self.pilot(origin)}))
+        return Stages(self.sobol, self._cost_of({origin: self.pilot(origin)}))
 
     def first_round(
         self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
@@ -158,7 +163,7 @@ class Planner:
         return {}
 
     def _cost_of(self, counts: dict[Index, int]) -> float:
-        return sum(count * self.assessor.cost(index) for index, count in counts.items())
+        return sum(map(mul, counts.values(), map(self.assessor.cost, counts)))
 
     def _additions(
         self, short: Short, forecast: Forecast, hope: float, budget: float

@@ -35,27 +35,28 @@ def build_result(
     for name, shape, *_ in groups:
         members = slice(first, first + math.prod(shape))
         first = members.stop
-        columns = values[members], *zip(*map(_errors, outputs[members]), strict=True)
-        estimates[name] = Estimate(*(_shaped(column, shape) for column in columns))
+        estimated = list(map(_estimated, values[members], outputs[members]))
+        estimates[name] = Estimate(*_shaped(estimated, shape))
 
     shape = groups[0].shape
     leading = outputs[: math.prod(shape)]
-    levels = tuple(
-        Level(
-            index[0] if len(index) == 1 else index,
-            moments.count,
-            moments.count * leading[0].costs[node],
-            _shaped([each.evidence[node].mean[-1] for each in leading], shape),
-            _shaped(moments.basis_cov[: len(leading), -1, -1].tolist(), shape),
-            _shaped([sum(each.coefficients[node]) for each in leading], shape),
-            _shaped([math.sqrt(each.variances[node]) for each in leading], shape),
-        )
-        for node, (index, moments) in enumerate(nodes.items())
-    )
+    levels = []
+    for node, (index, moments) in enumerate(nodes.items()):
+        rows = [
+            (
+                each.evidence[node].mean[-1],
+                moments.basis_cov.item(output, -1, -1),
+                sum(each.coefficients[node]),
+                math.sqrt(each.variances[node]),
+            )
+            for output, each in enumerate(leading)
+        ]
+        level, cost = index[0] if len(index) == 1 else index, moments.count * leading[0].costs[node]
+        levels.append(Level(level, moments.count, cost, *_shaped(rows, shape)))
     return Result(
         **vars(estimates.pop("value")),
         techniques=hierarchy.techniques,
-        levels=levels,
+        levels=tuple(levels),
         greeks=estimates,
         labels=hierarchy.labels,
         **run,
@@ -67,18 +68,19 @@ def never_varied(output: Assessment) -> bool:
     return output.blind and output.variance == 0
 
 
-def _errors(output: Assessment) -> tuple[float, float, float]:
+def _estimated(value: float, output: Assessment) -> tuple[float, float, float, float]:
     bias = 0.0
     if output.bias:
         finest = map(max, zip(*(node.index for node in output.evidence), strict=True))
         bias = math.sqrt(output.squared_bias) if all(finest) else math.nan
     error = math.inf if never_varied(output) else math.sqrt(output.variance)
-    return error, bias, output.degrees_of_freedom
+    return value, error, bias, output.degrees_of_freedom
 
 
-def _shaped(numbers: Sequence[float], shape: tuple[int, ...]) -> Number:
+def _shaped(rows: Sequence[Sequence[float]], shape: tuple[int, ...]) -> Sequence[Number]:
+    """Each column of a table that has a row for each output."""
     if not shape:
-        return numbers[0]
-    array = np.array(numbers).reshape(shape)
-    array.flags.writeable = False
-    return array
+        return rows[0]
+    columns = np.array(rows).T.copy().reshape(-1, *shape)
+    columns.flags.writeable = False
+    return list(columns)

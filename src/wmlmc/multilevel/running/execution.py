@@ -8,8 +8,6 @@ from collections.abc import Generator, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from wmlmc import _checks
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index
@@ -21,28 +19,6 @@ from wmlmc.multilevel.running.workers import Pool
 
 IN_FLIGHT = 512
 """The most tasks that are submitted and not yet merged."""
-
-
-def draw_key(rng: Any) -> tuple[int, int]:
-    """128 bits from anything that `numpy.random.default_rng` accepts."""
-    if rng is None:
-        entropy = os.urandom(16)
-        return int.from_bytes(entropy[:8]), int.from_bytes(entropy[8:])
-    from numpy.random import PCG64, default_rng
-
-    try:
-        if type(rng) is not int and _checks.holds_calendar(np.asarray(rng)):
-            raise TypeError
-        generator = default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"rng must be None, a non-negative integer, a SeedSequence or a Generator, got {rng!r}"
-        ) from None
-    if type(generator.bit_generator) is PCG64:  # the same numbers, sooner
-        first, second = generator.bit_generator.random_raw(2).tolist()
-    else:
-        first, second = generator.integers(1 << 64, size=2, dtype="uint64").tolist()
-    return first, second
 
 
 def split(

@@ -7,7 +7,7 @@ from typing import Any
 from wmlmc import _checks
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.index_set import IndexSet, as_index
-from wmlmc.multilevel.running.execution import draw_key
+from wmlmc.multilevel.running.seeds import draw_key
 from wmlmc.multilevel.running.state import Settings
 from wmlmc.multilevel.weights.methods import METHODS
 

@@ -79,7 +79,7 @@ class State:
 
     def halves(self) -> list[dict[Index, Moments]]:
         """The two halves of every node, or nothing if some node has no two."""
-        if any(len(node.halves) < 2 for node in self.nodes.values()):
+        if not self.settings.cross_fitted or any(len(x.halves) < 2 for x in self.nodes.values()):
             return []
         return [{index: node.halves[half] for index, node in self.nodes.items()} for half in (0, 1)]
 

@@ -126,7 +126,8 @@ def curve(name: str, value: Any, *also: type, **bounds: float) -> Any:
     """A checked number or `PiecewiseConstant`, or an instance of one of the types `also`."""
     if isinstance(value, PiecewiseConstant):
         _checks.reals(f"{name}.values", value.values, **bounds)
-    if isinstance(value, (PiecewiseConstant, *also)):
+        return value
+    if isinstance(value, also):
         return value
     try:
         return _checks.real(name, value, **bounds)

@@ -54,7 +54,7 @@ def joined(parts: Sequence[Dynamics], loadings: FloatArray) -> Dynamics:
 
 def with_dividends(model: Dynamics, dividends: Sequence[Dividend], times: FloatArray) -> Dynamics:
     """`times` holds the ex-dates before its end."""
-    if not any(isinstance(each, CashDividends) for each in dividends):
+    if CashDividends not in map(type, dividends):
         return model
     amounts = np.zeros((len(times) + 1, len(dividends)))
     for asset, each in enumerate(dividends):

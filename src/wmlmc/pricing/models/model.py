@@ -102,7 +102,11 @@ class Model(ABC):
     @property
     def ex_dates(self) -> list[float]:
         """Of all cash dividends."""
-        return [t for each in self.dividends if isinstance(each, CashDividends) for t in each.times]
+        dates: list[float] = []
+        for each in self.dividends:
+            if isinstance(each, CashDividends):
+                dates += each.times
+        return dates
 
     def drops_at(self, time: float) -> bool:
         """Whether it is an ex-date, on a grid of any length."""
@@ -220,14 +224,12 @@ class Model(ABC):
         return 0.5 / (self.volatility() ** 2 + 1e-300)
 
     def curve_times(self) -> list[float]:
-        fields = [
-            part
-            for value in vars(self).values()
-            for part in (value if isinstance(value, tuple) else (value,))
-        ]
-        fields.append(curve_of(self.rate))
-        stepwise = (field for field in fields if isinstance(field, PiecewiseConstant))
-        return [*(time for field in stepwise for time in field.times), *self.ex_dates]
+        times: list[float] = []
+        for value in (*vars(self).values(), curve_of(self.rate)):
+            for part in value if isinstance(value, tuple) else (value,):
+                if isinstance(part, PiecewiseConstant):
+                    times += part.times
+        return times + self.ex_dates
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         """The fewest steps on which the scheme is a useful guide to the finer levels."""
