@@ -111,7 +111,8 @@ def main():
     if not (options.source / "wmlmc").is_dir():
         parser.error(f"{options.source} holds no wmlmc folder")
     if options.serve:
-        return serve()
+        serve()
+        return
     tables = [
         ("Whole prices at rmse 0.01", cheap_cases(), CALLS, CALL_LIMIT),
         (f"Kernels, {STEPS} fine steps", dict(kernel_cases()), 1, KERNEL_LIMIT),

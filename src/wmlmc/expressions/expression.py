@@ -196,7 +196,7 @@ def _binary(op: str, a: Any, b: Any) -> Expression:
         a = float(a)
     elif type(b) is not Expression:
         if type(b) is not float and (
-            getattr(b, "ndim", 0) or getattr(b, "dtype", None) == np.object_
+            getattr(b, "ndim", False) or getattr(b, "dtype", None) == np.object_
         ):
             return NotImplemented  # type: ignore[no-any-return]
         b = float(b)

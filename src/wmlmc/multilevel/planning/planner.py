@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from operator import mul
 from typing import NamedTuple
 
 from wmlmc._lazy import lazy
@@ -163,7 +162,7 @@ class Planner:
         return {}
 
     def _cost_of(self, counts: dict[Index, int]) -> float:
-        return sum(map(mul, counts.values(), map(self.assessor.cost, counts)))
+        return sum([count * self.assessor.cost(index) for index, count in counts.items()])
 
     def _additions(
         self, short: Short, forecast: Forecast, hope: float, budget: float
