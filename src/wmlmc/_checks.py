@@ -125,8 +125,10 @@ def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
     """Return a non-empty sequence as a tuple of floats, each within the bounds of `real`."""
     if (length := operator.length_hint(value)) > MAX_ENTRIES:
         raise ValueError(f"{name} must hold at most {MAX_ENTRIES} numbers, got {length}")
-    plain = type(value) in (list, tuple) and set(map(type, value)) == {float}
-    entries = value if plain and math.isfinite(sum(value)) else array(name, value, ndim=1).tolist()
+    entries = value.tolist() if type(value) is np.ndarray and value.dtype == float else value
+    plain = type(entries) in (list, tuple) and set(map(type, entries)) == {float}
+    if not (plain and math.isfinite(sum(entries))):
+        entries = array(name, value, ndim=1).tolist()
     for extreme in (min(entries), max(entries)) if bounds else ():
         real(f"{name}[{entries.index(extreme)}]", extreme, **bounds)
     return tuple(entries)

@@ -218,7 +218,7 @@ cdef void integrate_trapezoid(const Observer* observer, Step* step) noexcept nog
 cdef void integrate_bridge(const Observer* observer, Step* step) noexcept nogil:
     """The trapezoid, plus the area under the bridge: a normal of variance vol^2 h^3 / 12."""
     cdef bint log = observer.own.sum.log
-    cdef double h = step.h, root_h = sqrt(h), to_area = step.sign * sqrt(h / 12.0)
+    cdef double h = step.h, half = 0.5 * h, root_h = sqrt(h), to_area = step.sign * sqrt(h / 12.0)
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* z = step.noise + step.plan.area_row * n
     cdef const Vec* x = step.state
@@ -227,22 +227,23 @@ cdef void integrate_bridge(const Observer* observer, Step* step) noexcept nogil:
     cdef const Vec* ends = read_asset(step, 0, log, step.spare)
     cdef Vec* sums = observed(step, observer.own.sum.total)
     cdef Vec* last = observed(step, observer.own.sum.last)
-    cdef Vec end, height, bulge, rise, vol
+    cdef Vec end, size, rise, vol
     if step.plan.logarithmic == log:
         for i in range(n):
-            sums[i] += h * (0.5 * (before[i] + x[i]) + to_area * vols[i] * z[i])
-        return
-    for i in range(n):
-        end, vol = ends[i], vols[i]
-        height, bulge = 0.5 * (last[i] + end), to_area * vol * z[i]
-        if log:
-            height += 2.0 * bulge / (vmax(vabs(before[i]) + vabs(x[i]), root_h * vabs(vol)) + TINY)
-        else:
-            # The exponential of a bridge lies above its chord for its variance, below for its rise.
-            rise = x[i] - before[i]
-            height *= (12.0 + 12.0 * bulge + h * vol * vol) * reciprocal(12.0 + rise * rise)
-        sums[i] += h * height
-        last[i] = end
+            sums[i] = sums[i] + half * (before[i] + x[i]) + (h * to_area) * vols[i] * z[i]
+    elif log:
+        for i in range(n):
+            end, vol = ends[i], vols[i]
+            size = vmax(vabs(before[i]) + vabs(x[i]), root_h * vabs(vol)) + TINY
+            sums[i] += h * (0.5 * (last[i] + end) + 2.0 * (to_area * vol * z[i]) / size)
+            last[i] = end
+    else:
+        # The exponential of a bridge lies above its chord for its variance, below for its rise.
+        for i in range(n):
+            end, vol, rise = ends[i], vols[i], x[i] - before[i]
+            size = 6.0 * h + vol * ((6.0 * h * to_area) * z[i] + (half * h) * vol)
+            sums[i] += (last[i] + end) * size * reciprocal(12.0 + rise * rise)
+            last[i] = end
 
 
 cdef inline const Vec* draw_of(Step* step, int part, int row) noexcept nogil:

@@ -228,11 +228,9 @@ class Program:
         return bisect_left(times, time - SAME_TIME * times[-1], hi=len(times) - 1)
 
     def _boundaries(self, dates: Sequence[float]) -> list[int]:
-        if len(dates) < 32:
-            return list(map(self.boundary, dates))
-        early = np.subtract(dates, SAME_TIME * self._times[-1])
-        found: list[int] = np.searchsorted(self.times[:-1], early).tolist()
-        return found
+        times, last = self._times, len(self._times) - 1
+        tolerance = SAME_TIME * times[last]
+        return [bisect_left(times, date - tolerance, 0, last) for date in dates]
 
     @lazy
     def noise(self) -> Noise:

@@ -168,7 +168,10 @@ class Draft:
 
     def paying(self, values: list[Any], **changes: Any) -> Draft:
         """The same paths, with other values."""
-        return replace(self, values=values, **changes)
+        changed = replace(self, values=values, **changes)
+        if changes.keys() <= {"scales", "used", "integrated"}:  # the model steps as it did
+            vars(changed).update(times=self.times, dynamics=self.dynamics)
+        return changed
 
     def on_same_paths(self, **changes: Any) -> Draft:
         """With changes that `program` does not read, so that it keeps its code and tables."""

@@ -48,6 +48,7 @@ class Path:
         self.dates: list[float] = []
         """Those asked for."""
         self.observations: dict[Observation, None] = {}
+        self._last_dates: tuple[float, ...] | None = None
 
     def price(self, time: float | None = None, asset: int = 0, *, log: bool = False) -> Expression:
         """The asset's price, or its logarithm."""
@@ -70,6 +71,11 @@ class Path:
         times, shares = self._dates(dates), _checks.reals("weights", list(weights))
         if len(times) != len(shares):
             raise ValueError(f"weights must number {len(times)}, one a date, got {len(shares)}")
+        return self._sum(times, shares, asset, log)
+
+    def _sum(
+        self, times: tuple[float, ...], shares: tuple[float, ...], asset: int, log: bool
+    ) -> Expression:
         if not max(times):
             return math.fsum(shares) * self._spot(asset, log)
         return self._read(seen.Sum(times, Rule.DATES, asset, log, shares), "total")
@@ -84,7 +90,8 @@ class Path:
     ) -> Expression:
         """Of prices or log prices. `rule` is as for `integral`."""
         if dates is not None:
-            return self.sum(dates, [1 / max(1, len(dates))] * len(dates), asset, log=log)
+            times = self._dates(dates)
+            return self._sum(times, (1 / len(times),) * len(times), asset, log)
         if not self.maturity:
             return self._spot(asset, log)
         return self.integral(asset, log=log, rule=rule) * (1 / self.maturity)
@@ -228,7 +235,9 @@ class Path:
     def _dates(self, dates: Iterable[float] | None) -> tuple[float, ...]:
         if dates is None:
             return (self.maturity,)
-        times = _checks.times("dates", list(dates), at_least=0)
+        if dates is self._last_dates:  # a payoff often reads several things on one calendar
+            return self._last_dates
+        times = _checks.times("dates", dates if type(dates) is tuple else list(dates), at_least=0)
         if (last := max(times)) > self.maturity:
             late = {time for time in times if time > self.maturity * (1 + PAST_MATURITY)}
             if late and (len(late) > 1 or last > self.maturity + LATE_FIXING * (1 + PAST_MATURITY)):
@@ -237,6 +246,7 @@ class Path:
                 )
             times = tuple(min(time, self.maturity) for time in times)
         self.dates += times
+        self._last_dates = times
         return times
 
     def _spot(self, asset: int, log: bool) -> Expression:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from wmlmc import _checks
-from wmlmc.multilevel.one_call import estimate
+from wmlmc.multilevel.estimator import Estimator
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.result import Result
 from wmlmc.multilevel.running.progress import Listener
@@ -55,4 +55,5 @@ def price(
     """
     options = dict(locals())
     described = {name: options.pop(name) for name in ("model", "payoff", "maturity", *OPTIONS)}
-    return estimate(PathHierarchy(**described), **options)
+    del options["rmse"], options["budget"]
+    return Estimator(PathHierarchy(**described), **options).run(rmse=rmse, budget=budget)

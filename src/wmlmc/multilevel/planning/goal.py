@@ -28,7 +28,7 @@ class Goal:
         self.budget = math.inf if budget is None else _checks.real("budget", budget, above=0)
         self._rmse: dict[str, Any] = {}
         self._given, self._labels = rmse, labels
-        if isinstance(rmse, Mapping):
+        if type(rmse) is not float and isinstance(rmse, Mapping):
             if set(rmse) != set(names):
                 raise ValueError(f"rmse must have the keys {list(names)}, got {list(rmse)}")
             self._rmse = {name: _checked(f"rmse[{name!r}]", rmse[name]) for name in names}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,25 +30,26 @@ def checked_progress(progress: Any) -> bool | Listener:
     return checked
 
 
+def listening(progress: bool | Listener) -> AbstractContextManager[Listener | None]:
+    if isinstance(progress, bool):
+        return _bar() if progress else nullcontext()
+    return nullcontext(progress)
+
+
 @contextmanager
-def listening(progress: bool | Listener) -> Iterator[Listener | None]:
-    if not isinstance(progress, bool):
-        yield progress
-    elif not progress:
-        yield None
-    else:
-        try:
-            from tqdm.auto import tqdm
-        except ImportError as error:
-            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+def _bar() -> Iterator[Listener]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
 
-        with tqdm(desc="wmlmc", unit="cost", unit_scale=True) as bar:
+    with tqdm(desc="wmlmc", unit="cost", unit_scale=True) as bar:
 
-            def show(report: Progress) -> None:
-                step = report.cost - bar.n
-                # tqdm warns if rounding takes it past the total.
-                bar.total = max(report.projected_cost, bar.n + step)
-                bar.update(step)
+        def show(report: Progress) -> None:
+            step = report.cost - bar.n
+            # tqdm warns if rounding takes it past the total.
+            bar.total = max(report.projected_cost, bar.n + step)
+            bar.update(step)
 
-            yield show
-            bar.total = bar.n
+        yield show
+        bar.total = bar.n

@@ -62,7 +62,7 @@ class Option(Payoff):
         if unbounded:
             # A wide lognormal's mean comes from paths two deviations past its own spread, and a
             # sample that has none of them looks precise.
-            tail = max(model.tail_spread(tail_share * path.maturity, asset) for asset in assets)
+            tail = max([model.tail_spread(tail_share * path.maturity, asset) for asset in assets])
             size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
         return size * spread
 

@@ -62,8 +62,13 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         "scales": [fit.scale for fit in fits],
     }
     share = float(left / needs.max())
-    if not used or not (draft.own_controls or _pays(draft, entry, share, trials)):
+    if not used:
         return None
+    if not draft.own_controls:
+        paid = [trial.paid[place] for place in used]
+        trials.made[id(entry)] = controlled = apply(draft, entry, paid)
+        if not _pays(draft, controlled, share, trials):
+            return None
     trials.projected_cost *= share
     return entry
 
@@ -82,8 +87,8 @@ class _Trial:
     def __init__(self, draft: Draft, listed: list[Any], trials: Trials) -> None:
         self.draft, self.listed, self.request = draft, listed, trials.request
         watching, self.discount = _watching(draft), float(draft.program.discounts[0, -1])
-        paid = (_paid(watching, each, self.discount) for each in listed)
-        wide = watching.paying([*draft.values, *paid])
+        self.paid = [_paid(watching, each, self.discount) for each in listed]
+        wide = watching.paying([*draft.values, *self.paid])
         level = 0
         while draft.weak_order != math.inf and wide.program.steps(level) < TRIAL_STEPS:
             level += 1
@@ -143,10 +148,11 @@ def _needs(draft: Draft, trials: Trials) -> FloatArray:
     return np.asarray(needs.reshape(-1, len(draft.values)).max(axis=0).clip(1e-300, 1e300))
 
 
-def apply(draft: Draft, entry: dict[str, Any]) -> Draft:
+def apply(draft: Draft, entry: dict[str, Any], paid: list[Any] | None = None) -> Draft:
+    """`paid` are the controls' expressions, if a trial has made them."""
     controls = [each if isinstance(each, int) else _control(**each) for each in entry["controls"]]
     watching, discount = _watching(draft), draft.program.discounts[0, -1]
-    paid = [_paid(watching, each, discount) for each in controls]
+    paid = paid or [_paid(watching, each, discount) for each in controls]
     if any(each is None for each in paid):
         raise ValueError(f"a control must vary from path to path, got {controls!r:.200}")
     weights, values = np.zeros((len(controls), len(draft.values))), []
@@ -247,9 +253,8 @@ def _jumps(draft: Draft) -> bool:
     return bool(draft.model.jump_size(True) or draft.model.jump_size(False))
 
 
-def _pays(draft: Draft, entry: dict[str, Any], share: float, trials: Trials) -> bool:
+def _pays(draft: Draft, controlled: Draft, share: float, trials: Trials) -> bool:
     """The weights were fitted to the values alone, so Greeks need a trial of their own."""
-    controlled = trials.made[id(entry)] = apply(draft, entry)
     if not draft.setting.greeks:
         return bool(share * effort(controlled.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)
