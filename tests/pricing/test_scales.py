@@ -129,3 +129,32 @@ def test_a_checkpoint_whose_grid_misses_a_pulse_opens_and_says_so(tmp_path):
     for each in (model.as_first_released(), model):
         with pytest.warns(wmlmc.ConvergenceWarning, match="near t = 0.3, .*start a new file"):
             wmlmc.price(each, European(95), **options)
+
+
+def test_a_checkpoint_whose_drift_is_smooth_in_time_goes_on_to_converge(tmp_path):
+    model, path = paying(lambda t: 5 * np.sin(6 * t)), tmp_path / "wave.ckpt"
+    options = {"maturity": 1, "rmse": 0.1, "rng": 1}
+    wmlmc.price(model.as_first_released(), European(95), checkpoint=path, **options)
+    resumed = wmlmc.price(model, European(95), checkpoint=path, **options)
+    assert resumed.converged
+    assert abs(resumed.value - wmlmc.price(model, European(95), **options).value) < 0.4
+
+
+@pytest.mark.parametrize("trigger", [lambda x: x > 110, lambda x: x < 90])
+def test_a_pulse_with_a_trigger_is_found(trigger):
+    def drift(x, t):
+        return np.where(trigger(x), -5 / DAY * (t >= 0.3) * (t < 0.3 + DAY), 0.0)
+
+    model = wmlmc.SDE(100, drift, lambda x, t: 0.25 * x)
+    assert model.survey("euler", 1.0).breaks == pytest.approx([0.3, 0.3 + DAY])
+
+
+@pytest.mark.parametrize(
+    ("spots", "vols", "truth"),  # by finite differences
+    [([100, 120], [0.3, 0], 7.4181), ([60, 80], [0, 0.3], 11.0451)],
+)
+def test_a_surface_that_falls_to_zero(spots, vols, truth):
+    model = wmlmc.LocalVol(100, [0], spots, [vols], rate=0.03)
+    result = wmlmc.price(model, European(105), maturity=1, rmse=0.02, rng=1, max_cost=5e6)
+    assert result.converged
+    assert_within_error(result, truth, 0.02)

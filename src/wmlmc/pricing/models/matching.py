@@ -30,8 +30,8 @@ FARTHEST = 16.0
 CELLS_A_DEVIATION = 4
 """Of the narrowest step, so that interpolation adds less bias than the step itself."""
 MAX_NODES = 1 << 13
-LEAST_VOL = 1e-4
-"""Of the greatest. It is added to the surface and taken off the steps, as the clock needs noise."""
+LEAST_VOL = 0.05
+"""Of the greatest near the spot. Next to a sharper contrast the search for a step runs away."""
 _NORMAL_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 
 
@@ -67,7 +67,7 @@ class Surface:
             return np.concatenate(
                 [[0.0, 1.0, 8.0], np.tile([3.0 + plan.size, 0, 0], len(plan)), np.zeros(16)]
             )
-        floor = LEAST_VOL * highest
+        floor = self._floor(float(times[-1]), highest)
         x0, dx, nodes = self._nodes(float(times[-1]), lengths, floor)
         rows = np.empty((len(lengths), 2, nodes))
         potentials = self._potentials(row_times, x0 + dx * np.arange(nodes), floor)
@@ -77,6 +77,14 @@ class Surface:
         rows *= np.sqrt(np.maximum(1 - floor**2 * lengths[:, None] / rows[:, 0] ** 2, 0.0))[:, None]
         plan[:, 0] = 3 + plan.size + 2 * nodes * plan[:, 0]
         return np.concatenate([[x0, 1 / dx, nodes], plan.ravel(), rows.swapaxes(1, 2).ravel()])
+
+    def _floor(self, maturity: float, highest: float) -> float:
+        """A volatility whose variance is added to the surface, and taken off the steps again."""
+        least = float(self.vols.min())
+        if least < LEAST_VOL * highest:
+            near = self.at(self.times, np.exp(np.linspace(*self.reach(maturity, 2.0), 33)))
+            highest = max(float(near.max()), LEAST_VOL * highest)
+        return math.sqrt(max(0.0, (LEAST_VOL * highest) ** 2 - least**2))
 
     def _rows(self, times: FloatArray, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Each interval's entry, and each row's time and step.

@@ -18,6 +18,8 @@ from wmlmc.pricing.models.scales import PROFILE, find_breaks, resolving_share
 PROBES_A_YEAR = 1000
 """So that a pulse of half a day is found, over up to `MAX_PROBES` of them."""
 MAX_PROBES = 1 << 15
+PROBED_STATES = (1.05, 0.6, 1.6)
+"""Over the start. Few functions vanish at the first, and the others find a pulse with a trigger."""
 SCOUTS = 32
 SCOUT_STEPS = 12
 PROFILED_COMPONENTS = 4
@@ -39,20 +41,24 @@ def _evaluated(coefficient: Coefficient, states: FloatArray, time: Any) -> Float
 
 
 def pulses(
-    coefficients: Sequence[Coefficient], start: FloatArray, maturity: float
+    coefficients: Sequence[Coefficient], start: FloatArray, maturity: float, steps: int = 4
 ) -> list[float] | None:
-    """See `find_breaks`. The functions are read next to the start, where few of them vanish."""
-    state = (1.05 * start + 0.01 * (start == 0))[:, None]
-    timed = [each for each in map(_uncompiled, coefficients) if _reads_time(each, state)]
+    """See `find_breaks`."""
+    with np.errstate(over="ignore"):
+        state = np.outer(start + 0.01 * (start == 0), PROBED_STATES)
+    plain = list(map(_uncompiled, coefficients))
+    if not all(_accepts(each, state, 0.0) for each in plain):
+        state = state[:, :1]
+    timed = [each for each in plain if not _accepts(each, state, object())]
     if not (timed and maturity):
         return []
     count = min(MAX_PROBES, max(512, math.ceil(PROBES_A_YEAR * maturity)))
     times = np.linspace(0, maturity * (1 - 1e-9), count)
 
     def at(time: float) -> FloatArray:
-        return np.concatenate([sampled(each, state, time)[:, 0] for each in timed])
+        return np.concatenate([sampled(each, state, time).ravel() for each in timed])
 
-    return find_breaks(times, _on_times(timed, state, times, at), at)
+    return find_breaks(times, _on_times(timed, state, times, at), at, steps)
 
 
 def _uncompiled(coefficient: Coefficient) -> Coefficient:
@@ -62,11 +68,11 @@ def _uncompiled(coefficient: Coefficient) -> Coefficient:
     )
 
 
-def _reads_time(coefficient: Coefficient, state: FloatArray) -> bool:
+def _accepts(coefficient: Coefficient, state: FloatArray, time: Any) -> bool:
     with suppress(SamplingError):
-        _evaluated(coefficient, state, object())
-        return False
-    return True
+        _evaluated(coefficient, state, time)
+        return True
+    return False
 
 
 def _on_times(
@@ -78,7 +84,8 @@ def _on_times(
     """Many functions take an array of times, though none is asked to."""
     with suppress(SamplingError):
         states = state.repeat(len(times), axis=1)
-        values = np.concatenate([_evaluated(each, states, times) for each in timed]).T
+        rows = [_evaluated(each, states, np.tile(times, state.shape[1])) for each in timed]
+        values = np.concatenate(rows).reshape(-1, len(times)).T
         if all(np.allclose(values[k], at(float(times[k]))) for k in (0, len(times) // 3, -1)):
             return values
     return np.array(list(map(at, times.tolist())))

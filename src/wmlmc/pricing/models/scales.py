@@ -16,7 +16,7 @@ NEGLIGIBLE_ROUGHNESS = 2e-5
 """Its square root is the relative error in the volatility, and it moves prices by about itself."""
 MAX_BREAKS = 256
 VISIBLE = 0.1
-"""Of a coefficient's range. Four steps must follow it this closely between any two breaks."""
+"""Of a coefficient's range. A few steps must follow it this closely between any two breaks."""
 
 
 def resolving_share(vols: FloatArray) -> float:
@@ -47,9 +47,9 @@ def resolving_share(vols: FloatArray) -> float:
 
 
 def find_breaks(
-    times: FloatArray, values: FloatArray, at: Callable[[float], FloatArray]
+    times: FloatArray, values: FloatArray, at: Callable[[float], FloatArray], steps: int
 ) -> list[float] | None:
-    """Times that let a coarse grid see every pulse and jump; None if there are too many.
+    """Times that let `steps` between them see every pulse and jump; None if there are too many.
 
     `values` has a row for each of the equally spaced `times`, and `at` gives such a row.
     """
@@ -64,7 +64,7 @@ def find_breaks(
     pending = list(zip([0, *(cell + 1 for cell in cells)], [*cells, len(rises)], strict=True))
     while pending and len(cells) <= MAX_BREAKS:
         first, last = pending.pop()
-        if last - first > 4 and _hidden(scaled[first : last + 1]) > VISIBLE:
+        if last - first > steps and _hidden(scaled[first : last + 1], steps) > VISIBLE:
             cells.append(cell := first + int(rises[first:last].argmax()))
             pending += [(first, cell), (cell + 1, last)]
     if len(cells) > MAX_BREAKS:
@@ -86,8 +86,8 @@ def find_breaks(
     return sorted(map(steepest, cells))
 
 
-def _hidden(values: FloatArray) -> float:
-    """How far the values stray from the polygon through five of them."""
+def _hidden(values: FloatArray, steps: int) -> float:
+    """How far the values stray from a polygon of so many steps."""
     places = np.arange(len(values))
-    seen = np.linspace(0, len(values) - 1, 5).round().astype(int)
+    seen = np.linspace(0, len(values) - 1, steps + 1).round().astype(int)
     return max(float(abs(row - np.interp(places, seen, row[seen])).max()) for row in values.T)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
@@ -25,6 +26,8 @@ from wmlmc.pricing.models.model import Model, Survey
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2
 """Sizes the bumps of a component that starts with no noise."""
+SMOOTH_STEPS = 32
+"""A change in time that so many steps cannot follow is abrupt."""
 MAX_STIFFNESS = 1000.0
 """A drift that jumps at `s0` seems infinitely stiff."""
 
@@ -131,8 +134,12 @@ class SDE(Model):
 
     def survey(self, scheme: str, maturity: float) -> Survey:
         start, named = np.array(self.initial_prices), [*self.curve_times(), *self.breaks]
-        found = probing.pulses([self._drift, self._diffusion], start, maturity)
-        doubt = None
+        functions, doubt, longest = [self._drift, self._diffusion], None, math.inf
+        found = probing.pulses(functions, start, maturity)
+        if found and not self._probed:
+            # Such grids take no breaks, but finer levels can follow a smooth change.
+            found = probing.pulses(functions, start, maturity, SMOOTH_STEPS)
+            longest = maturity / SMOOTH_STEPS
         if found is None and not self.breaks:
             doubt = "the SDE's functions change too often in time to follow: name their `breaks`"
         elif found and not self._probed:
@@ -144,7 +151,7 @@ class SDE(Model):
         breaks = [*named, *found] if self._probed else named
         inner = [time for time in breaks if time < maturity]
         scale = probing.time_scale(self._drift, self._diffusion, start, [0, *inner, maturity])
-        return Survey(breaks, max(scale, 1 / MAX_STIFFNESS), doubt)
+        return Survey(breaks, max(min(scale, longest), 1 / MAX_STIFFNESS), doubt)
 
     def as_first_released(self) -> Self:
         return self._with(_probed=False)
