@@ -27,7 +27,7 @@ def plot_surface(model: Any) -> Figure:
     mesh = axes[-1].pcolormesh(spots, times, 100 * model.at(times, spots), rasterized=True)
     figure.colorbar(mesh, ax=axes[-1], label="%")
     axes[-1].set(title="Local volatility" if fit else "", xlabel="spot", ylabel="years")
-    axes[-1].set_ylim(times[[0, -1]])
+    axes[-1].set_ylim(times[0], times[-1])
     if fit:
         _smiles(axes[0], axes[1], fit)
     return figure

@@ -208,7 +208,8 @@ class Path:
         model = self.model
         log = model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
         forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)
-        return log, *(self._read(forecast, row) for row in forecast.rows)
+        centre, deviation, mean = (self._read(forecast, row) for row in forecast.rows)
+        return log, centre, deviation, mean
 
     def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
         times = self._dates(dates)

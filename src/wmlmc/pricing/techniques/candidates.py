@@ -169,7 +169,7 @@ def _struck(form: Linear) -> Iterator[tuple[tuple[Part, ...], float, float]]:
             parts.append(Part(sign * factor, each.asset, each.dates, getattr(each, "weights", ())))
     for asset, weights in dated.items():
         if len(weights) == 1:
-            parts.append(Part(*weights.values(), asset, tuple(weights), (1.0,)))  # type: ignore[call-arg]
+            parts.append(Part(sum(weights.values()), asset, tuple(weights), (1.0,)))
         else:
             parts.append(Part(1.0, asset, tuple(weights), tuple(weights.values())))
     # The logarithms' weights must have one sign on each asset, or their law may not exist.

@@ -112,7 +112,7 @@ class _Trial:
         error = MEAN_ERROR * min(self.request.rmses[output::outputs] / gains)
         columns = [output, *(outputs + place for place in places)]
         weights, share = fit_controls(self.terms, columns, self.request.weighted)
-        uses = [
+        uses: list[list[Any]] = [
             [
                 place,
                 weight,

@@ -54,7 +54,7 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
             uncontrolled = before
     if uncontrolled and (work := trials.work_left) is not None:
         rival = tried("skipping", *uncontrolled)
-        if "skipping" in rival[0] and trials.work_left < work:
+        if "skipping" in rival[0] and (trials.work_left or 0.0) < work:
             recipe, draft = rival
     return recipe, trials.cost, draft
 
