@@ -98,6 +98,18 @@ def test_percent_or_cash_is_questioned_once_at_the_users_line(build, message):
         assert pickle.loads(pickle.dumps(hierarchy)).model == model
 
 
+def test_percent_in_a_payoff_is_questioned():
+    with pytest.warns(InputWarning, match=r"moneyness\[1\] = 100"):
+        wmlmc.ForwardStart(0.5, [1, 100])
+    with pytest.warns(InputWarning, match="strike = 20 .*It is a variance"):
+        wmlmc.VarianceSwap(20, [0, 1])
+
+
+def test_elasticities_that_cannot_be_joined_are_named():
+    with pytest.raises(ValueError, match=r"models\[1\].beta .* both be below 1"):
+        wmlmc.MultiAsset([wmlmc.CEV(100, 2, 0.5), wmlmc.CEV(100, 0.2, 1)], 0.3)
+
+
 @pytest.mark.filterwarnings("error")
 def test_wild_markets_and_scaled_sigmas_are_not_questioned():
     models = [

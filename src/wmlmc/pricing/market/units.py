@@ -22,6 +22,7 @@ VARIANCE = Unit(4.0, "was percent meant? It is a variance, so a volatility of 20
 RATE = Unit(1.0, "was percent meant? A rate of 5% is 0.05.")
 DISCOUNT_FACTOR = Unit(5.0, "was percent meant? A bond at 97.5 has a factor of 0.975.")
 YIELD = Unit(1.0, "was percent or cash meant? It is a continuous yield, so 5% a year is 0.05.")
+MONEYNESS = Unit(10.0, "was percent or a price meant? At the money is 1.")
 
 _judging = ContextVar("judging", default=True)
 

@@ -18,6 +18,7 @@ from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.market.rates import HullWhite, Rate
 from wmlmc.pricing.models.composing import joined
+from wmlmc.pricing.models.local import CEV
 from wmlmc.pricing.models.lognormal import GBM, MAX_ASSETS, correlated
 from wmlmc.pricing.models.model import Model, Survey
 
@@ -166,6 +167,11 @@ def _checked(models: list[Any]) -> list[Model]:
         if own.jumps:
             raise TypeError(f"{name} must have no jumps, got {model!r:.200}")
         kinds.append((own.stepper, model.schemes))
+        if kinds[-1] != kinds[0] and type(model) is type(models[0]) is CEV:
+            raise ValueError(
+                f"{name}.beta and models[0].beta must both be below 1 or neither, as those are "
+                f"stepped differently, got {model.beta!r} and {models[0].beta!r}"
+            )
         if kinds[-1] != kinds[0]:
             raise TypeError(
                 f"{name} must be of the same kind as models[0], a {type(models[0]).__name__}, "

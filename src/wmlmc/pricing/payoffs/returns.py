@@ -10,6 +10,7 @@ from typing import Any
 
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression, operation, where
+from wmlmc.pricing.market import units
 from wmlmc.pricing.path import TINY, Path
 from wmlmc.pricing.payoff import Payoff, Value
 from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
@@ -34,6 +35,7 @@ class ForwardStart(Option):
             moneyness=check("moneyness", self.moneyness, at_least=0),
             kind=_checks.choice("kind", self.kind, ("call", "put")),
         )
+        units.judge("moneyness", self.moneyness, units.MONEYNESS)
 
     @property
     def strike(self) -> Strike:
@@ -122,6 +124,7 @@ class VarianceSwap(Payoff):
             past=past,
             elapsed=_checks.years("elapsed", elapsed, above=0) if past else None,
         )
+        units.judge("strike", self.strike, units.VARIANCE)
 
     @property
     def period(self) -> float:
