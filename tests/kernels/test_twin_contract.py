@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc
-from wmlmc._kernels.observations import Corridor, Observation
+from wmlmc._kernels.observations import Corridor, Observation, Ratio
 from wmlmc.reference.observers import OBSERVERS
 from wmlmc.reference.paths import values_from_noise
 from wmlmc.reference.steppers import STEPPERS
@@ -188,7 +188,8 @@ def test_the_catalogue_reaches_every_built_in_part():
     ]
     assert {each.dynamics.stepper for each in programs} == {*STEPPERS, "composite"} - {"user"}
     watched = {type(watch.observation) for each in programs for watch in each.watches}
-    assert watched == set(OBSERVERS) == {*Observation.__subclasses__(), Corridor}
+    # A ratio changes the law of the noise. test_importance.py checks its twin under every model.
+    assert watched | {Ratio} == set(OBSERVERS) == {*Observation.__subclasses__(), Corridor}
 
 
 @pytest.mark.parametrize(

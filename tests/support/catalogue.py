@@ -6,7 +6,7 @@ import numpy as np
 
 import wmlmc
 from wmlmc import PiecewiseConstant
-from wmlmc._kernels.observations import Conditioned, Reading, Rule
+from wmlmc._kernels.observations import Brownian, Conditioned, Margin, Reading, Rule
 from wmlmc.expressions.expression import leaf
 
 MATURITY = 1.25
@@ -90,6 +90,16 @@ class ConditionedSum(wmlmc.Payoff):
         return leaf(Reading(observation, "value")) + 1e-3 * path.price()
 
 
+@dataclass(frozen=True)
+class MarginAndMotion(wmlmc.Payoff):
+    """What a preintegrated barrier and a control on the noise read."""
+
+    def value(self, path):
+        margin = Margin(DATES, Rule.DATES, 0, 1.0, 90.0, (2.0, 1.3, 1.0), False)
+        motion = Brownian((0.7,), Rule.STEPS, 0)
+        return leaf(Reading(margin, "value")) + leaf(Reading(motion, "total"))
+
+
 def payoffs(model, strike=1.02):
     """By name, the payoffs that fit `model`. `strike`, one or an array, is a share of the spot."""
     spot, assets = model.initial_prices[0], len(model.initial_prices)
@@ -106,6 +116,8 @@ def payoffs(model, strike=1.02):
     )
     if type(model) is wmlmc.MultiGBM and not model.random_rate:
         fitting["conditioned"] = ConditionedSum(1.1 * spot)
+    if model is MODELS["gbm"]:
+        fitting["margin-and-motion"] = MarginAndMotion()
     if not model.traded or model.random_rate:
         fitting["bond"] = wmlmc.ZeroCouponBond(face=100)
     if assets == 1:
