@@ -183,7 +183,10 @@ class PathHierarchy(Hierarchy):
             options = options | {"scheme": model.earlier_scheme}
         if model is self.model and options is self._given:
             return []
-        return [PathHierarchy(model, self.payoff, maturity=self.maturity, **options)]
+        earlier = object.__new__(type(self))  # a subclass may take other arguments
+        vars(earlier).update(vars(self))
+        PathHierarchy.__init__(earlier, model, self.payoff, maturity=self.maturity, **options)
+        return [earlier]
 
     def default_threads(self) -> int:
         return default_threads()
@@ -236,6 +239,11 @@ class PathHierarchy(Hierarchy):
     def __repr__(self) -> str:
         options = self._options()
         del options["backend"]  # back ends agree to rounding
+        # A checkpoint knows a subclass by this text, so newer options show only if they are set.
+        if not self.controls:
+            del options["controls"]
+        if self.allowed == checked_techniques(self.smoothing):
+            del options["techniques"]
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         return f"PathHierarchy({self.model!r}, {self.payoff!r}, {listed})"
 

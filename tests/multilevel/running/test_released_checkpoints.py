@@ -107,3 +107,19 @@ def opened_whole(path, hierarchy):
             assert np.asarray(getattr(moments, field)).tolist() == saved[field]
     assert estimator.cost == sum(each["count"] * hierarchy.cost(at) for at, each in stored.items())
     return estimator
+
+
+def test_a_subclass_keeps_its_released_name_and_defaults(tmp_path):
+    class Call(wmlmc.PathHierarchy):
+        def __init__(self, **options):
+            model = wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -0.7)
+            super().__init__(model, wmlmc.European(100), maturity=1, **options)
+
+    class Average(wmlmc.Asian):
+        pass
+
+    assert repr(Call()).endswith("control_variate=False, greeks=(), engine='compiled')")
+    options = {"rmse": 0.5, "rng": 1, "checkpoint": tmp_path / "call.ckpt"}
+    first = wmlmc.estimate(Call(scheme=wmlmc.Heston.earlier_scheme), **options)
+    assert wmlmc.estimate(Call(), **options).value == first.value
+    assert wmlmc.PathHierarchy(wmlmc.GBM(100, 0.2), Average(100), maturity=1).control_variate

@@ -46,7 +46,8 @@ class _Control(NamedTuple):
 
 def can_control(leg: Leg, model: Dynamics) -> bool:
     return (
-        type(leg.payoff) is Asian
+        isinstance(leg.payoff, Asian)
+        and type(leg.payoff).value is Asian.value
         and leg.payoff.average == "arithmetic"
         and model.stepper == "brownian"
         and not model.jumps
