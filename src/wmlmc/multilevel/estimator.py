@@ -302,7 +302,7 @@ class Estimator:
                 f"every sample of outputs {blind} was zero, so their error is unknown: "
                 "give the hierarchy a `scale`, the size of a rare outcome"
             )
-        yield from map(ConvergenceWarning, self._sampled.doubts())
+        yield from map(ConvergenceWarning, self._sampled.known_doubts())
         finest, least = list(nodes)[-1], self._sampled.min_level
         targets = [rmse * rmse for rmse in rmses or ()]
         if any(map(self._planner.forecaster.misses, outputs, targets)):

@@ -159,7 +159,7 @@ class Hierarchy(ABC):
         """What the call that made this hierarchy made in earlier releases, where that differs."""
         return []
 
-    def doubts(self) -> list[str]:
+    def known_doubts(self) -> list[str]:
         """Known reasons why the limit may not be what the user meant."""
         return []
 

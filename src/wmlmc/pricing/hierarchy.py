@@ -207,7 +207,7 @@ class PathHierarchy(Hierarchy):
         better._adopt(draft if proposed is recipe else recipes.apply(self._draft, recipe))
         return better
 
-    def doubts(self) -> list[str]:
+    def known_doubts(self) -> list[str]:
         return [self._survey.doubt] if self._survey.doubt else []
 
     def cost(self, index: Index) -> float:

@@ -13,6 +13,10 @@ from wmlmc.multilevel.weights.one_index import Matrix, variance_of
 
 FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
+HEAVY_KURTOSIS = 30.0
+FASTEST_RARE_DECAY = 1.25
+"""As a power of the cost. Above a level of heavy kurtosis, as at a barrier, a variance that rests
+on few events and falls faster than this has probably missed the large ones."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
 ROUNDING = 1e-12
@@ -76,6 +80,10 @@ def gather(
         floors, unseen = _implied_variances(index, points, variances), UNSEEN_EVENTS / rarity.taken
         if below and few:
             floors[-1] = unseen * min(rarity.expected_square, rarity.square)
+            if len(index) == 1 and index[0] > 1 and below[0].heavy:
+                lower = shifted(index, 0, -1)
+                decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
+                floors[-1] = max(floors[-1], decay * variances[lower][-1])
         allowances = [max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
         # A rare outcome of the size given is allowed for until the variance could hold many.
         held = rarity.taken * points[0][0] / (scale * scale or 1.0)
@@ -108,6 +116,10 @@ class _Rarity(NamedTuple):
     """Of the largest events seen."""
     expected_square: float
     """The same, as the nodes below suggest."""
+
+    @property
+    def heavy(self) -> bool:
+        return self.taken > HEAVY_KURTOSIS * self.seen > 0
 
 
 def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity]) -> _Rarity:

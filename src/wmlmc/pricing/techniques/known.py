@@ -67,8 +67,10 @@ class Control(NamedTuple):
             paid = leaf(Reading(self._conditioned(path), "value"))
             return paid if sign > 0 else paid - (self._total(path) - strike)
         if pays == "triggered":
-            paid = where(sign * self._logs(path) > 0, sign * (self._total(path) - strike), 0.0)
-            return paid
+            past: Expression = where(
+                sign * self._logs(path) > 0, sign * (self._total(path) - strike), 0.0
+            )
+            return past
         underlying = self._total(path) if self._single else operation("exp", self._logs(path))
         if pays == "digital":
             return underlying > strike if sign > 0 else underlying < strike
