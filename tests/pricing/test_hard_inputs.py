@@ -194,3 +194,22 @@ def test_a_greeks_bump_ignores_volatility_after_maturity():
 @pytest.mark.parametrize("spot", [50, 100])
 def test_an_expired_digital_at_its_strike_pays_nothing(spot):
     assert price(wmlmc.GBM(spot, 0.2), wmlmc.Digital(spot), 0, rmse=1e-3).value == 0
+
+
+def test_a_call_allows_for_the_volatility_in_its_upper_tail():
+    rising = wmlmc.LocalVol(100, [0], [100, 300], [[0.3, 0.8]])
+    falling = wmlmc.LocalVol(100, [0], [100, 300], [[0.3, 0.1]])
+    assert falling.tail_spread(4) == pytest.approx(0.6)
+    assert 1.0 < rising.tail_spread(4) <= 1.6
+    options = {"maturity": 6, "rmse": 2, "sampling": "random"}
+    errors = [price(rising, wmlmc.European(0), rng=k, **options).value - 100 for k in range(12)]
+    assert 0.3 < math.sqrt(np.mean(np.square(errors))) < 3
+
+
+def test_eulers_heston_steps_resolve_the_variance_near_zero():
+    model = wmlmc.Heston(100, 0.01, 0.08, 0.03, 1.0, -0.7)
+    clipped, matched = (
+        wmlmc.PathHierarchy(model, CALL, maturity=30, scheme=scheme) for scheme in ("euler", "tq")
+    )
+    assert 30 / clipped.cost((clipped.min_level - 2,)) <= 2 * 0.03
+    assert matched.min_level < clipped.min_level

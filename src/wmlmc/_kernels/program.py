@@ -76,7 +76,7 @@ class Dynamics:
     """What curves do within the intervals. Its rows are times, and at each the integrals of the
     rate and of every asset's carry, less their chords over the interval. Bumps share them."""
     time_scale: float = math.inf
-    """As `Survey.time_scale`, of what the market adds to the model."""
+    """As `Survey.time_scale`, of the scheme or of what the market adds to the model."""
 
     @property
     def exact_bridges(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -147,15 +148,23 @@ class Result(Estimate):
             tables.append([["output", "value", "std error", "bias"], *rows])
         first = " [0]" if np.ndim(self.value) else ""
         if self.techniques:
-            rows = [
-                [name, "" if weight is None else f"{np.ravel(weight)[0]:.4f}"]
-                for name, weight in self.techniques
-            ]
-            tables.append([["using", "weight" + first], *rows])
+            tables.append(_technique_table(self.techniques))
         name = "level" if isinstance(self.levels[0].index, int) else "index"
         heads = [head + first for head in ("mean", "variance", "weight")]
         tables.append([[name, "samples", "cost", *heads], *map(_level_row, self.levels)])
         return lines, tables
+
+
+def _technique_table(techniques: Sequence[Technique], most: int = 8) -> display.Table:
+    """With several outputs, a control shows the range of its weights among those that use it."""
+    table = [["using", "weight"]]
+    for name, weight in techniques[:most]:
+        used = [] if weight is None else sorted(each for each in np.ravel(weight) if each)
+        ends = dict.fromkeys(f"{each:.4f}" for each in used[:1] + used[-1:])
+        table.append([name, " to ".join(ends)])
+    if len(techniques) > most:
+        table.append([f"and {len(techniques) - most} more in `techniques`", ""])
+    return table
 
 
 def _rows(name: str, estimate: Estimate) -> list[list[str]]:

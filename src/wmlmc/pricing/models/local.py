@@ -207,6 +207,15 @@ class LocalVol(Model):
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())
         return math.sqrt(time * np.mean(vols**2))
 
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        # A call's mean comes from paths two deviations up, on the volatility that they find there.
+        spot, squares = float(self.s0), []
+        for row in self.at(time * (np.arange(8) + 0.5) / 8, self.spots):
+            deviation = math.sqrt(time) * float(np.interp(spot, self.spots, row))
+            spot *= math.exp(min(50.0, deviation * (0.5 * deviation + 2) / 8))
+            squares.append(deviation**2)
+        return max(self.spread(time), math.sqrt(sum(squares[4:]) / 4))
+
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         if scheme == "matched":
             return Dynamics(

@@ -176,6 +176,7 @@ class Heston(Model):
 
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         xi = max(self.xi, LEAST_XI)
+        reach = (self.volatility() / xi) ** 2 or math.inf
         return Dynamics(
             stepper=f"heston-{scheme}" if scheme in ("tq", "qe") else "heston",
             start=(math.log(self.s0), self.v0),
@@ -187,7 +188,9 @@ class Heston(Model):
             loading=(self.rho, math.sqrt(1 - self.rho**2)),
             # A covariance goes as sqrt(v), which no step follows within its own reach of zero.
             joint_order=min(1.0, 0.5 + 2 * self.kappa * self.theta / xi**2),
-            joint_scale=(self.volatility() / xi) ** 2 or math.inf,
+            joint_scale=reach,
+            # A longer step of Euler's is mostly clipped at zero, and is wrong even in its mean.
+            time_scale=math.inf if scheme in ("tq", "qe") else 2 * reach,
             bent_bridges=scheme == "tq",
             weak_order=_square_root_order(scheme, self.kappa, self.theta, self.xi),
             work={"tq": 1.6, "qe": 3.0}.get(scheme, 0.8),

@@ -41,6 +41,10 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     draft = _evened(draft, base_steps)
     if not (grids := _grids(draft, longest)):
         return None
+    real, lower = draft.program.steps(0), CHEAP_STEP * (len(grids[-1]) - 1)
+    below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
+    if LEAST_GAIN * below >= real:  # even a perfect stand-in would not pay
+        return None
     cheap = _cheap(draft, grids[-1])
     if cheap.noise.factors != draft.program.noise.factors:
         return None
@@ -53,8 +57,6 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if trials.request.sobol and value > count:
         # The value's variance will fall as the count to the power 1.5, and the correction's not.
         value *= (count / value) ** (1 / 3)
-    real, lower = draft.program.steps(0), CHEAP_STEP * cheap.steps(0)
-    below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
     work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
     trials.work_left = min(work, value * real)
     if not LEAST_GAIN * work < value * real:
