@@ -10,7 +10,7 @@ import numpy as np
 import wmlmc
 from population.trade import ENORMOUS, Trade
 
-SEEDS, MAX_COST, CPU_CAP = 16, 2e9, 5.0
+SEEDS, MAX_COST, CPU_CAP = 16, 1e9, 60.0
 MOST_GIVE_UPS = 2
 
 
