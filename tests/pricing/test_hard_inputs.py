@@ -213,3 +213,12 @@ def test_eulers_heston_steps_resolve_the_variance_near_zero():
     )
     assert 30 / clipped.cost((clipped.min_level - 2,)) <= 2 * 0.03
     assert matched.min_level < clipped.min_level
+
+
+def test_a_gap_far_below_the_error_is_no_broken_coupling():
+    model = wmlmc.SDE(100, lambda x, t: 0.03 * x, lambda x, t: 0.42 * x, rate=0.075)
+    options = {"maturity": 9.5, "scheme": "euler", "sampling": "random", "rmse": 0.12}
+    result = price(model, wmlmc.AssetOrNothing(12_400), **options)
+    d1 = (math.log(100 / 12_400) + (0.03 + 0.42**2 / 2) * 9.5) / (0.42 * math.sqrt(9.5))
+    assert result.converged
+    assert_within_error(result, 50 * math.exp(-0.045 * 9.5) * math.erfc(-d1 / math.sqrt(2)), 0.12)

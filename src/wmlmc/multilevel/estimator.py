@@ -291,7 +291,9 @@ class Estimator:
     ) -> Iterator[ConvergenceWarning]:
         nodes = self._state.sampled()
         if not self._sampled.verified:
-            for index, score in consistency.mismatches(nodes).items():
+            # Far in a tail, a smoothed value is tiny, and so skewed that no standard error holds.
+            negligible = [1e-3 * math.sqrt(max(0.0, output.variance)) for output in outputs]
+            for index, score in consistency.mismatches(nodes, negligible).items():
                 if score > consistency.MISMATCH:
                     yield CouplingWarning(
                         f"the coarse values at {describe(index)} differ in mean from the fine "

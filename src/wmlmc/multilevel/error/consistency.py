@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,8 +14,13 @@ MISMATCH = 5.0
 """Standard errors. Runs make many comparisons, on samples that are far from normal."""
 
 
-def mismatches(nodes: Mapping[Index, Moments]) -> dict[Index, float]:
-    """For each node with a box, its worst disagreement with a lower node, in standard errors."""
+def mismatches(
+    nodes: Mapping[Index, Moments], negligible: Sequence[float] = (0.0,)
+) -> dict[Index, float]:
+    """For each node with a box, its worst disagreement with a lower node, in standard errors.
+
+    `negligible` is a gap, by output, that is too small to matter however sure it is.
+    """
     summaries = {index: _values(moments) for index, moments in nodes.items()}
     worst = {}
     for index, (means, variances) in summaries.items():
@@ -25,7 +30,7 @@ def mismatches(nodes: Mapping[Index, Moments]) -> dict[Index, float]:
             # If the coupling is right the two have one law, so a pilot's low variance is ignored.
             variance = np.maximum(variances[:, position], own_variances[:, 0])
             error = np.sqrt(variance * (1 / nodes[index].count + 1 / nodes[corner].count))
-            rounding = 1e-6 * np.abs(own_means[:, 0]) + 1e-300
+            rounding = 1e-6 * np.abs(own_means[:, 0]) + negligible + 1e-300
             scores.append((np.abs(means[:, position] - own_means[:, 0]) / (error + rounding)).max())
         if scores:
             worst[index] = float(max(scores))
