@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from scipy.special import ndtri
 from notes import NOTES, by_products
+from scipy.special import ndtri
 
 import wmlmc
 from wmlmc._kernels import dispatch
