@@ -210,7 +210,7 @@ class LocalVol(Model):
     def tail_spread(self, time: float, asset: int = 0) -> float:
         # A call's mean comes from paths two deviations up, on the volatility that they find there.
         spot, squares = float(self.s0), []
-        for row in self.at(time * (np.arange(8) + 0.5) / 8, self.spots):
+        for row in self.at([time * (k + 0.5) / 8 for k in range(8)], self.spots):
             deviation = math.sqrt(time) * float(np.interp(spot, self.spots, row))
             spot *= math.exp(min(50.0, deviation * (0.5 * deviation + 2) / 8))
             squares.append(deviation**2)
