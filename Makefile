@@ -8,8 +8,10 @@ KERNELS := $(wildcard $(addprefix src/wmlmc/_kernels/*.,pyx pxd pxi h))
 demo: build
 	$(BIN)/python examples/demo.py
 
+# Many tests start a Python, and the two workers' idle threads would spin on each other's cores.
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m compileall -q src
+	OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # cython-lint finds pycodestyle on PATH, and exits with 0 after skipping a file it cannot parse.
 lint: $(VENV)/lint.stamp
