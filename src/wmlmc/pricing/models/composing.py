@@ -184,6 +184,7 @@ def _composed(whole: Composite) -> Dynamics:
         factors=whole.mixing.shape[1],
         reversion=first.reversion,
         weak_order=None if None in orders else min(filter(None, orders)),
+        time_scale=min(part.time_scale for part in parts),
         work=sum(part.work for part in parts) + 0.05 * whole.mixing.size * (len(parts) > 1),
     )
 
