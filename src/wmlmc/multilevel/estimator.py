@@ -101,7 +101,7 @@ class Estimator:
         output, or a mapping from "value" and each Greek's name.
         """
         groups = self.hierarchy.outputs or ()
-        names = [group.name for group in groups] or ["value"]
+        names = [group.name for group in groups if group.binding] or ["value"]
         goal = Goal(rmse, budget, names, self.hierarchy.labels)
         goal.rmses(groups)
         self._clock = self._saved_at = time.perf_counter()
@@ -320,14 +320,20 @@ class Estimator:
 
     def _result(self, outputs: list[Assessment], converged: bool) -> Result:
         state, nodes = self._state, self._state.sampled()
-        return build_result(
+        values = self._assessor.values(outputs, nodes, state.halves())
+        if not all(group.binding for group in self._sampled.outputs or ()):
+            others = self._assessor.assess(nodes, binding=False)
+            values += self._assessor.values(others, nodes, state.halves(), binding=False)
+            outputs = outputs + others
+        result = build_result(
             self._sampled,
             nodes,
             outputs,
-            self._assessor.values(outputs, nodes, state.halves()),
+            values,
             converged=converged,
             cost=self.cost,
             seconds=state.seconds,
             method=state.settings.method,
             sampling=state.settings.sampling,
         )
+        return self._sampled.annotated(result)

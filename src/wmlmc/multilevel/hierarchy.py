@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.moments import Moments
@@ -12,6 +12,8 @@ from wmlmc.multilevel.processors import available_processors
 MAX_LEVEL = 40
 MAX_DIMS = 6
 MAX_OUTPUTS = 10_000
+
+Conclusion = TypeVar("Conclusion")
 
 
 class Task(NamedTuple):
@@ -37,6 +39,8 @@ class Output(NamedTuple):
 
     A tuple has one for each entry of the last axis.
     """
+    binding: bool = True
+    """If not, it has no target, and is a sensitivity of the result. Such groups come last."""
 
 
 Recipe: TypeAlias = dict[str, Any]
@@ -162,6 +166,10 @@ class Hierarchy(ABC):
     def known_doubts(self) -> list[str]:
         """Known reasons why the limit may not be what the user meant."""
         return []
+
+    def annotated(self, result: Conclusion) -> Conclusion:
+        """A run's `Result`, with whatever only the hierarchy can add to it."""
+        return result
 
     @abstractmethod
     def cost(self, index: Index) -> float:

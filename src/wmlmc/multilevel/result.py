@@ -52,6 +52,21 @@ class Estimate:
         names = ("value", "standard_error", "bias", "rmse")
         return {name: display.json_ready(getattr(self, name)) for name in names}
 
+    def _table_rows(self, name: str) -> list[list[str]]:
+        """Name, value, standard error and bias, for each entry."""
+        value, error, bias, rmse = map(
+            np.asarray, (self.value, self.standard_error, self.bias, self.rmse)
+        )
+        return [
+            [
+                f"{name}{list(at) if at else ''}",
+                display.to_error(float(value[at]), float(rmse[at])),
+                f"{error[at]:.2g}",
+                f"{bias[at]:.2g}",
+            ]
+            for at in np.ndindex(value.shape)
+        ]
+
 
 @dataclass(frozen=True)
 class Level:
@@ -86,6 +101,10 @@ class Result(Estimate):
     """The controls and other means that the run chose, after its pilot."""
     labels: tuple[str, ...] = ()
     """Of a book's trades."""
+    sensitivities: dict[str, Estimate] = field(default_factory=dict)
+    """To the model's arguments. They had no target."""
+    notes: tuple[str, ...] = ()
+    """What else a reader should know of how the figures were reached."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
@@ -106,6 +125,8 @@ class Result(Estimate):
                 for name, weight in self.techniques
             ],
             "greeks": {name: greek.to_dict() for name, greek in self.greeks.items()},
+            "sensitivities": {name: each.to_dict() for name, each in self.sensitivities.items()},
+            "notes": list(self.notes),
         }
 
     def plot(self) -> Figure:
@@ -141,11 +162,13 @@ class Result(Estimate):
             f"{self.method}, {self.sampling} sampling, {status}: "
             f"cost {self.cost:.3g} in {self.seconds:.2g} s"
         )
+        lines += self.notes
         if self.labels:
             tables.append(_trade_table(self.labels, estimates))
         elif estimates:
-            rows = [row for name, each in estimates.items() for row in _rows(name, each)]
-            tables.append([["output", "value", "std error", "bias"], *rows])
+            tables.append(_estimate_table("output", estimates))
+        if self.sensitivities:
+            tables.append(_estimate_table("sensitivity", self.sensitivities))
         first = " [0]" if np.ndim(self.value) else ""
         if self.techniques:
             tables.append(_technique_table(self.techniques))
@@ -167,26 +190,16 @@ def _technique_table(techniques: Sequence[Technique], most: int = 8) -> display.
     return table
 
 
-def _rows(name: str, estimate: Estimate) -> list[list[str]]:
-    value, error, bias, rmse = map(
-        np.asarray, (estimate.value, estimate.standard_error, estimate.bias, estimate.rmse)
-    )
-    return [
-        [
-            f"{name}{list(at) if at else ''}",
-            display.to_error(float(value[at]), float(rmse[at])),
-            f"{error[at]:.2g}",
-            f"{bias[at]:.2g}",
-        ]
-        for at in np.ndindex(value.shape)
-    ]
+def _estimate_table(heading: str, estimates: dict[str, Estimate]) -> display.Table:
+    rows = [row for name, each in estimates.items() for row in each._table_rows(name)]
+    return [[heading, "value", "std error", "bias"], *rows]
 
 
 def _trade_table(labels: tuple[str, ...], estimates: dict[str, Estimate]) -> display.Table:
     """A row a trade, with two columns for each Greek."""
     table = [["trade"], *([label] for label in labels)]
     for name, estimate in estimates.items():
-        cells, shown = _rows(name, estimate), 4 if name == "value" else 3
+        cells, shown = estimate._table_rows(name), 4 if name == "value" else 3
         for block, at in enumerate(np.ndindex(estimate.value.shape[:-1])):
             table[0] += [f"{name}{list(at) if at else ''}", "std error", "bias"][: shown - 1]
             for row, entry in zip(table[1:], cells[block * len(labels) :], strict=False):

@@ -10,7 +10,7 @@ from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.bias import Bias, estimate_biases
 from wmlmc.multilevel.error.variances import Evidence, events, gather
-from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.hierarchy import Hierarchy, Output
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.weights.methods import Combiner, combiner
 from wmlmc.multilevel.weights.one_index import variance_of
@@ -35,12 +35,15 @@ class Assessor:
         return self._costs[index]
 
     def assess(
-        self, nodes: Mapping[Index, Moments], part: Mapping[Index, Moments] | None = None
+        self,
+        nodes: Mapping[Index, Moments],
+        part: Mapping[Index, Moments] | None = None,
+        binding: bool = True,
     ) -> list[Assessment]:
-        """From all the samples of `nodes`, or from a `part` of them."""
+        """The `binding` outputs or the others, from the samples of `nodes` or a `part` of them."""
         costs = {index: self.cost(index) for index in nodes}
         gathered, blind = [], []
-        for output, given in enumerate(self._scales(nodes)):
+        for output, given in self._scales(nodes, binding).items():
             scale, unsure = (given, False) if given is not None else _observed_scale(nodes, output)
             fitted = self.method == "wmlmc"
             gathered.append(gather(part or nodes, nodes, costs, output, scale, fitted))
@@ -53,11 +56,13 @@ class Assessor:
         outputs: Sequence[Assessment],
         nodes: Mapping[Index, Moments],
         halves: Sequence[Mapping[Index, Moments]],
+        binding: bool = True,
     ) -> list[float]:
         """Weights fitted to the samples that they average are biased, so halves swap weights."""
         if not halves or len(halves[0]) == 1:
             return [output.value(output.coefficients) for output in outputs]
-        return list(map(_cross_fitted, outputs, *(self.assess(nodes, half) for half in halves)))
+        parts = (self.assess(nodes, half, binding) for half in halves)
+        return list(map(_cross_fitted, outputs, *parts))
 
     def judge(
         self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool], biased: bool = True
@@ -72,16 +77,16 @@ class Assessor:
             for evidence, bias, unsure in zip(gathered, biases, blind, strict=True)
         ]
 
-    def _scales(self, nodes: Mapping[Index, Moments]) -> list[float | None]:
-        outputs = len(next(iter(nodes.values())).basis_mean)
-        if self.hierarchy.deterministic:
-            return [0.0] * outputs
-        if self.hierarchy.outputs is None:
-            return [self.hierarchy.scale] * outputs
-        scales: list[float | None] = []
-        for group in self.hierarchy.outputs:
-            each = group.scale if isinstance(group.scale, tuple) else (group.scale,)
-            scales += each * (math.prod(group.shape) // len(each))
+    def _scales(self, nodes: Mapping[Index, Moments], binding: bool) -> dict[int, float | None]:
+        hierarchy, outputs = self.hierarchy, len(next(iter(nodes.values())).basis_mean)
+        scales: dict[int, float | None] = {}
+        first = 0
+        for group in hierarchy.outputs or (Output("value", (outputs,), hierarchy.scale),):
+            size, given = math.prod(group.shape), 0.0 if hierarchy.deterministic else group.scale
+            if group.binding == binding:
+                each = given if isinstance(given, tuple) else (given,)
+                scales.update(enumerate(each * (size // len(each)), first))
+            first += size
         return scales
 
 

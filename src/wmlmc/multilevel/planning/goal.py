@@ -42,11 +42,11 @@ class Goal:
         return f"rmse={distinct.pop() if len(distinct) == 1 else self._rmse!r}"
 
     def rmses(self, groups: Sequence[Output]) -> list[float] | None:
-        """One for each output; None under a budget."""
+        """One for each binding output; None under a budget."""
         if not self._rmse:
             return None
         targets: list[float] = []
-        for name, shape, _ in groups:
+        for name, shape, *_ in (group for group in groups if group.binding):
             given = self._rmse[name]
             if isinstance(given, float):
                 targets += [given] * math.prod(shape)

@@ -30,13 +30,14 @@ def build_result(
     **run: Any,
 ) -> Result:
     """`run` holds the fields of `Result` that the samples do not determine."""
-    estimates, first = {}, 0
-    groups = output_groups(hierarchy, nodes)
-    for name, shape, *_ in groups:
+    estimates: dict[str, Estimate] = {}
+    sensitivities: dict[str, Estimate] = {}
+    groups, first = output_groups(hierarchy, nodes), 0
+    for name, shape, _, binding in groups:
         members = slice(first, first + math.prod(shape))
         first = members.stop
         estimated = list(map(_estimated, values[members], outputs[members]))
-        estimates[name] = Estimate(*_shaped(estimated, shape))
+        (estimates if binding else sensitivities)[name] = Estimate(*_shaped(estimated, shape))
 
     shape = groups[0].shape
     leading = outputs[: math.prod(shape)]
@@ -58,6 +59,7 @@ def build_result(
         techniques=hierarchy.techniques,
         levels=tuple(levels),
         greeks=estimates,
+        sensitivities=sensitivities,
         labels=hierarchy.labels,
         **run,
     )
