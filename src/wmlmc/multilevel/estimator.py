@@ -12,11 +12,11 @@ from typing import Any, Self
 from wmlmc import _checks
 from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index, describe, in_order
-from wmlmc.multilevel.error import consistency
+from wmlmc.multilevel.error import consistency, own_bias
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.outputs import Assessor
 from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning, CouplingWarning
-from wmlmc.multilevel.hierarchy import Hierarchy, Recipe, Request, Task
+from wmlmc.multilevel.hierarchy import Hierarchy, Needs, Recipe, Request, Task
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.planning.goal import Goal
@@ -114,6 +114,7 @@ class Estimator:
             if self._checkpoint is not None:
                 self._autosave(self._checkpoint)
         doubts = list(self._doubts(outputs, rmses))
+        doubts += own_bias.doubts(self._own_bias(), goal.rmses(groups))
         for doubt in doubts:
             warn(doubt)
         return self._result(outputs, converged=not doubts)
@@ -189,10 +190,16 @@ class Estimator:
     ) -> tuple[list[Assessment], list[float] | None]:
         projected = 0.0
         while True:
+            if self._refitted(goal):
+                continue
             self._collect(listener, projected)
+            if self._refitted(goal):
+                continue
             nodes = self._state.sampled()
             outputs = self._assessor.assess(nodes)
             rmses = goal.rmses(output_groups(self._sampled, nodes))
+            if rmses and self._sampled.fits:
+                rmses = list(map(own_bias.target_left, rmses, self._own_bias(), outputs))
             if self._state.recipe is None and self._improved(outputs, rmses, goal):
                 continue
             plan = self._planner.plan(outputs, rmses, goal.budget - self._state.trial_cost)
@@ -201,6 +208,35 @@ class Estimator:
             self._check_cost(plan, goal, outputs)
             self._order(plan.counts)
             projected = plan.projected_cost
+
+    def _refitted(self, goal: Goal) -> bool:
+        """Let the hierarchy fit what the ordered nodes lack, or what the target shows too rough."""
+        state, hierarchy = self._state, self._sampled
+        if not hierarchy.fits:
+            return False
+        key, ended = state.settings.key, all(x.taken == x.ordered for x in state.nodes.values())
+        fit = hierarchy.fit(
+            Needs(
+                (key[0], key[1] ^ TRIAL_STREAM),
+                list(state.nodes)[-1],
+                goal.rmses(hierarchy.outputs or ()),
+                min(goal.budget, self.max_cost or math.inf) - self.cost,
+                state.settings.extrapolate,
+                self._runner.threads or hierarchy.default_threads(),
+                state.sampled() if ended else {},
+            )
+        )
+        if fit is None:
+            return False
+        nodes, spent = ({}, self.cost) if fit.afresh else (state.nodes, state.trial_cost)
+        self._adopt(replace(state, nodes=nodes, recipe=fit.recipe, trial_cost=spent + fit.cost))
+        self._begin(goal)
+        return True
+
+    def _own_bias(self) -> list[float]:
+        if not self._sampled.fits:
+            return []
+        return self._sampled.own_bias(self._state.sampled(), self._state.settings.extrapolate)
 
     def _improved(self, outputs: list[Assessment], rmses: list[float] | None, goal: Goal) -> bool:
         """After the pilot, ask once for a cheaper way to the same limit, and start again on it."""
@@ -330,6 +366,7 @@ class Estimator:
             nodes,
             outputs,
             values,
+            self._own_bias(),
             converged=converged,
             cost=self.cost,
             seconds=state.seconds,

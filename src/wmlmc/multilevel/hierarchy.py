@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from wmlmc.multilevel.box import Index
@@ -65,6 +66,29 @@ class Request(NamedTuple):
     """The run is short or its levels are fixed, so it wants only the user's own controls."""
 
 
+class Needs(NamedTuple):
+    """What a run tells a hierarchy that `fits`, before and after each round."""
+
+    key: tuple[int, int]
+    """For the fit's own samples."""
+    finest: Index
+    """That has been ordered."""
+    rmses: list[float] | None
+    spare: float
+    """What is left of the budget, or of `max_cost`. Infinite if the user set neither."""
+    extrapolated: bool
+    threads: int
+    nodes: Mapping[Index, Moments]
+    """The samples, if a round has just ended."""
+
+
+class Fit(NamedTuple):
+    recipe: Recipe
+    cost: float
+    afresh: bool
+    """If so, it changes what the nodes sample. If not, it only provides for more of them."""
+
+
 class Technique(NamedTuple):
     """Something that a recipe uses, as a result shows it."""
 
@@ -111,6 +135,9 @@ class Hierarchy(ABC):
     """The corrections' means are known to fall even while their variances do not."""
     verified: bool = False
     """Coarse means are known to match the fine means below, so a run need not check."""
+    regular: bool = False
+    """`bias_decay` is known to hold closely from the start. A run that chooses its own levels then
+    extrapolates, whether or not it is asked to."""
 
     # How to sample it.
     supports_sobol: bool = False
@@ -123,6 +150,8 @@ class Hierarchy(ABC):
     """A long run should call `improve`."""
     has_own_controls: bool = False
     """So should a short one, because the user has named something to use."""
+    fits: bool = False
+    """Its samples follow something fitted, such as an exercise rule: see `fit` and `own_bias`."""
     threaded: bool = False
     """`sample` spreads one task over `threads` itself."""
     reproducible: bool = True
@@ -154,6 +183,18 @@ class Hierarchy(ABC):
         It must depend on the request alone, and on its `threads` not at all.
         """
         return {}, 0.0
+
+    def fit(self, needs: Needs) -> Fit | None:
+        """A recipe that meets the `needs`, or None if there is no more to be done for them."""
+        return None
+
+    def own_bias(self, nodes: Mapping[Index, Moments], extrapolated: bool) -> list[float]:
+        """A bound on what the fit leaves in each binding output, which no level removes."""
+        return []
+
+    def for_probing(self) -> Hierarchy:
+        """One whose samples depend on the user's code, and on nothing fitted."""
+        return self
 
     def following(self, recipe: Recipe) -> Hierarchy:
         """The hierarchy of the same limit that a recipe of `improve` describes."""

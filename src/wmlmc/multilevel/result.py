@@ -105,12 +105,15 @@ class Result(Estimate):
     """To the model's arguments. They had no target."""
     notes: tuple[str, ...] = ()
     """What else a reader should know of how the figures were reached."""
+    bounds: tuple[Number, Number] | None = None
+    """Under early exercise, the low and the high estimate. Each has its sampling error."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
         return {
             **({"labels": list(self.labels)} if self.labels else {}),
             **super().to_dict(),
+            **({"bounds": list(map(display.json_ready, self.bounds))} if self.bounds else {}),
             "converged": self.converged,
             "cost": self.cost,
             "seconds": self.seconds,

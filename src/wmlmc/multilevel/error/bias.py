@@ -30,6 +30,8 @@ RATIOS = {1.25: 0.05, 2**0.5: 0.15, 2.0: 0.3, 2**1.5: 0.15, 4.0: 0.25, 8.0: 0.05
 """Prior odds of each ratio, where theory gives none."""
 ROUGHNESS = {0.03: 0.6, 0.3: 0.4}
 """Prior odds of each relative size of what the two terms leave out."""
+REGULAR = {1.0: 0.98, 0.5: 0.02}, {0.01: 0.8, 0.1: 0.2}
+"""The odds of each share of the order and of each roughness, in a `Hierarchy` that is `regular`."""
 STALLED_ODDS = 0.02
 """Against a ratio above the square of that by which the corrections' variance falls. Means seldom
 fall faster, and while the variance does not fall at all the levels have not begun to converge."""
@@ -87,6 +89,7 @@ def estimate_biases(
             nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost,
             extrapolated,
             (math.inf,) if hierarchy.loosely_coupled else list(map(_fastest, lines)),
+            hierarchy.regular,
         )
         for output, tail in zip(group, tails, strict=True):
             signed[output][axis] += tail.mean
@@ -112,13 +115,14 @@ def line_tails(
     cost_growth: float,
     extrapolated: bool,
     fastest: Sequence[float] = (math.inf,),
+    regular: bool = False,
 ) -> list[Tail]:
     """Extrapolate each output's consecutive corrections, given the variances of their estimates.
 
     Arrays have the axes (output, hypothesis, correction). NumPy's time goes by calls, not sizes.
     """
     count = len(means[0])
-    prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated)
+    prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated, regular)
     units = [
         max(*map(abs, mean), math.sqrt(max(variance)))
         for mean, variance in zip(means, variances, strict=True)
@@ -174,15 +178,18 @@ class _Hypotheses(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _hypotheses(
-    count: int, known_ratio: float | None, cost_growth: float, extrapolated: bool
+    count: int, known_ratio: float | None, cost_growth: float, extrapolated: bool, regular: bool
 ) -> _Hypotheses:
+    shares, roughnesses = REGULAR if regular else (SHARES_OF_ORDER, ROUGHNESS)
     ratios = list(RATIOS.items())
     if known_ratio:
         slowest = min(known_ratio, *RATIOS)
-        ratios = [(max(slowest, known_ratio**share), p) for share, p in SHARES_OF_ORDER.items()]
+        ratios = [(max(slowest, known_ratio**share), p) for share, p in shares.items()]
     rows = [
         (ratio, roughness, amplitude, p * q)
-        for (ratio, p), (roughness, q), amplitude in product(ratios, ROUGHNESS.items(), AMPLITUDES)
+        for (ratio, p), (roughness, q), amplitude in product(
+            ratios, roughnesses.items(), AMPLITUDES
+        )
     ]
     ratio, roughness, amplitudes, odds = np.array(rows).T
     levels = np.arange(count + 1)

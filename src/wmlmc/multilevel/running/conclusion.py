@@ -27,6 +27,7 @@ def build_result(
     nodes: Mapping[Index, Moments],
     outputs: Sequence[Assessment],
     values: Sequence[float],
+    own_bias: Sequence[float],
     **run: Any,
 ) -> Result:
     """`run` holds the fields of `Result` that the samples do not determine."""
@@ -37,6 +38,9 @@ def build_result(
         members = slice(first, first + math.prod(shape))
         first = members.stop
         estimated = list(map(_estimated, values[members], outputs[members]))
+        for at, more in enumerate(own_bias[members]):
+            value, error, bias, freedom = estimated[at]
+            estimated[at] = value, error, bias + more, freedom
         (estimates if binding else sensitivities)[name] = Estimate(*_shaped(estimated, shape))
 
     shape = groups[0].shape

@@ -100,10 +100,11 @@ def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy) -> bool:
 
 
 def _probe_at(hierarchy: Hierarchy, index: tuple[int, ...], count: int) -> dict[str, Any]:
+    moments = hierarchy.for_probing().sample(Task((0, 0), index, 0, count), 1)
     return {
         "index": index,
         "count": count,
         "cost": float(hierarchy.cost(index)),
-        "mean": hierarchy.sample(Task((0, 0), index, 0, count), 1).basis_mean.tolist(),
+        "mean": moments.basis_mean.tolist(),
         "releases": f"wmlmc {__version__} with NumPy {np.__version__}",
     }

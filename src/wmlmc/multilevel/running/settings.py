@@ -37,7 +37,8 @@ def checked_settings(
 ) -> Settings:
     method = _checks.choice("method", method, METHODS)
     sampling = _checks.choice("sampling", sampling, ("auto", "random", "sobol"))
-    extrapolate = _checks.flag("extrapolate", extrapolate) and not hierarchy.exact
+    preferred = hierarchy.regular and levels is None
+    extrapolate = (_checks.flag("extrapolate", extrapolate) or preferred) and not hierarchy.exact
     if sampling == "auto":
         sampling = "sobol" if hierarchy.prefers_sobol else "random"
     if sampling == "sobol" and not hierarchy.supports_sobol:

@@ -1,0 +1,33 @@
+"""The bias that a hierarchy's fit leaves. It adds to the levels' bias, and no level removes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from wmlmc.multilevel.error.assessment import Assessment
+from wmlmc.multilevel.exceptions import ConvergenceWarning
+
+MOST_SHARE = 0.95
+"""Of a target. More would leave the samples next to nothing, so the run gives the target up."""
+
+
+def target_left(rmse: float, own: float, output: Assessment) -> float:
+    """What the samples and the levels must reach, for the whole error to be `rmse`."""
+    if own > MOST_SHARE * rmse:
+        return max(rmse, own / 3)  # enough to place the bounds
+    others = min(math.sqrt(output.squared_bias), rmse - own)
+    return math.sqrt(rmse * rmse - own * (own + 2 * others))
+
+
+def doubts(own: Sequence[float], rmses: Sequence[float] | None) -> list[ConvergenceWarning]:
+    share, bias = max([(x / rmse, x) for x, rmse in zip(own, rmses or (), strict=False)] + [(0, 0)])
+    if share <= MOST_SHARE:
+        return []
+    return [
+        ConvergenceWarning(
+            f"the target was not met: the best rule that was found leaves a bias of up to "
+            f"{bias:.2g}, {share:.2g} times rmse. The result's error and bounds allow for it. "
+            "Loosen rmse, add features, or set a higher max_cost"
+        )
+    ]
