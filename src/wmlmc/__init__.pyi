@@ -11,12 +11,14 @@ from wmlmc.multilevel.exceptions import (
     CheckpointError as CheckpointError,
     ConvergenceWarning as ConvergenceWarning,
     CouplingWarning as CouplingWarning,
+    FailureWarning as FailureWarning,
     SamplingError as SamplingError,
 )
-from wmlmc.multilevel.hierarchy import Hierarchy as Hierarchy, Technique as Technique
+from wmlmc.multilevel.hierarchy import Hierarchy as Hierarchy, Task as Task, Technique as Technique
 from wmlmc.multilevel.index_set import IndexSet as IndexSet
 from wmlmc.multilevel.moments import Moments as Moments
 from wmlmc.multilevel.one_call import estimate as estimate, sample_level as sample_level
+from wmlmc.multilevel.planning.goal import RMS as RMS
 from wmlmc.multilevel.result import Estimate as Estimate, Level as Level, Result as Result
 from wmlmc.multilevel.running.progress import Progress as Progress
 from wmlmc.multilevel.weights.allocation import (

@@ -7,23 +7,24 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 from wmlmc import _checks
 from wmlmc._warnings import warn
-from wmlmc.multilevel.box import Index, describe, in_order
-from wmlmc.multilevel.error import consistency, own_bias
-from wmlmc.multilevel.error.assessment import Assessment
-from wmlmc.multilevel.error.outputs import Assessor
-from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning, CouplingWarning
+from wmlmc.multilevel.box import Index, in_order
+from wmlmc.multilevel.error.outputs import Assessor, output_groups, scales_of
+from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning
 from wmlmc.multilevel.hierarchy import Hierarchy, Needs, Recipe, Request, Task
 from wmlmc.multilevel.index_set import IndexSet
+from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.planning.goal import Goal
-from wmlmc.multilevel.planning.planner import Plan, Planner
+from wmlmc.multilevel.planning.planner import Plan
 from wmlmc.multilevel.result import Result
-from wmlmc.multilevel.running.conclusion import build_result, never_varied, output_groups
-from wmlmc.multilevel.running.execution import Runner, split
+from wmlmc.multilevel.review import Analyst, LevelAnalyst, LevelReview, Review, Samples
+from wmlmc.multilevel.running import failures
+from wmlmc.multilevel.running.conclusion import build_result, empty_result
+from wmlmc.multilevel.running.execution import Runner, split, task_size
 from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
@@ -53,8 +54,8 @@ class Estimator:
     executor
         A `concurrent.futures.Executor` or a Dask client to sample on.
     max_cost
-        A plan that costs more raises `BudgetError`. By default 1e11 steps on paths, and otherwise
-        the cost of 1e11 samples at the origin.
+        Never passed: a plan that costs more raises `BudgetError`. By default 1e11 steps on paths,
+        and otherwise the cost of 1e11 samples at the origin.
     progress
         True for a tqdm bar, or a function that takes a `Progress`.
     checkpoint
@@ -90,40 +91,79 @@ class Estimator:
             hierarchy = self._runner.hierarchy = as_recorded(checkpoint, hierarchy)
         self.hierarchy = hierarchy
         state = State(checked_settings(hierarchy, method, sampling, levels, extrapolate, rng))
+        # Sobol points need 32 samples at every node, which a simulator's budget may not stretch to.
+        self._any_sampling = hierarchy.fewest_samples < REPLICATES and sampling.lower() == "auto"
         if checkpoint is not None:
-            state = resume(checkpoint, hierarchy, state, any_key=rng is None)
+            state = resume(checkpoint, hierarchy, state, rng is None, self._any_sampling)
         self._adopt(state)
 
     def run(self, *, rmse: Target = None, budget: float | None = None) -> Result:
         """Sample until every output's root-mean-square error is `rmse`, or `budget` is spent.
 
         Both count the samples of earlier runs. `rmse` may also be a sequence, one a strike or
-        output, or a mapping from "value" and each Greek's name.
+        output, a mapping from "value" and each Greek's name, or an `RMS` over the outputs.
         """
-        groups = self.hierarchy.outputs or ()
-        names = [group.name for group in groups if group.binding] or ["value"]
-        goal = Goal(rmse, budget, names, self.hierarchy.labels)
-        goal.rmses(groups)
-        self._clock = self._saved_at = time.perf_counter()
+        goal = self._goal(rmse, budget)
         self._begin(goal)
         try:
             with listening(self._progress) as listener:
-                outputs, rmses = self._pursue(goal, listener)
+                review = None
+                while not review:
+                    if not self._refitted(goal):
+                        self._collect(listener)
+                        review = self._advance(goal)
         finally:
             self._tick()
-            if self._checkpoint is not None:
-                self._autosave(self._checkpoint)
-        doubts = list(self._doubts(outputs, rmses))
-        doubts += own_bias.doubts(self._own_bias(), goal.rmses(groups))
+            self._autosave()
+        doubts = [*review.doubts(), *map(ConvergenceWarning, self._sampled.known_doubts())]
         for doubt in doubts:
             warn(doubt)
-        return self._result(outputs, converged=not doubts)
+        result = self._result(review, converged=not doubts)
+        if self._failed:
+            warn(failures.skipped(self._state.sampled()))
+        return result
+
+    def ask(self, *, rmse: Target = None, budget: float | None = None) -> list[Task]:
+        """The tasks that `run` would do next and that are not yet told; none when it is done.
+
+        Do each anywhere, as `hierarchy.sample(task, 1)`, and `tell` its moments. When none is left,
+        `run` with the same target takes no sample, and gives the result that it would have alone.
+        """
+        from wmlmc.multilevel.running.queue import handed_out
+
+        goal = self._goal(rmse, budget)
+        self._begin(goal)
+        tasks, review = list[Task](), None
+        while not (tasks or review):
+            if not self._refitted(goal):
+                tasks = handed_out(self._tasks(), self._state)
+                review = None if tasks else self._advance(goal)
+        self._state.asked = True
+        self._autosave()
+        return tasks
+
+    def tell(self, task: Task, moments: Moments) -> None:
+        """Take one task's moments, in any order. If they are refused, the run is as it was."""
+        from wmlmc.multilevel.running.queue import check_reply, check_wanted
+
+        state = self._state
+        check_wanted(task, state)
+        check_reply(task, moments, self._sampled)
+        if task.start == state.nodes[task.index].taken:
+            state.add(task.index, moments, self._parts)
+        else:
+            state.check_outputs(task.index, moments)
+            state.early[task.index, task.start] = moments
+        self._autosave()
 
     @property
     def cost(self) -> float:
         """Of all the samples taken so far."""
-        nodes, cost = self._state.nodes, self._assessor.cost
-        return self._state.trial_cost + sum([node.taken * cost(at) for at, node in nodes.items()])
+        state, cost = self._state, self._assessor.cost
+        spent = sum([node.taken * cost(at) for at, node in state.nodes.items()])
+        if state.early:
+            spent += sum(moments.count * cost(at) for (at, _), moments in state.early.items())
+        return state.trial_cost + spent
 
     def save(self, path: Path) -> None:
         """Write a checkpoint, atomically."""
@@ -143,7 +183,7 @@ class Estimator:
         hierarchy = as_recorded(path, hierarchy)
         state = read(path, hierarchy)
         if (target := options.pop("checkpoint", None)) is not None:
-            state = resume(target, hierarchy, state, any_key=False)
+            state = resume(target, hierarchy, state, any_key=False, any_sampling=False)
         _, method, sampling, levels, extrapolate = state.settings
         estimator = cls(
             hierarchy,
@@ -158,56 +198,100 @@ class Estimator:
         estimator._adopt(state)
         return estimator
 
-    def _autosave(self, path: Path) -> None:
-        from wmlmc.multilevel.running.checkpoint import write_or_warn
+    def _autosave(self) -> None:
+        if self._checkpoint is not None:
+            from wmlmc.multilevel.running.checkpoint import write_or_warn
 
-        write_or_warn(path, self.hierarchy, self._state)
+            write_or_warn(self._checkpoint, self.hierarchy, self._state)
 
     def _adopt(self, state: State) -> None:
         settings = state.settings
-        self._state = state
+        self._state, self._projected, self._failed = state, 0.0, False
         self._sampled = self._runner.hierarchy = state.followed(self.hierarchy)
-        self._sobol = settings.sampling == "sobol"
+        self._sobol, self._parts = settings.sampling == "sobol", settings.parts(self._sampled)
         self._assessor = Assessor(self._sampled, settings.method, settings.extrapolate)
-        self._planner = Planner(self._assessor, self._sobol, adaptive=settings.levels is None)
+        self._analyst: Analyst = LevelAnalyst(self._assessor, settings)
+
+    def _goal(self, rmse: Target, budget: float | None) -> Goal:
+        groups = self.hierarchy.outputs or ()
+        names = [group.name for group in groups if group.binding] or ["value"]
+        goal = Goal(rmse, budget, names, self.hierarchy.labels)
+        goal.rmses(groups)
+        self._clock = self._saved_at = time.perf_counter()
+        return goal
+
+    def _cap(self, goal: Goal) -> float:
+        """What the nodes' samples may cost in all."""
+        return min(goal.budget, self.max_cost or math.inf) - self._state.trial_cost
 
     def _begin(self, goal: Goal) -> None:
-        state, named = self._state, str(goal)
-        if state.goal != named:
-            # An interrupted round for another target is dropped, all but its pilots.
-            state.nodes = {
-                index: node._replace(ordered=max(node.taken, min(node.ordered, pilot)))
-                for index, node in state.nodes.items()
-                for pilot in [self._planner.pilot(index)]
-            }
-            state.goal = named
-        if not state.nodes:
-            levels, budget = state.settings.levels, goal.budget - state.trial_cost
-            self._order(self._planner.first_round(levels, budget, self.max_cost))
+        state, named, cap = self._state, str(goal), self._cap(goal)
+        self._analyst.limit_to(cap)
+        if state.nodes:
+            dear = self._cost_after({at: node.ordered for at, node in state.nodes.items()}) > cap
+            if dear or not (state.goal == named or state.asked):
+                self._withdraw()
+        state.goal = named
+        counts = {index: node.ordered for index, node in state.nodes.items()}
+        counts = counts or self._analyst.first_round(goal.budget - state.trial_cost)
+        least = self._cost_after(counts)
+        if 3 * least > cap and self._any_sampling and self._sobol and not self.cost:
+            settings = state.settings._replace(sampling="random")
+            self._adopt(replace(state, settings=settings, nodes={}))
+            self._begin(goal)
+        elif least > cap and least > self._cost_after({}):
+            self._refuse_pilot(least + state.trial_cost, goal)
+        elif not state.nodes:
+            self._order(counts)
 
-    def _pursue(
-        self, goal: Goal, listener: Listener | None
-    ) -> tuple[list[Assessment], list[float] | None]:
-        projected = 0.0
-        while True:
-            if self._refitted(goal):
-                continue
-            self._collect(listener, projected)
-            if self._refitted(goal):
-                continue
-            nodes = self._state.sampled()
-            outputs = self._assessor.assess(nodes)
-            rmses = goal.rmses(output_groups(self._sampled, nodes))
-            if rmses and self._sampled.fits:
-                rmses = list(map(own_bias.target_left, rmses, self._own_bias(), outputs))
-            if self._state.recipe is None and self._improved(outputs, rmses, goal):
-                continue
-            plan = self._planner.plan(outputs, rmses, goal.budget - self._state.trial_cost)
-            if not plan.counts:
-                return outputs, rmses
-            self._check_cost(plan, goal, outputs)
-            self._order(plan.counts)
-            projected = plan.projected_cost
+    def _withdraw(self) -> None:
+        """Drop an interrupted round, all but its pilots and the tasks before any that was told."""
+        state = self._state
+        for index, node in state.nodes.items():
+            pilot = min(node.ordered, self._analyst.pilot(index))
+            told = [start + each.count for (at, start), each in state.early.items() if at == index]
+            state.nodes[index] = node._replace(ordered=max(node.taken, pilot, *told))
+        state.nodes = {index: node for index, node in state.nodes.items() if node.ordered}
+
+    def _refuse_pilot(self, least: float, goal: Goal) -> NoReturn:
+        if least > goal.budget:
+            raise ValueError(
+                f"budget must be at least {least:g}, the pilot's cost, got {goal.budget:g}"
+            )
+        raise BudgetError(
+            f"the pilot alone has a projected cost of {least:.3g}, above "
+            f"max_cost={self.max_cost:.3g}. Raise max_cost; `result` holds no estimate yet.",
+            least,
+            empty_result(**self._facts(converged=False)),
+        )
+
+    def _advance(self, goal: Goal) -> Review | None:
+        """Once a round is in, order the next; or if there is none, give the last review."""
+        if self._refitted(goal):
+            return None
+        state, hierarchy = self._state, self._sampled
+        if not hierarchy.reproducible:
+            self._assessor.forget_costs()  # such a simulator tells them as it goes
+        nodes = hierarchy.completed(state.sampled())
+        self._failed = any([moments.failed for moments in nodes.values()])  # noqa: C419
+        if self._failed:
+            needed = {at: moments for at, moments in nodes.items() if self._analyst.pilot(at)}
+            costs = {index: self._assessor.cost(index) for index in needed}
+            if counts := failures.retries(needed, costs, self._cap(goal) - self._cost_after({})):
+                self._order(counts)
+                return None
+        samples = Samples(nodes, state.parts, scales_of(hierarchy, nodes))
+        rmses = goal.rmses(output_groups(hierarchy, nodes))
+        review = self._analyst.review(samples, rmses, goal.overall)
+        if state.recipe is None and self._improved(review, goal):
+            return None
+        plan = review.plan(goal.budget - state.trial_cost)
+        if not plan.counts:
+            return review
+        self._check_cost(plan, goal, review)
+        self._order(plan.counts)
+        self._projected = plan.projected_cost
+        return None
 
     def _refitted(self, goal: Goal) -> bool:
         """Let the hierarchy fit what the ordered nodes lack, or what the target shows too rough."""
@@ -233,19 +317,14 @@ class Estimator:
         self._begin(goal)
         return True
 
-    def _own_bias(self) -> list[float]:
-        if not self._sampled.fits:
-            return []
-        return self._sampled.own_bias(self._state.sampled(), self._state.settings.extrapolate)
-
-    def _improved(self, outputs: list[Assessment], rmses: list[float] | None, goal: Goal) -> bool:
+    def _improved(self, review: Review, goal: Goal) -> bool:
         """After the pilot, ask once for a cheaper way to the same limit, and start again on it."""
         state, hierarchy = self._state, self.hierarchy
         settings, recipe, cost = state.settings, Recipe(), 0.0
         # Fixed levels name the quantity to estimate, and a recipe may change what a level means.
         free = hierarchy.improvable and settings.levels is None and settings.method != "mc"
-        if free or hierarchy.has_own_controls:
-            rmses, projected = self._planner.projection(outputs, rmses, goal.budget)
+        if (free or hierarchy.has_own_controls) and isinstance(review, LevelReview):
+            rmses, projected = review.projection(goal.budget)
             projected = min(projected, self.max_cost or hierarchy.default_max_cost)
             free = free and projected > WORTH_IMPROVING * self.cost
             if free or hierarchy.has_own_controls:
@@ -253,63 +332,74 @@ class Estimator:
                     (settings.key[0], settings.key[1] ^ TRIAL_STREAM),
                     self._sobol,
                     settings.method != "mlmc",
-                    [output.value(output.coefficients) for output in outputs],
+                    review.rough_values(),
                     rmses,
                     projected,
                     self._runner.threads or hierarchy.default_threads(),
                     only_own=not free,
+                    spare=self._cap(goal) - self.cost,
                 )
                 recipe, cost = hierarchy.improve(request)
         if not recipe:
             state.recipe, state.trial_cost = recipe, cost
             return False
-        self._adopt(replace(state, nodes={}, recipe=recipe, trial_cost=self.cost + cost))
-        self._begin(goal)
+        self._restart(recipe, cost, goal)
         return True
 
+    def _restart(self, recipe: Recipe, cost: float, goal: Goal) -> None:
+        self._adopt(replace(self._state, nodes={}, recipe=recipe, trial_cost=self.cost + cost))
+        self._begin(goal)
+
     def _order(self, counts: dict[Index, int]) -> None:
-        nodes = dict(self._state.nodes)
+        nodes, parts, outputs = dict(self._state.nodes), self._parts, self._state.outputs
         for index, count in counts.items():
             node = nodes.get(index, Node(None, 0, 0))
             wanted = count - node.taken
-            size = self._sampled.task_size(index, wanted)
-            if self._state.settings.cross_fitted:  # an even number of equal tasks
-                size = -(-wanted // (2 * -(-wanted // (2 * size))))
+            size = task_size(self._sampled, index, wanted, outputs, self._sobol)
+            if parts:  # as many equal tasks for each
+                size = -(-wanted // (parts * -(-wanted // (parts * size))))
             nodes[index] = node._replace(ordered=count, task_size=size)
         self._state.nodes = {index: nodes[index] for index in in_order(nodes)}
+        self._state.asked = False
 
     def _tasks(self) -> Iterator[Task]:
-        key, nodes = self._state.settings.key, list(self._state.nodes.items())
+        state = self._state
+        key, nodes, told = state.settings.key, list(state.nodes.items()), set(state.early)
         if all(node.taken for _, node in nodes):
             # After the pilots, long tasks go first, so that workers finish a round together.
             nodes.sort(key=lambda item: -item[1].task_size * self._assessor.cost(item[0]))
         for index, node in nodes:
-            yield from split(key, index, node.taken, node.ordered, node.task_size, self._sobol)
+            tasks = split(key, index, node.taken, node.ordered, node.task_size, self._sobol)
+            yield from (x for x in tasks if (index, x.start) not in told) if told else tasks
 
-    def _collect(self, listener: Listener | None, projected: float) -> None:
+    def _collect(self, listener: Listener | None) -> None:
         with closing(self._runner.run(self._tasks())) as results:
             for task, moments in results:
-                self._state.add(task.index, moments)
+                self._state.add(task.index, moments, self._parts)
                 now = self._tick()
                 if self._checkpoint is not None and now - self._saved_at >= self._saving_interval:
-                    self._autosave(self._checkpoint)
+                    self._autosave()
                     self._saved_at = self._tick()
                 if listener:
-                    listener(Progress(self.cost, max(projected, self.cost), self._state.seconds))
+                    cost = self.cost
+                    listener(Progress(cost, max(self._projected, cost), self._state.seconds))
 
     def _tick(self) -> float:
         before, self._clock = self._clock, time.perf_counter()
         self._state.seconds += self._clock - before
         return self._clock
 
-    def _check_cost(self, plan: Plan, goal: Goal, outputs: list[Assessment]) -> None:
+    def _cost_after(self, counts: dict[Index, int]) -> float:
+        """Of the nodes' samples, once these have been taken."""
+        counts = {index: node.taken for index, node in self._state.nodes.items()} | counts
+        return sum([count * self._assessor.cost(index) for index, count in counts.items()])
+
+    def _check_cost(self, plan: Plan, goal: Goal, review: Review) -> None:
         limit = self.max_cost
         if limit is None:
             # A budget says what the user is willing to spend.
             limit = math.inf if goal.budget < math.inf else self._sampled.default_max_cost
-        counts = {index: node.taken for index, node in self._state.nodes.items()} | plan.counts
-        after = sum(count * self._assessor.cost(index) for index, count in counts.items())
-        after += self._state.trial_cost
+        after = self._cost_after(plan.counts) + self._state.trial_cost
         # A pilot's projection can be far too high under Sobol sampling, but not a later one's.
         hopeless = plan.projected_cost > 10 * limit and self.cost > 1e-3 * limit
         if hopeless or max(after, plan.least_cost) > limit:
@@ -319,58 +409,23 @@ class Estimator:
                 f"{goal} has a projected cost of {projected:.3g}, above max_cost={limit:.3g}. "
                 "Loosen the target or raise max_cost; `result` holds the estimate so far.",
                 projected,
-                self._result(outputs, converged=False),
+                self._result(review, converged=False),
             )
 
-    def _doubts(
-        self, outputs: list[Assessment], rmses: list[float] | None
-    ) -> Iterator[ConvergenceWarning]:
-        nodes = self._state.sampled()
-        if not self._sampled.verified:
-            # Far in a tail, a smoothed value is tiny, and so skewed that no standard error holds.
-            negligible = [1e-3 * math.sqrt(max(0.0, output.variance)) for output in outputs]
-            for index, score in consistency.mismatches(nodes, negligible).items():
-                if score > consistency.MISMATCH:
-                    yield CouplingWarning(
-                        f"the coarse values at {describe(index)} differ in mean from the fine "
-                        f"values below by {score:.3g} standard errors, so the estimate is biased"
-                    )
-        if blind := [position for position, output in enumerate(outputs) if never_varied(output)]:
-            yield ConvergenceWarning(
-                f"every sample of outputs {blind} was zero, so their error is unknown: "
-                "give the hierarchy a `scale`, the size of a rare outcome"
-            )
-        yield from map(ConvergenceWarning, self._sampled.known_doubts())
-        finest, least = list(nodes)[-1], self._sampled.min_level
-        targets = [rmse * rmse for rmse in rmses or ()]
-        if any(map(self._planner.forecaster.misses, outputs, targets)):
-            yield ConvergenceWarning(
-                f"the target was not met: too much bias remains at {describe(finest)}, and no "
-                "finer level can be added. Loosen the target, or use a scheme that converges sooner"
-            )
-        elif self._planner.adaptive and min(map(max, zip(*nodes, strict=True))) < least:
-            yield ConvergenceWarning(
-                f"the bias is unknown: the run ended at {describe(finest)}, and corrections "
-                f"cannot be trusted to decay before level {least}. Raise the budget or max_level"
-            )
+    def _facts(self, converged: bool) -> dict[str, Any]:
+        state = self._state
+        return {
+            "converged": converged,
+            "cost": self.cost,
+            "seconds": state.seconds,
+            "method": state.settings.method,
+            "sampling": state.settings.sampling,
+        }
 
-    def _result(self, outputs: list[Assessment], converged: bool) -> Result:
-        state, nodes = self._state, self._state.sampled()
-        values = self._assessor.values(outputs, nodes, state.halves())
-        if not all(group.binding for group in self._sampled.outputs or ()):
-            others = self._assessor.assess(nodes, binding=False)
-            values += self._assessor.values(others, nodes, state.halves(), binding=False)
-            outputs = outputs + others
-        result = build_result(
-            self._sampled,
-            nodes,
-            outputs,
-            values,
-            self._own_bias(),
-            converged=converged,
-            cost=self.cost,
-            seconds=state.seconds,
-            method=state.settings.method,
-            sampling=state.settings.sampling,
-        )
-        return self._sampled.annotated(result)
+    def _result(self, review: Review, converged: bool) -> Result:
+        hierarchy, nodes = self._sampled, self._state.sampled()
+        costs = list(map(self._assessor.cost, nodes))
+        result = build_result(hierarchy, nodes, costs, review.figures(), **self._facts(converged))
+        if self._failed:
+            result = replace(result, notes=("conditional on success: some samples failed",))
+        return hierarchy.annotated(result)

@@ -32,5 +32,9 @@ class ConvergenceWarning(UserWarning):
     """The target was not met, or the error bar cannot be trusted."""
 
 
+class FailureWarning(UserWarning):
+    """Failed samples were skipped, so the estimate is conditional on success."""
+
+
 class CouplingWarning(ConvergenceWarning):
     """A level's coarse values and the fine values below it have different means."""

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.box import Index, box
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.processors import available_processors
 
 MAX_LEVEL = 40
 MAX_DIMS = 6
-MAX_OUTPUTS = 10_000
+MAX_OUTPUTS = 1 << 20
 
 Conclusion = TypeVar("Conclusion")
 
@@ -28,6 +29,29 @@ class Task(NamedTuple):
     count: int  # type: ignore[assignment]
     sobol: bool = False
     """If set, `start` and `count` are multiples of `REPLICATES`."""
+
+
+class GuidedTask(Task):
+    """A task of the hierarchy that a `recipe` makes of the user's, as `Estimator.ask` gives it.
+
+    The user holds only their own hierarchy, so its `sample` must pass the task on with `run`.
+    """
+
+    recipe = ""
+    """As JSON."""
+
+    def __eq__(self, other: object) -> bool:
+        return tuple.__eq__(self, other) is True and getattr(other, "recipe", "") == self.recipe
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = Task.__hash__
+
+    def run(self, hierarchy: Hierarchy, threads: int) -> Moments:
+        import json
+
+        return hierarchy.following(json.loads(self.recipe)).sample(Task(*self), threads)
 
 
 class Output(NamedTuple):
@@ -64,6 +88,8 @@ class Request(NamedTuple):
     threads: int
     only_own: bool = False
     """The run is short or its levels are fixed, so it wants only the user's own controls."""
+    spare: float = math.inf
+    """What is left under the run's cap."""
 
 
 class Needs(NamedTuple):
@@ -115,6 +141,8 @@ class Hierarchy(ABC):
     deterministic: bool = False
     """Every sample is known to be the same, so a variance of zero can be believed."""
 
+    moments_type: type[Moments] = Moments
+
     techniques: tuple[Technique, ...] = ()
     """What its recipe uses, if it follows one."""
 
@@ -146,6 +174,12 @@ class Hierarchy(ABC):
     pilot: int = 128
     """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
     sobol_pilot: int = 128
+    first_samples: tuple[int, ...] = ()
+    """The user's own pilot, by level. The last count serves every finer one."""
+    fewest_samples: int = 32
+    """At a node, however small the budget."""
+    parts: int = 2
+    """In which a node's samples are also kept, each to be averaged with the others' weights."""
     improvable: bool = False
     """A long run should call `improve`."""
     has_own_controls: bool = False
@@ -172,6 +206,10 @@ class Hierarchy(ABC):
     @property
     def default_max_cost(self) -> float:
         return 1e11 * self.cost((0,) * self.dims)
+
+    def values_at(self, index: Index) -> int:
+        """How many coupled values a sample of the node has."""
+        return len(box(index))
 
     def default_threads(self) -> int:
         """For a `threaded` hierarchy."""
@@ -211,6 +249,22 @@ class Hierarchy(ABC):
     def annotated(self, result: Conclusion) -> Conclusion:
         """A run's `Result`, with whatever only the hierarchy can add to it."""
         return result
+
+    def completed(self, nodes: dict[Index, Moments]) -> dict[Index, Moments]:
+        """A run's moments, with whatever a node's own samples omit and its neighbours' supply."""
+        return nodes
+
+    def self_contained(self) -> Hierarchy:
+        """A form whose moments omit nothing, for looking at one node."""
+        return self
+
+    def learnt(self) -> dict[str, Any]:
+        """Plain data that sampling has shown and plans rest on, for a checkpoint to keep."""
+        return {}
+
+    def recall(self, learnt: dict[str, Any]) -> None:
+        """Take up what `learnt` gave."""
+        raise ValueError(f"{self!r} learns nothing, got {learnt!r:.200}")
 
     @abstractmethod
     def cost(self, index: Index) -> float:

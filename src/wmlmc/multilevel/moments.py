@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -12,6 +14,10 @@ from wmlmc.multilevel.box import difference_matrix
 
 REPLICATES = 32
 """Independent scramblings under Sobol sampling. Sample `s` is point `s // 32` of `s % 32`."""
+WIDE = 32
+"""From this many outputs on, sums run across them and not along the samples."""
+_CACHED = 1 << 16
+"""Numbers that stay in the processor's cache from one pass to the next."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,15 +44,17 @@ class Moments:
     """Under Sobol sampling, shape `(outputs, box, REPLICATES)`."""
     several: bool = False
     """Whether the outputs have an axis of their own, even one of length 1."""
+    failed: int = 0
+    """Of `count`, the samples that gave no value. The moments are of the others."""
 
     @classmethod
     def from_values(cls, values: FloatArray, *, replicated: bool = False) -> Moments:
         """Moments of raw values of shape `(n, box)` or `(n, box, outputs)`."""
         count, size = values.shape[:2]
+        if values.ndim == 3 and values.shape[2] >= WIDE:
+            return cls(count, *_across(values, cls._to_basis, replicated), several=True)
         basis = np.array(values.reshape(count, size, -1).T, dtype=np.float64, order="C")
-        for bit in range(size.bit_length() - 1):
-            pairs = basis.reshape(len(basis), -1, 2, 1 << bit, count)
-            pairs[:, :, 1] = pairs[:, :, 0] - pairs[:, :, 1]
+        cls._to_basis(basis)
         # Centring on the first sample keeps the variance of a constant at exactly zero.
         first = basis[..., :1].copy()
         basis -= first
@@ -68,16 +76,43 @@ class Moments:
             several=values.ndim == 3,
         )
 
+    @classmethod
+    def from_successes(cls, values: FloatArray, *, replicated: bool = False) -> Moments:
+        """`from_values`, where a sample with any value that is not finite has failed."""
+        succeeded = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
+        kept = values[succeeded]
+        if len(kept) == len(values):
+            return cls.from_values(values, replicated=replicated)
+        # A sample at the mean adds to no moment, and keeps the others in their replicates.
+        filled = np.array(values)
+        filled[~succeeded] = kept[0] + (kept - kept[0]).mean(axis=0) if len(kept) else 0.0
+        moments = cls.from_values(filled, replicated=replicated)
+        means, centre = moments.replicate_means, moments.basis_mean[..., None]
+        if means is not None:
+            means = centre + (means - centre) * (len(values) / max(1, len(kept)))
+        return replace(moments, replicate_means=means, failed=len(values) - len(kept))
+
+    @staticmethod
+    def _to_basis(values: FloatArray) -> None:
+        """In place, on the middle one of three axes."""
+        for bit in range(values.shape[1].bit_length() - 1):
+            pairs = values.reshape(len(values), -1, 2, 1 << bit, values.shape[2])
+            np.subtract(pairs[:, :, 0], pairs[:, :, 1], out=pairs[:, :, 1])
+
+    @property
+    def kept(self) -> int:
+        return self.count - self.failed
+
     @lazy
     def basis_cov(self) -> FloatArray:
         """Sample covariance in the difference basis, shape `(outputs, box, box)`."""
-        return self.comoment / max(self.count - 1.0, 1.0)
+        return self.comoment / max(self.count - self.failed - 1.0, 1.0)
 
     @lazy
     def replicate_cov(self) -> FloatArray:
         """`count` times the covariance of the mean, judged from the replicates."""
         if self.replicate_means is None:
-            return self.basis_cov
+            return self.basis_cov * (self.count / self.kept) if self.failed else self.basis_cov
         deviations = self.replicate_means - self.replicate_means[..., :1]
         deviations -= np.add.reduce(deviations, -1, keepdims=True) * (1 / REPLICATES)
         products: FloatArray = np.einsum("oir,ojr->oij", deviations, deviations)
@@ -95,10 +130,15 @@ class Moments:
     def kurtosis(self) -> FloatArray:
         """Kurtosis of the correction; 0 where it does not vary."""
         spread = self.comoment[:, -1, -1] ** 2
-        return self._from_spread(self.count * self.fourth / np.where(spread > 0, spread, np.inf))
+        return self._from_spread(self.kept * self.fourth / np.where(spread > 0, spread, np.inf))
 
     def merge(self, other: Moments) -> Moments:
         """Moments of both samples together, by the updates of Chan et al. and Pebay."""
+        if self.failed or other.failed:
+            parts = [replace(x, count=x.kept, failed=0) for x in (self, other) if x.kept]
+            merged = parts[0].merge(parts[1]) if len(parts) == 2 else (parts or [self])[0]
+            failed = self.failed + other.failed
+            return replace(merged, count=self.count + other.count, failed=failed)
         if self.basis_mean.shape != other.basis_mean.shape or (
             (self.replicate_means is None) != (other.replicate_means is None)
         ):
@@ -137,7 +177,8 @@ class Moments:
             self.several,
         )
 
-    __add__ = merge
+    def __add__(self, other: Moments) -> Moments:
+        return self.merge(other)
 
     def __repr__(self) -> str:
         return f"Moments(count={self.count}, mean={self.mean.tolist()}, cov={self.cov.tolist()})"
@@ -147,7 +188,44 @@ class Moments:
         return difference_matrix(self.basis_mean.shape[1])
 
     def _from_spread(self, by_output: FloatArray) -> FloatArray:
-        return self._public(by_output if self.count > 1 else np.full_like(by_output, np.nan))
+        return self._public(by_output if self.kept > 1 else np.full_like(by_output, np.nan))
 
     def _public(self, by_output: FloatArray) -> FloatArray:
         return np.moveaxis(by_output, 0, -1) if self.several else by_output[0, ...]
+
+
+def _across(
+    values: FloatArray, to_basis: Callable[[FloatArray], None], replicated: bool
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, FloatArray | None]:
+    """The arrays of `Moments` for many outputs, which they keep next to each other in memory.
+
+    Powers are summed about the first sample, which saves a pass and loses a digit or two.
+    """
+    count, size, outputs = values.shape
+    width = min(outputs, max(256, _CACHED // (count * size)))
+    height = min(count, REPLICATES * max(1, _CACHED // (width * size * REPLICATES)))
+    first = np.array(values[:1], dtype=np.float64)
+    sums, products = np.zeros((size, outputs)), np.zeros((size, size, outputs))
+    powers, nets = np.zeros((2, outputs)), np.zeros((REPLICATES * replicated, size, outputs))
+    for left, top in product(range(0, outputs, width), range(0, count, height)):
+        at = slice(left, left + width)
+        block = np.subtract(values[top : top + height, :, at], first[:, :, at], order="C")
+        to_basis(block)
+        sums[:, at] += np.add.reduce(block)
+        for row in range(size):
+            products[row, row:, at] += np.einsum("no,njo->jo", block[:, row], block[:, row:])
+        squares = np.square(block[:, -1])
+        powers[0, at] += np.einsum("no,no->o", squares, block[:, -1])
+        powers[1, at] += np.einsum("no,no->o", squares, squares)
+        if replicated:
+            nets[..., at] += np.add.reduce(block.reshape(-1, REPLICATES, *block.shape[1:]))
+    to_basis(first)
+    offset = sums / count
+    gap, second = offset[-1], products[-1, -1]
+    third = powers[0] - gap * (3 * second - 2 * gap * sums[-1])
+    fourth = powers[1] - gap * (4 * powers[0] - gap * (6 * second - 3 * gap * sums[-1]))
+    for row in range(size):
+        products[row, row:] -= offset[row] * sums[row:]
+        products[row:, row] = products[row, row:]
+    replicate_means = (first + nets * (REPLICATES / count)).T if replicated else None
+    return (first[0] + offset).T, products.T, third, fourth, replicate_means

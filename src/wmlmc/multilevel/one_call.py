@@ -57,6 +57,7 @@ def sample_level(
 ) -> Moments:
     """The moments of `n` pseudo-random samples of one node's coupled values, finest first."""
     runner = Runner(hierarchy, threads, executor)
+    hierarchy = runner.hierarchy = hierarchy.self_contained()
     node = as_index("index", index)
     check_index(hierarchy, "index", node)
     n = _checks.integer("n", n, at_least=1, at_most=1 << 62)

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wmlmc.multilevel.index_set import IndexSet
+from wmlmc.multilevel.planning.goal import RMS
 
-Target: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
+Target: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | RMS | None
 Levels: TypeAlias = int | Sequence[int] | IndexSet | None
 Path: TypeAlias = str | os.PathLike[str]
 Seed: TypeAlias = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 Number = Any
 """A float for one output; an array for several."""
+MOST_ROWS, FIRST_ROWS = 200, 10
+"""A longer table of outputs shows only its first rows."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,8 @@ class Estimate:
         names = ("value", "standard_error", "bias", "rmse")
         return {name: display.json_ready(getattr(self, name)) for name in names}
 
-    def _table_rows(self, name: str) -> list[list[str]]:
-        """Name, value, standard error and bias, for each entry."""
+    def _table_rows(self, name: str, most: int | None = None) -> list[list[str]]:
+        """Name, value, standard error and bias, for each entry up to the `most`."""
         value, error, bias, rmse = map(
             np.asarray, (self.value, self.standard_error, self.bias, self.rmse)
         )
@@ -64,7 +67,7 @@ class Estimate:
                 f"{error[at]:.2g}",
                 f"{bias[at]:.2g}",
             ]
-            for at in np.ndindex(value.shape)
+            for at in islice(np.ndindex(value.shape), most)
         ]
 
 
@@ -84,6 +87,8 @@ class Level:
     """Of the node's own fine value: the paper's Theta."""
     standard_error: Number
     """Of the node's term in the estimate."""
+    failures: int = 0
+    """Samples that failed and were skipped. They count in `cost`, and not in `samples`."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,11 @@ class Result(Estimate):
     """What else a reader should know of how the figures were reached."""
     bounds: tuple[Number, Number] | None = None
     """Under early exercise, the low and the high estimate. Each has its sampling error."""
+
+    @property
+    def failures(self) -> dict[int | Index, int]:
+        """By level, the samples that were skipped, where there were any."""
+        return {level.index: level.failures for level in self.levels if level.failures}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
@@ -175,9 +185,11 @@ class Result(Estimate):
         first = " [0]" if np.ndim(self.value) else ""
         if self.techniques:
             tables.append(_technique_table(self.techniques))
-        name = "level" if isinstance(self.levels[0].index, int) else "index"
-        heads = [head + first for head in ("mean", "variance", "weight")]
-        tables.append([[name, "samples", "cost", *heads], *map(_level_row, self.levels)])
+        if self.levels:
+            name = "level" if isinstance(self.levels[0].index, int) else "index"
+            heads = [head + first for head in ("mean", "variance", "weight")]
+            rows = [[name, "samples", "cost", *heads, "failures"], *map(_level_row, self.levels)]
+            tables.append(rows if self.failures else [row[:-1] for row in rows])
         return lines, tables
 
 
@@ -194,7 +206,12 @@ def _technique_table(techniques: Sequence[Technique], most: int = 8) -> display.
 
 
 def _estimate_table(heading: str, estimates: dict[str, Estimate]) -> display.Table:
-    rows = [row for name, each in estimates.items() for row in each._table_rows(name)]
+    rows = []
+    for name, each in estimates.items():
+        size = np.size(each.value)
+        rows += each._table_rows(name, None if size <= MOST_ROWS else FIRST_ROWS)
+        if size > MOST_ROWS:
+            rows.append([f"and {size - FIRST_ROWS:,} more", "", "", ""])
     return [[heading, "value", "std error", "bias"], *rows]
 
 
@@ -219,4 +236,5 @@ def _level_row(level: Level) -> list[str]:
         f"{mean:.3e}",
         f"{variance:.2e}",
         f"{weight:.4f}",
+        f"{level.failures:,}",
     ]

@@ -39,11 +39,17 @@ def fitted(
 ) -> tuple[Recipe, float]:
     """From one trial of the first correction, whose box holds the origin too."""
     origin = (0,) * hierarchy.dims
-    index = (1, *origin[1:])
+    index = (min(1, hierarchy.max_level), *origin[1:])
     cost = hierarchy.cost(index)
     count = 1 << int(np.log2(np.clip(TRIAL_SHARE * request.projected_cost / cost, FEWEST, MOST)))
+    if 4 * count * cost > request.spare:
+        return {}, 0.0
     tasks = split(request.key, index, 0, count, hierarchy.task_size(index, count), request.sobol)
     values = np.concatenate(list(map(sample, tasks)))
+    succeeded = np.isfinite(values).all(axis=(1, 2))
+    if not succeeded.any():
+        return {}, count * cost
+    values[~succeeded] = values[succeeded].mean(axis=0)
     terms = terms_of(values, request.sobol, (hierarchy.cost(origin), cost))
     outputs = values.shape[2] - controls
     weights = [

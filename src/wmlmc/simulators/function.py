@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -11,29 +10,19 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
-from wmlmc._kernels import dispatch
-from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc.multilevel.box import Index, box, describe
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import (
-    MAX_DIMS,
-    MAX_LEVEL,
-    MAX_OUTPUTS,
-    Hierarchy,
-    Recipe,
-    Request,
-    Task,
-)
-from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.hierarchy import MAX_DIMS, MAX_LEVEL, Recipe, Request, Task
+from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.simulators import controls as known_means
+from wmlmc.simulators.simulator import Simulator, checked_function, task_generator, uniform_points
 
-BATCH = 1 << 14
-"""Samples in a call at the origin, by default. Dearer nodes get fewer."""
-TASKS_A_ROUND = 8
-"""A node's round is cut at least this many ways, so that workers can share it."""
+__all__ = ["FunctionHierarchy", "task_generator", "uniform_points"]
+
+_WHO = "the sampler"
 
 
-class FunctionHierarchy(Hierarchy):
+class FunctionHierarchy(Simulator):
     """Wraps `sample(indices, n, rng)`, which returns `n` coupled values at each of `indices`.
 
     The array has shape `(n, len(indices))`, or `(n, len(indices), outputs)`. Indices come finest
@@ -47,9 +36,16 @@ class FunctionHierarchy(Hierarchy):
         The factor by which the bias falls with each level, if known: one, or one a direction.
     max_level
         The finest level that `sample` can do.
+    exact_at
+        The level that is the truth. A run always samples it, goes no finer, and has no bias.
     min_level
         The least finest level. Samples cannot show that corrections will stall and then resume, so
         give the first level that resolves everything in the problem, plus two.
+    pilot
+        The first samples: one count, or one a level. By default they are sized to the budget.
+    on_failure
+        "raise", or "skip" a sample with a value that is not finite. With `batch=1`, a call that
+        raises is skipped too. The estimate is then conditional on success.
     batch
         The most samples in one call. By default 16,384, and fewer on dear levels.
     scale
@@ -68,17 +64,27 @@ class FunctionHierarchy(Hierarchy):
         dims: int = 1,
         bias_decay: float | Sequence[float] | None = None,
         max_level: int = MAX_LEVEL,
+        exact_at: int | None = None,
         min_level: int = 0,
+        pilot: int | Sequence[int] | None = None,
+        on_failure: str = "raise",
         batch: int | None = None,
         scale: float | None = None,
         controls: Sequence[float] = (),
     ) -> None:
-        self._sample, self._cost = _function("sample", sample), _function("cost", cost)
+        super().__init__(pilot, on_failure, batch, scale)
+        self._sample, self._cost = (
+            checked_function("sample", sample),
+            checked_function("cost", cost),
+        )
         self.dims = _checks.integer("dims", dims, at_least=1, at_most=MAX_DIMS)
         self._max_level = _checks.integer("max_level", max_level, at_least=1, at_most=MAX_LEVEL)
+        if exact_at is not None:
+            if self.dims > 1:
+                raise ValueError(f"exact_at must be None when dims > 1, got {exact_at!r}")
+            self._max_level = _checks.integer("exact_at", exact_at, at_most=self._max_level)
+            self.exact, self.first_real_level = True, self._max_level
         self.min_level = _checks.integer("min_level", min_level, at_most=self._max_level)
-        self._batch = None if batch is None else _checks.integer("batch", batch, at_least=1)
-        self.scale = None if scale is None else _checks.real("scale", scale, at_least=0)
         self._means = _checks.reals("controls", controls) if np.size(controls) else ()
         self.has_own_controls = bool(self._means)
         self._weights: FloatArray | None = None
@@ -103,8 +109,9 @@ class FunctionHierarchy(Hierarchy):
         first; coordinates past the 1024th are pseudo-random.
         """
         hierarchy = cls(sample, cost, **options)
-        hierarchy._dimension = _function("dimension", dimension)
-        hierarchy.supports_sobol = hierarchy.prefers_sobol = True
+        hierarchy._dimension = checked_function("dimension", dimension)
+        hierarchy.supports_sobol = True
+        hierarchy.prefers_sobol = all(count >= REPLICATES for count in hierarchy.first_samples)
         return hierarchy
 
     @property
@@ -116,16 +123,14 @@ class FunctionHierarchy(Hierarchy):
         return _checks.real(name, self._cost(self._public(index)), above=0)
 
     def task_size(self, index: Index, count: int) -> int:
-        dearness = self.cost(index) / self.cost((0,) * self.dims)
-        most = self._batch or min(BATCH, max(BATCH / 64, 4 * BATCH / dearness))
-        size = int(min(most, max(REPLICATES, math.ceil(count / TASKS_A_ROUND))))
+        size = self._task_size(count, self.cost(index) / self.cost((0,) * self.dims))
         return max(REPLICATES, size - size % REPLICATES) if self.supports_sobol else size
 
-    def sample(self, task: Task, threads: int) -> Moments:
+    def values(self, task: Task) -> FloatArray:
         values = self._values(task)
-        if self._means:
-            values = known_means.subtracted(values, self._means, self._weights)
-        return Moments.from_values(values, replicated=task.sobol)
+        if self._means and np.isfinite(values).any():
+            return known_means.subtracted(values, self._means, self._weights)
+        return values
 
     def improve(self, request: Request) -> tuple[Recipe, float]:
         return known_means.fitted(self, self._values, len(self._means), request)
@@ -136,71 +141,26 @@ class FunctionHierarchy(Hierarchy):
         return controlled
 
     def _values(self, task: Task) -> FloatArray:
-        indices = [self._public(corner) for corner in box(task.index)]
+        indices, where = list(map(self._public, box(task.index))), f" at {describe(task.index)}"
+        shape = task.count, len(indices)
+        if self._dimension is None:
+            rng = task_generator(task)
+            return self._in_batches(
+                lambda rows: self._sample(indices, rows.stop - rows.start, rng), shape, _WHO, where
+            )
         try:
-            if self._dimension is None:
-                values = self._sample(indices, task.count, task_generator(task))
-            else:
-                dimension = _checks.integer("dimension", self._dimension(indices[0]), at_least=1)
-                values = self._sample(indices, uniform_points(task, dimension))
+            dimension = _checks.integer("dimension", self._dimension(indices[0]), at_least=1)
         except Exception as error:
-            raise SamplingError(
-                f"the sampler raised {type(error).__name__} at {describe(task.index)}: {error}"
-            ) from error
-        return _checked(values, task, len(indices))
+            raise SamplingError(f"{_WHO} raised {type(error).__name__}{where}: {error}") from error
+        points = uniform_points(task, dimension)
+        return self._in_batches(
+            lambda rows: self._sample(indices, points[rows]), shape, _WHO, where
+        )
 
     def __repr__(self) -> str:
         known = f", controls={self._means}" if self._means else ""
+        known += f", exact_at={self.max_level}" if self.exact else ""
         return f"FunctionHierarchy({function_name(self._sample)}, dims={self.dims}{known})"
 
     def _public(self, index: Index) -> int | Index:
         return index[0] if self.dims == 1 else index
-
-
-def task_generator(task: Task) -> np.random.Generator:
-    """A NumPy generator that belongs to this task alone."""
-    words = np.array([*task.key, task.start, len(task.index), *task.index], dtype=np.uint64)
-    # Whole 32-bit words: SeedSequence would drop the high zeros of small integers.
-    return np.random.default_rng(words.astype("<u8").view("<u4"))
-
-
-def uniform_points(task: Task, dimension: int) -> FloatArray:
-    """Shape `(count, dimension)`, never 0 or 1: Sobol points if the task asks, then padding."""
-    leading = min(dimension, MAX_DIMENSIONS) if task.sobol else 0
-    points = np.empty((task.count, dimension))
-    if leading:
-        sobol_points = dispatch.backend().sobol_points
-        points[:, :leading] = sobol_points(task.key, task.index, task.start, task.count, leading)
-    cells = task_generator(task).integers(1 << 52, size=(task.count, dimension - leading))
-    points[:, leading:] = (cells + 0.5) * 2.0**-52
-    return points
-
-
-def _function(name: str, value: Any) -> Any:
-    if not callable(value):
-        raise TypeError(f"{name} must be a function, got {value!r}")
-    return value
-
-
-def _checked(returned: Any, task: Task, size: int) -> FloatArray:
-    where = f"the sampler at {describe(task.index)}"
-    try:
-        values = np.asarray(returned)
-    except ValueError:
-        values = np.asarray(None)
-    if values.dtype.kind not in "biuf" or np.ma.is_masked(returned):
-        raise SamplingError(f"{where} must return an array of real numbers, got {returned!r:.200}")
-    if values.ndim not in (2, 3) or values.shape[:2] != (task.count, size) or not values.size:
-        raise SamplingError(
-            f"{where} must return shape {(task.count, size)}, with a third axis if there are "
-            f"several outputs, got shape {values.shape}"
-        )
-    if values.ndim == 3 and values.shape[2] > MAX_OUTPUTS:
-        raise SamplingError(
-            f"{where} must have at most {MAX_OUTPUTS} outputs, got {values.shape[2]}"
-        )
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise SamplingError(
-            f"{where} must return finite values, got {bad} that are NaN or infinite"
-        )
-    return values.astype(np.float64, copy=False)

@@ -14,7 +14,7 @@ from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_LEVEL, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.simulators.batch_sums import SUMS, moments_from_sums
-from wmlmc.simulators.function import BATCH
+from wmlmc.simulators.simulator import BATCH
 
 PRICING_SAMPLES = 4
 """In the call that learns a level's cost, which may be for a level that is never used."""

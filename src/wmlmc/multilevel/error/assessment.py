@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.error.bias import Bias
+from wmlmc.multilevel.error.elementwise import Number
+from wmlmc.multilevel.error.scant import BORROWED
 from wmlmc.multilevel.error.variances import Evidence, decay_rate
 from wmlmc.multilevel.planning.counts import Demand
 from wmlmc.multilevel.weights.methods import Combiner
@@ -15,6 +17,13 @@ from wmlmc.multilevel.weights.one_index import Coefficients, variance_of
 REPLICATE_FREEDOM = 10
 """Degrees of freedom in a node's 32 Sobol replicates. Their means are skewed, with a kurtosis of
 about 7, and with the nominal 31 a 95% interval covers 93% of the time."""
+
+
+def freedom(node: Evidence) -> int:
+    """Of the node's variance. One of very few samples has borrowed from the nodes below."""
+    if node.point_cov is not None:
+        return REPLICATE_FREEDOM
+    return max(BORROWED, node.count - len(node.mean))
 
 
 class Assessment:
@@ -59,7 +68,7 @@ class Assessment:
         return sum(gain * gain * node.correction_variance for gain, node in pairs)
 
     @lazy
-    def squared_bias(self) -> float:
+    def squared_bias(self) -> Number:
         """What the mean square error must allow for, on top of `variance`.
 
         The limit is estimated by the value plus the unseen corrections. The two share samples, so
@@ -75,9 +84,8 @@ class Assessment:
         """Of `variance`, by Welch and Satterthwaite."""
         total, spread = self.variance, 0.0
         for variance, node in zip(self.variances, self.evidence, strict=True):
-            freedom = node.count - len(node.mean) if node.point_cov is None else REPLICATE_FREEDOM
             if variance:
-                spread += (variance / total) ** 2 / max(1, freedom)
+                spread += (variance / total) ** 2 / freedom(node)
         return 1 / spread if spread else math.inf
 
     def demand(self, with_bias: bool, ideal: bool = False) -> Demand:

@@ -10,7 +10,7 @@ ones, and one that vanishes as it changes sign does not end a run.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -19,8 +19,10 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, shifted
+from wmlmc.multilevel.error.elementwise import Number
 from wmlmc.multilevel.error.variances import Evidence
 from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.weights.dense import eliminate
 
 WINDOW = 5
 """Corrections that are read. Coarser ones are seldom in the asymptotic range."""
@@ -37,6 +39,8 @@ STALLED_ODDS = 0.02
 fall faster, and while the variance does not fall at all the levels have not begun to converge."""
 AMPLITUDES = (0.125, 0.5, 2.0)
 """Squared sizes of the terms, beside that of the corrections seen."""
+BLOCK = 192
+"""Outputs of a field whose hypotheses fit in the processor's cache together."""
 
 
 class Tail(NamedTuple):
@@ -52,11 +56,11 @@ class Tail(NamedTuple):
 
 
 class Bias(NamedTuple):
-    size: float
-    doubt: float
-    gains: list[float]
+    size: Number
+    doubt: Number
+    gains: list[Number]
     """The derivative of the unseen corrections' sum in each node's correction."""
-    following: dict[Index, float]
+    following: dict[Index, Number]
     """The predicted corrections just outside the set."""
 
 
@@ -64,8 +68,7 @@ def estimate_biases(
     outputs: Sequence[Sequence[Evidence]], hierarchy: Hierarchy, extrapolated: bool
 ) -> list[Bias]:
     """One for each output's evidence, all on the same nodes. Directions never cancel."""
-    nodes, ratios, real = outputs[0], hierarchy.bias_decay, hierarchy.first_real_level
-    place = {node.index: position for position, node in enumerate(nodes)}
+    nodes, ratios = outputs[0], hierarchy.bias_decay
     signed = [[0.0] * hierarchy.dims for _ in outputs]
     doubts, gains = [0.0] * len(outputs), [[0.0] * len(nodes) for _ in outputs]
     following: list[dict[Index, float]] = [{} for _ in outputs]
@@ -73,7 +76,63 @@ def estimate_biases(
     groups: dict[bool, list[int]] = {}
     for output, evidence in enumerate(outputs):
         groups.setdefault(evidence[0].mostly_zero, []).append(output)
-    for axis, end, (rare, group) in product(range(hierarchy.dims), place, groups.items()):
+    for rare, group in groups.items():
+        for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
+            lines = [[outputs[output][position] for position in line] for output in group]
+            tails = line_tails(
+                [[node.mean[-1] for node in each] for each in lines],
+                [[node.correction_variance for node in each] for each in lines],
+                ratios[axis] if ratios else None,
+                cost_growth,
+                extrapolated,
+                (math.inf,) if hierarchy.loosely_coupled else list(map(_fastest, lines)),
+                hierarchy.regular,
+            )
+            for output, tail in zip(group, tails, strict=True):
+                signed[output][axis] += tail.mean
+                doubts[output] += tail.doubt
+                following[output][beyond] = tail.following
+                for position, gain in zip(line, tail.gains, strict=True):
+                    gains[output][position] += gain
+    return list(map(Bias, (sum(map(abs, each)) for each in signed), doubts, gains, following))
+
+
+def field_bias(nodes: Sequence[Evidence], hierarchy: Hierarchy, extrapolated: bool) -> Bias:
+    """`estimate_biases` for evidence that holds arrays."""
+    ratios, count = hierarchy.bias_decay, len(nodes[0].mean[0])
+    signed, doubt = np.zeros((hierarchy.dims, count)), np.zeros(count)
+    gains, following = np.zeros((len(nodes), count)), dict[Index, FloatArray]()
+    for rare in (False, True):
+        group = np.flatnonzero(nodes[0].mostly_zero == rare)
+        for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
+            ratio, growth = ratios[axis] if ratios else None, round(cost_growth, 1)
+            prior = _hypotheses(len(line), ratio, growth, extrapolated, hierarchy.regular)
+            means = np.array([nodes[at].mean[-1] for at in line])
+            variances = np.array([nodes[at].correction_variance for at in line])
+            units = np.maximum(abs(means), np.sqrt(variances)).max(axis=0)
+            scales, fastest = units + (units == 0), np.full(count, np.inf)
+            if len(line) > 1 and not hierarchy.loosely_coupled:
+                before, after = ((nodes[at].point_cov or nodes[at].cov)[-1][-1] for at in line[-2:])
+                np.divide(before, after, out=fastest, where=after > 1e-100 * before)
+            seen, noise, tails = means / scales, variances / scales / scales, np.zeros_like(doubt)
+            for start in range(0, len(group), BLOCK):
+                at = group[start : start + BLOCK]
+                *sums, slopes = _tails(prior, seen[:, at], noise[:, at], fastest[at] ** 2)
+                signed[axis, at] += units[at] * sums[0]
+                doubt[at] += units[at] ** 2 * sums[1]
+                tails[at] = units[at] * sums[2]
+                gains[np.array(line)[:, None], at] += slopes * (units[at] > 0)
+            following[beyond] = following.get(beyond, 0.0) + tails
+    return Bias(abs(signed).sum(axis=0), doubt, list(gains), following)
+
+
+def _lines(
+    nodes: Sequence[Evidence], hierarchy: Hierarchy, rare: bool
+) -> Iterator[tuple[int, Index, list[int], float]]:
+    """For each way out of the set: its axis, the index beyond, the nodes to read, cost's growth."""
+    place = {node.index: position for position, node in enumerate(nodes)}
+    real = hierarchy.first_real_level
+    for axis, end in product(range(hierarchy.dims), place):
         if end[axis] <= real or (beyond := shifted(end, axis, 1)) in place:
             continue
         read = 1 if rare else max(2, end[axis] - max(0, hierarchy.min_level - 2))
@@ -81,23 +140,7 @@ def estimate_biases(
             place[shifted(end, axis, -back)]
             for back in reversed(range(min(read, end[axis] - real, WINDOW)))
         ]
-        lines = [[outputs[output][position] for position in line] for output in group]
-        tails = line_tails(
-            [[node.mean[-1] for node in each] for each in lines],
-            [[node.correction_variance for node in each] for each in lines],
-            ratios[axis] if ratios else None,
-            nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost,
-            extrapolated,
-            (math.inf,) if hierarchy.loosely_coupled else list(map(_fastest, lines)),
-            hierarchy.regular,
-        )
-        for output, tail in zip(group, tails, strict=True):
-            signed[output][axis] += tail.mean
-            doubts[output] += tail.doubt
-            following[output][beyond] = tail.following
-            for position, gain in zip(line, tail.gains, strict=True):
-                gains[output][position] += gain
-    return list(map(Bias, (sum(map(abs, each)) for each in signed), doubts, gains, following))
+        yield axis, beyond, line, nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost
 
 
 def _fastest(line: Sequence[Evidence]) -> float:
@@ -117,56 +160,80 @@ def line_tails(
     fastest: Sequence[float] = (math.inf,),
     regular: bool = False,
 ) -> list[Tail]:
-    """Extrapolate each output's consecutive corrections, given the variances of their estimates.
-
-    Arrays have the axes (output, hypothesis, correction). NumPy's time goes by calls, not sizes.
-    """
+    """Extrapolate each output's consecutive corrections, given the variances of their estimates."""
     count = len(means[0])
     prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated, regular)
     units = [
         max(*map(abs, mean), math.sqrt(max(variance)))
         for mean, variance in zip(means, variances, strict=True)
     ]
-    scales = np.array([unit or 1.0 for unit in units])[:, None, None]
-    seen, noise = np.array(means)[:, None] / scales, np.array(variances)[:, None] / scales / scales
-    # The terms are as large as any clear correction implies, and never much below the noise.
-    sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=2)
-    sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=2) + 1e-30)
-    covariances = sizes[..., None, None] * prior.among + noise[..., None] * prior.identity
-    inverses = np.linalg.inv(covariances)
-    whitened = (inverses @ seen[..., None])[..., 0]
-    misfits = (whitened * seen).sum(axis=2) + np.linalg.slogdet(covariances)[1]
-    odds = prior.odds * np.exp(0.5 * (misfits.min(axis=1, keepdims=True) - misfits))
-    stalled = prior.ratios > np.maximum(fastest, prior.ratios.min())[:, None]
-    odds *= np.where(stalled, STALLED_ODDS, 1.0)
-    odds /= odds.sum(axis=1, keepdims=True)
-
-    gains = sizes[..., None] * (inverses @ prior.with_tail[..., None])[..., 0]
-    explained = gains * (sizes[..., None] * prior.with_tail + gains * noise)
-    unexplained = np.maximum(sizes * prior.of_tail - explained.sum(axis=2), 0.0)
-    gains[..., -1] -= prior.held
-    tails = (gains * seen).sum(axis=2)
-    mean = (odds * tails).sum(axis=1)
-    doubt = (odds * (unexplained + (tails - mean[:, None]) ** 2)).sum(axis=1)
-    following = (odds * sizes * (whitened * prior.with_next).sum(axis=2)).sum(axis=1)
-    weighted = odds[..., None] * gains
-    typical = np.copysign(np.sqrt((weighted * gains).sum(axis=1)), weighted.sum(axis=1))
-    columns = units, mean.tolist(), doubt.tolist(), typical.tolist(), following.tolist()
+    scales = np.array([unit or 1.0 for unit in units])
+    seen, noise = np.array(means).T / scales, np.array(variances).T / scales / scales
+    mean, doubt, following, typical = _tails(prior, seen, noise, fastest)
+    columns = units, mean.tolist(), doubt.tolist(), typical.T.tolist(), following.tolist()
     return [
         Tail(unit * tail, unit * unit * spread, slopes if unit else [0.0] * count, unit * beyond)
         for unit, tail, spread, slopes, beyond in zip(*columns, strict=True)
     ]
 
 
+def _tails(
+    prior: _Hypotheses, seen: FloatArray, noise: FloatArray, fastest: Sequence[float] | FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """The mean, doubt, next correction and gains, from corrections of about unit size.
+
+    Arrays have the axes (correction, hypothesis, output).
+    """
+    seen, noise, total = seen[:, None], noise[:, None], np.add.reduce
+    # The terms are as large as any clear correction implies, and never much below the noise.
+    sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=0)
+    sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=0) + 1e-30)
+    whitened, gains, log_determinants = _solved(prior, sizes, seen, noise)
+    misfits = total(whitened * seen) + log_determinants
+    odds = prior.odds * np.exp(0.5 * (misfits.min(axis=0) - misfits))
+    odds *= np.where(prior.ratios > np.maximum(fastest, prior.slowest), STALLED_ODDS, 1.0)
+    odds /= total(odds)
+
+    gains = sizes * gains
+    explained = gains * (sizes * prior.with_tail + gains * noise)
+    unexplained = np.maximum(sizes * prior.of_tail - total(explained), 0.0)
+    gains[-1] -= prior.held
+    tails = total(gains * seen)
+    mean = total(odds * tails)
+    doubt = total(odds * (unexplained + (tails - mean) ** 2))
+    following = total(odds * sizes * total(whitened * prior.with_next))
+    weighted = odds * gains
+    typical = np.copysign(np.sqrt(total(weighted * gains, 1)), total(weighted, 1))
+    return mean, doubt, following, typical
+
+
+def _solved(
+    prior: _Hypotheses, sizes: FloatArray, seen: FloatArray, noise: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The inverse covariance times `seen`, the same for the tail, and the log determinant."""
+    count = len(seen)
+    system = np.empty((count, count + 2, *sizes.shape))
+    np.multiply(sizes, prior.among, out=system[:, :count])
+    system.reshape(-1, *sizes.shape)[:: count + 3] += noise
+    system[:, count], system[:, count + 1] = seen, prior.with_tail
+    if sizes.shape[1] > 2:
+        determinants = eliminate(system).prod(axis=0)
+        return system[:, count], system[:, count + 1], np.log(determinants)
+    # For so few, NumPy's time goes by calls and not by sizes.
+    square, right = system[:, :count].T, system[:, count:].T.swapaxes(2, 3)
+    solutions = np.linalg.solve(square, right).T
+    return solutions[0], solutions[1], np.linalg.slogdet(square)[1].T
+
+
 class _Hypotheses(NamedTuple):
-    """Gaussian laws of the corrections, each on the first axis, for terms of unit size."""
+    """Gaussian laws of the corrections, for terms of unit size, on the axes of `_tails`."""
 
     odds: FloatArray
     ratios: FloatArray
+    slowest: float
     amplitudes: FloatArray
     growth: FloatArray
     """What brings each squared correction to the size of the first."""
-    identity: FloatArray
     among: FloatArray
     with_next: FloatArray
     with_tail: FloatArray
@@ -199,15 +266,19 @@ def _hypotheses(
     rough = roughness[:, None] ** 2 * terms.prod(axis=2)
     tail = terms[:, -1] / (1 - falls)
     among = terms @ terms.swapaxes(1, 2) + rough[..., None] * np.eye(count + 1)
+
+    def laid(by_hypothesis: FloatArray) -> FloatArray:
+        return by_hypothesis.T[..., None].copy()
+
     return _Hypotheses(
-        odds,
-        ratio,
-        amplitudes,
-        terms[:, :-1, 0] ** -2,
-        np.eye(count),
-        among[:, :-1, :-1].copy(),
-        among[:, :-1, -1].copy(),
-        (terms[:, :-1] * tail[:, None]).sum(axis=2),
-        (tail * tail).sum(axis=1) + rough[:, -1] / (1 - falls.prod(axis=1)),
+        laid(odds),
+        laid(ratio),
+        ratio.min(),
+        laid(amplitudes),
+        laid(terms[:, :-1, 0] ** -2),
+        laid(among[:, :-1, :-1]),
+        laid(among[:, :-1, -1]),
+        laid((terms[:, :-1] * tail[:, None]).sum(axis=2)),
+        laid((tail * tail).sum(axis=1) + rough[:, -1] / (1 - falls.prod(axis=1))),
         1 / (known_ratio - 1) if extrapolated and known_ratio else 0.0,
     )

@@ -2,26 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, box, difference_matrix
+from wmlmc.multilevel.error.scant import SCANT
 from wmlmc.multilevel.moments import Moments
 
 MISMATCH = 5.0
 """Standard errors. Runs make many comparisons, on samples that are far from normal."""
 
 
+def mismatch_among(outputs: int) -> float:
+    """`MISMATCH`, raised so that the many comparisons of a field raise no more false alarms."""
+    return math.sqrt(MISMATCH**2 + 4 * math.log(max(1.0, outputs / 24)))
+
+
 def mismatches(
-    nodes: Mapping[Index, Moments], negligible: Sequence[float] = (0.0,)
+    nodes: Mapping[Index, Moments], negligible: FloatArray | None = None
 ) -> dict[Index, float]:
     """For each node with a box, its worst disagreement with a lower node, in standard errors.
 
-    `negligible` is a gap, by output, that is too small to matter however sure it is.
+    `negligible` is a gap, by output, that is too small to matter however sure it is. Outputs
+    past its end are not checked.
     """
-    summaries = {index: _values(moments) for index, moments in nodes.items()}
+    chosen = slice(None if negligible is None else len(negligible))
+    least = 1e-300 if negligible is None else negligible + 1e-300
+    summaries = {index: _values(moments, chosen) for index, moments in nodes.items()}
     worst = {}
     for index, (means, variances) in summaries.items():
         scores = []
@@ -29,15 +39,19 @@ def mismatches(
             own_means, own_variances = summaries[corner]
             # If the coupling is right the two have one law, so a pilot's low variance is ignored.
             variance = np.maximum(variances[:, position], own_variances[:, 0])
-            error = np.sqrt(variance * (1 / nodes[index].count + 1 / nodes[corner].count))
-            rounding = 1e-6 * np.abs(own_means[:, 0]) + negligible + 1e-300
+            error = np.sqrt(variance * (1 / nodes[index].kept + 1 / nodes[corner].kept))
+            # The variance of a few samples is itself unsure.
+            if (count := nodes[index].kept + nodes[corner].kept) < 2 * SCANT:
+                error *= 1 + 100 / count**2
+            rounding = 1e-6 * np.abs(own_means[:, 0]) + least
             scores.append((np.abs(means[:, position] - own_means[:, 0]) / (error + rounding)).max())
         if scores:
             worst[index] = float(max(scores))
     return worst
 
 
-def _values(moments: Moments) -> tuple[FloatArray, FloatArray]:
+def _values(moments: Moments, chosen: slice) -> tuple[FloatArray, FloatArray]:
     to_values = difference_matrix(moments.basis_mean.shape[1])
-    variances = np.einsum("pi,oij,pj->op", to_values, moments.basis_cov, to_values)
-    return moments.basis_mean @ to_values.T, np.maximum(variances, 0)
+    pairs = (to_values[:, :, None] * to_values[:, None]).reshape(len(to_values), -1)
+    variances = moments.basis_cov[chosen].reshape(-1, pairs.shape[1]) @ pairs.T
+    return moments.basis_mean[chosen] @ to_values.T, np.maximum(variances, 0)

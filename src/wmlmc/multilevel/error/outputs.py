@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import TypeAlias
 
 from wmlmc import _checks
 from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.bias import Bias, estimate_biases
+from wmlmc.multilevel.error.elementwise import Arithmetic, Chosen, Floats, Number
 from wmlmc.multilevel.error.variances import Evidence, events, gather
 from wmlmc.multilevel.hierarchy import Hierarchy, Output
 from wmlmc.multilevel.moments import Moments
@@ -19,6 +22,9 @@ ENOUGH_EVENTS = 3.0
 """With no scale given, fewer events than this say too little about the size of the next."""
 CROSS_FIT_SLACK = 1.3
 """Weights from a half that would raise the variance more than this are too wild to use."""
+
+Scales: TypeAlias = tuple[int, Sequence[float | None]]
+"""The first of some consecutive outputs, and the size of a rare outcome of each, if it is known."""
 
 
 class Assessor:
@@ -34,17 +40,24 @@ class Assessor:
             self._costs[index] = _checks.real(name, self.hierarchy.cost(index), above=0)
         return self._costs[index]
 
+    def forget_costs(self) -> None:
+        self._costs.clear()
+
+    def combiner(self, indices: Sequence[Index]) -> Combiner:
+        return combiner(indices, self.method, self._extrapolation)
+
     def assess(
         self,
         nodes: Mapping[Index, Moments],
         part: Mapping[Index, Moments] | None = None,
-        binding: bool = True,
+        scales: Scales | None = None,
     ) -> list[Assessment]:
-        """The `binding` outputs or the others, from the samples of `nodes` or a `part` of them."""
+        """The outputs in `scales`, from the samples of `nodes` or of a `part` of them."""
         costs = {index: self.cost(index) for index in nodes}
         gathered, blind = [], []
-        for output, given in self._scales(nodes, binding).items():
-            scale, unsure = (given, False) if given is not None else _observed_scale(nodes, output)
+        first, sizes = scales or scales_of(self.hierarchy, nodes)
+        for output, given in enumerate(sizes, first):
+            scale, unsure = (given, False) if given is not None else observed_scale(nodes, output)
             fitted = self.method == "wmlmc"
             gathered.append(gather(part or nodes, nodes, costs, output, scale, fitted))
             blind.append(unsure)
@@ -56,19 +69,18 @@ class Assessor:
         outputs: Sequence[Assessment],
         nodes: Mapping[Index, Moments],
         halves: Sequence[Mapping[Index, Moments]],
-        binding: bool = True,
+        scales: Scales,
     ) -> list[float]:
         """Weights fitted to the samples that they average are biased, so halves swap weights."""
         if not halves or len(halves[0]) == 1:
             return [output.value(output.coefficients) for output in outputs]
-        parts = (self.assess(nodes, half, binding) for half in halves)
-        return list(map(_cross_fitted, outputs, *parts))
+        parts = (self.assess(nodes, half, scales) for half in halves)
+        return list(map(cross_fitted, outputs, *parts))
 
     def judge(
         self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool], biased: bool = True
     ) -> list[Assessment]:
-        indices = [node.index for node in gathered[0]]
-        shared: Combiner = combiner(indices, self.method, self._extrapolation)
+        shared = self.combiner([node.index for node in gathered[0]])
         biases: Sequence[Bias | None] = [None] * len(gathered)
         if biased and not self.hierarchy.exact:
             biases = estimate_biases(gathered, self.hierarchy, self.extrapolate)
@@ -77,20 +89,30 @@ class Assessor:
             for evidence, bias, unsure in zip(gathered, biases, blind, strict=True)
         ]
 
-    def _scales(self, nodes: Mapping[Index, Moments], binding: bool) -> dict[int, float | None]:
-        hierarchy, outputs = self.hierarchy, len(next(iter(nodes.values())).basis_mean)
-        scales: dict[int, float | None] = {}
-        first = 0
-        for group in hierarchy.outputs or (Output("value", (outputs,), hierarchy.scale),):
-            size, given = math.prod(group.shape), 0.0 if hierarchy.deterministic else group.scale
-            if group.binding == binding:
-                each = given if isinstance(given, tuple) else (given,)
-                scales.update(enumerate(each * (size // len(each)), first))
+
+def scales_of(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], binding: bool = True) -> Scales:
+    """Of the `binding` outputs, or of the others."""
+    first, scales = 0, list[float | None]()
+    for group in output_groups(hierarchy, nodes):
+        size, given = math.prod(group.shape), 0.0 if hierarchy.deterministic else group.scale
+        if group.binding == binding:
+            each = given if isinstance(given, tuple) else (given,)
+            scales += each * (size // len(each))
+        elif group.binding:
             first += size
-        return scales
+    return first, scales
 
 
-def _cross_fitted(whole: Assessment, first: Assessment, second: Assessment) -> float:
+def output_groups(hierarchy: Hierarchy, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
+    if hierarchy.outputs:
+        return hierarchy.outputs
+    origin = next(iter(nodes.values()))
+    return (Output("value", (len(origin.basis_mean),) if origin.several else (), hierarchy.scale),)
+
+
+def cross_fitted(
+    whole: Assessment, first: Assessment, second: Assessment, ops: Arithmetic = Floats
+) -> Number:
     variance = sum(
         variance_of(row, node.cov) / (4 * count)
         for fitted, averaged in ((first, second), (second, first))
@@ -98,16 +120,19 @@ def _cross_fitted(whole: Assessment, first: Assessment, second: Assessment) -> f
             fitted.coefficients, whole.evidence, averaged.counts, strict=True
         )
     )
-    if variance > CROSS_FIT_SLACK * whole.variance:
-        return whole.value(whole.coefficients)
-    return (first.value(second.coefficients) + second.value(first.coefficients)) / 2
+    swapped = (first.value(second.coefficients) + second.value(first.coefficients)) / 2
+    wild = variance > CROSS_FIT_SLACK * whole.variance
+    return ops.where(wild, whole.value(whole.coefficients), swapped) if ops.any(wild) else swapped
 
 
-def _observed_scale(nodes: Mapping[Index, Moments], output: int) -> tuple[float, bool]:
+def observed_scale(
+    nodes: Mapping[Index, Moments], output: Chosen, ops: Arithmetic = Floats
+) -> tuple[Number, Number]:
     """A scale from the samples alone, and whether they have seen too little to give one."""
-    origin = next(iter(nodes.values()))
-    if max(events(moments, output) for moments in nodes.values()) >= ENOUGH_EVENTS:
-        return 0.0, False
-    usual = abs(origin.basis_mean.item(output, 0))
-    largest = math.sqrt(max(moments.comoment.item(output, 0, 0) for moments in nodes.values()))
-    return max(usual, largest), usual <= largest
+    seen = reduce(ops.max, [events(moments, output, ops) for moments in nodes.values()])
+    # A handful of samples cannot hold more events than this, however ordinary they are.
+    few = seen < min(ENOUGH_EVENTS, max([moments.kept for moments in nodes.values()]) / 10)
+    usual = abs(ops.item(next(iter(nodes.values())).basis_mean, (output, 0)))
+    squares = [ops.item(moments.comoment, (output, 0, 0)) for moments in nodes.values()]
+    largest = ops.sqrt(reduce(ops.max, squares))
+    return few * ops.max(usual, largest), few & (usual <= largest)

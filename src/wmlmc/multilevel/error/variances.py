@@ -1,4 +1,7 @@
-"""What the samples say about one output, corrected for the ways in which samples mislead."""
+"""What the samples say about an output, corrected for the ways in which samples mislead.
+
+The same code serves one output, on floats, and many, on arrays: see `elementwise`.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,8 @@ from operator import mul
 from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index, directions, shifted
+from wmlmc.multilevel.error.elementwise import Arithmetic, Chosen, Floats, Number
+from wmlmc.multilevel.error.scant import SCANT, steadied
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.weights.one_index import Matrix, variance_of
 
@@ -29,38 +34,39 @@ class Evidence(NamedTuple):
     index: Index  # type: ignore[assignment]
     count: int  # type: ignore[assignment]
     cost: float
-    mean: list[float]
+    mean: list[Number]
     cov: Matrix
     """`count` times the covariance of `mean`."""
     point_cov: Matrix | None
     """The covariance of single samples, under Sobol sampling."""
-    allowances: Sequence[float] = ()
+    allowances: Sequence[Number] = ()
     """What the diagonal of `cov` holds for unseen events. More samples will shrink it."""
-    mostly_zero: bool = False
+    mostly_zero: Number = False
     """The correction, or at the origin the value, is zero in all but a few samples."""
 
     @property
-    def correction_variance(self) -> float:
+    def correction_variance(self) -> Number:
         return self.cov[-1][-1] / self.count
 
 
-def events(moments: Moments, output: int) -> float:
+def events(moments: Moments, output: Chosen, ops: Arithmetic = Floats) -> Number:
     """The effective number of samples behind the correction's variance: count / kurtosis."""
-    second, fourth = moments.comoment.item(output, -1, -1), moments.fourth.item(output)
-    size = (
-        moments.comoment.item(output, 0, 0)
-        + moments.count * moments.basis_mean.item(output, 0) ** 2
-    )
-    return second / fourth * second if fourth > 0 and second > ROUNDING**2 * size else 0.0
+    item, comoment = ops.item, moments.comoment
+    second, fourth = item(comoment, (output, -1, -1)), item(moments.fourth, output)
+    mean = item(moments.basis_mean, (output, 0))
+    size = item(comoment, (output, 0, 0)) + moments.count * mean**2
+    varied = (fourth > 0) & (second > ROUNDING**2 * size)
+    return second / ops.where(varied, fourth, math.inf) * second
 
 
 def gather(
     nodes: Mapping[Index, Moments],
     whole: Mapping[Index, Moments],
     costs: Mapping[Index, float],
-    output: int,
-    scale: float,
+    output: Chosen,
+    scale: Number,
     fitted: bool,
+    ops: Arithmetic = Floats,
 ) -> list[Evidence]:
     """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples.
 
@@ -69,33 +75,44 @@ def gather(
     """
     gathered = []
     rarities: dict[Index, _Rarity] = {}
-    variances: dict[Index, list[float]] = {}  # of single samples, raised to their floors
+    variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
     for index, moments in nodes.items():
         sobol = moments.replicate_means is not None
-        points, mean = moments.basis_cov[output].tolist(), moments.basis_mean[output].tolist()
+        points, mean = ops.nested(moments.basis_cov[output]), ops.nested(moments.basis_mean[output])
         below = [rarities[shifted(index, axis, -1)] for axis in directions(index)]
-        rarity = rarities[index] = _rarity(whole[index], output, scale, below)
-        few = rarity.seen < FEW_EVENTS
+        rarity = rarities[index] = _rarity(whole[index], output, scale, below, ops)
+        few, unseen = rarity.seen < FEW_EVENTS, UNSEEN_EVENTS / rarity.taken
+        mostly_zero = few & (mean[-1] ** 2 <= points[-1][-1])
+        if rarity.taken < SCANT:
+            # So few samples always look like rare events, and are taken so only if none varied.
+            few = mostly_zero = few & (events(whole[index], output, ops) == 0)
+            mostly_zero = mostly_zero & (mean[-1] == 0)
+            points = steadied(index, moments.kept, points, variances, costs, ops)
+            inflation = moments.count / moments.kept * (1 + 1 / moments.kept)
+            cov = [[inflation * entry for entry in row] for row in points]
+        else:
+            cov = _cautious_cov(moments, output, fitted, ops)
 
-        floors, unseen = _implied_variances(index, points, variances), UNSEEN_EVENTS / rarity.taken
-        if below and few:
-            floors[-1] = unseen * min(rarity.expected_square, rarity.square)
-            if len(index) == 1 and index[0] > 1 and below[0].heavy:
+        floors = _implied_variances(index, points, variances, ops)
+        if below and ops.any(few):
+            floor = unseen * ops.min(rarity.expected_square, rarity.square)
+            if len(index) == 1 and index[0] > 1:
                 lower = shifted(index, 0, -1)
                 decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
-                floors[-1] = max(floors[-1], decay * variances[lower][-1])
-        allowances = [max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
+                floor = ops.max(floor, below[0].heavy * decay * variances[lower][-1])
+            floors[-1] = few * floor
+        allowances = [ops.max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
         # A rare outcome of the size given is allowed for until the variance could hold many.
-        held = rarity.taken * points[0][0] / (scale * scale or 1.0)
-        allowances[0] = max(allowances[0], unseen * scale * scale / (1 + (held / FEW_EVENTS) ** 2))
+        square = scale * scale
+        held = rarity.taken * points[0][0] / (square + (square == 0))
+        rare = unseen * scale * scale / (1 + (held / FEW_EVENTS) ** 2)
+        allowances[0] = ops.max(allowances[0], rare)
         # The largest events decide a skewed mean, and a run that is short of them looks precise.
         allowances[-1] += rarity.largest_square / rarity.taken
-        cov = _cautious_cov(moments, output, fitted)
         for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
 
-        mostly_zero = few and mean[-1] ** 2 <= points[-1][-1]
         point_cov = points if sobol else None
         gathered.append(
             Evidence(
@@ -109,57 +126,63 @@ class _Rarity(NamedTuple):
     """The events behind one node's correction."""
 
     taken: int
-    seen: float
-    square: float
+    seen: Number
+    square: Number
     """Of a typical event."""
-    largest_square: float
+    largest_square: Number
     """Of the largest events seen."""
-    expected_square: float
+    expected_square: Number
     """The same, as the nodes below suggest."""
 
     @property
-    def heavy(self) -> bool:
-        return self.taken > HEAVY_KURTOSIS * self.seen > 0
+    def heavy(self) -> Number:
+        return (self.taken > HEAVY_KURTOSIS * self.seen) & (self.seen > 0)
 
 
-def _rarity(moments: Moments, output: int, scale: float, below: Sequence[_Rarity]) -> _Rarity:
+def _rarity(
+    moments: Moments, output: Chosen, scale: Number, below: Sequence[_Rarity], ops: Arithmetic
+) -> _Rarity:
     """A pilot of a digital often shows no difference at all, and one of a far strike no payoff."""
-    seen, expected = events(moments, output), scale * scale
-    square = moments.comoment.item(output, -1, -1) / seen if seen else 0.0
+    seen, expected = events(moments, output, ops), scale * scale
+    taken, divisor = moments.count - moments.failed, ops.where(seen > 0, seen, math.inf)
+    square = ops.item(moments.comoment, (output, -1, -1)) / divisor
     # The heavier the tail, the more the largest events exceed a typical one.
-    largest = square * math.sqrt(min(seen, moments.count / (3 * seen))) if seen else 0.0
+    largest = square * ops.sqrt(ops.min(seen, taken / (3 * divisor)))
     if below:
         # Events that were missed are taken to be as large as those seen one level down.
-        expected = min(node.square for node in below)
+        expected, share = below[0].square, below[0].seen / below[0].taken
+        for node in below[1:]:
+            expected, share = ops.min(expected, node.square), ops.max(share, node.seen / node.taken)
         # Many small events can hide the lack of large ones, if those were rare one level down.
-        due = moments.count * max(node.seen / node.taken for node in below)
-        if 0 < due < FEW_EVENTS:
-            seen = min(seen, due)
-    if seen < FEW_EVENTS:  # the more events there are, the more their own size counts
-        square = max(square, expected / (1 + seen) ** 2)
-    return _Rarity(moments.count, seen, square, largest, expected)
+        due = taken * share
+        seen = ops.where((due > 0) & (due < FEW_EVENTS), ops.min(seen, due), seen)
+    # The more events there are, the more their own size counts.
+    square = ops.max(square, (seen < FEW_EVENTS) * expected / (1 + seen) ** 2)
+    return _Rarity(taken, seen, square, largest, expected)
 
 
-def _cautious_cov(moments: Moments, output: int, fitted: bool) -> list[list[float]]:
+def _cautious_cov(
+    moments: Moments, output: Chosen, fitted: bool, ops: Arithmetic
+) -> list[list[Number]]:
     """`count` times the mean's covariance, allowing for weights that are fitted to it."""
-    cov: list[list[float]] = moments.replicate_cov[output].tolist()
+    cov: list[list[Number]] = ops.nested(moments.replicate_cov[output])
     independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
-    inflation = _overfit(independent, len(cov) - 1) if fitted else 1.0
+    inflation = overfit(independent, len(cov) - 1) if fitted else 1.0
     for row in cov:
         for at, entry in enumerate(row):
             row[at] = inflation * entry
     return cov
 
 
-def _overfit(samples: int, weights: int) -> float:
+def overfit(samples: int, weights: int) -> float:
     """A regression's residual understates the variance of its intercept by this factor."""
     spare = max(1, samples - 2 - weights)
     return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
 
 
 def _implied_variances(
-    index: Index, points: Matrix, variances: Mapping[Index, list[float]]
-) -> list[float]:
+    index: Index, points: Matrix, variances: Mapping[Index, list[Number]], ops: Arithmetic
+) -> list[Number]:
     """Half the least variances that agree with the nodes below, by the triangle inequality.
 
     Otherwise a pilot whose values all happen to be equal would pass for a free, exact origin.
@@ -171,8 +194,8 @@ def _implied_variances(
             if not at & bit:
                 # A node on the edge of the set has no bit for this direction.
                 same = at if len(below) == len(points) else (at >> rank + 1 << rank) | at % bit
-                least = math.sqrt(below[same]) - math.sqrt(points[at | bit][at | bit])
-                floors[at] = max(floors[at], 0.5 * least * abs(least))
+                least = ops.sqrt(below[same]) - ops.sqrt(points[at | bit][at | bit])
+                floors[at] = ops.max(floors[at], 0.5 * least * abs(least))
     return floors
 
 

@@ -40,7 +40,7 @@ class Forecaster:
         self.sobol, self.adaptive = sobol, adaptive
 
     def misses(self, output: Assessment, mse: float) -> bool:
-        bias = output.squared_bias if self.adaptive else 0.0
+        bias: float = output.squared_bias if self.adaptive else 0.0
         return output.variance + bias > mse
 
     def bias_floor(self, output: Assessment, target: float, hope: float) -> float:
@@ -51,7 +51,8 @@ class Forecaster:
         # Once the noise is small beside the target, waiting would waste more than it could save.
         allowance = min(hope, 0.3 + 3 * noise / math.sqrt(target)) if hope else 0.0
         size = max(0.0, output.bias.size - allowance * noise)
-        return size * size + (1 - hope / HOPE) * output.bias.doubt
+        floor: float = size * size + (1 - hope / HOPE) * output.bias.doubt
+        return floor
 
     def forecast(self, short: Short, hope: float, strict: bool = True) -> Forecast:
         today, costs = short[0][0].counts, short[0][0].costs

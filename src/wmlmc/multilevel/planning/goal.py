@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,16 @@ from wmlmc.multilevel.hierarchy import Output
 
 RMSE_RANGE = {"at_least": 1e-150, "at_most": 1e150}
 """So that its square is a number."""
+
+
+@dataclass(frozen=True)
+class RMS:
+    """As `rmse=`, a target for the root mean square of the outputs' errors, and not for each."""
+
+    rmse: float
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, rmse=_positive("rmse", self.rmse))
 
 
 class Goal:
@@ -28,6 +39,11 @@ class Goal:
         self.budget = math.inf if budget is None else _checks.real("budget", budget, above=0)
         self._rmse: dict[str, Any] = {}
         self._given, self._labels = rmse, labels
+        self.overall = type(rmse) is RMS
+        if self.overall:
+            if len(names) > 1:
+                raise ValueError(f"rmse must not be an RMS with Greeks, got {rmse!r}")
+            rmse = rmse.rmse
         if type(rmse) is not float and isinstance(rmse, Mapping):
             if set(rmse) != set(names):
                 raise ValueError(f"rmse must have the keys {list(names)}, got {list(rmse)}")
@@ -38,6 +54,8 @@ class Goal:
     def __str__(self) -> str:
         if not self._rmse:
             return f"budget={self.budget!r}"
+        if self.overall:
+            return f"rmse={self._given!r}"
         distinct = set(self._rmse.values())
         return f"rmse={distinct.pop() if len(distinct) == 1 else self._rmse!r}"
 
@@ -70,7 +88,11 @@ def _in_order(targets: tuple[float, ...], source: Any, labels: Sequence[str]) ->
     return targets
 
 
+def _positive(name: str, value: Any) -> float:
+    return _checks.real(name, _checks.real(name, value, above=0), **RMSE_RANGE)
+
+
 def _checked(name: str, value: Any) -> float | tuple[float, ...]:
     if isinstance(value, float) or np.ndim(value) == 0:
-        return _checks.real(name, _checks.real(name, value, above=0), **RMSE_RANGE)
+        return _positive(name, value)
     return _checks.reals(name, value, **RMSE_RANGE)

@@ -24,6 +24,8 @@ MOST_EXTRA_LEVELS = 3
 """In one round, beyond the next."""
 PILOT_SHARE = 1 / 64
 """Of a budget, for the pilot of each node that is added."""
+SCANT_SHARE = 1 / 16
+"""Of a cap, the most that a node's pilot may cost before it is cut below the usual least count."""
 RARE_DEPTH = 32
 """Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
 many times dearer before small corrections are believed."""
@@ -46,23 +48,22 @@ class Planner:
         self.adaptive = adaptive and not self.hierarchy.exact
         self.tensor = assessor.method == "mc" or assessor.extrapolate
         self.forecaster = Forecaster(sobol, self.adaptive)
+        self.cap = math.inf
+        """The lesser of the budget and `max_cost`."""
 
     @lazy
     def stages(self) -> Stages:
         origin = (0,) * self.hierarchy.dims
         return Stages(self.sobol, self._cost_of({origin: self.pilot(origin)}))
 
-    def first_round(
-        self, fixed: Sequence[Index] | None, budget: float, max_cost: float | None
-    ) -> dict[Index, int]:
+    def first_round(self, fixed: Sequence[Index] | None, budget: float) -> dict[Index, int]:
         hierarchy = self.hierarchy
         indices = fixed or growth.first_nodes(
             hierarchy.dims, hierarchy.first_finest_level, self.tensor
         )
-        allowance = min(budget, max_cost or math.inf) / (8 * len(indices))
-        pilots = {index: self.pilot(index, allowance) for index in indices}
-        if (least := self._cost_of(pilots)) > budget:
-            raise ValueError(f"budget must be at least {least:g}, the pilot's cost, got {budget:g}")
+        allowance, scant = self.cap / (8 * len(indices)), min(SCANT_SHARE, 0.5 / len(indices))
+        pilots = {index: self.pilot(index, allowance, scant) for index in indices}
+        least = self._cost_of(pilots)
         if self.adaptive and hierarchy.dims == 1 and budget == math.inf:
             # The next round would add these. Dearer ones wait, in case the run starts again.
             for level in range(len(pilots), min(hierarchy.min_level, hierarchy.max_level) + 1):
@@ -72,13 +73,20 @@ class Planner:
                 pilots |= pilot
         return pilots
 
-    def pilot(self, index: Index, allowance: float = math.inf) -> int:
+    def pilot(self, index: Index, allowance: float = math.inf, scant: float = SCANT_SHARE) -> int:
         """A node's first samples: the cost of the origin's, or `allowance`, above a least count."""
-        cost = self.assessor.cost
-        most = self.hierarchy.sobol_pilot if self.sobol else self.hierarchy.pilot
+        hierarchy, cost = self.hierarchy, self.assessor.cost
+        if given := hierarchy.first_samples:
+            count = given[min(sum(index), len(given) - 1)]
+            return max(REPLICATES, 1 << (count - 1).bit_length()) if self.sobol else count
+        most = hierarchy.sobol_pilot if self.sobol else hierarchy.pilot
         cheap = min(most, min(allowance, most * cost((0,) * len(index))) / cost(index))
-        count = max(cheap, REPLICATES, 16 << len(directions(index)))
-        return 1 << round(math.log2(count))
+        least = max(REPLICATES, 16 << len(directions(index)))
+        if hierarchy.fewest_samples < REPLICATES and not self.sobol:
+            affordable = scant * self.cap / cost(index)
+            if affordable < REPLICATES:
+                return max(hierarchy.fewest_samples, int(affordable))
+        return 1 << round(math.log2(max(cheap, least)))
 
     def plan(
         self, outputs: Sequence[Assessment], rmses: Sequence[float] | None, budget: float

@@ -18,7 +18,7 @@ from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.hierarchy import Hierarchy
-from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.running import checkpoint_checks, identity, sealed_file
 from wmlmc.multilevel.running.state import Node, Settings, State
 
@@ -27,8 +27,10 @@ PathLike = str | os.PathLike[str]
 
 def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
     file, settings = _checked_path(path), state.settings
-    if state.probe is None:
-        state.probe = identity.probe(hierarchy)
+    # A run that hands its tasks out may be on a machine that cannot do them.
+    if state.probe is None and state.nodes and not state.asked:
+        scant = any(node.ordered < REPLICATES for node in state.nodes.values())
+        state.probe = identity.probe(hierarchy, scant)
     data = {
         "problem": identity.described(hierarchy),
         "probe": state.probe,
@@ -44,8 +46,15 @@ def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
         "trial_cost": state.trial_cost,
         "nodes": [_node_data(index, node) for index, node in state.nodes.items()],
     }
-    # A reader that knows no recipes would take their samples for plain ones.
-    sealed_file.write(file, json.dumps(data).encode() + b"\n", version=2 if state.recipe else 1)
+    early = [[index, start, _moments_data(each)] for (index, start), each in state.early.items()]
+    newer = {"asked": state.asked, "early": early, "learnt": hierarchy.learnt()}
+    data |= {name: value for name, value in newer.items() if value}
+    # An earlier reader would misread these runs, or take them for corrupt.
+    plain = not (state.recipe or any(newer.values())) and all(
+        node.ordered >= REPLICATES and not (node.moments and node.moments.failed)
+        for node in state.nodes.values()
+    )
+    sealed_file.write(file, json.dumps(data).encode() + b"\n", version=1 if plain else 2)
 
 
 def write_or_warn(
@@ -63,8 +72,10 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
     try:
         data = json.loads(body)
         checkpoint_checks.check_layout(data)
-        state = _state(data)
+        state = _state(data, hierarchy)
         if not (difference := identity.difference(data["problem"], hierarchy)):
+            if "learnt" in data:
+                hierarchy.recall(data["learnt"])
             sampled = state.followed(hierarchy)
             checkpoint_checks.check_run(state, sampled)
     except (
@@ -83,7 +94,10 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
     if not checkpoint_checks.round_is_plausible(state, sampled):
-        state.goal = ""  # so that the next run plans afresh, as it does for another target
+        state.goal, state.asked = (
+            "",
+            False,
+        )  # so that the next run plans afresh, as it does for another target
     return state
 
 
@@ -97,12 +111,14 @@ def as_recorded(path: PathLike, hierarchy: Hierarchy) -> Hierarchy:
     return hierarchy
 
 
-def resume(path: PathLike, hierarchy: Hierarchy, fresh: State, any_key: bool) -> State:
+def resume(
+    path: PathLike, hierarchy: Hierarchy, fresh: State, any_key: bool, any_sampling: bool
+) -> State:
     """The saved state if there is one, provided that it is of the run that `fresh` would start."""
     file = _checked_path(path)
     state = read(file, hierarchy) if file.exists() else fresh
     for name, saved, wanted in zip(Settings._fields, state.settings, fresh.settings, strict=True):
-        if saved != wanted and not (name == "key" and any_key):
+        if saved != wanted and not {"key": any_key, "sampling": any_sampling}.get(name):
             difference = "another rng" if name == "key" else f"{name}={saved!r}, not {wanted!r}"
             raise CheckpointError(f"{path} is a checkpoint of another run, with {difference}")
     sealed_file.remove_scratch(file)
@@ -127,7 +143,7 @@ def _node_data(index: Index, node: Node) -> dict[str, Any]:
         "ordered": node.ordered,
         "task_size": node.task_size,
         "moments": node.moments and _moments_data(node.moments),
-        "halves": list(map(_moments_data, node.halves)),
+        "halves": list(map(_moments_data, node.parts)),
     }
 
 
@@ -141,10 +157,11 @@ def _moments_data(moments: Moments) -> dict[str, Any]:
         "fourth": moments.fourth.tolist(),
         "replicate_means": None if replicates is None else replicates.tolist(),
         "several": moments.several,
+        **({"failed": moments.failed} if moments.failed else {}),
     }
 
 
-def _state(data: dict[str, Any]) -> State:
+def _state(data: dict[str, Any], hierarchy: Hierarchy) -> State:
     first, second = (int(word, 16) for word in data["key"])
     levels = data["levels"] and tuple(map(tuple, data["levels"]))
     settings = Settings(
@@ -155,7 +172,7 @@ def _state(data: dict[str, Any]) -> State:
             node["moments"] and _moments(node["moments"]),
             node["ordered"],
             node["task_size"],
-            tuple(map(_moments, node["halves"])),
+            tuple(map(_moments, node["halves"] if hierarchy.parts else ())),
         )
         for node in data["nodes"]
     }
@@ -164,7 +181,10 @@ def _state(data: dict[str, Any]) -> State:
     }
     # A file from before recipes keeps its samples, and so follows none.
     recipe, trial_cost = data.get("recipe", {}), float(data.get("trial_cost", 0))
-    return State(settings, nodes, data["goal"], data["seconds"], probe, recipe, trial_cost)
+    state = State(settings, nodes, data["goal"], data["seconds"], probe, recipe, trial_cost)
+    state.asked = data.get("asked", False)
+    state.early = {(tuple(at), start): _moments(each) for at, start, each in data.get("early", ())}
+    return state
 
 
 def _moments(data: dict[str, Any]) -> Moments:
@@ -172,4 +192,5 @@ def _moments(data: dict[str, Any]) -> Moments:
         np.array(data[name], dtype=np.float64) for name in ("mean", "comoment", "third", "fourth")
     )
     replicates = data["replicate_means"] and np.array(data["replicate_means"], dtype=np.float64)
-    return Moments(data["count"], mean, comoment, third, fourth, replicates, data["several"])
+    several, failed = data["several"], data.get("failed", 0)
+    return Moments(data["count"], mean, comoment, third, fourth, replicates, several, failed)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import re
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from wmlmc.multilevel.box import Index, box, describe
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.running.execution import task_size
 from wmlmc.multilevel.running.settings import check_index, checked_settings
 from wmlmc.multilevel.running.state import Node, Settings, State
 
@@ -28,6 +30,7 @@ LARGEST = 1e150
 """Of a value, so that its square is a number."""
 SLACK = 1e-6
 """Relative, in the identities among moments. Rounding leaves far less."""
+_NEWER = {"asked": bool, "early": list, "learnt": dict}
 
 
 def check_layout(data: Any) -> None:
@@ -53,6 +56,12 @@ def check_layout(data: Any) -> None:
     for node in data["nodes"]:
         for moments in node["halves"] + ([] if node["moments"] is None else [node["moments"]]):
             _check_moments_layout(moments, tuple(node["index"]), data["sampling"] == "sobol")
+    _keys("the body", {"asked": False, "early": [], "learnt": {}} | data, **_NEWER)
+    for index, start, moments in data.get("early", ()):
+        _require(
+            _is_index(index) and type(start) is int, "an early task", "at an index and a start"
+        )
+        _check_moments_layout(moments, tuple(index), data["sampling"] == "sobol")
 
 
 def check_run(state: State, hierarchy: Hierarchy) -> None:
@@ -68,23 +77,31 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
         _check_set(indices, settings, hierarchy)
     shapes = set()
     for index, node in state.nodes.items():
-        _check_node(describe(index), node, settings)
-        parts = [node.moments, *node.halves] if node.moments else []
-        shapes |= {(len(part.basis_mean), part.several) for part in parts}
+        _check_node(describe(index), node, settings, hierarchy)
+        parts = [node.moments, *node.parts] if node.moments else []
+        shapes |= {(len(part.basis_mean), part.several) for part in parts if part.kept}
+    for (index, start), moments in state.early.items():
+        node = state.nodes[index]
+        due = start >= node.taken and (start - node.taken) % node.task_size == 0
+        due = due and moments.count == min(node.task_size, node.ordered - start)
+        with np.errstate(all="ignore"):
+            _require(due and _possible(moments), "an early task", "one of the round's")
+        shapes |= {(len(moments.basis_mean), moments.several)} if moments.kept else set()
     outputs = {count for count, _ in shapes}
     if hierarchy.outputs:
         outputs.add(sum(int(np.prod(group.shape)) for group in hierarchy.outputs))
-    elif state.probe:
+    elif state.probe and np.any(state.probe["mean"]):  # a probe that failed has no shape
         outputs.add(len(state.probe["mean"]))
     _require(len(shapes) <= 1 >= len(outputs), "the outputs", "the hierarchy's at every node")
 
 
 def round_is_plausible(state: State, hierarchy: Hierarchy) -> bool:
     """False if the round in progress orders more samples, or smaller tasks, than a plan would."""
-    pilot = 4 * max(hierarchy.pilot, hierarchy.sobol_pilot, 1024)
+    pilot = 4 * max(hierarchy.pilot, hierarchy.sobol_pilot, 1024, *hierarchy.first_samples)
+    sobol = state.settings.sampling == "sobol"
     return all(
         node.ordered <= max(128 * node.taken, pilot)
-        and 8 * node.task_size >= min(due, hierarchy.task_size(index, due))
+        and 8 * node.task_size >= min(due, task_size(hierarchy, index, due, state.outputs, sobol))
         for index, node in state.nodes.items()
         if (due := node.ordered - node.taken)
     )
@@ -141,6 +158,7 @@ def _check_moments_layout(moments: Any, index: Index, sobol: bool) -> None:
     most = MAX_OUTPUTS if moments["several"] else 1
     _checks.integer(f"the outputs of {name}", outputs, at_least=1, at_most=most)
     _checks.integer(f"the count of {name}", moments["count"], at_least=1, at_most=MAX_COUNT)
+    _checks.integer(f"the failures of {name}", moments.get("failed", 0), at_most=moments["count"])
     _numbers(f"mean in {name}", moments["mean"], (outputs, size), LARGEST)
     _numbers(f"comoment in {name}", moments["comoment"], (outputs, size, size), LARGEST**2)
     for power in ("third", "fourth"):
@@ -170,25 +188,25 @@ def _check_set(indices: tuple[Index, ...], settings: Settings, hierarchy: Hierar
         _require(top in indices or not tensor, "the nodes", "a tensor set")
 
 
-def _check_node(where: str, node: Node, settings: Settings) -> None:
-    least = max(REPLICATES, node.taken)
+def _check_node(where: str, node: Node, settings: Settings, hierarchy: Hierarchy) -> None:
+    least, parts = max(hierarchy.fewest_samples, node.taken), settings.parts(hierarchy)
     _checks.integer(f"ordered at {where}", node.ordered, at_least=least, at_most=MAX_COUNT)
     _checks.integer(f"task_size at {where}", node.task_size, at_least=1, at_most=MAX_COUNT)
     if settings.sampling == "sobol":
         whole = not any(count % REPLICATES for count in (node.taken, node.ordered, node.task_size))
         _require(whole, f"the counts at {where}", f"multiples of {REPLICATES}")
-    halved = sum(half.count for half in node.halves)
+    halved = sum(half.count for half in node.parts)
     _require(
-        len(node.halves) <= 2 and halved == (node.taken if settings.cross_fitted else 0),
+        len(node.parts) <= parts and halved == (node.taken if parts else 0),
         f"the halves at {where}",
-        "its samples in two parts if the run is cross-fitted, and otherwise none",
+        "its samples in parts if the run is cross-fitted, and otherwise none",
     )
     if node.moments is None:
         return
     with np.errstate(all="ignore"):
-        possible = all(map(_possible, (node.moments, *node.halves)))
+        possible = all(map(_possible, (node.moments, *node.parts)))
         _require(possible, f"the moments at {where}", "those of some samples")
-        _require(_halves_add_up(node.moments, node.halves), f"the halves at {where}", "its samples")
+        _require(_halves_add_up(node.moments, node.parts), f"the halves at {where}", "its samples")
 
 
 def _rounding(moments: Moments) -> FloatArray:
@@ -209,11 +227,11 @@ def _possible(moments: Moments) -> bool:
         return False
     # Generous, as power sums give only estimates. Higher moments of huge values may overflow.
     second, third, fourth = squares[:, -1], moments.third, moments.fourth
-    least = np.maximum(moments.comoment[:, -1, -1] - floor, 0) ** 2 / moments.count
+    least = np.maximum(moments.comoment[:, -1, -1] - floor, 0) ** 2 / max(1, moments.kept)
     bounded = (abs(third) <= 10 * second**1.5) & (least <= 10 * fourth) & (fourth <= 10 * second**2)
     if not (bounded | (second > LARGEST) & ~np.isfinite(fourth)).all():
         return False
-    if moments.replicate_means is None:
+    if moments.replicate_means is None or moments.failed:
         return True
     # The scatter between the replicates is a part of the whole.
     gaps = moments.replicate_means - moments.basis_mean[..., None]
@@ -223,8 +241,8 @@ def _possible(moments: Moments) -> bool:
 def _halves_add_up(whole: Moments, halves: tuple[Moments, ...]) -> bool:
     if not halves:
         return True
-    merged = halves[0].merge(halves[1]) if len(halves) == 2 else halves[0]
-    if merged.comoment.shape != whole.comoment.shape:
+    merged = reduce(lambda total, part: total.merge(part), halves)
+    if (merged.comoment.shape, merged.failed) != (whole.comoment.shape, whole.failed):
         return False
     ours, theirs = (each.comoment.diagonal(axis1=1, axis2=2) for each in (whole, merged))
     gap = abs(ours - theirs) + whole.count * (whole.basis_mean - merged.basis_mean) ** 2

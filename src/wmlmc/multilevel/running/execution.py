@@ -12,13 +12,25 @@ from wmlmc import _checks
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
-from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.processors import MAX_THREADS
 from wmlmc.multilevel.running.audit import Audit
 from wmlmc.multilevel.running.workers import Pool
 
 IN_FLIGHT = 512
 """The most tasks that are submitted and not yet merged."""
+TASK_VALUES = 1 << 21
+"""Samples times outputs, in a task of a simulator, which holds them all at once."""
+FEWEST_OF_A_FIELD = 8
+
+
+def task_size(hierarchy: Hierarchy, index: Index, wanted: int, outputs: int, sobol: bool) -> int:
+    """The most samples in a task, when `wanted` more are ordered."""
+    size = hierarchy.task_size(index, wanted)
+    if hierarchy.outputs is None and size * outputs > TASK_VALUES:
+        unit = REPLICATES if sobol else FEWEST_OF_A_FIELD
+        return min(size, unit * max(1, TASK_VALUES // (outputs * unit)))
+    return size
 
 
 def split(

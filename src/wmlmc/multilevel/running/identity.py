@@ -10,6 +10,7 @@ import numpy as np
 
 from wmlmc._checks import function_name
 from wmlmc._version import __version__
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 
 _INCIDENTAL = ("backend", "jit", "techniques")
@@ -72,13 +73,19 @@ def _arguments(value: Any) -> dict[str, Any] | None:
     return {name: attributes[name] for name in names} if set(names) <= set(attributes) else None
 
 
-def probe(hierarchy: Hierarchy) -> dict[str, Any] | None:
-    """A few fixed samples. A name cannot tell whether the user's code has changed; these can."""
+def probe(hierarchy: Hierarchy, scant: bool) -> dict[str, Any] | None:
+    """A few fixed samples. A name cannot tell whether the user's code has changed; these can.
+
+    A run that is `scant` of samples spares only one.
+    """
     if hierarchy.verified or not hierarchy.reproducible:
         return None
     index = (min(1, hierarchy.max_level),) * hierarchy.dims
-    count = min(_PROBE_SAMPLES, hierarchy.task_size(index, _PROBE_SAMPLES))
-    return _probe_at(hierarchy, index, count)
+    count = 1 if scant else min(_PROBE_SAMPLES, hierarchy.task_size(index, _PROBE_SAMPLES))
+    try:
+        return _probe_at(hierarchy, index, count)
+    except SamplingError:
+        return None  # the run reports its own failures, and its samples must still be saved
 
 
 def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy) -> bool:

@@ -20,10 +20,9 @@ class Settings(NamedTuple):
     levels: tuple[Index, ...] | None
     extrapolate: bool
 
-    @property
-    def cross_fitted(self) -> bool:
-        """Whether each half of the samples is averaged with weights fitted to the other half."""
-        return self.method == "wmlmc" and self.sampling == "random"
+    def parts(self, hierarchy: Hierarchy) -> int:
+        """In which each node's samples are also kept, for cross-fitting; or 0."""
+        return hierarchy.parts if self.method == "wmlmc" and self.sampling == "random" else 0
 
 
 class Node(NamedTuple):
@@ -33,8 +32,8 @@ class Node(NamedTuple):
     ordered: int
     """The count that the current round will bring the node to."""
     task_size: int
-    halves: tuple[Moments, ...] = ()
-    """The same samples in two parts, if the run is cross-fitted. A task joins the smaller."""
+    parts: tuple[Moments, ...] = ()
+    """The same samples in parts, if the run is cross-fitted. A task joins the smallest."""
 
     @property
     def taken(self) -> int:
@@ -55,33 +54,52 @@ class State:
     """What the samples follow. None until the pilot has been judged."""
     trial_cost: float = 0.0
     """Spent on finding the recipe, and in no node."""
+    asked: bool = False
+    """The current round's tasks have been handed out."""
+    early: dict[tuple[Index, int], Moments] = field(default_factory=dict)
+    """By node and first sample, the tasks that were told before those that they follow."""
 
     def followed(self, hierarchy: Hierarchy) -> Hierarchy:
         """The hierarchy that is sampled, when the user gave this one."""
         return hierarchy.following(self.recipe) if self.recipe else hierarchy
 
-    def add(self, index: Index, moments: Moments) -> None:
-        node = self.nodes[index]
-        origin = next(iter(self.nodes.values())).moments
-        if origin and len(origin.basis_mean) != len(moments.basis_mean):
+    def add(self, index: Index, moments: Moments, parts: int) -> None:
+        """Merge the node's next task, and those after it that came early."""
+        self.check_outputs(index, moments)
+        while True:
+            node = self.nodes[index]
+            merged = node.moments.merge(moments) if node.moments else moments
+            kept = node.parts
+            if len(kept) == parts > 0:
+                smallest, *others = sorted(kept, key=lambda part: part.count)
+                kept = smallest.merge(moments), *others
+            elif parts:
+                kept += (moments,)
+            self.nodes[index] = node._replace(moments=merged, parts=kept)
+            if not self.early:
+                return
+            self.early.pop((index, node.taken), None)
+            if (index, merged.count) not in self.early:
+                return
+            moments = self.early[index, merged.count]
+
+    @property
+    def outputs(self) -> int:
+        """How many the samples have; 0 until one has succeeded."""
+        for node in self.nodes.values():
+            if node.moments and node.moments.count > node.moments.failed:
+                return len(node.moments.basis_mean)
+        return next((len(each.basis_mean) for each in self.early.values() if each.kept), 0)
+
+    def check_outputs(self, index: Index, moments: Moments) -> None:
+        if 0 < self.outputs != len(moments.basis_mean) and moments.kept:
             raise SamplingError(
-                f"{describe(index)} must have {len(origin.basis_mean)} outputs, as earlier "
+                f"{describe(index)} must have {self.outputs} outputs, as earlier "
                 f"samples had, got {len(moments.basis_mean)}"
             )
-        merged = node.moments.merge(moments) if node.moments else moments
-        halves = node.halves
-        if len(halves) == 2:
-            smaller, larger = sorted(halves, key=lambda half: half.count)
-            halves = smaller.merge(moments), larger
-        elif self.settings.cross_fitted:
-            halves += (moments,)
-        self.nodes[index] = node._replace(moments=merged, halves=halves)
-
-    def halves(self) -> list[dict[Index, Moments]]:
-        """The two halves of every node, or nothing if some node has no two."""
-        if not self.settings.cross_fitted or any(len(x.halves) < 2 for x in self.nodes.values()):
-            return []
-        return [{index: node.halves[half] for index, node in self.nodes.items()} for half in (0, 1)]
 
     def sampled(self) -> dict[Index, Moments]:
         return {index: node.moments for index, node in self.nodes.items() if node.moments}
+
+    def parts(self) -> dict[Index, tuple[Moments, ...]]:
+        return {index: node.parts for index, node in self.nodes.items()}

@@ -2,6 +2,7 @@
 
 Level l contributes Theta_l (P_l - theta_l P_(l-1)), where Theta_l is the product of the thetas
 above it. Covariances are of (fine value, difference), in plain floats, which beat tiny arrays.
+Weights for given counts, and their variance, also take arrays with an entry for each output.
 """
 
 from __future__ import annotations
@@ -19,20 +20,23 @@ def variance_of(weights: Sequence[float], cov: Matrix) -> float:
     """The variance of one sample of a weighted sum."""
     if len(weights) == 2:  # the planner's inner loop
         (a, b), ((aa, ab), (ba, bb)) = weights, cov
-        return max(a * (a * aa + b * ab) + b * (a * ba + b * bb), 0.0)
-    total = 0.0
-    for weight, row in zip(weights, cov, strict=True):
-        if weight:
-            for other, entry in zip(weights, row, strict=True):
-                total += weight * other * entry
-    return max(total, 0.0)
+        total = a * (a * aa + b * ab) + b * (a * ba + b * bb)
+    elif len(weights) == 1:
+        total = weights[0] * weights[0] * cov[0][0]
+    else:
+        total = 0.0
+        for weight, row in zip(weights, cov, strict=True):
+            if type(weight) is not float or weight:
+                for other, entry in zip(weights, row, strict=True):
+                    total += weight * other * entry
+    return abs(total) * (total > 0)
 
 
 def _regression(cov: Matrix, stretch: float) -> tuple[float, float, float]:
     """The coarse value's variance, the stretched difference's, and their covariance."""
     (fine, cross), (_, difference) = cov
-    coarse = max(0.0, fine - 2 * cross + difference)
-    return coarse, stretch * stretch * difference, stretch * (cross - difference)
+    coarse = fine - 2 * cross + difference
+    return coarse * (coarse > 0), stretch * stretch * difference, stretch * (cross - difference)
 
 
 def optimal_shortfalls(
@@ -73,7 +77,7 @@ def shortfalls_for_counts(
         coarse, _, cross = _regression(covariances[level], stretch)
         count = counts[level]
         spread = coarse / count + below
-        shortfall = (below - cross / count) / spread if spread else 0.0
+        shortfall = (below - cross / count) / (spread + (spread == 0)) * (spread > 0)
         variance = variance_of((shortfall, stretch - shortfall), covariances[level])
         shortfalls.append(shortfall)
         below = variance / count + (1 - shortfall) ** 2 * below

@@ -1,0 +1,250 @@
+"""What the estimator asks about the samples in hand: what next, and what do they show?
+
+`LevelAnalyst` answers for levels and index sets, and `groups` for an ensemble. `statistics` puts
+either to work on something other than a mean.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.error import consistency, own_bias
+from wmlmc.multilevel.error.assessment import Assessment
+from wmlmc.multilevel.error.elementwise import Arithmetic, Arrays, Floats, Number
+from wmlmc.multilevel.error.outputs import Assessor, Scales, scales_of
+from wmlmc.multilevel.error.scant import SCANT
+from wmlmc.multilevel.exceptions import ConvergenceWarning, CouplingWarning
+from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.planning.planner import Plan, Planner
+from wmlmc.multilevel.running.conclusion import Figures, Table
+from wmlmc.multilevel.running.state import Settings
+
+if TYPE_CHECKING:
+    from wmlmc.multilevel.error.field import Field
+
+FIELD = 24
+"""More outputs than this are assessed together, and a plan looks only at the worst of them."""
+LARGE_BOOK = 512
+"""The same for trades, which differ more than the points of a field do."""
+
+
+class Samples(NamedTuple):
+    nodes: Mapping[Index, Moments]
+    parts: Callable[[], Mapping[Index, Sequence[Moments]]]
+    """Called only if they are needed."""
+    scales: Scales
+    """Of the outputs that bind."""
+
+
+class Review(ABC):
+    """Of one state of the samples, toward one target."""
+
+    @abstractmethod
+    def plan(self, budget: float) -> Plan:
+        """The next round. `budget` is for all the nodes' samples, old and new."""
+
+    @abstractmethod
+    def doubts(self) -> Iterator[ConvergenceWarning]:
+        """Why the run has not converged, were it to end here."""
+
+    @abstractmethod
+    def figures(self) -> Figures: ...
+
+
+class Analyst(ABC):
+    def __init__(self, assessor: Assessor, settings: Settings) -> None:
+        self.assessor, self.hierarchy, self.settings = assessor, assessor.hierarchy, settings
+
+    @abstractmethod
+    def limit_to(self, cap: float) -> None:
+        """Size pilots for a run that may cost this much."""
+
+    @abstractmethod
+    def first_round(self, budget: float) -> dict[Index, int]: ...
+
+    @abstractmethod
+    def pilot(self, index: Index) -> int:
+        """The samples without which a node that has been ordered cannot be assessed."""
+
+    @abstractmethod
+    def review(self, samples: Samples, rmses: list[float] | None, overall: bool) -> Review:
+        """`rmses` has a target for each output, or `overall` for their root mean square."""
+
+
+class LevelAnalyst(Analyst):
+    def __init__(self, assessor: Assessor, settings: Settings) -> None:
+        super().__init__(assessor, settings)
+        self.planner = Planner(assessor, settings.sampling == "sobol", settings.levels is None)
+
+    def limit_to(self, cap: float) -> None:
+        self.planner.cap = cap
+
+    def first_round(self, budget: float) -> dict[Index, int]:
+        return self.planner.first_round(self.settings.levels, budget)
+
+    def pilot(self, index: Index) -> int:
+        return self.planner.pilot(index)
+
+    def review(self, samples: Samples, rmses: list[float] | None, overall: bool) -> LevelReview:
+        return LevelReview(self.planner, samples, rmses, overall)
+
+
+class LevelReview(Review):
+    def __init__(
+        self, planner: Planner, samples: Samples, rmses: list[float] | None, overall: bool
+    ) -> None:
+        self._planner, self._assessor, self._samples = planner, planner.assessor, samples
+        hierarchy, extrapolated = planner.hierarchy, planner.assessor.extrapolate
+        self._nodes, self._given, self._field = samples.nodes, rmses, None
+        self._own_bias = hierarchy.own_bias(self._nodes, extrapolated) if hierarchy.fits else []
+        most = LARGE_BOOK if hierarchy.outputs else FIELD
+        if hierarchy.fits or (len(samples.scales[1]) <= most and not overall):
+            self.outputs = self._assessor.assess(self._nodes, None, samples.scales)
+            """Those that decide the plan. `rmses` are theirs."""
+            if rmses and hierarchy.fits:
+                rmses = list(map(own_bias.target_left, rmses, self._own_bias, self.outputs))
+            self.rmses = rmses
+            return
+        self._field = field = self._field_of(samples.scales)
+        # Under a budget every output misses, and all are held to one error.
+        targets = np.square(rmses) if rmses else np.full(len(field.outputs), 1e-100)
+        if overall:
+            self.outputs = [field.average(targets.item(0), planner.forecaster)]
+            self.rmses = rmses and rmses[:1]
+        else:
+            worst = field.worst(targets, planner.forecaster)
+            self.outputs, self.rmses = list(worst.values()), rmses and [rmses[at] for at in worst]
+
+    def plan(self, budget: float) -> Plan:
+        return self._planner.plan(self.outputs, self.rmses, budget)
+
+    def projection(self, budget: float) -> tuple[list[float], float]:
+        """Each output's target, and the rough cost of reaching them on today's nodes."""
+        rmses, cost = self._planner.projection(self.outputs, self.rmses, budget)
+        if self._field:
+            rmses = self._given or rmses[:1] * len(self._field.outputs)
+        return rmses, cost
+
+    def rough_values(self) -> list[float]:
+        if self._field:
+            return list(self._field.values([]).tolist())
+        return [output.value(output.coefficients) for output in self.outputs]
+
+    def doubts(self) -> Iterator[ConvergenceWarning]:
+        nodes, planner, hierarchy = self._nodes, self._planner, self._planner.hierarchy
+        outputs = [self._field.whole] if self._field else self.outputs
+        if not hierarchy.verified:
+            # Far in a tail, a smoothed value is tiny, and so skewed that no standard error holds.
+            negligible = 1e-3 * np.sqrt(np.hstack([output.variance for output in outputs]))
+            for index, score in consistency.mismatches(nodes, negligible).items():
+                if score > consistency.mismatch_among(len(negligible)):
+                    yield CouplingWarning(
+                        f"the coarse values at {describe(index)} differ in mean from the fine "
+                        f"values below by {score:.3g} standard errors, so the estimate is biased"
+                    )
+        if any([output.blind for output in outputs]):  # noqa: C419
+            yield from unseen(np.hstack(list(map(_never_varied, outputs))))
+        if self._own_bias:
+            yield from own_bias.doubts(self._own_bias, self._given)
+        finest, least = list(nodes)[-1], hierarchy.min_level
+        targets = [rmse * rmse for rmse in self.rmses or ()]
+        if any(map(planner.forecaster.misses, self.outputs, targets)):
+            yield ConvergenceWarning(
+                f"the target was not met: too much bias remains at {describe(finest)}, and no "
+                "finer level can be added. Loosen the target, or use a scheme that converges sooner"
+            )
+        elif planner.adaptive and min(map(max, zip(*nodes, strict=True))) < least:
+            yield ConvergenceWarning(
+                f"the bias is unknown: the run ended at {describe(finest)}, and corrections "
+                f"cannot be trusted to decay before level {least}. Raise the budget or max_level"
+            )
+
+    def figures(self) -> Figures:
+        hierarchy, nodes, halves = self._planner.hierarchy, self._nodes, self._halves()
+        estimates = self._estimates(self._field or self.outputs, halves, self._samples.scales)
+        for at, more in enumerate(self._own_bias[: len(estimates)]):
+            value, error, bias, freedom = estimates[at]
+            estimates[at] = value, error, bias + more, freedom
+        others: Table = ()
+        if hierarchy.outputs and not hierarchy.outputs[-1].binding:
+            scales = scales_of(hierarchy, nodes, binding=False)
+            if len(scales[1]) > FIELD:
+                others = self._estimates(self._field_of(scales), halves, scales)
+            else:
+                others = self._estimates(self._assessor.assess(nodes, None, scales), halves, scales)
+        if self._field:
+            whole, chosen = self._field.whole, slice(len(self._field.outputs))
+            levels = [
+                _columns(_level(whole, node, moments, chosen, Arrays))
+                for node, moments in enumerate(nodes.values())
+            ]
+        else:
+            levels = [
+                [_level(each, node, moments, at, Floats) for at, each in enumerate(self.outputs)]
+                for node, moments in enumerate(nodes.values())
+            ]
+        return Figures(estimates, levels, others)
+
+    def _field_of(self, scales: Scales) -> Field:
+        from wmlmc.multilevel.error.field import Field
+
+        first, sizes = scales
+        outputs = range(first, first + len(sizes))
+        return Field(self._assessor, self._nodes, outputs, np.array(sizes, dtype=float))
+
+    def _halves(self) -> list[dict[Index, Moments]]:
+        """Nothing if some node has no two, or too few samples to spare any."""
+        parts = self._samples.parts()
+        for pair in parts.values():
+            if len(pair) < 2 or min(pair[0].kept, pair[1].kept) < SCANT // 3:
+                return []
+        return [{index: pair[half] for index, pair in parts.items()} for half in (0, 1)]
+
+    def _estimates(
+        self, outputs: Field | list[Assessment], halves: list[dict[Index, Moments]], scales: Scales
+    ) -> Table:
+        hierarchy, finest = self._planner.hierarchy, list(map(max, zip(*self._nodes, strict=True)))
+        # No correction shows the bias, or the levels were fixed below the one that is the truth.
+        unknown = finest[0] < hierarchy.first_real_level if hierarchy.exact else not all(finest)
+        if isinstance(outputs, list):
+            values = self._assessor.values(outputs, self._nodes, halves, scales)
+            return [_estimate(*pair, unknown, Floats) for pair in zip(values, outputs, strict=True)]
+        return _columns(_estimate(outputs.values(halves), outputs.whole, unknown, Arrays))
+
+
+def unseen(never_varied: Any) -> Iterator[ConvergenceWarning]:
+    if blind := np.flatnonzero(never_varied).tolist():
+        yield ConvergenceWarning(
+            f"every sample of outputs {blind!s:.200} was zero, so their error is unknown: "
+            "give the hierarchy a `scale`, the size of a rare outcome"
+        )
+
+
+def _never_varied(output: Assessment) -> Number:
+    """Every sample was zero, and nothing says how large a rare one might be."""
+    return output.blind & (output.variance == 0)
+
+
+def _estimate(value: Number, output: Assessment, unknown: bool, ops: Arithmetic) -> Any:
+    bias = math.nan if unknown else ops.sqrt(output.squared_bias)
+    error = ops.where(_never_varied(output), math.inf, ops.sqrt(output.variance))
+    return value, error, bias, output.degrees_of_freedom
+
+
+def _level(output: Assessment, node: int, moments: Moments, at: Any, ops: Arithmetic) -> Any:
+    return (
+        output.evidence[node].mean[-1],
+        ops.item(moments.basis_cov, (at, -1, -1)),
+        sum(output.coefficients[node]),
+        ops.sqrt(output.variances[node]),
+    )
+
+
+def _columns(columns: Sequence[Number]) -> Table:
+    return np.array(np.broadcast_arrays(*columns), dtype=float).T

@@ -1,0 +1,149 @@
+"""What the hierarchies of a user's code share: its options, its calls, and checks on its values."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import dispatch
+from wmlmc._kernels.directions import MAX_DIMENSIONS
+from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, GuidedTask, Hierarchy, Task
+from wmlmc.multilevel.moments import REPLICATES, Moments
+
+BATCH = 1 << 14
+"""Samples in a call at the cheapest node, by default. Dearer nodes get fewer."""
+TASKS_A_ROUND = 8
+"""A node's round is cut at least this many ways, so that workers can share it."""
+
+
+class Simulator(Hierarchy):
+    fewest_samples = 2
+
+    def __init__(
+        self,
+        pilot: int | Sequence[int] | None,
+        on_failure: str,
+        batch: int | None,
+        scale: float | None,
+    ) -> None:
+        self.first_samples = checked_pilot(pilot)
+        self.on_failure = _checks.choice("on_failure", on_failure, ("raise", "skip"))
+        self._batch = None if batch is None else _checks.integer("batch", batch, at_least=1)
+        self.scale = None if scale is None else _checks.real("scale", scale, at_least=0)
+
+    def sample(self, task: Task, threads: int) -> Moments:
+        if isinstance(task, GuidedTask):
+            return task.run(self, threads)
+        values = self.values(task)
+        if self.on_failure == "skip":
+            return self.moments_type.from_successes(values, replicated=task.sobol)
+        return self.moments_type.from_values(values, replicated=task.sobol)
+
+    @abstractmethod
+    def values(self, task: Task) -> FloatArray:
+        """Shape `(count, coupled values)`, and an axis for any outputs. A failure is not finite."""
+
+    def _task_size(self, count: int, dearness: float) -> int:
+        most = self._batch or min(BATCH, max(BATCH / 64, 4 * BATCH / dearness))
+        return int(min(most, max(REPLICATES, math.ceil(count / TASKS_A_ROUND))))
+
+    def _in_batches(
+        self, call: Callable[[slice], Any], shape: tuple[int, ...], who: str, where: str
+    ) -> FloatArray:
+        """What `call` returns for each run of the rows of `shape`, checked and put together."""
+        count, size = shape[0], self._batch or shape[0]
+        parts: list[FloatArray | None] = []
+        for start in range(0, count, size):
+            rows = slice(start, min(count, start + size))
+            try:
+                returned = call(rows)
+            except Exception as error:
+                # In a larger batch, nothing says which samples failed.
+                if self.on_failure == "skip" and self._batch == 1:
+                    parts.append(None)
+                    continue
+                raise SamplingError(
+                    f"{who} raised {type(error).__name__}{where}: {error}"
+                ) from error
+            parts.append(self._checked(returned, (rows.stop - start, *shape[1:]), who + where))
+        shapes = {part.shape[1:] for part in parts if part is not None} or {shape[1:]}
+        if len(shapes) > 1:
+            raise SamplingError(f"{who}{where} must keep one shape, got rows of {sorted(shapes)}")
+        failure = np.full((1, *shapes.pop()), np.nan) if any(x is None for x in parts) else None
+        filled: list[Any] = [failure if part is None else part for part in parts]
+        values: FloatArray = filled[0] if len(filled) == 1 else np.concatenate(filled)
+        return values
+
+    def _checked(self, returned: Any, shape: tuple[int, ...], who: str) -> FloatArray:
+        try:
+            values = np.asarray(returned)
+        except ValueError:
+            values = np.asarray(None)
+        masked = np.ma.is_masked(returned)
+        if values.dtype.kind not in "biuf" or (masked and self.on_failure == "raise"):
+            raise SamplingError(
+                f"{who} must return an array of real numbers, got {returned!r:.200}"
+            )
+        axes = len(shape)
+        if values.ndim > axes + 1 or values.shape[:axes] != shape or not values.size:
+            raise SamplingError(
+                f"{who} must return shape {shape}, with one more axis if there are "
+                f"several outputs, got shape {values.shape}"
+            )
+        if values.ndim > axes and values.shape[-1] > MAX_OUTPUTS:
+            raise SamplingError(
+                f"{who} must have at most {MAX_OUTPUTS} outputs, got {values.shape[-1]}"
+            )
+        if masked:
+            return np.where(np.ma.getmaskarray(returned), np.nan, values)
+        if self.on_failure == "raise" and not np.isfinite(values).all():
+            raise SamplingError(
+                f"{who} must return finite values, got {np.count_nonzero(~np.isfinite(values))} "
+                "that are NaN or infinite. To leave such samples out, give on_failure='skip'"
+            )
+        return values.astype(np.float64, copy=False)
+
+
+def checked_pilot(pilot: Any) -> tuple[int, ...]:
+    if pilot is None:
+        return ()
+    if isinstance(pilot, str) or not np.ndim(pilot):
+        return (_checks.integer("pilot", pilot, at_least=2, at_most=1 << 40),)
+    if not len(pilot):
+        raise ValueError(f"pilot must be one count or one a level, got {pilot!r}")
+    return tuple(
+        _checks.integer(f"pilot[{level}]", count, at_least=2, at_most=1 << 40)
+        for level, count in enumerate(pilot)
+    )
+
+
+def checked_function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}")
+    return value
+
+
+def task_generator(task: Task) -> np.random.Generator:
+    """A NumPy generator that belongs to this task alone."""
+    words = np.array([*task.key, task.start, len(task.index), *task.index], dtype=np.uint64)
+    # Whole 32-bit words: SeedSequence would drop the high zeros of small integers.
+    return np.random.default_rng(words.astype("<u8").view("<u4"))
+
+
+def uniform_points(task: Task, dimension: int) -> FloatArray:
+    """Shape `(count, dimension)`, never 0 or 1: Sobol points if the task asks, then padding."""
+    leading = min(dimension, MAX_DIMENSIONS) if task.sobol else 0
+    points = np.empty((task.count, dimension))
+    if leading:
+        sobol_points = dispatch.backend().sobol_points
+        points[:, :leading] = sobol_points(task.key, task.index, task.start, task.count, leading)
+    cells = task_generator(task).integers(1 << 52, size=(task.count, dimension - leading))
+    points[:, leading:] = (cells + 0.5) * 2.0**-52
+    return points
