@@ -227,3 +227,15 @@ def test_scale_bounds_an_outcome_that_is_never_seen():
     result = wmlmc.price(BASE, payoff, maturity=1.0, rmse=1e-3, rng=1)
     assert result.value == 0
     assert 0 < result.rmse <= 1e-3
+
+
+def test_a_rare_jump_that_pays_far_more_than_the_stated_scale_is_allowed_for():
+    model = wmlmc.Merton(100, 0.1, 0.01, 0.8, 0.2, rate=0.03)
+    call = wmlmc.PathPayoff(lambda s: np.maximum(s[:, 0] - 104, 0), [0.03], scale=2.0)
+    truth = wmlmc.price(model, wmlmc.European(104), maturity=0.03, rmse=2e-4, rng=0).value
+    errors = [
+        wmlmc.price(model, call, maturity=0.03, rmse=4e-3, sampling="random", rng=seed).value
+        - truth
+        for seed in range(12)
+    ]
+    assert 1e-3 < np.sqrt(np.mean(np.square(errors))) < 6e-3

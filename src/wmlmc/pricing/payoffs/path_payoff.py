@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import function_name
 from wmlmc._kernels.program import SAME_TIME
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.payoff import UserPayoff
+from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value
 
@@ -29,7 +33,8 @@ class PathPayoff(Payoff):
         True promises that the payment never jumps as the prices vary, which makes Greeks cheaper.
     scale
         The size of a rare outcome. With it, a payoff that is zero in every sample gets a finite
-        error bar. 0 says that a variance of zero can be believed.
+        error bar. 0 says that a variance of zero can be believed. Under a model with jumps it is
+        raised to what one large jump does to the payment.
     jit
         As for `SDE`.
     """
@@ -67,15 +72,33 @@ class PathPayoff(Payoff):
         gaps = (min(later, path.maturity) - earlier for earlier, later in pairwise(dates))
         if any(gap <= SAME_TIME * path.maturity for gap in gaps):
             raise ValueError(f"dates must differ by more than rounding, got {dates!r}")
-        user = UserPayoff(
-            name=f"the payoff function of {path.name}" if path.name else "the payoff function",
-            function=self.function,
-            shape=(len(dates), path.assets) if model.several else (len(dates),),
-        )
         discounts = [*map(path.discount, dates), path.discount()]
         jit = False if path.setting.interpreted else self.jit
-        value: Value = payoff_expression(user, prices, discounts, model.initial_prices, jit)
+        value: Value = payoff_expression(
+            self._user(path), prices, discounts, model.initial_prices, jit
+        )
         return value
 
     def rare_outcome(self, path: Path) -> float | None:
-        return self.scale
+        return self.scale and max(self.scale, self._moved_by_a_jump(path))
+
+    def _user(self, path: Path) -> UserPayoff:
+        return UserPayoff(
+            name=f"the payoff function of {path.name}" if path.name else "the payoff function",
+            function=self.function,
+            shape=(len(self.dates), path.assets) if path.model.several else (len(self.dates),),
+        )
+
+    def _moved_by_a_jump(self, path: Path) -> float:
+        """How far one large jump moves the payment on a flat path. `scale` seldom allows for it."""
+        up, down = (path.model.jump_size(upward) for upward in (True, False))
+        if not (up or down):
+            return 0.0
+        dates = np.arange(len(self.dates))
+        later = dates[:, None] >= dates[:: 1 + len(dates) // 16]
+        factors = 1 + np.hstack([0.0 * later[:, :1], up * later, -down * later])
+        prices = np.kron(factors, np.array(path.model.initial_prices)[:, None])
+        with np.errstate(all="ignore"), suppress(SamplingError):  # sampling will say what failed
+            paid = self._user(path).discounted(prices, np.ones(len(dates) + 1))
+            return float(abs(paid - paid[0]).max(initial=0.0, where=np.isfinite(paid - paid[0])))
+        return 0.0
