@@ -126,6 +126,10 @@ class _Trial:
         if uses and scale and not _jumps(draft):
             rest = values - (self.samples[:, columns[1:]] * weights).sum(axis=1)
             scale *= min(1.0, max(0.01, 2 * float(np.ptp(rest) / np.ptp(values))))
+        elif scale:  # a jump that the payoff ignores may move a control a long way
+            known = [(self.listed[place], weight) for place, weight, _ in uses]
+            moves = (abs(w) * x.jump(draft.model) for x, w in known if isinstance(x, Control))
+            scale = max(scale, self.discount * sum(moves) / (1 + draft.antithetic))
         return _Fit(uses, share, scale)
 
     def _find_means(self, place: int, error: float) -> list[Any]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Reading, Rule
 from wmlmc.expressions.expression import Expression, leaf, operation, where
+from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, excess
 from wmlmc.pricing.techniques.laws import Law, Part
 
@@ -77,6 +78,14 @@ class Control(NamedTuple):
         if pays != "option":
             raise ValueError(f"no control pays {pays!r}")
         return excess(underlying, strike, sign)
+
+    def jump(self, model: Model) -> float:
+        """Roughly what one of the model's large jumps adds to it."""
+        if self.pays in ("noise", "digital"):
+            return float(self.pays == "digital")
+        linear = self.pays in ("forward", "forecast")
+        size = max(map(model.jump_size, (True, False) if linear else (self.sign > 0,)))
+        return size if self.pays == "return" else size * max(model.initial_prices)
 
     def mean(self, law: Law, error: float) -> float | None:
         """Of `expression`, or None if it cannot be had to within `error`."""
