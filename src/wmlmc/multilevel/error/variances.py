@@ -24,6 +24,9 @@ FASTEST_RARE_DECAY = 1.25
 on few events and falls faster than this has probably missed the large ones."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
+SEVERAL_EVENTS = 3.0
+"""That allowance fades once the squares of the samples add up to `FEW_EVENTS` such events, or to
+this many of Sobol points. Beside their smaller variance it would otherwise set the count."""
 ROUNDING = 1e-12
 """A correction this small beside the value is rounding error, and not an event."""
 
@@ -102,13 +105,17 @@ def gather(
                 floor = ops.max(floor, below[0].heavy * decay * variances[lower][-1])
             floors[-1] = few * floor
         allowances = [ops.max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
-        # A rare outcome of the size given is allowed for until the variance could hold many.
+        # A rare outcome of the size given is allowed for until the variance could hold several.
         square = scale * scale
         held = rarity.taken * points[0][0] / (square + (square == 0))
-        rare = unseen * scale * scale / (1 + (held / FEW_EVENTS) ** 2)
+        rare = (
+            unseen * scale * scale / (1 + (held / (SEVERAL_EVENTS if sobol else FEW_EVENTS)) ** 2)
+        )
         allowances[0] = ops.max(allowances[0], rare)
         # The largest events decide a skewed mean, and a run that is short of them looks precise.
-        allowances[-1] += rarity.largest_square / rarity.taken
+        # Sobol replicates that differ by more than such an event have shown one already.
+        largest = rarity.largest_square / rarity.taken
+        allowances[-1] += ops.max(0.0, largest - cov[-1][-1]) if sobol else largest
         for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
