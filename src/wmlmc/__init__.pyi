@@ -33,6 +33,7 @@ from wmlmc.multilevel.weights.multi_index import (
     plain_weights as plain_weights,
     recursive_weights as recursive_weights,
 )
+from wmlmc.pricing.exercise.rights import American as American, Bermudan as Bermudan
 from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
 from wmlmc.pricing.market.curves import Curve as Curve, PiecewiseConstant as PiecewiseConstant
 from wmlmc.pricing.market.dividends import CashDividends as CashDividends

@@ -3,6 +3,7 @@
 from population.families import (
     built_in,
     calendars,
+    exercise,
     greeks,
     hierarchies,
     jumps,
@@ -38,6 +39,8 @@ FAMILIES = {
     "zakai": hierarchies.zakai,
     "simulator": hierarchies.simulator,
     "rare": rare.rare,
+    "bermudan": exercise.bermudan,
+    "american": exercise.american,
 }
 
 MAY_GIVE_UP = {"local-spike"}

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wmlmc._checks import FloatArray
+from wmlmc._kernels.exercise import Rule, Schedule
 from wmlmc._kernels.ladder import Relay
 from wmlmc._kernels.program import Program
 from wmlmc.expressions.code import Code
@@ -31,6 +32,30 @@ class PathKernel(Kernel):
 class RungKernel(Kernel):
     def __init__(self, fine: PathKernel, cheap: PathKernel, relay: Relay) -> None: ...
 
+class Exerciser:
+    def __init__(
+        self, schedule: Schedule, rule: Rule, addresses: Mapping[Call, int] | None = ...
+    ) -> None: ...
+
+class BoundsKernel(Kernel):
+    def __init__(
+        self, fine: Exerciser, coarse: Exerciser | None = ..., trial: bool = ...
+    ) -> None: ...
+
+class StatesKernel(Kernel):
+    def __init__(self, level: Exerciser, states: FloatArray, widths: FloatArray) -> None: ...
+
+class TargetsKernel(Kernel):
+    scenario: int
+    date: int
+    def __init__(self, level: Exerciser, states: FloatArray, data: FloatArray) -> None: ...
+
+class FitKernel(Kernel):
+    parameters: FloatArray
+    data: FloatArray
+    linearises: bool
+    def __init__(self, bends: int, features: int, sums: FloatArray, block: int) -> None: ...
+
 class ZakaiKernel(Kernel):
     def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...
 
@@ -47,6 +72,7 @@ class Job:
     def merged(self) -> FloatArray | None: ...
     def trace(self) -> tuple[FloatArray, FloatArray]: ...
 
+def damped_step(sums: FloatArray, count: int, damping: float) -> FloatArray: ...
 def match_steps(
     potentials: FloatArray,
     lengths: FloatArray,

@@ -32,7 +32,13 @@ def plot_result(result: Result) -> Figure:
     name = "first output " if np.ndim(result.value) else ""
     status = "" if result.converged else ", not converged"
     title = f"{result.method}: {name}{display.to_error(value, rmse)} ± {rmse:.2g}{status}"
-    figure, (samples, weights, costs) = panels.new_figure(1, 3, title)
+    early = result.boundary is not None
+    figure, (*first, samples, weights, costs) = panels.new_figure(1, 3 + early, title)
+    for axes in first:
+        axes.plot(*result.boundary.T, "o", color=panels.COLOURS[0], markersize=3)
+        heading = "Exercise boundary" if len(result.boundary) else "No exercise boundary in reach"
+        axes.set(title=heading, xlabel="years", ylabel="price")
+        axes.grid(alpha=0.25)
     levels = result.levels
     indices = _indices(levels)
     panels.by_node(samples, "Samples", indices, _column(levels, "samples"))

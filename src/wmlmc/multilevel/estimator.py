@@ -286,7 +286,8 @@ class Estimator:
         if state.recipe is None and self._improved(review, goal):
             return None
         plan = review.plan(goal.budget - state.trial_cost)
-        if not plan.counts:
+        spare = goal.budget - state.trial_cost
+        if not plan.counts or (hierarchy.fits and self._cost_after(plan.counts) > spare):
             return review
         self._check_cost(plan, goal, review)
         self._order(plan.counts)
@@ -392,7 +393,8 @@ class Estimator:
     def _cost_after(self, counts: dict[Index, int]) -> float:
         """Of the nodes' samples, once these have been taken."""
         counts = {index: node.taken for index, node in self._state.nodes.items()} | counts
-        return sum([count * self._assessor.cost(index) for index, count in counts.items()])
+        fits = sum(map(self._sampled.least_fit_cost, counts)) if self._sampled.fits else 0.0
+        return fits + sum([count * self._assessor.cost(index) for index, count in counts.items()])
 
     def _check_cost(self, plan: Plan, goal: Goal, review: Review) -> None:
         limit = self.max_cost

@@ -226,6 +226,10 @@ class Hierarchy(ABC):
         """A recipe that meets the `needs`, or None if there is no more to be done for them."""
         return None
 
+    def least_fit_cost(self, index: Index) -> float:
+        """Of providing for a node, if the recipe does not yet."""
+        return 0.0
+
     def own_bias(self, nodes: Mapping[Index, Moments], extrapolated: bool) -> list[float]:
         """A bound on what the fit leaves in each binding output, which no level removes."""
         return []

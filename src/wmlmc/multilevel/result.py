@@ -112,6 +112,9 @@ class Result(Estimate):
     """What else a reader should know of how the figures were reached."""
     bounds: tuple[Number, Number] | None = None
     """Under early exercise, the low and the high estimate. Each has its sampling error."""
+    boundary: Any = field(default=None, compare=False)
+    """Of one such trade on one asset: rows of a time, and a price at which the rule changes its
+    mind. Any variance or short rate is at its starting value."""
 
     @property
     def failures(self) -> dict[int | Index, int]:
@@ -143,7 +146,7 @@ class Result(Estimate):
         }
 
     def plot(self) -> Figure:
-        """Samples, weights and costs by level. Needs matplotlib."""
+        """Samples, weights and costs by level, after any exercise boundary. Needs matplotlib."""
         figure: Figure = drawing.plotter(self)
         return figure
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from wmlmc.pricing.book import (
 )
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.exercise.rights import has_time_to_choose
 from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.sde import SDE
@@ -165,6 +167,18 @@ class PathHierarchy(Hierarchy):
         self._recipe: Recipe = {}
         self._adopt(self._first_draft(trades))
         self._proposed = self._recipe, self._draft  # the last one, to save making it twice
+
+    if not TYPE_CHECKING:
+
+        @wraps(__init__)  # so that `help` shows the arguments
+        def __new__(cls, *arguments, **options):
+            """Rights to exercise early get a hierarchy of their own."""
+            payoff = arguments[1] if len(arguments) > 1 else options.get("payoff")
+            if cls is PathHierarchy and has_time_to_choose(payoff, options.get("maturity")):
+                from wmlmc.pricing.exercise.hierarchy import ExerciseHierarchy
+
+                return ExerciseHierarchy(*arguments, **options)
+            return object.__new__(cls)
 
     @property
     def max_level(self) -> int:

@@ -10,12 +10,15 @@ from wmlmc.multilevel.exceptions import ConvergenceWarning
 
 MOST_SHARE = 0.95
 """Of a target. More would leave the samples next to nothing, so the run gives the target up."""
+WITHIN_REACH = 10.0
+"""It then brings its other errors down to that bias, if they are less than this many times it."""
 
 
 def target_left(rmse: float, own: float, output: Assessment) -> float:
     """What the samples and the levels must reach, for the whole error to be `rmse`."""
     if own > MOST_SHARE * rmse:
-        return max(rmse, own / 3)  # enough to place the bounds
+        error = math.sqrt(output.variance + output.squared_bias)
+        return max(rmse, own) if error < WITHIN_REACH * own else 2 * error
     others = min(math.sqrt(output.squared_bias), rmse - own)
     return math.sqrt(rmse * rmse - own * (own + 2 * others))
 

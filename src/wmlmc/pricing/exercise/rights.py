@@ -1,0 +1,174 @@
+"""Payoffs that the holder may take early."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._kernels.user.calls import checked_function
+from wmlmc.expressions.expression import operation
+from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.path import Path
+from wmlmc.pricing.payoff import Payoff, Value, terms_of
+from wmlmc.pricing.payoffs.option import is_empty
+from wmlmc.pricing.payoffs.path_payoff import PathPayoff
+
+OfPrices: TypeAlias = Payoff | Callable[..., Any]
+"""A payoff on the prices of one date, or a function of an array `(n,)` or `(n, assets)` of them."""
+
+
+@dataclass(frozen=True)
+class Exercisable(Payoff):
+    """A payoff with the fields `payoff` and `features`. The holder may also let it lapse."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, field: str) -> Any: ...
+
+    def value(self, path: Path) -> Value:
+        """`PathHierarchy` asks only at expiry, or where it cannot price the right."""
+        if path.maturity and self.dates(path) == (0.0,):
+            path = Path(path.setting, 0.0, path.name)
+        if path.maturity:
+            raise ValueError(
+                f"{type(self).__name__} must be priced alone, times a number, or in a list of "
+                "others with early exercise. Price any other payoffs apart, and add the values"
+            )
+        self.dates(path)
+        paid = paid_at_maturity(self.payoff, path)
+        if isinstance(paid, list):
+            return [operation("maximum", each, 0.0) for each in paid]
+        return operation("maximum", paid, 0.0)
+
+    def rare_outcome(self, path: Path) -> float:
+        return 0.0  # at expiry nothing is random
+
+    def dates(self, path: Path) -> tuple[float, ...] | None:
+        """Of exercise, up to the path's maturity. None is any time."""
+        return None
+
+    def matched_to(self, model: Model) -> Self:
+        def matched(each: OfPrices) -> OfPrices:
+            return each.matched_to(model) if isinstance(each, Payoff) else each
+
+        changes: dict[str, Any] = {
+            "payoff": matched(self.payoff),
+            "features": tuple(map(matched, self.features)),
+        }
+        return replace(self, **changes)
+
+    def _settle(self, **checked: Any) -> None:
+        features = () if self.features is None else self.features
+        features = tuple(features) if isinstance(features, Iterable) else (features,)
+        named = {f"features[{k}]": each for k, each in enumerate(features)}
+        for name, each in {"payoff": self.payoff, **named}.items():
+            _check_of_prices(name, each)
+        _checks.settle(self, features=features, **checked)
+
+
+@dataclass(frozen=True)
+class Bermudan(Exercisable):
+    """Pays `payoff` on one of the `exercise` dates, of the holder's choosing.
+
+    `payoff` is one such as `European(40, kind="put")` or `BestOf(100)`, or a NumPy-style function
+    of the prices then. `features` are more of the same, which the exercise rule may look at.
+    """
+
+    payoff: OfPrices
+    exercise: Sequence[float]
+    features: Sequence[OfPrices] = ()
+
+    def __post_init__(self) -> None:
+        given = list(self.exercise) if isinstance(self.exercise, range) else self.exercise
+        if given is None or is_empty(given):
+            raise ValueError(
+                f"exercise must hold at least one date, got {given!r}. For any time, use American"
+            )
+        self._settle(exercise=tuple(sorted(set(_checks.times("exercise", given, at_least=0)))))
+
+    def dates(self, path: Path) -> tuple[float, ...]:
+        try:
+            return path._dates(self.exercise)
+        except ValueError:
+            raise ValueError(
+                f"exercise must end by the maturity, {path.maturity:g}, got {self.exercise[-1]!r}"
+            ) from None
+
+
+@dataclass(frozen=True)
+class American(Exercisable):
+    """Pays `payoff` at a time of the holder's choosing, from now to the maturity.
+
+    The arguments are as for `Bermudan`.
+    """
+
+    payoff: OfPrices
+    features: Sequence[OfPrices] = ()
+
+    def __post_init__(self) -> None:
+        self._settle()
+
+
+def single_right(trade: Any) -> tuple[float, Exercisable] | None:
+    """The quantity and the right, if that is all the trade is."""
+    if isinstance(trade, Payoff):
+        (weight, payoff), *others = terms_of(trade)
+        if isinstance(payoff, Exercisable) and not others:
+            return weight, payoff
+    return None
+
+
+def has_time_to_choose(payoff: Any, maturity: Any) -> bool:
+    """Whether it is a `single_right` that has not expired, or a book of such rights.
+
+    An iterator is not looked into.
+    """
+    if isinstance(payoff, Payoff):
+        if (held := single_right(payoff)) is None or (np.ndim(maturity) == 0 and not maturity):
+            return False
+        return getattr(held[1], "exercise", None) != (0.0,)
+    if not isinstance(payoff, Collection) or getattr(payoff, "ndim", 1) != 1 or not len(payoff):
+        return False
+    return all(map(single_right, payoff.values() if isinstance(payoff, Mapping) else payoff))
+
+
+def paid_at_maturity(given: OfPrices, path: Path) -> Value:
+    """What it would pay if it were exercised then."""
+    if not isinstance(given, Payoff):
+        given = PathPayoff(_on_last_date(given), (path.maturity,))
+    elif isinstance(given, PathPayoff):
+        given = replace(given, dates=(path.maturity,))
+    return given.value(path)
+
+
+def _on_last_date(function: Callable[..., Any]) -> Callable[..., Any]:
+    from wmlmc.expressions.tracing import traceable
+
+    symbolic = traceable(function)
+
+    def paid(prices: Any) -> Any:
+        return (symbolic if prices.dtype == object else function)(prices[:, -1])
+
+    return paid
+
+
+def _check_of_prices(name: str, given: Any) -> None:
+    if isinstance(given, PathPayoff) and len(given.dates) > 1:
+        raise ValueError(
+            f"{name} must read the prices at exercise alone, so a PathPayoff must have one date, "
+            f"got {len(given.dates)}"
+        )
+    if isinstance(given, Payoff):
+        if any(isinstance(each, Exercisable) for _, each in terms_of(given)):
+            raise ValueError(f"{name} must have no early exercise of its own, got {given!r:.200}")
+    elif isinstance(given, type) or not callable(given):
+        raise TypeError(
+            f"{name} must be a payoff, such as European(40, kind='put'), or a function of the "
+            f"prices, got {given!r}"
+        )
+    else:
+        checked_function(name, given, "prices")

@@ -1,0 +1,154 @@
+"""Early exercise under the estimator's promises: same bits, checkpoints, caps and refusals."""
+
+import json
+import pickle
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from embedding_cases import bits, interrupt_after
+from oracles import assert_within_error
+
+import wmlmc
+from wmlmc import American, Bermudan, European
+from wmlmc.multilevel.running import sealed_file
+from wmlmc.pricing.exercise import search
+
+MODEL, PUT = wmlmc.GBM(36, 0.2, rate=0.06), European(40, kind="put")
+AMERICAN_PRICE = 4.486674
+QUARTERLY = Bermudan(PUT, [0.25, 0.5, 0.75, 1.0])
+FIXTURE = Path(__file__).parents[2] / "data" / "v2-american.ckpt"
+
+
+def american():
+    return wmlmc.PathHierarchy(MODEL, American(PUT), maturity=1.0)
+
+
+class Pickling(ThreadPoolExecutor):
+    """Sends everything as a process pool would."""
+
+    def submit(self, function, *arguments):
+        return super().submit(function, *pickle.loads(pickle.dumps(arguments)))
+
+
+def test_threads_and_executors_give_the_same_bits():
+    model = wmlmc.MultiGBM([100] * 3, 0.2, 0.2, rate=0.05, dividend=0.1)
+    right = Bermudan(wmlmc.BestOf(100), [1, 2, 3])
+    options = {"maturity": 3, "rmse": 5e-3, "rng": 4}
+    alone = wmlmc.price(model, right, threads=1, **options)
+    assert bits(wmlmc.price(model, right, threads=3, **options)) == bits(alone)
+    with Pickling(2) as pool:
+        assert bits(wmlmc.price(model, right, executor=pool, **options)) == bits(alone)
+
+
+def test_a_queue_gives_the_bits_of_a_run():
+    hierarchy = wmlmc.PathHierarchy(MODEL, QUARTERLY, maturity=1)
+    estimator = wmlmc.Estimator(hierarchy, rng=2)
+    while tasks := estimator.ask(rmse=1e-3):
+        for task in tasks[::-1]:
+            estimator.tell(task, hierarchy.sample(task, 1))
+    assert bits(estimator.run(rmse=1e-3)) == bits(wmlmc.estimate(hierarchy, rmse=1e-3, rng=2))
+
+
+def test_a_checkpoint_holds_the_rule(tmp_path, monkeypatch):
+    options = {"rmse": 2e-2, "rng": 3, "checkpoint": tmp_path / "put.ckpt"}
+    whole = wmlmc.estimate(american(), rmse=2e-2, rng=3)
+    with pytest.raises(KeyboardInterrupt):
+        wmlmc.estimate(american(), progress=interrupt_after(2), **options)
+    assert bits(wmlmc.estimate(american(), **options)) == bits(whole)
+    monkeypatch.delattr(search.Search, "best")
+    assert bits(wmlmc.estimate(american(), **options)) == bits(whole)
+
+
+def test_a_stored_rule_opens_and_is_improved_for_a_tighter_target(tmp_path):
+    path = shutil.copy(FIXTURE, tmp_path)
+    stored = json.loads(sealed_file.read(FIXTURE))
+    estimator = wmlmc.Estimator.load(path, american())
+    loose = estimator.run(rmse=2e-2)
+    assert [x.samples for x in loose.levels] == [x["moments"]["count"] for x in stored["nodes"]]
+    # Were the features or the network to change meaning, fresh samples would show a wide gap.
+    fresh = wmlmc.sample_level(american().following(stored["recipe"]), 2, 256, rng=1).mean[0]
+    assert fresh == pytest.approx([4.473, 0], abs=0.01)
+    tight = estimator.run(rmse=1e-3)
+    assert tight.converged
+    assert_within_error(tight, AMERICAN_PRICE, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"bends": 8},
+        {"bends": 3},
+        {"inner": 0},
+        {"inner": 1 << 40},
+        {"networks": [[[1.0]]]},
+        {"weight": "one"},
+        {"effort": 99},
+        {"gave_up": [1]},
+    ],
+)
+def test_a_damaged_rule_is_refused(damage, tmp_path):
+    body = json.loads(sealed_file.read(FIXTURE))
+    body["recipe"]["rules"][0][1] |= damage
+    sealed_file.write(tmp_path / "bad.ckpt", json.dumps(body).encode(), version=2)
+    with pytest.raises(wmlmc.CheckpointError, match="corrupt"):
+        wmlmc.Estimator.load(tmp_path / "bad.ckpt", american())
+
+
+def test_a_checkpoint_knows_the_users_payoff(tmp_path):
+    def priced(strike):
+        right = Bermudan(lambda s: np.maximum(strike - s, 0), [0.5, 1.0])
+        return wmlmc.price(MODEL, right, maturity=1, rmse=0.05, checkpoint=tmp_path / "own.ckpt")
+
+    assert priced(40).value == priced(40).value
+    with pytest.raises(wmlmc.CheckpointError, match="another problem"):
+        priced(41)
+
+
+def test_a_budget_covers_the_fit():
+    result = wmlmc.estimate(american(), budget=6e6, rng=1)
+    assert 3e6 < result.cost <= 6e6
+    assert_within_error(result, AMERICAN_PRICE, 1e-2)
+    with pytest.raises(ValueError, match="budget must be at least"):
+        wmlmc.estimate(american(), budget=1e5)
+
+
+def priced(payoff, **options):
+    return wmlmc.price(MODEL, payoff, maturity=1.0, rmse=0.1, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Bermudan(PUT, []), "exercise must hold at least one date"),
+        (lambda: Bermudan(PUT, None), "exercise must hold at least one date"),
+        (lambda: Bermudan(PUT, [-0.1, 1]), "exercise"),
+        (lambda: Bermudan(PUT, [0.5, np.nan]), "exercise"),
+        (
+            lambda: priced(Bermudan(PUT, [0.5, 1.5])),
+            "exercise must end by the maturity, 1, got 1.5",
+        ),
+        (lambda: American(40), "payoff must be a payoff"),
+        (lambda: American(European), "payoff must be a payoff"),
+        (lambda: American(PUT, features=["price"]), r"features\[0\] must be"),
+        (lambda: American(American(PUT)), "no early exercise of its own"),
+        (lambda: American(wmlmc.PathPayoff(np.sum, [0.5, 1])), "must have one date"),
+        (lambda: priced(American(wmlmc.Asian(40))), "prices at exercise alone"),
+        (lambda: priced(American(PUT) - PUT), "priced alone"),
+        (lambda: priced([PUT, American(PUT)]), "trade 1: American must be priced alone"),
+        (lambda: priced([American(PUT), Bermudan(PUT, [2])]), "trade 1: exercise must end"),
+        (lambda: priced(American(PUT), engine="numpy"), "engine must be left out"),
+        (lambda: priced(American(PUT), schme="euler"), "schme"),
+    ],
+)
+def test_a_refusal_names_its_cause(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
+
+
+def test_dates_may_be_typed_in_any_order_and_form():
+    typed = Bermudan(PUT, np.array([1, 0.5, 0.25, 0.75, 0.5], dtype=np.float32))
+    assert typed == QUARTERLY
+    assert Bermudan(PUT, range(1, 4)).exercise == (1.0, 2.0, 3.0)
