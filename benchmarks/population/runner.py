@@ -84,11 +84,14 @@ def _once(trade, repeat, max_cost, target=None):
 
 def _measured(trade, result):
     estimate = result.greeks[trade.greek] if trade.greek else result
+    if trade.sensitivity:
+        estimate = result.sensitivities[trade.sensitivity]
     truth, precision = np.atleast_1d(trade.truth), np.atleast_1d(trade.precision)
     low, high = estimate.confidence_interval(0.95)
 
     def in_targets(size):
-        return (np.atleast_1d(size) / trade.target).tolist()
+        unit = estimate.rmse + precision if trade.sensitivity else trade.target
+        return (np.atleast_1d(size) / unit).tolist()
 
     indices = [np.atleast_1d(level.index) for level in result.levels]
     return {

@@ -35,6 +35,11 @@ class Trade:
         """The name of the Greek that is judged in place of the value, if any."""
         return self.options.get("greeks", [None])[0]
 
+    @property
+    def sensitivity(self):
+        """The same of a sensitivity. The target binds the price, so its own error bar judges it."""
+        return self.options.get("sensitivities", [None])[0]
+
     def rng(self, repeat):
         """No two trades share a stream, or their errors would not be independent."""
         return (self.seed * 10**6 + self.number) * 10**4 + repeat
@@ -63,5 +68,7 @@ def draw(seed, number):
         options["method"] = "mlmc"
     if dice.chance(0.08) and case.extrapolates:
         options["extrapolate"] = True
-    target = draw_target(dice, truth, case.difficulty, options["sampling"])
+    name = f"price: {arguments}, {keywords(case.options)}"
+    bound = cached(name, case.price) if hasattr(case, "price") else truth
+    target = draw_target(dice, bound, case.difficulty, options["sampling"])
     return Trade(seed, number, family, case.function, arguments, options, *truth, target)
