@@ -21,6 +21,12 @@ from wmlmc.multilevel.one_call import estimate as estimate, sample_level as samp
 from wmlmc.multilevel.planning.goal import RMS as RMS
 from wmlmc.multilevel.result import Estimate as Estimate, Level as Level, Result as Result
 from wmlmc.multilevel.running.progress import Progress as Progress
+from wmlmc.multilevel.statistics.kinds import (
+    CDF as CDF,
+    CVaR as CVaR,
+    Quantile as Quantile,
+    Variance as Variance,
+)
 from wmlmc.multilevel.weights.allocation import (
     Allocation as Allocation,
     optimal_weights as optimal_weights,
@@ -71,5 +77,6 @@ from wmlmc.pricing.payoffs.terminal import (
 )
 from wmlmc.pricing.price import price as price
 from wmlmc.pricing.quantlib import from_quantlib as from_quantlib
+from wmlmc.simulators.ensemble import Ensemble as Ensemble
 from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
 from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy

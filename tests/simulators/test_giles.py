@@ -143,7 +143,8 @@ def test_a_reused_array_and_further_sums_are_accepted():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda sums, cost: sums, r"must return \(sums, cost\)"),
+        (lambda sums, cost: sums, r"must return \(sums, cost\), or else .* needs cost="),
+        (lambda sums, cost: (sums[:2], sums[4:]), r"must return \(sums, cost\)"),
         (lambda sums, cost: (sums[:2], cost), r"must return \(sums, cost\)"),
         (lambda sums, cost: None, r"must return \(sums, cost\)"),
         (lambda sums, cost: (sums * np.nan, cost), "finite sums"),
@@ -176,3 +177,41 @@ def test_max_level_is_never_passed():
     with pytest.warns(wmlmc.ConvergenceWarning, match="no finer level"):
         wmlmc.estimate(wmlmc.GilesHierarchy(routine, max_level=2), rmse=0.02)
     assert max(level for level, _ in routine.calls) == 2
+
+
+@pytest.mark.parametrize(
+    ("form", "cost"),
+    [
+        (lambda sums, cost: (sums[:4], sums[4:]), lambda level: 2**level),
+        (lambda sums, cost: sums.tolist(), lambda level: 2**level),
+        (lambda sums, cost: (sums[:4], sums[4:], cost), None),
+        (lambda sums, cost: (sums, np.array([cost])), None),
+        (lambda sums, cost: (sums, 1e-3), lambda level: 2**level),
+    ],
+)
+def test_every_form_of_routine_gives_the_same_run(form, cost):
+    routine = Routine(9)
+    other = wmlmc.GilesHierarchy(lambda level, n: form(*routine(level, n)), cost=cost)
+    usual = wmlmc.GilesHierarchy(Routine(9), cost=cost)
+    assert wmlmc.estimate(other, rmse=0.05) == wmlmc.estimate(usual, rmse=0.05)
+
+
+def test_a_run_makes_few_calls_and_counts_nearly_all_their_steps():
+    routine = Routine(10)
+    result = wmlmc.estimate(wmlmc.GilesHierarchy(routine), rmse=0.02)
+    assert len(routine.calls) < 8 * len(result.levels)
+    assert sum(n * 2**level for level, n in routine.calls) == result.cost + 2 * (1 + 2 + 4)
+    assert max(level for level, _ in routine.calls) == result.levels[-1].index
+
+
+def test_a_run_finds_the_cross_moment_from_the_level_below():
+    result = wmlmc.estimate(wmlmc.GilesHierarchy(Routine(11)), rmse=0.004, levels=1)
+    best = wmlmc.optimal_weights([[[5.0]], [[2.5, 3.5], [3.5, 5.0]]], [1, 2])
+    assert result.levels[0].weight == pytest.approx(best.Theta[0], abs=0.03)
+    assert result.cost * result.standard_error**2 == pytest.approx(best.work, rel=0.1)
+
+
+def test_a_run_survives_cancellation():
+    result = wmlmc.estimate(wmlmc.GilesHierarchy(Routine(12, 1e9), calls=64), rmse=0.05, levels=1)
+    assert result.value - 1e9 == pytest.approx(1.125, abs=0.2)
+    assert result.levels[0].variance == pytest.approx(5, rel=0.5)

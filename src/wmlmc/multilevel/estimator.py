@@ -12,7 +12,7 @@ from typing import Any, NoReturn, Self
 from wmlmc import _checks
 from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index, in_order
-from wmlmc.multilevel.error.outputs import Assessor, output_groups, scales_of
+from wmlmc.multilevel.error.outputs import Assessor, scales_of
 from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning
 from wmlmc.multilevel.hierarchy import Hierarchy, Needs, Recipe, Request, Task
 from wmlmc.multilevel.index_set import IndexSet
@@ -28,6 +28,7 @@ from wmlmc.multilevel.running.execution import Runner, split, task_size
 from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
+from wmlmc.multilevel.statistics.kinds import Statistic, checked_statistic
 
 WORTH_IMPROVING = 12
 """Times the pilot's cost. A shorter run could not repay the trials and a second pilot."""
@@ -39,6 +40,8 @@ class Estimator:
 
     Parameters
     ----------
+    statistic
+        `Variance()`, `CDF(points)`, `Quantile(p)` or `CVaR(p)`, to estimate in place of the mean.
     method
         "wmlmc"; "mlmc", unweighted from its best coarsest level; or "mc", on one level.
     sampling
@@ -66,6 +69,7 @@ class Estimator:
         self,
         hierarchy: Hierarchy,
         *,
+        statistic: Statistic | None = None,
         method: str = "wmlmc",
         sampling: str = "auto",
         levels: Levels = None,
@@ -90,7 +94,11 @@ class Estimator:
 
             hierarchy = self._runner.hierarchy = as_recorded(checkpoint, hierarchy)
         self.hierarchy = hierarchy
-        state = State(checked_settings(hierarchy, method, sampling, levels, extrapolate, rng))
+        recipe = None
+        if statistic is not None:
+            statistic, recipe = checked_statistic(statistic), {"statistic": {"kind": "plain"}}
+        options = method, sampling, levels, extrapolate, rng, statistic
+        state = State(checked_settings(hierarchy.under(recipe), *options), recipe=recipe)
         # Sobol points need 32 samples at every node, which a simulator's budget may not stretch to.
         self._any_sampling = hierarchy.fewest_samples < REPLICATES and sampling.lower() == "auto"
         if checkpoint is not None:
@@ -120,7 +128,7 @@ class Estimator:
             warn(doubt)
         result = self._result(review, converged=not doubts)
         if self._failed:
-            warn(failures.skipped(self._state.sampled()))
+            warn(failures.skipped(self._sampled, self._state.sampled()))
         return result
 
     def ask(self, *, rmse: Target = None, budget: float | None = None) -> list[Task]:
@@ -184,9 +192,10 @@ class Estimator:
         state = read(path, hierarchy)
         if (target := options.pop("checkpoint", None)) is not None:
             state = resume(target, hierarchy, state, any_key=False, any_sampling=False)
-        _, method, sampling, levels, extrapolate = state.settings
+        _, method, sampling, levels, extrapolate, statistic = state.settings
         estimator = cls(
             hierarchy,
+            statistic=statistic,
             method=method,
             sampling=sampling,
             levels=IndexSet(levels) if levels else None,
@@ -207,16 +216,27 @@ class Estimator:
     def _adopt(self, state: State) -> None:
         settings = state.settings
         self._state, self._projected, self._failed = state, 0.0, False
-        self._sampled = self._runner.hierarchy = state.followed(self.hierarchy)
+        self._sampled = self._runner.hierarchy = self.hierarchy.under(state.recipe)
         self._sobol, self._parts = settings.sampling == "sobol", settings.parts(self._sampled)
         self._assessor = Assessor(self._sampled, settings.method, settings.extrapolate)
-        self._analyst: Analyst = LevelAnalyst(self._assessor, settings)
+        self._analyst: Analyst
+        if self._sampled.model_count:
+            from wmlmc.multilevel.groups.analyst import GroupAnalyst
+
+            self._analyst = GroupAnalyst(self._assessor, settings)
+        else:
+            self._analyst = LevelAnalyst(self._assessor, settings)
+        if settings.statistic and state.recipe:
+            from wmlmc.multilevel.statistics.analyst import StatisticAnalyst
+
+            self._analyst = StatisticAnalyst(self._assessor, self._analyst, state.recipe)
 
     def _goal(self, rmse: Target, budget: float | None) -> Goal:
         groups = self.hierarchy.outputs or ()
         names = [group.name for group in groups if group.binding] or ["value"]
         goal = Goal(rmse, budget, names, self.hierarchy.labels)
-        goal.rmses(groups)
+        if not self._state.settings.statistic:  # which has a shape of its own
+            goal.rmses(groups)
         self._clock = self._saved_at = time.perf_counter()
         return goal
 
@@ -234,6 +254,8 @@ class Estimator:
         state.goal = named
         counts = {index: node.ordered for index, node in state.nodes.items()}
         counts = counts or self._analyst.first_round(goal.budget - state.trial_cost)
+        if self._sampled.model_count and not state.nodes and max(map(len, counts)) > 1:
+            self._time_models(counts, cap)
         least = self._cost_after(counts)
         if 3 * least > cap and self._any_sampling and self._sobol and not self.cost:
             settings = state.settings._replace(sampling="random")
@@ -243,6 +265,14 @@ class Estimator:
             self._refuse_pilot(least + state.trial_cost, goal)
         elif not state.nodes:
             self._order(counts)
+
+    def _time_models(self, pilot: dict[Index, int], cap: float) -> None:
+        """The pilot's cost cannot be checked until it has been run, except for the truth's part."""
+        if self._cost_after({(0,): sum(n for group, n in pilot.items() if 0 in group)}) <= cap:
+            self._order(pilot)
+            tasks, self._state.nodes = list(self._tasks()), {}
+            self.hierarchy.time(tasks)
+            self._assessor.forget_costs()
 
     def _withdraw(self) -> None:
         """Drop an interrupted round, all but its pilots and the tasks before any that was told."""
@@ -276,16 +306,20 @@ class Estimator:
         self._failed = any([moments.failed for moments in nodes.values()])  # noqa: C419
         if self._failed:
             needed = {at: moments for at, moments in nodes.items() if self._analyst.pilot(at)}
-            costs = {index: self._assessor.cost(index) for index in needed}
-            if counts := failures.retries(needed, costs, self._cap(goal) - self._cost_after({})):
+            if counts := failures.retries(
+                hierarchy, needed, self._cap(goal) - self._cost_after({})
+            ):
                 self._order(counts)
                 return None
         samples = Samples(nodes, state.parts, scales_of(hierarchy, nodes))
-        rmses = goal.rmses(output_groups(hierarchy, nodes))
+        rmses = goal.rmses(self._analyst.groups(nodes))
         review = self._analyst.review(samples, rmses, goal.overall)
         if state.recipe is None and self._improved(review, goal):
             return None
         plan = review.plan(goal.budget - state.trial_cost)
+        if plan.recipe:
+            self._restart(plan.recipe, 0.0, goal)
+            return None
         spare = goal.budget - state.trial_cost
         if not plan.counts or (hierarchy.fits and self._cost_after(plan.counts) > spare):
             return review
@@ -427,7 +461,8 @@ class Estimator:
     def _result(self, review: Review, converged: bool) -> Result:
         hierarchy, nodes = self._sampled, self._state.sampled()
         costs = list(map(self._assessor.cost, nodes))
-        result = build_result(hierarchy, nodes, costs, review.figures(), **self._facts(converged))
+        groups, facts = self._analyst.groups(nodes), self._facts(converged)
+        result = build_result(hierarchy, groups, nodes, costs, review.figures(), **facts)
         if self._failed:
             result = replace(result, notes=("conditional on success: some samples failed",))
         return hierarchy.annotated(result)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from wmlmc.multilevel.box import Index, box
+from wmlmc.multilevel.box import Index, box, describe
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.processors import available_processors
 
@@ -51,7 +51,7 @@ class GuidedTask(Task):
     def run(self, hierarchy: Hierarchy, threads: int) -> Moments:
         import json
 
-        return hierarchy.following(json.loads(self.recipe)).sample(Task(*self), threads)
+        return hierarchy.under(json.loads(self.recipe)).sample(Task(*self), threads)
 
 
 class Output(NamedTuple):
@@ -141,6 +141,8 @@ class Hierarchy(ABC):
     deterministic: bool = False
     """Every sample is known to be the same, so a variance of zero can be believed."""
 
+    model_count: int = 0
+    """If not 0, a node is a group of this many models, and not a level: see `groups`."""
     moments_type: type[Moments] = Moments
 
     techniques: tuple[Technique, ...] = ()
@@ -197,6 +199,11 @@ class Hierarchy(ABC):
         return MAX_LEVEL
 
     @property
+    def wide_levels(self) -> bool:
+        """Each level does the work of two halvings of a step, and the bias falls to match."""
+        return False
+
+    @property
     def first_finest_level(self) -> int:
         """The least that a run reaches, in every direction, if it chooses its own levels."""
         if self.exact:
@@ -210,6 +217,23 @@ class Hierarchy(ABC):
     def values_at(self, index: Index) -> int:
         """How many coupled values a sample of the node has."""
         return len(box(index))
+
+    def describe(self, index: Index) -> str:
+        """How messages name a node."""
+        return describe(index)
+
+    def check_index(self, name: str, index: Index) -> None:
+        if len(index) != self.dims:
+            raise ValueError(f"{name} must have the hierarchy's dims={self.dims}, got {index}")
+        if max(index) > self.max_level:
+            raise ValueError(
+                f"{name} must be at most {self.max_level}, this hierarchy's finest level, "
+                f"got {max(index)}"
+            )
+
+    def time(self, pilot: Sequence[Task]) -> None:
+        """If the models' costs are not known, learn them for good from a run's first tasks."""
+        return
 
     def default_threads(self) -> int:
         """For a `threaded` hierarchy."""
@@ -241,6 +265,18 @@ class Hierarchy(ABC):
     def following(self, recipe: Recipe) -> Hierarchy:
         """The hierarchy of the same limit that a recipe of `improve` describes."""
         raise ValueError(f"{self!r} follows no recipe, got {recipe!r:.200}")
+
+    def measuring(self, features: dict[str, Any]) -> Hierarchy:
+        """The hierarchy of the functions of each value that `statistics.Features` describes."""
+        raise ValueError(f"statistic must be None for {self!r}, which does not give its values")
+
+    def under(self, recipe: Recipe | None) -> Hierarchy:
+        """The hierarchy that a run samples, when the user gave this one."""
+        if not recipe:
+            return self
+        return (
+            self.measuring(recipe["statistic"]) if "statistic" in recipe else self.following(recipe)
+        )
 
     def earlier_forms(self) -> list[Hierarchy]:
         """What the call that made this hierarchy made in earlier releases, where that differs."""

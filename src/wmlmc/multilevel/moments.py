@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Moments:
     """Of `count`, the samples that gave no value. The moments are of the others."""
 
     @classmethod
-    def from_values(cls, values: FloatArray, *, replicated: bool = False) -> Moments:
+    def from_values(cls, values: FloatArray, *, replicated: bool = False) -> Self:
         """Moments of raw values of shape `(n, box)` or `(n, box, outputs)`."""
         count, size = values.shape[:2]
         if values.ndim == 3 and values.shape[2] >= WIDE:
@@ -77,7 +78,7 @@ class Moments:
         )
 
     @classmethod
-    def from_successes(cls, values: FloatArray, *, replicated: bool = False) -> Moments:
+    def from_successes(cls, values: FloatArray, *, replicated: bool = False) -> Self:
         """`from_values`, where a sample with any value that is not finite has failed."""
         succeeded = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
         kept = values[succeeded]
@@ -98,6 +99,10 @@ class Moments:
         for bit in range(values.shape[1].bit_length() - 1):
             pairs = values.reshape(len(values), -1, 2, 1 << bit, values.shape[2])
             np.subtract(pairs[:, :, 0], pairs[:, :, 1], out=pairs[:, :, 1])
+
+    def fields(self) -> list[Any]:
+        """Those that every kind of moments has, in order."""
+        return [getattr(self, name) for name in Moments.__dataclass_fields__]
 
     @property
     def kept(self) -> int:
@@ -202,23 +207,27 @@ def _across(
     Powers are summed about the first sample, which saves a pass and loses a digit or two.
     """
     count, size, outputs = values.shape
-    width = min(outputs, max(256, _CACHED // (count * size)))
-    height = min(count, REPLICATES * max(1, _CACHED // (width * size * REPLICATES)))
+    height = REPLICATES if replicated else max(16, _CACHED // (size * outputs))
+    width = max(256, _CACHED // (min(count, height) * size))
     first = np.array(values[:1], dtype=np.float64)
     sums, products = np.zeros((size, outputs)), np.zeros((size, size, outputs))
     powers, nets = np.zeros((2, outputs)), np.zeros((REPLICATES * replicated, size, outputs))
-    for left, top in product(range(0, outputs, width), range(0, count, height)):
+    scratch = np.empty((2, height * size * min(width, outputs)))  # a fresh one would be paged in
+    for top, left in product(range(0, count, height), range(0, outputs, width)):
         at = slice(left, left + width)
-        block = np.subtract(values[top : top + height, :, at], first[:, :, at], order="C")
+        given = values[top : top + height, :, at]
+        block = np.subtract(given, first[:, :, at], scratch[0, : given.size].reshape(given.shape))
         to_basis(block)
         sums[:, at] += np.add.reduce(block)
-        for row in range(size):
+        for row in range(size - 1):
             products[row, row:, at] += np.einsum("no,njo->jo", block[:, row], block[:, row:])
-        squares = np.square(block[:, -1])
-        powers[0, at] += np.einsum("no,no->o", squares, block[:, -1])
+        last = block[:, -1]
+        squares = np.square(last, scratch[1, : last.size].reshape(last.shape))
+        products[-1, -1, at] += np.add.reduce(squares)
+        powers[0, at] += np.einsum("no,no->o", squares, last)
         powers[1, at] += np.einsum("no,no->o", squares, squares)
         if replicated:
-            nets[..., at] += np.add.reduce(block.reshape(-1, REPLICATES, *block.shape[1:]))
+            nets[..., at] += block
     to_basis(first)
     offset = sums / count
     gap, second = offset[-1], products[-1, -1]

@@ -16,7 +16,7 @@ from wmlmc.multilevel.result import Result
 from wmlmc.multilevel.running.execution import Runner, split
 from wmlmc.multilevel.running.progress import Listener
 from wmlmc.multilevel.running.seeds import draw_key
-from wmlmc.multilevel.running.settings import check_index
+from wmlmc.multilevel.statistics.kinds import Statistic
 
 
 @_checks.named_options
@@ -25,6 +25,7 @@ def estimate(
     *,
     rmse: Target = None,
     budget: float | None = None,
+    statistic: Statistic | None = None,
     method: str = "wmlmc",
     sampling: str = "auto",
     levels: Levels = None,
@@ -59,7 +60,7 @@ def sample_level(
     runner = Runner(hierarchy, threads, executor)
     hierarchy = runner.hierarchy = hierarchy.self_contained()
     node = as_index("index", index)
-    check_index(hierarchy, "index", node)
+    hierarchy.check_index("index", node)
     n = _checks.integer("n", n, at_least=1, at_most=1 << 62)
     tasks = split(draw_key(rng), node, 0, n, hierarchy.task_size(node, n), sobol=False)
     with closing(runner.run(tasks)) as results:

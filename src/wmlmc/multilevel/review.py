@@ -17,9 +17,10 @@ from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.error import consistency, own_bias
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.elementwise import Arithmetic, Arrays, Floats, Number
-from wmlmc.multilevel.error.outputs import Assessor, Scales, scales_of
+from wmlmc.multilevel.error.outputs import Assessor, Scales, output_groups, scales_of
 from wmlmc.multilevel.error.scant import SCANT
 from wmlmc.multilevel.exceptions import ConvergenceWarning, CouplingWarning
+from wmlmc.multilevel.hierarchy import Output
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.planning.planner import Plan, Planner
 from wmlmc.multilevel.running.conclusion import Figures, Table
@@ -69,8 +70,16 @@ class Analyst(ABC):
     def first_round(self, budget: float) -> dict[Index, int]: ...
 
     @abstractmethod
+    def glance(self) -> dict[Index, int]:
+        """A few cheap samples that show roughly where the values lie."""
+
+    @abstractmethod
     def pilot(self, index: Index) -> int:
         """The samples without which a node that has been ordered cannot be assessed."""
+
+    def groups(self, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
+        """What the result holds."""
+        return output_groups(self.hierarchy, nodes)
 
     @abstractmethod
     def review(self, samples: Samples, rmses: list[float] | None, overall: bool) -> Review:
@@ -87,6 +96,10 @@ class LevelAnalyst(Analyst):
 
     def first_round(self, budget: float) -> dict[Index, int]:
         return self.planner.first_round(self.settings.levels, budget)
+
+    def glance(self) -> dict[Index, int]:
+        origin = (0,) * self.hierarchy.dims
+        return {origin: self.planner.pilot(origin, self.planner.cap / 32, 1 / 32)}
 
     def pilot(self, index: Index) -> int:
         return self.planner.pilot(index)

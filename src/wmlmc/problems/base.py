@@ -14,9 +14,9 @@ from wmlmc._kernels import dispatch
 from wmlmc._kernels.runner import run_task
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index, box
-from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
-from wmlmc.simulators.function import task_generator
+from wmlmc.simulators.function import FunctionHierarchy, task_generator
 
 MAX_BASE_COUNT = 1024
 """Of steps or particles at the origin."""
@@ -69,7 +69,21 @@ class Problem(Hierarchy):
         block = self.block(index)
         return block * max(FEWEST_BLOCKS, int(TASK_COST / (block * self.cost(index))))
 
+    def measuring(self, features: dict[str, Any]) -> Hierarchy:
+        """The kernels keep no values, so the twin gives them."""
+        options: dict[str, Any] = {"bias_decay": self.bias_decay, "max_level": self.max_level}
+        return FunctionHierarchy(self._values, self.cost, dims=self.dims, **options).measuring(
+            features
+        )
+
+    def _values(self, indices: list[Index], count: int, rng: np.random.Generator) -> FloatArray:
+        size = self.batch(indices[0])
+        counts = [min(size, count - start) for start in range(0, count, size)]
+        return np.concatenate([self.simulate(indices[0], each, rng) for each in counts])
+
     def sample(self, task: Task, threads: int) -> Moments:
+        if isinstance(task, GuidedTask):
+            return task.run(self, threads)
         if self.engine == "numpy":
             return Moments.from_values(self.simulate(task.index, task.count, task_generator(task)))
         kernel = self.kernel(box(task.index))

@@ -129,7 +129,10 @@ class FunctionHierarchy(Simulator):
     def values(self, task: Task) -> FloatArray:
         values = self._values(task)
         if self._means and np.isfinite(values).any():
-            return known_means.subtracted(values, self._means, self._weights)
+            failed = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)), keepdims=True)
+            values = known_means.subtracted(
+                np.where(failed, np.nan, values), self._means, self._weights
+            )
         return values
 
     def improve(self, request: Request) -> tuple[Recipe, float]:
@@ -161,6 +164,9 @@ class FunctionHierarchy(Simulator):
         known = f", controls={self._means}" if self._means else ""
         known += f", exact_at={self.max_level}" if self.exact else ""
         return f"FunctionHierarchy({function_name(self._sample)}, dims={self.dims}{known})"
+
+    def _source(self, index: Index, column: int) -> str:
+        return f"{_WHO} at {describe(index)}"
 
     def _public(self, index: Index) -> int | Index:
         return index[0] if self.dims == 1 else index

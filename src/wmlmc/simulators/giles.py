@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,70 +14,91 @@ from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_LEVEL, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
-from wmlmc.simulators.batch_sums import SUMS, moments_from_sums
-from wmlmc.simulators.simulator import BATCH
+from wmlmc.simulators import batch_sums
+from wmlmc.simulators.batch_sums import SUMS
+from wmlmc.simulators.simulator import BATCH, checked_function, checked_pilot
 
-PRICING_SAMPLES = 4
-"""In the call that learns a level's cost, which may be for a level that is never used."""
+PRICED_LEVELS = 3
+"""Those of the first round. A finer one's cost is extrapolated until it has been sampled."""
+PRICING_SAMPLES = 2
+"""In the call that learns a level's cost before there is a plan."""
 SLACK = 1e-3
 """By how much, relatively, rounding may take a sum of squares below its least possible value."""
 
 
 class GilesHierarchy(Hierarchy):
-    """Wraps `f(l, N) -> (sums, cost)`, which draws `N` samples with a generator of its own.
+    """Wraps `f(l, N)`, which draws `N` samples with a generator of its own and returns sums.
 
-    `sums` holds the sums of Y, Y^2, Y^3, Y^4, Pf and Pf^2, where Y = Pf - Pc, or Pf on level 0.
-    `cost` is the total for the `N` samples. A run's `rng` cannot seed `f`, which is never called
-    from two threads at once.
+    It returns `(sums, cost)`, `sums` alone, `(sums1, sums2)` or `(sums1, sums2, cost)`. `sums`
+    holds the sums of Y, Y^2, Y^3, Y^4, Pf and Pf^2, where Y = Pf - Pc, or Pf on level 0; `sums1` is
+    the first four and `sums2` the last two. `cost` is the total for the `N` samples. A run's `rng`
+    cannot seed `f`, which is never called from two threads at once.
 
     Parameters
     ----------
+    cost
+        `cost(l)` is the cost of one sample. Needed if `f` returns none, and overrides it otherwise.
     calls
-        The calls over which a round of samples is spread. The correlation of Y and Pf is read from
-        their sums, so a weighted variance has a relative error of up to `2 / sqrt(calls)`.
+        The calls over which `diagnose` and `sample_level` spread a level's samples, to read the
+        correlation of Y and Pf from their sums. A run reads it from the level below.
     batch
         The most samples in one call.
-    bias_decay, max_level, min_level, scale
+    bias_decay, max_level, min_level, pilot, scale
         As for `FunctionHierarchy`.
     """
 
     reproducible = False
+    fewest_samples = 2
+    parts = 0
 
     def __init__(
         self,
         f: Callable[[int, int], Any],
         *,
+        cost: Callable[[int], float] | None = None,
         calls: int = 256,
         batch: int = BATCH,
         bias_decay: float | None = None,
         max_level: int = MAX_LEVEL,
         min_level: int = 0,
+        pilot: int | Sequence[int] | None = None,
         scale: float | None = None,
     ) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be a function, got {f!r}")
-        self._f = f
+        self._f = checked_function("f", f)
+        self._cost = None if cost is None else checked_function("cost", cost)
         self._calls = _checks.integer("calls", calls, at_least=32)
         self._batch = _checks.integer("batch", batch, at_least=1)
         self._max_level = _checks.integer("max_level", max_level, at_least=1, at_most=MAX_LEVEL)
         self.min_level = _checks.integer("min_level", min_level, at_most=self._max_level)
+        self.first_samples = checked_pilot(pilot)
         self.scale = None if scale is None else _checks.real("scale", scale, at_least=0)
         if bias_decay is not None:
             self.bias_decay = (_checks.real("bias_decay", bias_decay, above=1),)
         self._costs: dict[int, float] = {}
+        self._priced: dict[int, float] = {}
+        self._spread = False
 
     @property
     def max_level(self) -> int:
         return self._max_level
 
+    @property
+    def wide_levels(self) -> bool:
+        return self.max_level > 1 and self.cost((2,)) > 3.5 * self.cost((1,))
+
     def cost(self, index: Index) -> float:
-        """Learnt once, so that plans hold still even if `f` reports its running time."""
+        """From the level's first samples, so that plans hold still if `f` reports its time."""
         (level,) = index
-        if level not in self._costs:
-            count = min(PRICING_SAMPLES, self._batch)
-            total = self._call(level, count)[1]
-            self._costs[level] = _checks.real(f"the cost at level {level}", total, above=0) / count
-        return self._costs[level]
+        if self._cost:
+            return _checks.real(f"the cost at level {level}", self._cost(level), above=0)
+        if known := self._costs.get(level) or self._priced.get(level):
+            return known
+        if level >= PRICED_LEVELS and (self._costs or self._priced):
+            below = self.cost((level - 1,))
+            return below * max(1.0, below / self.cost((level - 2,)))
+        count = min(PRICING_SAMPLES, self._batch)
+        self._priced[level] = self._call(level, count)[1] / count
+        return self._priced[level]
 
     def task_size(self, index: Index, count: int) -> int:
         # Equal tasks: a small remainder would be given as many calls as a full one.
@@ -85,18 +107,38 @@ class GilesHierarchy(Hierarchy):
 
     def sample(self, task: Task, threads: int) -> Moments:
         (level,) = task.index
-        calls = min(self._calls, task.count)
+        calls = min(self._calls, task.count) if self._spread else -(-task.count // self._batch)
         size, larger = divmod(task.count, calls)
         counts = [size + 1] * larger + [size] * (calls - larger)
-        sums = np.array([self._call(level, count)[0] for count in counts])
-        sizes = np.array(counts, dtype=np.float64)
+        rows, costs = zip(*(self._call(level, count) for count in counts), strict=True)
+        sums, sizes = np.array(rows), np.array(counts, dtype=np.float64)
         _check_sums(sums.astype(np.float64), sizes, level)
-        return moments_from_sums(sums, sizes, coupled=level > 0)
+        self._costs.setdefault(level, sum(costs) / task.count)
+        if not self._spread and batch_sums.lost_variance(sums, sizes):
+            self._spread = True  # only the scatter of many calls' means can show it
+            return self.sample(task, threads)
+        return batch_sums.moments_from_sums(sums, sizes, coupled=level > 0)
+
+    def completed(self, nodes: dict[Index, Moments]) -> dict[Index, Moments]:
+        return batch_sums.with_cross_moments(nodes)
+
+    def self_contained(self) -> GilesHierarchy:
+        spread = copy.copy(self)
+        spread._spread = True
+        return spread
+
+    def learnt(self) -> dict[str, Any]:
+        return {"costs": sorted(self._costs.items())} if self._costs and not self._cost else {}
+
+    def recall(self, learnt: dict[str, Any]) -> None:
+        for level, cost in learnt["costs"]:
+            self._costs[_checks.integer("a level", level)] = _checks.real("a cost", cost, above=0)
 
     def __repr__(self) -> str:
         return f"GilesHierarchy({function_name(self._f)})"
 
-    def _call(self, level: int, count: int) -> tuple[Any, Any]:
+    def _call(self, level: int, count: int) -> tuple[Any, float]:
+        """The six sums, and the cost of all the samples."""
         try:
             returned = self._f(level, count)
         except Exception as error:
@@ -104,17 +146,36 @@ class GilesHierarchy(Hierarchy):
                 f"f raised {type(error).__name__} at level {level} with N={count}: {error}"
             ) from error
         try:
-            given, cost = returned
-            sums = np.array(given).ravel()  # a copy: `f` may fill one array again and again
-            well_formed = sums.dtype.kind in "iuf" and len(sums) >= SUMS
+            sums, cost = _unpacked(returned)
         except (TypeError, ValueError):
-            well_formed = False
-        if not well_formed:
             raise SamplingError(
-                f"f at level {level} must return (sums, cost), with the sums of Y, Y^2, Y^3, Y^4, "
-                f"Pf and Pf^2, got {returned!r:.200}"
+                f"f at level {level} must return (sums, cost), sums, (sums[:4], sums[4:]) or "
+                "(sums[:4], sums[4:], cost), with the sums of Y, Y^2, Y^3, Y^4, Pf and Pf^2, "
+                f"got {returned!r:.200}"
+            ) from None
+        if self._cost:
+            return sums, count * self.cost((level,))
+        if cost is None:
+            raise SamplingError(
+                f"f at level {level} must return (sums, cost), or else GilesHierarchy needs cost=, "
+                f"a function of the level; got {returned!r:.200}"
             )
-        return sums[:SUMS], cost
+        return sums, _checks.real(f"the cost at level {level}", cost, above=0)
+
+
+def _unpacked(returned: Any) -> tuple[Any, Any]:
+    """Copies, because `f` may fill one array again and again. The cost may be None."""
+    parts = [np.array(part).ravel() for part in returned]
+    if len(parts) >= SUMS:
+        parts = [np.concatenate(parts)]
+    elif len(parts) > 1 and len(parts[1]) > 1:
+        if len(parts[0]) < 4:
+            raise ValueError
+        parts[:2] = [np.concatenate([parts[0][:4], parts[1]])]
+    sums, *costs = parts
+    if sums.dtype.kind not in "iuf" or len(sums) < SUMS or len(costs) > 1:
+        raise ValueError
+    return sums[:SUMS], costs[0].item() if costs else None
 
 
 def _check_sums(sums: FloatArray, counts: FloatArray, level: int) -> None:

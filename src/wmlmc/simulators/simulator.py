@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,9 +14,11 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.directions import MAX_DIMENSIONS
+from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, GuidedTask, Hierarchy, Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.statistics.features import Features
 
 BATCH = 1 << 14
 """Samples in a call at the cheapest node, by default. Dearer nodes get fewer."""
@@ -25,6 +28,7 @@ TASKS_A_ROUND = 8
 
 class Simulator(Hierarchy):
     fewest_samples = 2
+    _features: Features | None = None
 
     def __init__(
         self,
@@ -41,10 +45,28 @@ class Simulator(Hierarchy):
     def sample(self, task: Task, threads: int) -> Moments:
         if isinstance(task, GuidedTask):
             return task.run(self, threads)
-        values = self.values(task)
+        values = self._features.of(self.values(task)) if self._features else self.values(task)
+        with np.errstate(invalid="ignore"):
+            moments = self.moments_type.from_values(values, replicated=task.sobol)
+        if np.isfinite(moments.basis_mean).all():  # which saves a pass over the values
+            return moments
         if self.on_failure == "skip":
             return self.moments_type.from_successes(values, replicated=task.sobol)
-        return self.moments_type.from_values(values, replicated=task.sobol)
+        faulty = ~np.isfinite(values)
+        column = int(faulty.swapaxes(0, 1).reshape(values.shape[1], -1).any(axis=1).argmax())
+        raise SamplingError(
+            f"{self._source(task.index, column)} must return finite values, got {faulty.sum()} "
+            "that are NaN or infinite. To leave such samples out, give on_failure='skip'"
+        )
+
+    def measuring(self, features: dict[str, Any]) -> Simulator:
+        measured = copy.copy(self)
+        measured._features = Features(features)
+        return measured
+
+    @abstractmethod
+    def _source(self, index: Index, column: int) -> str:
+        """How a message names what gave one of a node's coupled values."""
 
     @abstractmethod
     def values(self, task: Task) -> FloatArray:
@@ -103,11 +125,6 @@ class Simulator(Hierarchy):
             )
         if masked:
             return np.where(np.ma.getmaskarray(returned), np.nan, values)
-        if self.on_failure == "raise" and not np.isfinite(values).all():
-            raise SamplingError(
-                f"{who} must return finite values, got {np.count_nonzero(~np.isfinite(values))} "
-                "that are NaN or infinite. To leave such samples out, give on_failure='skip'"
-            )
         return values.astype(np.float64, copy=False)
 
 

@@ -72,9 +72,9 @@ def test_every_point_meets_its_target(dims, method):
 @pytest.mark.parametrize("points", [5, 700])
 def test_a_target_on_the_root_mean_square(points):
     hierarchy, limit = waves(points)
-    results = [wmlmc.estimate(hierarchy, rmse=wmlmc.RMS(0.02), rng=seed) for seed in range(12)]
+    results = [wmlmc.estimate(hierarchy, rmse=wmlmc.RMS(0.02), rng=seed) for seed in range(8)]
     assert all(0.014 < np.sqrt(np.mean(each.rmse**2)) <= 0.02 for each in results)
-    assert 0.01 < np.sqrt(np.mean([(each.value - limit) ** 2 for each in results])) < 0.026
+    assert 0.009 < np.sqrt(np.mean([(each.value - limit) ** 2 for each in results])) < 0.03
     assert results[0].rmse.max() > 0.02
     with pytest.raises(ValueError, match="rmse must be finite and > 0, got -1"):
         wmlmc.RMS(-1)

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 from embedding_cases import igbm_call, product
+from ensemble_problems import tunable
 from toy_simulators import Metered, doubling, sample, toy
 
 import wmlmc
@@ -25,6 +26,8 @@ RUNS = {
         {},
         {"rmse": 0.01},
     ),
+    "ensemble": (lambda: wmlmc.Ensemble(*tunable()[:3]), {}, {"budget": 60}),
+    "statistic": (lambda: toy(exact_at=1), {"statistic": wmlmc.Quantile(0.6)}, {"rmse": 0.05}),
     "paths": (lambda: igbm_call(techniques=False), {}, {"rmse": 0.01}),
 }
 

@@ -87,6 +87,7 @@ def estimate_biases(
                 extrapolated,
                 (math.inf,) if hierarchy.loosely_coupled else list(map(_fastest, lines)),
                 hierarchy.regular,
+                hierarchy.wide_levels,
             )
             for output, tail in zip(group, tails, strict=True):
                 signed[output][axis] += tail.mean
@@ -106,7 +107,9 @@ def field_bias(nodes: Sequence[Evidence], hierarchy: Hierarchy, extrapolated: bo
         group = np.flatnonzero(nodes[0].mostly_zero == rare)
         for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
             ratio, growth = ratios[axis] if ratios else None, round(cost_growth, 1)
-            prior = _hypotheses(len(line), ratio, growth, extrapolated, hierarchy.regular)
+            prior = _hypotheses(
+                len(line), ratio, growth, extrapolated, hierarchy.regular, hierarchy.wide_levels
+            )
             means = np.array([nodes[at].mean[-1] for at in line])
             variances = np.array([nodes[at].correction_variance for at in line])
             units = np.maximum(abs(means), np.sqrt(variances)).max(axis=0)
@@ -159,10 +162,11 @@ def line_tails(
     extrapolated: bool,
     fastest: Sequence[float] = (math.inf,),
     regular: bool = False,
+    wide: bool = False,
 ) -> list[Tail]:
     """Extrapolate each output's consecutive corrections, given the variances of their estimates."""
     count = len(means[0])
-    prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated, regular)
+    prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated, regular, wide)
     units = [
         max(*map(abs, mean), math.sqrt(max(variance)))
         for mean, variance in zip(means, variances, strict=True)
@@ -245,10 +249,15 @@ class _Hypotheses(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _hypotheses(
-    count: int, known_ratio: float | None, cost_growth: float, extrapolated: bool, regular: bool
+    count: int,
+    known_ratio: float | None,
+    cost_growth: float,
+    extrapolated: bool,
+    regular: bool,
+    wide: bool,
 ) -> _Hypotheses:
     shares, roughnesses = REGULAR if regular else (SHARES_OF_ORDER, ROUGHNESS)
-    ratios = list(RATIOS.items())
+    ratios = [(ratio * ratio if wide else ratio, p) for ratio, p in RATIOS.items()]
     if known_ratio:
         slowest = min(known_ratio, *RATIOS)
         ratios = [(max(slowest, known_ratio**share), p) for share, p in shares.items()]
@@ -267,13 +276,15 @@ def _hypotheses(
     tail = terms[:, -1] / (1 - falls)
     among = terms @ terms.swapaxes(1, 2) + rough[..., None] * np.eye(count + 1)
 
+    leeway = 1.5 if wide else 1.0  # a digital's means fall at just the fastest ratio believed
+
     def laid(by_hypothesis: FloatArray) -> FloatArray:
         return by_hypothesis.T[..., None].copy()
 
     return _Hypotheses(
         laid(odds),
-        laid(ratio),
-        ratio.min(),
+        laid(ratio / leeway),
+        ratio.min() / leeway,
         laid(amplitudes),
         laid(terms[:, :-1, 0] ** -2),
         laid(among[:, :-1, :-1]),

@@ -118,12 +118,19 @@ class Field:
             for each in self.nodes.values()
             for numbers in (each.comoment[self._all, -1, -1], each.basis_mean[self._all, -1] ** 2)
         )
-        suspects = self._each({int(ratio.argmax()) for ratio in ratios})
-        if any(judge.misses(output, targets[at]) for at, output in suspects.items()):
-            return suspects
-        errors = self.whole.variance + (self.whole.squared_bias if judge.adaptive else 0.0)
-        ranked = np.argsort(-errors / targets, kind="stable")[:WORST].tolist()
-        return suspects | {at: self.whole.one(at) for at in ranked}
+        suspects = sorted({int(ratio.argmax()) for ratio in ratios})
+        count = len(self.outputs)
+        # All are assessed only once those that are looked at first have met their targets.
+        for stride in dict.fromkeys([max(1, count // SPECIMENS), 1]):
+            chosen = np.union1d(suspects, np.arange(0, count, stride))
+            many = self._assess(chosen) if stride > 1 else self.whole
+            errors = many.variance + (many.squared_bias if judge.adaptive else 0.0)
+            excess = errors / targets[chosen]
+            if excess.max() > 1:
+                break
+        ranked = np.argsort(-excess, kind="stable")[:WORST]
+        places = np.union1d(ranked, np.searchsorted(chosen, suspects)).tolist()
+        return {chosen.item(at): many.one(at) for at in places}
 
     def average(self, target: float, judge: Forecaster) -> Assessment:
         """Of all the outputs; or while that misses the target by far, of some for the rest."""
@@ -147,11 +154,6 @@ class Field:
             return self.whole.value(self.whole.coefficients)
         first, second = (self._assess(None, half) for half in halves)
         return cross_fitted(self.whole, first, second, Arrays)
-
-    def _each(self, positions: set[int]) -> dict[int, Assessment]:
-        ordered = sorted(positions)
-        many = self._assess(np.array(ordered))
-        return {position: many.one(at) for at, position in enumerate(ordered)}
 
     def _assess(self, chosen: Chosen, part: Mapping[Index, Moments] | None = None) -> Many:
         """Of the outputs `chosen`, or if None, of all."""

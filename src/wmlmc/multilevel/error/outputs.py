@@ -106,7 +106,7 @@ def scales_of(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], binding: boo
 def output_groups(hierarchy: Hierarchy, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
     if hierarchy.outputs:
         return hierarchy.outputs
-    origin = next(iter(nodes.values()))
+    origin = next(each for each in nodes.values() if each.count > each.failed)
     return (Output("value", (len(origin.basis_mean),) if origin.several else (), hierarchy.scale),)
 
 

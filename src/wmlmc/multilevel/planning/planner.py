@@ -10,6 +10,7 @@ from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index, directions, in_order, up_to
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.outputs import Assessor
+from wmlmc.multilevel.hierarchy import Recipe
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.multilevel.planning import growth
 from wmlmc.multilevel.planning.counts import total_cost
@@ -39,6 +40,8 @@ class Plan(NamedTuple):
     projected_cost: float
     least_cost: float
     """The projection if the bias vanishes and Sobol points do as well as they can."""
+    recipe: Recipe | None = None
+    """If given, the run starts again on it."""
 
 
 class Planner:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from wmlmc._warnings import warn
-from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
@@ -66,6 +66,8 @@ class Audit:
     def _probe_among(self, tasks: Sequence[Task]) -> Task:
         """Level 1 exercises the coupling, and is the cheapest that does."""
         index = (min(1, self.hierarchy.max_level),) * self.hierarchy.dims
+        if self.hierarchy.model_count:
+            return min(tasks, key=self._cost)
         most = PROBE_SHARE * sum(map(self._cost, tasks))
         cheap = [task for task in tasks if max(task.index) <= 1 and self._cost(task) <= most]
         if cheap:
@@ -100,7 +102,8 @@ class Audit:
         else:
             raise SamplingError(
                 f"a worker must give the same samples as this process, but at "
-                f"{describe(task.index)} their mean is {reply.moments.mean.tolist()!r:.100} there "
+                f"{self.hierarchy.describe(task.index)} their mean is "
+                f"{reply.moments.mean.tolist()!r:.100} there "
                 f"and {local.mean.tolist()!r:.100} here. A function reaches a worker by name, and "
                 "reads the worker's own globals and files. Pass what has changed since the import "
                 "with functools.partial or in an object, or set it alike in every process."

@@ -17,10 +17,12 @@ import numpy as np
 from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import CheckpointError
+from wmlmc.multilevel.groups.hierarchy import GroupMoments
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.running import checkpoint_checks, identity, sealed_file
 from wmlmc.multilevel.running.state import Node, Settings, State
+from wmlmc.multilevel.statistics.kinds import KINDS
 
 PathLike = str | os.PathLike[str]
 
@@ -48,6 +50,7 @@ def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
     }
     early = [[index, start, _moments_data(each)] for (index, start), each in state.early.items()]
     newer = {"asked": state.asked, "early": early, "learnt": hierarchy.learnt()}
+    newer |= {"models": hierarchy.model_count, "statistic": identity.described(settings.statistic)}
     data |= {name: value for name, value in newer.items() if value}
     # An earlier reader would misread these runs, or take them for corrupt.
     plain = not (state.recipe or any(newer.values())) and all(
@@ -76,7 +79,7 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
         if not (difference := identity.difference(data["problem"], hierarchy)):
             if "learnt" in data:
                 hierarchy.recall(data["learnt"])
-            sampled = state.followed(hierarchy)
+            sampled = hierarchy.under(state.recipe)
             checkpoint_checks.check_run(state, sampled)
     except (
         LookupError,
@@ -89,6 +92,10 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
         raise CheckpointError(
             f"{path} is corrupt: its body is malformed ({error!r:.400})"
         ) from None
+    if not difference and hierarchy.model_count and "learnt" in data:
+        now = identity.described(list(hierarchy.learnt().values()))
+        if now != list(data["learnt"].values()):
+            difference = f"it has {data['learnt']}, and not {hierarchy.learnt()}"
     if not difference and state.probe and not identity.gives_same_samples(state.probe, hierarchy):
         difference = f"{hierarchy!r} has the same name, but gives other values or costs"
     if difference:
@@ -148,7 +155,7 @@ def _node_data(index: Index, node: Node) -> dict[str, Any]:
 
 
 def _moments_data(moments: Moments) -> dict[str, Any]:
-    replicates = moments.replicate_means
+    replicates, ties = moments.replicate_means, getattr(moments, "ties", None)
     return {
         "count": moments.count,
         "mean": moments.basis_mean.tolist(),
@@ -157,6 +164,7 @@ def _moments_data(moments: Moments) -> dict[str, Any]:
         "fourth": moments.fourth.tolist(),
         "replicate_means": None if replicates is None else replicates.tolist(),
         "several": moments.several,
+        **({"ties": np.ravel(ties).tolist()} if ties is not None else {}),
         **({"failed": moments.failed} if moments.failed else {}),
     }
 
@@ -164,8 +172,10 @@ def _moments_data(moments: Moments) -> dict[str, Any]:
 def _state(data: dict[str, Any], hierarchy: Hierarchy) -> State:
     first, second = (int(word, 16) for word in data["key"])
     levels = data["levels"] and tuple(map(tuple, data["levels"]))
+    statistic = data.get("statistic") or None
+    statistic = statistic and KINDS[statistic["class"]](**statistic["arguments"])
     settings = Settings(
-        (first, second), data["method"], data["sampling"], levels, data["extrapolate"]
+        (first, second), data["method"], data["sampling"], levels, data["extrapolate"], statistic
     )
     nodes = {
         tuple(node["index"]): Node(
@@ -193,4 +203,7 @@ def _moments(data: dict[str, Any]) -> Moments:
     )
     replicates = data["replicate_means"] and np.array(data["replicate_means"], dtype=np.float64)
     several, failed = data["several"], data.get("failed", 0)
-    return Moments(data["count"], mean, comoment, third, fourth, replicates, several, failed)
+    fields = data["count"], mean, comoment, third, fourth, replicates, several, failed
+    if "ties" in data:
+        return GroupMoments(*fields, np.array(data["ties"], dtype=np.float64))
+    return Moments(*fields)

@@ -15,13 +15,14 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc.multilevel.box import Index, box, describe
+from wmlmc.multilevel.box import Index, box, describe, in_order
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.running.execution import task_size
-from wmlmc.multilevel.running.settings import check_index, checked_settings
+from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, Settings, State
+from wmlmc.multilevel.statistics.features import Features
 
 MAX_DEPTH = 200
 MAX_COUNT = 1 << 53
@@ -30,7 +31,7 @@ LARGEST = 1e150
 """Of a value, so that its square is a number."""
 SLACK = 1e-6
 """Relative, in the identities among moments. Rounding leaves far less."""
-_NEWER = {"asked": bool, "early": list, "learnt": dict}
+_NEWER = {"asked": bool, "early": list, "learnt": dict, "models": int}
 
 
 def check_layout(data: Any) -> None:
@@ -46,39 +47,53 @@ def check_layout(data: Any) -> None:
     _require(len(data["key"]) == len(words) == 2, "key", "two words of 16 hexadecimal digits")
     if data["levels"] is not None:
         _check_indices("levels", data["levels"])
+    grouped = data.get("models") is not None
     if data["probe"] is not None:
-        _check_probe(data["probe"])
+        _check_probe(data["probe"], grouped)
     for node in data["nodes"]:
         _keys("a node", node, index=list, ordered=int, task_size=int)
         _keys("a node", node, moments=dict | None, halves=list)
-    if data["nodes"]:
-        _check_indices("nodes", [node["index"] for node in data["nodes"]])
+    indices = [node["index"] for node in data["nodes"]]
+    if grouped:
+        _require(all(map(_is_index, indices)), "nodes", "at lists of models")
+        ordered = in_order(set(map(tuple, indices)))
+        _require(ordered == list(map(tuple, indices)), "nodes", "distinct, and in order")
+    elif indices:
+        _check_indices("nodes", indices)
     for node in data["nodes"]:
         for moments in node["halves"] + ([] if node["moments"] is None else [node["moments"]]):
-            _check_moments_layout(moments, tuple(node["index"]), data["sampling"] == "sobol")
-    _keys("the body", {"asked": False, "early": [], "learnt": {}} | data, **_NEWER)
+            _check_moments_layout(
+                moments, tuple(node["index"]), data["sampling"] == "sobol", grouped
+            )
+    _keys("the body", {"asked": False, "early": [], "learnt": {}, "models": 0} | data, **_NEWER)
     for index, start, moments in data.get("early", ()):
         _require(
             _is_index(index) and type(start) is int, "an early task", "at an index and a start"
         )
-        _check_moments_layout(moments, tuple(index), data["sampling"] == "sobol")
+        _check_moments_layout(moments, tuple(index), data["sampling"] == "sobol", grouped)
 
 
 def check_run(state: State, hierarchy: Hierarchy) -> None:
     """That the settings and the samples fit each other and the hierarchy."""
     settings, indices = state.settings, tuple(state.nodes)
-    key, method, sampling, levels, extrapolate = settings
+    key, method, sampling, levels, extrapolate, statistic = settings
     fixed = levels and IndexSet(levels)
-    resolved = checked_settings(hierarchy, method, sampling, fixed, extrapolate, 0)
+    resolved = checked_settings(hierarchy, method, sampling, fixed, extrapolate, 0, statistic)
     _require(resolved._replace(key=key) == settings, "the options", "as a run resolves them")
     if state.probe:
-        check_index(hierarchy, "the probe's index", tuple(state.probe["index"]))
-    if indices:
+        hierarchy.check_index("the probe's index", tuple(state.probe["index"]))
+    features = Features(state.recipe["statistic"]) if statistic and state.recipe else None
+    recorded = "statistic" in (state.recipe or ())
+    _require(bool(statistic) == recorded, "the recipe", "a statistic's only if the run has one")
+    if features and features.kind == "plain":
+        _require(len(indices) <= 1, "the nodes", "one, for a first glance")
+    elif indices:
         _check_set(indices, settings, hierarchy)
     shapes = set()
     for index, node in state.nodes.items():
         _check_node(describe(index), node, settings, hierarchy)
         parts = [node.moments, *node.parts] if node.moments else []
+        _require(all(type(x) is hierarchy.moments_type for x in parts), "the moments", "its kind")
         shapes |= {(len(part.basis_mean), part.several) for part in parts if part.kept}
     for (index, start), moments in state.early.items():
         node = state.nodes[index]
@@ -88,7 +103,10 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
             _require(due and _possible(moments), "an early task", "one of the round's")
         shapes |= {(len(moments.basis_mean), moments.several)} if moments.kept else set()
     outputs = {count for count, _ in shapes}
-    if hierarchy.outputs:
+    if features and features.kind != "plain":
+        outputs.add(features.count)
+        _require(len(features.marks) == np.prod(statistic.shape), "the marks", "the statistic's")
+    elif hierarchy.outputs:
         outputs.add(sum(int(np.prod(group.shape)) for group in hierarchy.outputs))
     elif state.probe and np.any(state.probe["mean"]):  # a probe that failed has no shape
         outputs.add(len(state.probe["mean"]))
@@ -98,9 +116,11 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
 def round_is_plausible(state: State, hierarchy: Hierarchy) -> bool:
     """False if the round in progress orders more samples, or smaller tasks, than a plan would."""
     pilot = 4 * max(hierarchy.pilot, hierarchy.sobol_pilot, 1024, *hierarchy.first_samples)
-    sobol = state.settings.sampling == "sobol"
+    sobol, leap = state.settings.sampling == "sobol", 0.0
+    if hierarchy.model_count:  # a new group can be given any count that the run's cost warrants
+        leap = 128 * sum(node.taken * hierarchy.cost(at) for at, node in state.nodes.items())
     return all(
-        node.ordered <= max(128 * node.taken, pilot)
+        (node.ordered <= max(128 * node.taken, pilot) or due * hierarchy.cost(index) <= leap)
         and 8 * node.task_size >= min(due, task_size(hierarchy, index, due, state.outputs, sobol))
         for index, node in state.nodes.items()
         if (due := node.ordered - node.taken)
@@ -141,20 +161,22 @@ def _check_indices(name: str, indices: list[Any]) -> None:
     _require(ordered == tuple(map(tuple, indices)), name, "distinct, with lower indices first")
 
 
-def _check_probe(probe: dict[str, Any]) -> None:
+def _check_probe(probe: dict[str, Any], grouped: bool) -> None:
     _keys("the probe", probe, index=list, count=int, cost=float, mean=list, releases=str)
     index = probe["index"]
-    _require(_is_index(index) and set(index) in ({0}, {1}), "the probe", "at level 0 or 1")
+    placed = _is_index(index) and (grouped or set(index) in ({0}, {1}))
+    _require(placed, "the probe", "at level 0 or 1")
+    size = len(index) if grouped else 1 << sum(index)
     _checks.integer("the probe's count", probe["count"], at_least=1, at_most=MAX_PROBE)
     _checks.real("the probe's cost", probe["cost"], above=0)
-    _numbers("the probe's mean", probe["mean"], (len(probe["mean"]), 1 << sum(index)), LARGEST)
+    _numbers("the probe's mean", probe["mean"], (len(probe["mean"]), size), LARGEST)
 
 
-def _check_moments_layout(moments: Any, index: Index, sobol: bool) -> None:
+def _check_moments_layout(moments: Any, index: Index, sobol: bool, grouped: bool) -> None:
     name = f"the moments at {describe(index)}"
     _keys(name, moments, count=int, mean=list, comoment=list, third=list, fourth=list)
     _keys(name, moments, several=bool, replicate_means=list if sobol else type(None))
-    outputs, size = len(moments["mean"]), len(box(index))
+    outputs, size = len(moments["mean"]), len(index if grouped else box(index))
     most = MAX_OUTPUTS if moments["several"] else 1
     _checks.integer(f"the outputs of {name}", outputs, at_least=1, at_most=most)
     _checks.integer(f"the count of {name}", moments["count"], at_least=1, at_most=MAX_COUNT)
@@ -163,6 +185,9 @@ def _check_moments_layout(moments: Any, index: Index, sobol: bool) -> None:
     _numbers(f"comoment in {name}", moments["comoment"], (outputs, size, size), LARGEST**2)
     for power in ("third", "fourth"):
         _numbers(f"{power} in {name}", moments[power], (outputs,), None)
+    _require(("ties" in moments) == grouped, name, "with ties only if they are of a group")
+    if grouped:
+        _numbers(f"ties in {name}", moments["ties"], (outputs,), moments["count"])
     if sobol:
         shape = (outputs, size, REPLICATES)
         _numbers(f"replicate_means in {name}", moments["replicate_means"], shape, LARGEST)
@@ -176,8 +201,14 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...], largest: float | Non
 
 
 def _check_set(indices: tuple[Index, ...], settings: Settings, hierarchy: Hierarchy) -> None:
+    if hierarchy.model_count:
+        for group in indices:
+            hierarchy.check_index("each node", group)
+        pilot = (0,) if settings.method == "mc" else tuple(range(hierarchy.model_count))
+        _require(pilot in indices, "the nodes", "at least the first round's")
+        return
     top = IndexSet(indices).top
-    check_index(hierarchy, "the nodes' levels", top)
+    hierarchy.check_index("the nodes' levels", top)
     if settings.levels:
         _require(indices == settings.levels, "the nodes", "those of the fixed levels")
     else:

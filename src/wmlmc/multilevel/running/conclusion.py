@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.error.outputs import output_groups
-from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.hierarchy import Hierarchy, Output
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.result import Estimate, Level, Number, Result
 
@@ -31,13 +31,13 @@ class Figures(NamedTuple):
 
 def build_result(
     hierarchy: Hierarchy,
+    groups: Sequence[Output],
     nodes: Mapping[Index, Moments],
     costs: Sequence[float],
     figures: Figures,
     **run: Any,
 ) -> Result:
     """`run` holds the fields of `Result` that the samples do not determine."""
-    groups = output_groups(hierarchy, nodes)
     estimates: list[dict[str, Estimate]] = [{}, {}]
     firsts = [0, 0]
     for name, shape, _, binding in groups:

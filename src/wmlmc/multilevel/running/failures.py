@@ -4,32 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from wmlmc.multilevel.box import Index, describe
+from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import FailureWarning, SamplingError
+from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import Moments
 
 HOPELESS = 256
 """Attempts after which a node that has no two successes is given up."""
 
 
-def retries(
-    nodes: Mapping[Index, Moments], costs: Mapping[Index, float], spare: float
-) -> dict[Index, int]:
+def retries(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], spare: float) -> dict[Index, int]:
     """The counts for another try, at the nodes that have too few successes to be assessed."""
     starved = {index: moments for index, moments in nodes.items() if moments.kept < 2}
-    dear = sum(moments.count * costs[index] for index, moments in starved.items()) > spare
+    dear = sum(moments.count * hierarchy.cost(index) for index, moments in starved.items()) > spare
     for index, moments in starved.items():
         if dear or moments.count >= HOPELESS:
             raise SamplingError(
-                f"{describe(index)} must have at least 2 samples that succeed, "
+                f"{hierarchy.describe(index)} must have at least 2 samples that succeed, "
                 f"got {moments.kept} of {moments.count}" + dear * ", and no more can be afforded"
             )
     return {index: 2 * moments.count for index, moments in starved.items()}
 
 
-def skipped(nodes: Mapping[Index, Moments]) -> FailureWarning:
+def skipped(hierarchy: Hierarchy, nodes: Mapping[Index, Moments]) -> FailureWarning:
     counts = ", ".join(
-        f"{moments.failed:,} of {moments.count:,} at {describe(index)}"
+        f"{moments.failed:,} of {moments.count:,} at {hierarchy.describe(index)}"
         for index, moments in nodes.items()
         if moments.failed
     )

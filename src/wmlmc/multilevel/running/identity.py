@@ -81,6 +81,8 @@ def probe(hierarchy: Hierarchy, scant: bool) -> dict[str, Any] | None:
     if hierarchy.verified or not hierarchy.reproducible:
         return None
     index = (min(1, hierarchy.max_level),) * hierarchy.dims
+    if hierarchy.model_count:  # every model, and the truth among them
+        index, scant = tuple(range(hierarchy.model_count)), True
     count = 1 if scant else min(_PROBE_SAMPLES, hierarchy.task_size(index, _PROBE_SAMPLES))
     try:
         return _probe_at(hierarchy, index, count)

@@ -14,26 +14,24 @@ from wmlmc.multilevel.weights.methods import METHODS
 
 def checked_levels(hierarchy: Hierarchy, levels: Any) -> IndexSet:
     """An `IndexSet`, or the tensor set up to an index, or up to one level in every direction."""
+    if hierarchy.model_count:
+        raise ValueError(f"levels must be None for an Ensemble, which has none, got {levels!r}")
     if not isinstance(levels, IndexSet):
         top = as_index("levels", levels)
         levels = IndexSet.tensor(top if hasattr(levels, "__len__") else top * hierarchy.dims)
     checked: IndexSet = levels
-    check_index(hierarchy, "levels", checked.top)
+    hierarchy.check_index("levels", checked.top)
     return checked
 
 
-def check_index(hierarchy: Hierarchy, name: str, index: tuple[int, ...]) -> None:
-    if len(index) != hierarchy.dims:
-        raise ValueError(f"{name} must have the hierarchy's dims={hierarchy.dims}, got {index}")
-    if max(index) > hierarchy.max_level:
-        raise ValueError(
-            f"{name} must be at most {hierarchy.max_level}, this hierarchy's finest level, "
-            f"got {max(index)}"
-        )
-
-
 def checked_settings(
-    hierarchy: Hierarchy, method: Any, sampling: Any, levels: Any, extrapolate: Any, rng: Any
+    hierarchy: Hierarchy,
+    method: Any,
+    sampling: Any,
+    levels: Any,
+    extrapolate: Any,
+    rng: Any,
+    statistic: Any = None,
 ) -> Settings:
     method = _checks.choice("method", method, METHODS)
     sampling = _checks.choice("sampling", sampling, ("auto", "random", "sobol"))
@@ -44,7 +42,7 @@ def checked_settings(
     if sampling == "sobol" and not hierarchy.supports_sobol:
         raise ValueError(
             "sampling must be 'auto' or 'random' unless the simulator takes uniform points "
-            "(see FunctionHierarchy.from_uniforms), got 'sobol'"
+            "(see FunctionHierarchy.from_uniforms; an Ensemble does not), got 'sobol'"
         )
     if extrapolate and hierarchy.bias_decay is None:
         raise ValueError(
@@ -55,4 +53,5 @@ def checked_settings(
     if fixed and (method == "mc" or extrapolate) and fixed.top not in fixed:
         option = "extrapolate=True" if extrapolate else "method='mc'"
         raise ValueError(f"levels must be a tensor set for {option}, got {fixed!r}")
-    return Settings(draw_key(rng), method, sampling, fixed.indices if fixed else None, extrapolate)
+    indices = fixed.indices if fixed else None
+    return Settings(draw_key(rng), method, sampling, indices, extrapolate, statistic)

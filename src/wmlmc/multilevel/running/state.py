@@ -19,6 +19,7 @@ class Settings(NamedTuple):
     sampling: str
     levels: tuple[Index, ...] | None
     extrapolate: bool
+    statistic: Any = None
 
     def parts(self, hierarchy: Hierarchy) -> int:
         """In which each node's samples are also kept, for cross-fitting; or 0."""
@@ -58,10 +59,6 @@ class State:
     """The current round's tasks have been handed out."""
     early: dict[tuple[Index, int], Moments] = field(default_factory=dict)
     """By node and first sample, the tasks that were told before those that they follow."""
-
-    def followed(self, hierarchy: Hierarchy) -> Hierarchy:
-        """The hierarchy that is sampled, when the user gave this one."""
-        return hierarchy.following(self.recipe) if self.recipe else hierarchy
 
     def add(self, index: Index, moments: Moments, parts: int) -> None:
         """Merge the node's next task, and those after it that came early."""

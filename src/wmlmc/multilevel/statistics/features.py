@@ -1,0 +1,67 @@
+"""The functions of a value whose means a run takes. What they do with stored data must not change.
+
+Each entry of a statistic has, for each output, some marks on the value's axis. A mark gives:
+
+    "plain"     the value itself, for a first glance
+    "square"    d, d^2 and (d + unit)^2, where d is the value less the mark
+    "below"     whether the value is at most the mark
+    "tail"      the same, and the value's excess over the mark
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from wmlmc import _checks
+from wmlmc._checks import FloatArray
+from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.multilevel.hierarchy import MAX_OUTPUTS
+
+WIDTHS = {"plain": 1, "square": 3, "below": 1, "tail": 2}
+
+
+class Features:
+    """The outputs are in the order (entry, output, mark, function)."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.kind = _checks.choice("kind", data["kind"], WIDTHS)
+        self.stage = _checks.integer("stage", data.get("stage", 0))
+        self.several = _checks.flag("several", data.get("several", False))
+        self.marks = _checks.array("marks", data.get("marks", [[[0.0]]]), ndim=3)
+        self.units = _checks.array("units", data.get("units", [0.0]), ndim=1)
+        """Each output's deviation at first glance."""
+        if len(self.units) != self.marks.shape[1]:
+            raise ValueError(f"units must number one an output, got {len(self.units)}")
+        self.count = _checks.integer(
+            f"the means behind the statistic, {self.marks.shape[2] * WIDTHS[self.kind]} a number,",
+            self.marks.size * WIDTHS[self.kind],
+            at_most=MAX_OUTPUTS,
+        )
+
+    def at(self, value: Any, mark: Any, unit: Any) -> list[Any]:
+        """Of arrays, or of an expression and floats."""
+        if self.kind == "square":
+            gap = value - mark
+            shifted = gap + (unit + (unit == 0))
+            return [gap, gap * gap, shifted * shifted]
+        below = value <= mark
+        return [below, np.maximum(value - mark, 0.0)] if self.kind == "tail" else [below]
+
+    def of(self, values: FloatArray) -> FloatArray:
+        """From shape `(samples, coupled values)`, with an axis for any outputs."""
+        if self.kind == "plain":
+            return values
+        table, finite = values.reshape(*values.shape[:2], 1, -1, 1), np.isfinite(values)
+        if table.shape[3] != len(self.units) and finite.any():
+            raise SamplingError(
+                f"the values must have {len(self.units)} outputs, as earlier samples had, "
+                f"got {table.shape[3]}"
+            )
+        features = np.empty((*values.shape[:2], *self.marks.shape, WIDTHS[self.kind]))
+        with np.errstate(invalid="ignore"):
+            for at, feature in enumerate(self.at(table, self.marks, self.units[:, None])):
+                features[..., at] = feature
+        features[~finite.reshape(*values.shape[:2], -1).all(axis=2)] = np.nan
+        return features.reshape(*values.shape[:2], -1)

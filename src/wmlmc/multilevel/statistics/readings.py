@@ -1,0 +1,179 @@
+"""Each statistic as a mean, to first order, for the estimator of means to plan and judge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.statistics.features import WIDTHS, Features
+from wmlmc.multilevel.statistics.grids import REACH, Crossing
+
+Linear = Callable[[Moments], Moments]
+"""From the moments of the features to those of one output for each number of the statistic."""
+Means = Callable[[Linear, FloatArray], tuple[FloatArray, FloatArray]]
+"""Estimates those outputs, given the size of a rare outcome of each: values, and errors."""
+
+
+class Reading:
+    """Arrays have an entry for each number of the statistic."""
+
+    linear: Linear
+    scales: FloatArray
+    """NaN where the size of a rare outcome is unknown."""
+    coarseness: Any = 0.0
+    """The bias that the marks leave."""
+    crossing: Crossing | None = None
+
+    def value(self, means: FloatArray) -> FloatArray:
+        """From the estimated `means` of the linear outputs."""
+        raise NotImplementedError
+
+    def freedoms(self, of_means: FloatArray) -> FloatArray:
+        return of_means
+
+
+class VarianceReading(Reading):
+    """The mean of (d - a)^2, where a is the estimated mean of d."""
+
+    def __init__(self, features: Features, means: Means, scale: float | None) -> None:
+        self._gap = np.arange(0, features.count, 3)
+        self._unit = features.units + (features.units == 0)
+        size = np.full(len(self._gap), np.nan if scale is None else scale)
+        self._shift, error = means(picking(self._gap), size)
+        # A mean that is fitted to the samples makes them look this much closer to it.
+        self._offset = self._shift**2 + np.nan_to_num(error, posinf=0) ** 2
+        self.scales, self.linear = size**2, self._centred
+
+    def value(self, means: FloatArray) -> FloatArray:
+        return np.maximum(means + self._offset, 0)
+
+    def _centred(self, moments: Moments) -> Moments:
+        gap, square, shifted = (picking(self._gap + at)(moments) for at in range(3))
+        if not moments.kept:
+            return square
+        a, unit = self._shift[:, None, None], self._unit[:, None, None]
+        cross = (shifted.comoment - square.comoment - 4 * unit**2 * gap.comoment) / (2 * unit)
+        comoment = square.comoment - 2 * a * cross + 4 * a * a * gap.comoment
+        diagonal = (slice(None), *np.diag_indices(comoment.shape[1]))
+        comoment[diagonal] = abs(comoment[diagonal])
+        before = square.comoment[:, -1, -1]
+        nets: list[Any] = [each.replicate_means for each in (square, gap)]
+        growth = comoment[:, -1, -1] / np.where(before > 0, before, np.inf)
+        return replace(
+            square,
+            basis_mean=square.basis_mean - 2 * a[:, 0] * gap.basis_mean,
+            comoment=comoment,
+            third=square.third * growth**1.5,
+            fourth=square.fourth * growth**2,
+            replicate_means=None if nets[0] is None else nets[0] - 2 * a * nets[1],
+        )
+
+
+class CDFReading(Reading):
+    def __init__(self, features: Features) -> None:
+        self._points = features.marks[..., 0]
+        self.linear, self.scales = picking(np.arange(features.count)), np.ones(features.count)
+
+    def value(self, means: FloatArray) -> FloatArray:
+        """Sorting an estimate of an increasing function never takes it further from it."""
+        shares, ranks = (
+            np.clip(means, 0, 1).reshape(self._points.shape),
+            self._points[:, 0].argsort(),
+        )
+        shares[ranks] = np.sort(shares, axis=0)
+        return shares.ravel()
+
+
+class QuantileReading(Reading):
+    """The distribution function at the quantile, times the quantile's slope in it."""
+
+    half = 20
+    """Even marks on each side, once the quantile has been located."""
+
+    def __init__(self, features: Features, means: Means, p: FloatArray) -> None:
+        marks, step = features.marks.reshape(len(p), -1), WIDTHS[features.kind]
+        self.indicators = np.arange(0, features.count, step).reshape(marks.shape)
+        shares, errors = means(picking(self.indicators.ravel()), np.ones(marks.size))
+        self.crossing = self.found = found = Crossing(
+            marks, shares.reshape(marks.shape), errors.reshape(marks.shape), p
+        )
+        nearest = found.at(self.indicators, found.noisier)
+        self.scales = found.slope * ~(found.exact & found.inside)
+        self.probability, self.linear = picking(nearest), picking(nearest, -self.scales)
+        self.coarseness = found.width * np.where(found.inside, 0.5, 0.3) * ~found.exact
+
+    def value(self, means: FloatArray) -> FloatArray:
+        found = self.found
+        middle = found.at(found.marks, found.upper) - found.width / 2 * ~found.exact
+        return np.where(found.inside | found.exact, middle, found.value)
+
+    def freedoms(self, of_means: FloatArray) -> FloatArray:
+        """The slope rests on the samples within the window, and is noisy too."""
+        found = self.found
+        events = 2 * REACH * found.p * (1 - found.p) / np.maximum(found.error, 1e-100)
+        return 1 / (1 / of_means + 2 / np.maximum(events, 6))
+
+    def spacing(self, rmses: FloatArray) -> FloatArray:
+        """Of marks that would leave little bias beside these targets."""
+        return 0.7 * rmses
+
+
+class TailReading(Reading):
+    """CVaR is the least q + E[(X - q)+] / (1 - p), so a mark near the quantile will do for q."""
+
+    half = 5
+
+    def __init__(
+        self,
+        features: Features,
+        quantile: QuantileReading,
+        varied: Callable[[Any], Any],
+        scale: float | None,
+    ) -> None:
+        self.crossing = self.found = found = quantile.found
+        ends = np.array([found.upper - 1, found.upper])
+        slopes = np.array([abs(found.at(found.shares, end) - found.p) for end in ends])
+        slopes /= 1 - found.p
+        excesses = slopes * abs([found.at(found.marks, end) for end in ends] - found.value) / 2
+        nearer = (excesses[1] <= excesses[0]) | found.exact
+        end, slope, excess = (np.where(nearer, x[1], x[0]) for x in (ends, slopes, excesses))
+        self._offset = found.at(found.marks, end) - excess * ~found.exact
+        # The function is convex, so its slope at the mark bounds what the mark is short by.
+        self.coarseness = slope * found.width / 2 * ~found.exact
+        output = found.at(quantile.indicators, end) + 1
+        self.linear = picking(output, 1 / (1 - found.p))
+        units = np.broadcast_to(features.units, features.marks.shape[:2]).ravel()
+        # An empty tail may be a cap on the value, or a rare outcome that is still to be seen.
+        sizes = np.where(varied(output) | (units == 0), np.nan, units) if scale is None else scale
+        self.scales = sizes / (1 - found.p)
+
+    def value(self, means: FloatArray) -> FloatArray:
+        return np.asarray(self._offset + means)
+
+    def spacing(self, rmses: FloatArray) -> FloatArray:
+        return np.asarray(np.sqrt(0.6 * rmses * (1 - self.found.p) * self.found.slope))
+
+
+def picking(outputs: Any, factors: Any = 1.0) -> Linear:
+    """Some of the outputs, each times a factor."""
+    times = np.broadcast_to(factors, len(outputs))
+
+    def picked(moments: Moments) -> Moments:
+        at = outputs if moments.kept else np.zeros_like(outputs)
+        nets, ties = moments.replicate_means, getattr(moments, "ties", None)
+        return replace(
+            moments,
+            basis_mean=moments.basis_mean[at] * times[:, None],
+            comoment=moments.comoment[at] * times[:, None, None] ** 2,
+            third=moments.third[at] * times**3,
+            fourth=moments.fourth[at] * times**4,
+            replicate_means=None if nets is None else nets[at] * times[:, None, None],
+            **({} if ties is None else {"ties": ties[at]}),
+        )
+
+    return picked
