@@ -115,9 +115,13 @@ def test_a_step_of_least_squares_matches_numpy(seed, backend):
         return data[4] * network.evaluate(given[None], data[None, :3])[0]
 
     slopes, residuals = approx_fprime(parameters, fitted), data[4] * data[3] - fitted(parameters)
-    step = np.linalg.solve(slopes.T @ slopes + 2 * np.eye(count), slopes.T @ residuals)
-    assert sums[:, count, count].sum() == pytest.approx(residuals @ residuals)
-    np.testing.assert_allclose(runner.backend.damped_step(sums.sum(0), count, 2.0), step, atol=1e-4)
+    normal = slopes.T @ slopes
+    step = np.linalg.solve(normal + 0.1 * np.diag(normal.diagonal() + 20), slopes.T @ residuals)
+    found, foreseen = runner.backend.damped_step(sums, count, 0.1, 20.0)
+    squares, left = residuals @ residuals, residuals - slopes @ step
+    assert sums[:, count, count].sum() == pytest.approx(squares)
+    assert foreseen == pytest.approx(squares - left @ left, rel=1e-4)
+    np.testing.assert_allclose(found, step, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(5))

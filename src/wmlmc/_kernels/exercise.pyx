@@ -1,7 +1,7 @@
 # The kernels of early exercise: two that gather what a rule is fitted to, and one that prices it.
 
 cdef enum:
-    EXERCISE_LANES = 64
+    EXERCISE_LANES = 128
 
 
 @cython.final
@@ -93,7 +93,7 @@ cdef class StatesKernel(Kernel):
 
     def __init__(self, Exerciser level, double[:, :, ::1] states, const double[::1] widths):
         self.level, self.states, self.widths = level, states, widths
-        self.size, self.outputs, self.lanes, self.block = 1, 1, EXERCISE_LANES, 4 * EXERCISE_LANES
+        self.size, self.outputs, self.lanes, self.block = 1, 1, EXERCISE_LANES, 2 * EXERCISE_LANES
         level.reserve(self)
         self.area_rows[DRAWS] = level.paths.noise_rows
 
@@ -135,7 +135,7 @@ cdef class TargetsKernel(Kernel):
 
     def __init__(self, Exerciser level, const double[:, :, ::1] states, double[:, ::1] data):
         self.level, self.states, self.data = level, states, data
-        self.size, self.outputs, self.lanes, self.block = 1, 1, EXERCISE_LANES, 4 * EXERCISE_LANES
+        self.size, self.outputs, self.lanes, self.block = 1, 1, EXERCISE_LANES, 2 * EXERCISE_LANES
         level.reserve(self)
         self.area_rows[VALUES] = 1
 

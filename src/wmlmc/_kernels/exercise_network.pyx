@@ -151,25 +151,35 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexc
     return total(products) + rest
 
 
-def damped_step(const double[:, ::1] sums, Py_ssize_t count, double damping):
-    """Levenberg's step for `count` parameters, from `FitKernel`'s sums, by Cholesky's method.
+def damped_step(const double[:, :, ::1] sums, Py_ssize_t count, double damping, double floor):
+    """Marquardt's step for `count` parameters from `FitKernel`'s sums, and the fall it foresees.
 
-    Not LAPACK's, whose rounding depends on its number of threads: a fit would magnify that.
+    Each diagonal entry gains `damping` times itself and `floor`. The solver is not LAPACK's, whose
+    rounding depends on its number of threads: a fit would magnify that.
     """
-    cdef double[:, ::1] factor = np.empty((count + 1, count))
+    cdef double[:, ::1] factor = np.zeros((count + 3, count))
     cdef double* step = &factor[count, 0]
-    cdef double left
-    cdef Py_ssize_t row, column
+    cdef double* pulls = step + count
+    cdef double* added = pulls + count
+    cdef double left, foreseen = 0.0
+    cdef Py_ssize_t block, row, column
     with nogil:
-        for row in range(count + 1):
+        for block in range(sums.shape[0]):
+            for row in range(count + 1):
+                for column in range(min(row + 1, count)):
+                    factor[row, column] += sums[block, row, column]
+        for row in range(count):
+            pulls[row], added[row] = step[row], damping * (factor[row, row] + floor)
+        for row in range(count + 1):  # Cholesky's method, which also solves for the last row
             for column in range(min(row + 1, count)):
-                left = sums[row, column] - dot(&factor[row, 0], &factor[column, 0], column)
+                left = factor[row, column] - dot(&factor[row, 0], &factor[column, 0], column)
                 if column == row:
-                    factor[row, row] = sqrt(max(0.0, left) + damping)
+                    factor[row, row] = sqrt(max(0.0, left) + added[row])
                 else:
                     factor[row, column] = left / factor[column, column]
         for row in range(count - 1, -1, -1):
             step[row] /= factor[row, row]
+            foreseen += step[row] * (pulls[row] + added[row] * step[row])
             for column in range(row):
                 step[column] -= step[row] * factor[row, column]
-    return factor.base[count].copy()
+    return factor.base[count], foreseen

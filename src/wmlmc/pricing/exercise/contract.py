@@ -179,8 +179,8 @@ class Runner:
     def exerciser(self, level: int, rule: Rule) -> Any:
         return self.backend.Exerciser(self.contract.schedule(level), rule, self._addresses)
 
-    def run(self, kernel: Any, task: Task, *, alone: bool = False) -> Moments:
-        moments = run_task(self.backend, kernel, task, 1 if alone else self.threads, several=True)
+    def run(self, kernel: Any, task: Task) -> Moments:
+        moments = run_task(self.backend, kernel, task, self.threads, several=True)
         if moments is None or not np.isfinite(moments.comoment).all():
             raise not_finite(self.contract)
         return moments

@@ -125,7 +125,7 @@ class ExerciseHierarchy(Hierarchy):
     def task_size(self, index: Index, count: int) -> int:
         first = self.contracts[0]
         work = self.cost(index) * len(first.bumps.models) * first.step_work
-        return 64 * min(1024, max(16, int(TASK_WORK / (64 * work))))
+        return 128 * min(512, max(16, int(TASK_WORK / (128 * work))))
 
     def sample(self, task: Task, threads: int) -> Moments:
         if isinstance(task, GuidedTask):

@@ -23,6 +23,8 @@ SCATTER = 0.35
 """Of the starts, as a share of the price's spread at the horizon."""
 OUTLIER = 5.0
 """In deviations of a feature."""
+RESCALING = 8
+"""Dates for which a scaling serves, where there are many."""
 LEAST_GAIN = 0.03
 SETBACK = 9.0
 """The growth of the squared error, from one date to the next, at which a fit starts afresh."""
@@ -80,11 +82,13 @@ class Induction:
 
     def fit(self) -> None:
         """Every scenario gets the rule of the problem itself."""
-        steps, errors, sizes = self.effort.steps, [0.0], [0.0]
+        steps, errors, sizes, parameters = self.effort.steps, [0.0], [0.0], np.empty(0)
         for back, date in enumerate(range(self.schedule.dates - 1, 0, -1)):
             scaling, regression, error = self._gather(0, date), self._regression, math.inf
             if back:  # the value changes most near expiry
-                start = scaling.applied(self.networks[0, date])
+                start = parameters
+                if scaling is not self._scalings[date + 1]:
+                    start = scaling.applied(self.networks[0, date])
                 more = 8 * steps // (1 + back) ** 2
                 parameters, error = regression.improved(start, steps + more, LEAST_GAIN)
             # A dividend or a long period can leave the later date's bends in the wrong places.
@@ -148,7 +152,10 @@ class Induction:
         if not np.isfinite(data[:-1]).all():
             raise not_finite(self.runner.contract)
         if date not in self._scalings:
-            self._scalings[date] = _scaling_of(data[:-1, :1024])
+            later = self._scalings.get(date + 1)
+            kept = later and date % RESCALING and self.schedule.dates > 2 * RESCALING
+            kept = kept and not self.schedule.program.dynamics.pays_dividends
+            self._scalings[date] = later if later and kept else _scaling_of(data[:-1, :1024])
         centres, scales, unit = scaling = self._scalings[date]
         features -= centres[:, None]
         features /= scales[:, None]

@@ -15,7 +15,9 @@ PADDING = 16
 FIRST_DAMPING, LEAST_DAMPING = 1e-4, 1e-9
 """For each sample. Without it, features that the samples never part would get huge slopes."""
 LEAST_SCALE = 1e-3
-GUESS_SAMPLES = 384
+"""Damping is in proportion to a parameter's own effect, so that a small, sharp bend moves as freely
+as a large one. This much is added for each sample, for one that has no effect."""
+GUESS_SAMPLES = 256
 PLACES = {0.3: 12, 1.0: 12, 3.0: 10, 9.0: 24, 27.0: 32}
 """By its sharpness, where a bend in the first feature is tried, as a number of quantiles."""
 SHARED_WORK = 1 << 20
@@ -47,6 +49,8 @@ class Regression:
         self._sums = np.zeros((blocks, rows, rows))
         self._kernel = runner.backend.FitKernel(bends, features, self._sums, samples // blocks)
         self._kernel.data = self.data
+        self._task = Task((0, 0), (0,), 0, samples)
+        self._small_job = runner.backend.Job(self._kernel, self._task, 1, False)
         self._damping = FIRST_DAMPING
         self.products = 0.0
         """Made so far."""
@@ -82,21 +86,14 @@ class Regression:
 
     def _step(self, parameters: FloatArray) -> tuple[FloatArray, float, float]:
         """With the sums of squares before and after."""
-        count, squares = self.count, self._sums[:, self.count, self.count]
         self._sums[...] = 0.0
-        self._sum(parameters, linearises=True)
-        sums = np.add.reduce(self._sums)
-        # Marquardt's scaling lets a small, sharp bend move as freely as a large one.
-        scales = (sums.diagonal() / self.samples + LEAST_SCALE) ** -0.5
-        scales[count], before = 1.0, sums.item(count, count)
-        sums *= scales * scales[:, None]
+        before = self._squares(parameters, linearises=True)
         for _ in range(8):
-            damping = self._damping * self.samples
-            step = self.runner.backend.damped_step(sums, count, damping)
-            tried, squares[...] = parameters + scales[:count] * step, 0.0
-            self._sum(tried, linearises=False)
-            after = sum(squares.tolist())
-            foreseen = (step * (sums[count, :count] + damping * step)).sum()
+            step, foreseen = self.runner.backend.damped_step(
+                self._sums, self.count, self._damping, LEAST_SCALE * self.samples
+            )
+            tried = parameters + step
+            after = self._squares(tried, linearises=False)
             if before - after > 0.3 * foreseen > 0:
                 if before - after > 0.6 * foreseen:
                     self._damping = max(LEAST_DAMPING, self._damping / 4)
@@ -105,12 +102,17 @@ class Regression:
         self._damping = FIRST_DAMPING
         return parameters, before, before
 
-    def _sum(self, parameters: FloatArray, linearises: bool) -> None:
-        kernel, count = self._kernel, self.count
-        kernel.parameters, kernel.linearises = parameters, linearises
+    def _squares(self, parameters: FloatArray, linearises: bool) -> float:
+        """The residuals' sum of squares. If it `linearises`, the other sums are added to as well."""
+        kernel, count, squares = self._kernel, self.count, self._sums[:, self.count, self.count]
+        kernel.parameters, kernel.linearises, squares[...] = parameters, linearises, 0.0
         products = self.samples * count * (count / 2 if linearises else 4)
         self.products += products
-        self.runner.run(kernel, Task((0, 0), (0,), 0, self.samples), alone=products < SHARED_WORK)
+        if products < SHARED_WORK:  # making a job would take longer than running it
+            self._small_job.run_share(0)
+        else:
+            self.runner.run(kernel, self._task)
+        return float(sum(squares.tolist()))
 
 
 class Scaling(NamedTuple):
@@ -136,8 +138,11 @@ class Scaling(NamedTuple):
 
 
 def _bend(t: FloatArray) -> FloatArray:
-    square = np.minimum(1.0, t * t)
-    return np.maximum(1.0, abs(t)) + square * (0.9375 + square * (0.0625 * square - 0.3125))
+    size = abs(t)
+    near = size < 1
+    square = np.square(size[near])
+    size[near] = 1 + square * (0.9375 + square * (0.0625 * square - 0.3125))
+    return size
 
 
 def _candidates(features: FloatArray, rng: np.random.Generator) -> FloatArray:
