@@ -103,7 +103,7 @@ class Regression:
         return parameters, before, before
 
     def _squares(self, parameters: FloatArray, linearises: bool) -> float:
-        """The residuals' sum of squares. If it `linearises`, the other sums are added to as well."""
+        """The residuals' sum of squares. If it `linearises`, the other sums grow as well."""
         kernel, count, squares = self._kernel, self.count, self._sums[:, self.count, self.count]
         kernel.parameters, kernel.linearises, squares[...] = parameters, linearises, 0.0
         products = self.samples * count * (count / 2 if linearises else 4)
@@ -138,11 +138,8 @@ class Scaling(NamedTuple):
 
 
 def _bend(t: FloatArray) -> FloatArray:
-    size = abs(t)
-    near = size < 1
-    square = np.square(size[near])
-    size[near] = 1 + square * (0.9375 + square * (0.0625 * square - 0.3125))
-    return size
+    square = np.minimum(1.0, t * t)
+    return np.maximum(1.0, abs(t)) + square * (0.9375 + square * (0.0625 * square - 0.3125))
 
 
 def _candidates(features: FloatArray, rng: np.random.Generator) -> FloatArray:
