@@ -16,7 +16,7 @@ from wmlmc._kernels.observations import Observation, Rule
 from wmlmc._kernels.program import Dynamics, Program
 from wmlmc._lazy import lazy
 from wmlmc.expressions.graph import Graph
-from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Technique
+from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.pricing.book import Leg
 from wmlmc.pricing.compiled import widened
 from wmlmc.pricing.expectations import least_level, weak_order
@@ -28,6 +28,7 @@ from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff
 
+MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16
 """Prices held for one path, over all the bumps that Greeks need."""
 

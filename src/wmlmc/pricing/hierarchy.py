@@ -16,7 +16,7 @@ from wmlmc._kernels.observations import Rule
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import Hierarchy, Output, Recipe, Request, Task
+from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Output, Recipe, Request, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.book import (
     Book,
@@ -221,6 +221,15 @@ class PathHierarchy(Hierarchy):
         better._adopt(draft if proposed is recipe else recipes.apply(self._draft, recipe))
         return better
 
+    def measuring(self, features: dict[str, Any]) -> PathHierarchy:
+        from wmlmc.pricing import statistics
+
+        options = statistics.plain_options(self._given)
+        plain = PathHierarchy(self.model, self.payoff, maturity=self.maturity, **options)
+        plain.labels = self.labels
+        statistics.measure(plain, features)
+        return plain
+
     def known_doubts(self) -> list[str]:
         return [self._survey.doubt] if self._survey.doubt else []
 
@@ -232,6 +241,8 @@ class PathHierarchy(Hierarchy):
         return self._engine.task_size(index[0])
 
     def sample(self, task: Task, threads: int) -> Moments:
+        if isinstance(task, GuidedTask):
+            return task.run(self, threads)
         moments = self._engine.sample(task, threads)
         if moments is not None and all(map(math.isfinite, moments.comoment.flat)):
             return moments
@@ -429,6 +440,6 @@ def _is_built_in(leg: Leg) -> bool:
 
 def _rebuild(
     model: Model, payoff: Payoff | Book, options: dict[str, Any], recipe: Recipe
-) -> PathHierarchy:
+) -> Hierarchy:
     hierarchy = PathHierarchy(model, payoff, **options)
-    return hierarchy.following(recipe) if recipe else hierarchy
+    return hierarchy.under(recipe)

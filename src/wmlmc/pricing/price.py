@@ -9,6 +9,7 @@ from wmlmc.multilevel.estimator import Estimator
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.result import Result
 from wmlmc.multilevel.running.progress import Listener
+from wmlmc.multilevel.statistics.kinds import Statistic
 from wmlmc.pricing.book import Book
 from wmlmc.pricing.hierarchy import OPTIONS, PathHierarchy
 from wmlmc.pricing.models.model import Model
@@ -25,6 +26,7 @@ def price(
     budget: float | None = None,
     greeks: Iterable[str] | None = (),
     rng: Seed = None,
+    statistic: Statistic | None = None,
     scheme: str | None = None,
     refinement: int | None = None,
     base_steps: int | None = None,
@@ -51,7 +53,7 @@ def price(
 
     Give either `rmse`, the root-mean-square error to reach, or a `budget` of time steps. A list of
     payoffs is priced on the same paths; `maturity` and `rmse` are then one number or one a trade.
-    `PathHierarchy` and `Estimator` explain the other options.
+    A `statistic` is of the discounted payoff. `PathHierarchy` and `Estimator` explain the rest.
     """
     options = dict(locals())
     described = {name: options.pop(name) for name in ("model", "payoff", "maturity", *OPTIONS)}
