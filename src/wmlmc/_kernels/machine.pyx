@@ -10,7 +10,7 @@ cdef enum Opcode:
     COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, ABSOLUTE, SQRT
     LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, NOT, WHERE
     ADD_ADD, MULTIPLY_ADD, MULTIPLY_SUBTRACT, SUBTRACT_MULTIPLY, EXCESS, EXCESS_MULTIPLY
-    SQUARE_MULTIPLY, SQUARE_MULTIPLY_ADD
+    SQUARE_MULTIPLY, SQUARE_MULTIPLY_ADD, CHAIN
     EXP, LOG, POWER, NORMAL_CDF, LIBRARY, OUTSIDE
 
 cdef dict OPCODES = {
@@ -21,7 +21,7 @@ cdef dict OPCODES = {
     "add_add": ADD_ADD, "multiply_add": MULTIPLY_ADD, "multiply_subtract": MULTIPLY_SUBTRACT,
     "subtract_multiply": SUBTRACT_MULTIPLY, "excess": EXCESS, "excess_multiply": EXCESS_MULTIPLY,
     "square_multiply": SQUARE_MULTIPLY, "square_multiply_add": SQUARE_MULTIPLY_ADD,
-    "exp": EXP, "log": LOG, "power": POWER, "normal_cdf": NORMAL_CDF,
+    "exp": EXP, "log": LOG, "power": POWER, "normal_cdf": NORMAL_CDF, "chain": CHAIN,
 }
 
 ctypedef double (*Library)(double x) noexcept nogil
@@ -169,6 +169,8 @@ cdef inline Inlined operate(Opcode op, Vec* out, Vec a, Vec b, Vec c) noexcept n
         out[0] = (a * a) * b
     elif op == SQUARE_MULTIPLY_ADD:
         out[0] = (a * a) * b + c
+    elif op == CHAIN:
+        out[0] = select(at_most(vabs(a), zero), zero, a * b)
     elif op == EXCESS:
         out[0] = positive(a - b)
     else:
@@ -351,6 +353,8 @@ cdef inline Inlined execute(
         sweep(SQUARE_MULTIPLY, 2, scalars, out, a, b, c, n)
     elif op == SQUARE_MULTIPLY_ADD:
         sweep(SQUARE_MULTIPLY_ADD, 3, scalars, out, a, b, c, n)
+    elif op == CHAIN:
+        sweep(CHAIN, 2, scalars, out, a, b, c, n)
     else:
         execute_function(instruction, out, a, b, n)
 

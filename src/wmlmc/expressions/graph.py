@@ -108,6 +108,8 @@ def _evaluate(op: str, operands: list[Any], label: Any) -> Any:
         return label.function(rows.reshape(label.inputs, -1), np.array(operands[label.inputs :]))
     if op == "result":
         return operands[0][label]
+    if op == "chain":
+        return np.where(operands[0] == 0, 0.0, np.multiply(*operands))
     if op in _FROM_SCIPY:
         from scipy import special
 
