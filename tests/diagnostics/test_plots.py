@@ -66,3 +66,17 @@ def test_missing_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         report.plot()
+
+
+def test_a_surfaces_vegas_are_a_heat_map():
+    model = wmlmc.LocalVol(100, [0, 1], [80, 100, 120], [[0.3, 0.2, 0.15]] * 2)
+    book = {"call": wmlmc.European(100), "put": wmlmc.European(90, kind="put")}
+    result = wmlmc.price(model, book, maturity=1, rmse=0.1, sensitivities=("vols", "s0"), rng=1)
+    vegas = result.sensitivities["vols"]
+    (first,) = panel(result.plot(), "vols, call").images
+    second = panel(vegas.plot(), "vols, put")
+    np.testing.assert_array_equal(first.get_array(), vegas.value[..., 0])
+    np.testing.assert_array_equal(second.images[0].get_array(), vegas.value[..., 1])
+    assert [label.get_text() for label in second.get_xticklabels()] == ["80", "100", "120"]
+    bars = result.sensitivities["s0"].plot().axes[0].patches
+    assert [bar.get_height() for bar in bars] == result.sensitivities["s0"].value.tolist()

@@ -54,9 +54,10 @@ def test_an_absurd_size_is_refused_before_it_is_allocated(name):
 
 
 def test_too_much_state_for_one_sample_is_refused():
-    payoff = wmlmc.PathPayoff(lambda prices: prices.sum(axis=(1, 2)), np.linspace(0.01, 1, 100))
+    dates = np.linspace(0.01, 1, 700)
+    payoff = wmlmc.PathPayoff(lambda prices: prices.sum(axis=(1, 2)), dates, jit=False)
     with pytest.raises(ValueError, match=r"numbers held for one sample.* 65536"):
-        wmlmc.PathHierarchy(assets(20), payoff, maturity=1, greeks="delta")
+        wmlmc.PathHierarchy(assets(100), payoff, maturity=1)
 
 
 def test_an_unaffordable_target_is_refused_after_the_pilot():

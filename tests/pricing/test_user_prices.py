@@ -56,6 +56,7 @@ def test_own_asian_takes_the_built_in_paths(jit, engine, model):
     own = PathPayoff(lambda s: np.maximum(s.mean(axis=1) - 100, 0), DATES, continuous=True, jit=jit)
     # Not delta, whose bumps differ in size and so can straddle the strike on different paths.
     options = {"engine": engine, "count": 64, "greeks": ["vega", "rho"], "smoothing": False}
+    options["differentiation"] = "bumps"  # which is all that an untraced function has
     built_in = level(model, wmlmc.Asian(100, fixings=DATES), **options)
     assert_allclose(level(model, own, **options), built_in, rtol=1e-7)
 

@@ -17,7 +17,7 @@ every_backend = pytest.mark.parametrize("backend", BACKENDS, ids=dispatch.availa
 
 def program_of(model=IGBM, payoff=None, **options):
     """By default, a call under IGBM."""
-    options.setdefault("maturity", 1.0)
+    options = {"maturity": 1.0, "differentiation": "bumps", "techniques": False} | options
     return wmlmc.PathHierarchy(model, payoff or wmlmc.European(100), **options).program
 
 

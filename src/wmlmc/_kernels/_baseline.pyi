@@ -7,6 +7,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.exercise import Rule, Schedule
 from wmlmc._kernels.ladder import Relay
 from wmlmc._kernels.program import Program
+from wmlmc._kernels.risks import Risks
 from wmlmc.expressions.code import Code
 from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.box import Index
@@ -22,6 +23,8 @@ class Kernel:
     block: int
     sobol_dimensions: int
     noise_rows: int
+    pooled: int
+    batch: int
 
 class PathKernel(Kernel):
     def __init__(
@@ -29,8 +32,19 @@ class PathKernel(Kernel):
     ) -> None: ...
     def steer(self, steering: FloatArray) -> None: ...
 
+class RiskKernel(Kernel):
+    paths: PathKernel
+    def __init__(
+        self,
+        risks: Risks,
+        level: int,
+        addresses: Mapping[Call, int] | None = ...,
+        lanes: int | None = ...,
+    ) -> None: ...
+    def steer(self, steering: FloatArray) -> None: ...
+
 class RungKernel(Kernel):
-    def __init__(self, fine: PathKernel, cheap: PathKernel, relay: Relay) -> None: ...
+    def __init__(self, fine: Kernel, cheap: Kernel, relay: Relay) -> None: ...
 
 class Exerciser:
     def __init__(
@@ -70,6 +84,7 @@ class Job:
     def run_share(self, worker: int) -> None: ...
     def cancel(self) -> None: ...
     def merged(self) -> FloatArray | None: ...
+    def pool(self) -> FloatArray: ...
     def trace(self) -> tuple[FloatArray, FloatArray]: ...
 
 def damped_step(
@@ -83,6 +98,19 @@ def match_steps(
     z: FloatArray,
     weights: FloatArray,
     table: FloatArray,
+) -> None: ...
+def differentiate_steps(
+    steps: FloatArray,
+    density: FloatArray,
+    pulls: FloatArray,
+    dx: float,
+    z: FloatArray,
+    weights: FloatArray,
+    shapes: FloatArray,
+    spacing: int,
+    firsts: NDArray[np.int64],
+    slopes: FloatArray,
+    parallel: FloatArray,
 ) -> None: ...
 def openmp_limit() -> int: ...
 def sobol_points(

@@ -14,6 +14,7 @@ from wmlmc._kernels.simd cimport *
 import numpy as np
 
 from wmlmc._kernels import observations, truncation
+from wmlmc._kernels.alignment import aligned_zeros
 from wmlmc._kernels.directions import reversed_directions
 
 include "vecmath.pyx"
@@ -25,6 +26,7 @@ include "machine.pyx"
 include "plan.pyx"
 include "noise.pyx"
 include "shifts.pyx"
+include "reverse/tape.pyx"
 include "steppers.pyx"
 include "square_root.pyx"
 include "matching.pyx"
@@ -34,6 +36,10 @@ include "observers.pyx"
 include "conditioning.pyx"
 include "catalogue.pyx"
 include "paths.pyx"
+include "reverse/undoing.pyx"
+include "reverse/surface.pyx"
+include "reverse/sweeping.pyx"
+include "risks.pyx"
 include "rungs.pyx"
 include "exercise_network.pyx"
 include "exercise_paths.pyx"

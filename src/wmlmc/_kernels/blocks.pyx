@@ -9,6 +9,7 @@ cdef enum:
     # Bytes in a usual row. A load waits for a recent store to the same place in any 4 kB page, so
     # rows that are read and written together must not be slightly out of step.
     ROW_ALIGN = 2048
+    FEWEST_BATCHES = 4
     POLL_WORK = 1 << 24  # between looks at pending signals; a unit of work is about 2 ns
 
 cdef struct Control:
@@ -26,6 +27,7 @@ cdef struct Tile:
     int size
     double* records  # this block's, one an output; private, so that threads share no cache line
     int64_t seen  # samples that the records hold
+    double* pool  # this batch's, if the kernel has one
     Control* control
     bint sees_signals
     double work
@@ -47,6 +49,8 @@ cdef class Kernel:
     cdef readonly Py_ssize_t block  # samples in a full block: a multiple of `lanes`
     cdef readonly Py_ssize_t sobol_dimensions
     cdef readonly Py_ssize_t noise_rows  # drawn for one tile
+    cdef readonly Py_ssize_t pooled  # sums that its tiles add to, for too many outputs to record
+    cdef readonly Py_ssize_t batch  # blocks that share such a pool, and so a thread
     cdef Py_ssize_t[MAX_AREAS] area_rows
 
     cdef bint simulate(self, Tile* tile) noexcept nogil:
@@ -104,6 +108,8 @@ cdef class Job:
     cdef uint64_t start
     cdef int64_t count
     cdef double[:, :, ::1] records
+    cdef double[:, ::1] pools
+    cdef Py_ssize_t batch, batches
     cdef size_t record_bytes
     cdef object error
     cdef readonly Py_ssize_t blocks
@@ -124,7 +130,11 @@ cdef class Job:
         if sobol:
             check_run_of_points(self.start, self.count)
             self.scrambling = Scrambling(key, index, kernel.sobol_dimensions)
-        self.workers = max(1, min(workers, self.blocks))
+        self.batch = max(1, min(kernel.batch, self.blocks // FEWEST_BATCHES))
+        self.batches = (self.blocks - 1) // self.batch + 1
+        if kernel.pooled:
+            self.pools = aligned_zeros((self.batches, kernel.pooled))
+        self.workers = max(1, min(workers, self.batches))
         self.tiles = <Tile*>calloc(self.workers, sizeof(Tile))
         if not self.tiles:
             raise MemoryError
@@ -173,20 +183,27 @@ cdef class Job:
             tile.start += tile.valid
         memcpy(&self.records[block, 0, 0], tile.records, self.record_bytes)
 
-    def run_openmp(self):
+    cdef void run_batch(self, Py_ssize_t batch, Tile* tile) noexcept nogil:
         cdef Py_ssize_t block
-        for block in prange(self.blocks, nogil=True, schedule="dynamic", num_threads=self.workers):
-            self.run_block(block, &self.tiles[threadid()])
+        if self.kernel.pooled:
+            tile.pool = &self.pools[batch, 0]
+        for block in range(batch * self.batch, min(self.blocks, (batch + 1) * self.batch)):
+            self.run_block(block, tile)
+
+    def run_openmp(self):
+        cdef Py_ssize_t batch
+        for batch in prange(self.batches, nogil=True, schedule="dynamic", num_threads=self.workers):
+            self.run_batch(batch, &self.tiles[threadid()])
 
     def run_share(self, int worker):
         """One worker's blocks, without OpenMP."""
-        cdef Py_ssize_t block = worker
+        cdef Py_ssize_t batch = worker
         if not 0 <= worker < self.workers:
             raise IndexError(worker)
         with nogil:
-            while block < self.blocks:
-                self.run_block(block, &self.tiles[worker])
-                block += self.workers
+            while batch < self.batches:
+                self.run_batch(batch, &self.tiles[worker])
+                batch += self.workers
 
     def cancel(self):
         self.control.cancelled = True
@@ -213,6 +230,10 @@ cdef class Job:
             )
         return self.records.base[0].copy()
 
+    def pool(self):
+        """The task's pooled sums."""
+        return np.sum(self.pools, axis=0)
+
     def trace(self):
         """Run a task of one tile. Returns its noise (rows, count), values (count, box, outputs)."""
         if self.count > self.kernel.lanes or self.count % LANE_STEP:
@@ -223,6 +244,6 @@ cdef class Job:
         cdef double[:, :, ::1] values_view = values
         self.tiles[0].traced_noise = &noise_view[0, 0]
         self.tiles[0].traced_values = &values_view[0, 0, 0]
-        self.run_block(0, self.tiles)
+        self.run_batch(0, self.tiles)
         self.tiles[0].traced_noise = self.tiles[0].traced_values = NULL
         return noise[:self.kernel.noise_rows], values.T

@@ -108,8 +108,9 @@ cdef void step_short_rate(Step* step, const Composite* whole) noexcept nogil:
     growth, first, second = rate_integrals(a, h)
     cdef double tied = shock * first / h
     cdef double free = shock * sqrt(max(0.0, second - first * first / h) / h)
+    cdef double age = step.time - step.plan.origin
     cdef double convexity = 0.5 * sigma * sigma * (
-        rate_integrals(a, step.time + h)[2] - rate_integrals(a, step.time)[2]
+        rate_integrals(a, age + h)[2] - rate_integrals(a, age)[2]
     )
     cdef Py_ssize_t i, n = step.n
     cdef int last = step.plan.factors - 1
@@ -151,6 +152,8 @@ cdef void carry_half(Step* step, const Plan* plan, Vec* vol) noexcept nogil:
                 x[i] *= growth
                 if vol and not asset:
                     vol[i] *= growth
+        if step.tape and (rise or not plan.logarithmic):
+            note_carry(step, asset, bend, vol and not asset)
 
 
 cdef void step_parts(Step* step, const Composite* whole) noexcept nogil:
@@ -162,6 +165,7 @@ cdef void step_parts(Step* step, const Composite* whole) noexcept nogil:
     cdef Vec* state = step.state
     cdef Vec* vol = step.vol
     cdef Vec* room = step.room
+    cdef Vec* mixed
     cdef const Part* part
     cdef Py_ssize_t others, n = step.n
     cdef int number, row
@@ -170,22 +174,25 @@ cdef void step_parts(Step* step, const Composite* whole) noexcept nogil:
         step.plan, step.parameters = &part.plan, parameters + part.first_parameter
         step.table = table + <Py_ssize_t>table[number] if table else NULL
         if whole.count > 1:
-            step.noise, step.vol = room, NULL if number else vol
+            mixed = take_rows(step.tape, part.plan.factors * n) if step.tape else room
             for row in range(part.plan.factors):
                 mix_noise(
-                    room + row * n, whole.mixing + (part.first_noise + row) * plan.factors,
+                    mixed + row * n, whole.mixing + (part.first_noise + row) * plan.factors,
                     noise, plan.factors, n,
                 )
+            if step.tape:
+                note_mixing(step, number, noise, mixed)
+            step.noise, step.vol = mixed, NULL if number else vol
             step.state, others = state + part.first_asset * n, (part.plan.state_rows - 1) * n
         if others:  # a stepper expects its rows together
             size_step(step, part.plan.reversion, step.h)
             step.state = room + part.plan.factors * n
-            copy(step.state, state + part.first_asset * n, n)
-            copy(step.state + n, state + part.other_row * n, others)
-        part.stepper(step)
+            transfer(step, step.state, state + part.first_asset * n, n)
+            transfer(step, step.state + n, state + part.other_row * n, others)
+        take_step(step, part.stepper, number)
         if others:
-            copy(state + part.first_asset * n, step.state, n)
-            copy(state + part.other_row * n, step.state + n, others)
+            transfer(step, state + part.first_asset * n, step.state, n)
+            transfer(step, state + part.other_row * n, step.state + n, others)
     step.plan, step.parameters, step.table = plan, parameters, table
     step.noise, step.state = noise, state
 
@@ -193,8 +200,11 @@ cdef void step_parts(Step* step, const Composite* whole) noexcept nogil:
 cdef void step_composite(Step* step) noexcept nogil:
     cdef const Plan* plan = step.plan
     cdef bint carries = plan.knots or plan.rate_row >= 0
+    cdef Entry* entry
     if plan.rate_row >= 0:
+        entry = note_event(step, SHORT_RATE, 0)
         step_short_rate(step, <const Composite*>plan.composite)
+        close_entry(entry)
     if carries:
         carry_half(step, plan, NULL)
     step_parts(step, <const Composite*>plan.composite)
@@ -218,9 +228,11 @@ cdef void drop_prices(Step* step, const double* amounts) noexcept nogil:
     cdef Vec* x
     cdef Vec left
     cdef double amount
+    cdef Entry* entry
     cdef int asset
     for asset in range(step.plan.assets):
         x, amount = step.state + asset * n, amounts[asset]
+        entry = note_event(step, DIVIDEND, asset) if amount else NULL
         if amount and step.plan.logarithmic:
             exp_row(x, x, n)
             for i in range(n):
@@ -229,6 +241,8 @@ cdef void drop_prices(Step* step, const double* amounts) noexcept nogil:
         elif amount:
             for i in range(n):
                 x[i] = positive(x[i] - amount)
+        close_entry(entry)
     if step.drawn:  # the log price is normal again only from here on
+        note_event(step, RESTART, 0)
         fill(step.unseen, 0.0, n)
         fill(step.drawn, 0.0, n)

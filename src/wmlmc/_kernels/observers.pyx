@@ -191,7 +191,7 @@ cdef void begin_integral(const Observer* observer, Step* step) noexcept nogil:
     if step.plan.logarithmic != observer.own.sum.log:
         convert(step.plan, &start, &start, 1)
     fill(observed(step, observer.own.sum.last), (<double*>&start)[0], step.n)
-    begin_sum(observer, step)
+    fill(observed(step, observer.own.sum.total), step.plan.origin * (<double*>&start)[0], step.n)
 
 
 cdef void restart_integrand(const Observer* observer, Step* step) noexcept nogil:

@@ -23,6 +23,12 @@ cdef struct Appointment:
     const Observer* observer
     double weight
 
+cdef struct Cursor:  # how far a tile's paths have come
+    Step blank, fine, coarse
+    Walk walk
+    Py_ssize_t interval
+    int64_t group
+
 
 @cython.final
 cdef class PathKernel(Kernel):
@@ -75,7 +81,8 @@ cdef class PathKernel(Kernel):
         self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
         self.area_rows[COARSE_NOISE] = self.plan.noise_rows
         self.home, self.home_rows = PATHS, self.bundle * self.path_rows
-        if self.path_rows == self.observer_count == 1 and self.observers.on_date == keep_price:
+        alone = self.path_rows == self.observer_count == 1 and not program.taped
+        if alone and self.observers.on_date == keep_price:
             # If the final price is all that is observed, the paths can move in its own row.
             if self.is_due(2 * self.grid.intervals + 1) and not self.observers.own.price.log:
                 self.home, self.home_rows = OBSERVED, self.bundle * self.payoffs.rows
@@ -99,7 +106,7 @@ cdef class PathKernel(Kernel):
         plan.logarithmic, plan.milstein = model.logarithmic, model.milstein
         plan.assets, plan.reversion, plan.table = model.assets, model.reversion, &self.table[0]
         plan.loading[0], plan.loading[1] = model.loading
-        plan.conditional = program.conditional
+        plan.conditional, plan.origin = program.conditional, program.times[0]
         (
             plan.factors, plan.normal_rows, plan.noise_rows,
             plan.area_row, plan.passage_row, plan.extremum_row,
@@ -229,8 +236,16 @@ cdef class PathKernel(Kernel):
                     fill(step.state + row * tile.n, self.starts[scenario, row], tile.n)
                 fill(step.unseen, 0.0, (self.path_rows - self.plan.state_rows) * tile.n)
                 for number in range(self.observer_count):
-                    if self.observers[number].begin:
-                        self.observers[number].begin(self.observers + number, step)
+                    self.call(self.observers[number].begin, number, BEGIN, step)
+
+    cdef inline void call(self, Hook hook, int number, int moment, Step* step) noexcept nogil:
+        cdef Entry* entry
+        if hook and step.tape:
+            entry = note_hook(step, number, moment)
+            hook(self.observers + number, step)
+            close_entry(entry)
+        elif hook:
+            hook(self.observers + number, step)
 
     cdef inline void move(self, Step* step, Tile* tile, double unseen) noexcept nogil:
         """One step of one path. `unseen` is the variance of the noise left to a forecast."""
@@ -238,23 +253,28 @@ cdef class PathKernel(Kernel):
         cdef int number
         cdef Vec* vol = step.spare + tile.n if self.bridged or step.affine else NULL
         # A volatility that no path changes is still there from the last path of this scenario.
-        step.vol = NULL if self.steady_vol and step.vol else vol
+        step.vol = NULL if self.steady_vol and step.vol and not step.tape else vol
         if self.bridged:
-            copy(step.before, step.state, tile.n)
-        self.stepper(step)
+            transfer(step, step.before, step.state, tile.n)
+        if self.plan.composite:
+            self.stepper(step)
+        else:
+            take_step(step, self.stepper, 0)
         step.vol = vol
         if step.affine:
+            step.weight = unseen
+            note_event(step, LEAVE_UNSEEN, 0)
             for i in range(tile.n):
                 step.unseen[i] = unseen * step.vol[i] * step.vol[i]
         for number in range(step.watchers):
-            if self.observers[number].within_step:
-                self.observers[number].within_step(self.observers + number, step)
+            self.call(self.observers[number].within_step, number, WITHIN_STEP, step)
         if self.jumps:
+            note_jumps(step)
             add_jumps(step)
+            step.kept = NULL
         step.converted_asset = -1
         for number in range(step.watchers):
-            if self.observers[number].after_step:
-                self.observers[number].after_step(self.observers + number, step)
+            self.call(self.observers[number].after_step, number, AFTER_STEP, step)
 
     cdef void move_fine(
         self, Step* step, Tile* tile, Py_ssize_t interval, double time, bint smooth
@@ -277,7 +297,10 @@ cdef class PathKernel(Kernel):
     cdef void move_coarse(
         self, Step* step, Tile* tile, Py_ssize_t interval, const Step* fine, bint smooth
     ) noexcept nogil:
-        cdef Vec* noise = tile.area[COARSE_NOISE]
+        cdef Vec* noise = (
+            take_rows(step.tape, self.plan.noise_rows * tile.n) if step.tape
+            else tile.area[COARSE_NOISE]
+        )
         cdef double root_h = sqrt(fine.h), tilt = fine.decay if self.tilted else 1.0
         cdef double last = coarsen(
             &self.plan, step.draws, self.parts, self.parts - smooth, tilt, tile.n, noise
@@ -310,7 +333,7 @@ cdef class PathKernel(Kernel):
     cdef inline void move_all(
         self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval, bint smooth
     ) noexcept nogil:
-        if self.fused and not (smooth or fine.watchers):
+        if self.fused and not (smooth or fine.watchers or fine.tape):
             self.move_fused(fine, coarse, tile, interval)
         else:
             self.move_fine(fine, tile, interval, coarse.time, smooth)
@@ -325,14 +348,16 @@ cdef class PathKernel(Kernel):
         cdef bint again = self.needs_path_at(interval + 1)
         cdef int watchers = fine.watchers
         if again:
-            copy(tile.area[SAVED_PATHS], tile.area[PATHS], vectors)
+            transfer(fine, tile.area[SAVED_PATHS], tile.area[PATHS], vectors)
+        if fine.tape:
+            fine.tape.rehearsal = again
         fine.watchers = coarse.watchers = 0
         self.move_all(fine, coarse, tile, interval, True)
         self.observe(blank, tile, 2 * interval + 2)
         fine.watchers = coarse.watchers = watchers
         fine.affine = coarse.affine = False
         if again:
-            copy(tile.area[PATHS], tile.area[SAVED_PATHS], vectors)
+            transfer(fine, tile.area[PATHS], tile.area[SAVED_PATHS], vectors)
             self.move_all(fine, coarse, tile, interval, False)
 
     cdef inline void observe(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
@@ -350,7 +375,7 @@ cdef class PathKernel(Kernel):
                 for number in range(self.agenda[moment], self.agenda[moment + 1]):
                     due = self.appointments + number
                     step.weight = due.weight
-                    due.observer.on_date(due.observer, step)
+                    self.call(due.observer.on_date, due.observer - self.observers, ON_DATE, step)
 
     cdef void pay_dividends(
         self, Step* step, Tile* tile, Py_ssize_t interval, int watchers
@@ -365,8 +390,7 @@ cdef class PathKernel(Kernel):
                 self.point_at(step, tile, scenario, path)
                 drop_prices(step, amounts)
                 for number in range(watchers):
-                    if self.observers[number].on_date:
-                        self.observers[number].on_date(self.observers + number, step)
+                    self.call(self.observers[number].on_date, number, ON_DATE, step)
 
     cdef bint finish(self, Step* step, Tile* tile) noexcept nogil:
         cdef int scenario, path, number
@@ -376,13 +400,25 @@ cdef class PathKernel(Kernel):
                 if self.checks_state and not all_finite(step.state, self.plan.state_rows * tile.n):
                     return False
                 for number in range(self.observer_count):
-                    if self.observers[number].finish:
-                        self.observers[number].finish(self.observers + number, step)
+                    self.call(self.observers[number].finish, number, FINISH, step)
         return True
+
+    cdef inline Vec* pay(self, Vec* rows, int scenario, int output, Py_ssize_t n) noexcept nogil:
+        """The bundle's next output, from the observed rows. NULL if the user's code failed."""
+        cdef Py_ssize_t stride = self.bundle * n
+        rows += scenario * self.payoffs.rows * stride
+        if not run_body(self.payoffs, output, rows, &self.scalars[scenario, 0], stride):
+            return NULL
+        return rows + self.payoffs.outputs[output].row * stride
+
+    cdef inline void average_box(self, Vec* out, const Vec* paid, Py_ssize_t n) noexcept nogil:
+        average(out, paid, self.fine_paths, n)
+        if self.size == 2:
+            average(out + n, paid + self.fine_paths * n, self.bundle - self.fine_paths, n)
 
     cdef bint settle(self, Tile* tile) noexcept nogil:
         cdef Py_ssize_t i, output, group, n = tile.n
-        cdef Py_ssize_t vectors = self.size * n, stride = self.bundle * n
+        cdef Py_ssize_t vectors = self.size * n
         cdef Vec* values = tile.area[VALUES]
         cdef Vec* mixed = values + self.scenarios * vectors
         cdef Vec* rows
@@ -391,14 +427,10 @@ cdef class PathKernel(Kernel):
         cdef int scenario
         for output in range(self.payoffs.output_count):
             for scenario in range(self.scenarios):
-                rows = tile.area[OBSERVED] + scenario * self.payoffs.rows * stride
-                if not run_body(self.payoffs, output, rows, &self.scalars[scenario, 0], stride):
+                rows = self.pay(tile.area[OBSERVED], scenario, output, n)
+                if not rows:
                     return False
-                rows += self.payoffs.outputs[output].row * stride
-                average(values + scenario * vectors, rows, self.fine_paths, n)
-                if self.size == 2:
-                    rows += self.fine_paths * n
-                    average(values + scenario * vectors + n, rows, self.bundle - self.fine_paths, n)
+                self.average_box(values + scenario * vectors, rows, n)
             # Greeks mix differences from the base case, so equal values cancel exactly.
             for group in range(1, self.mix.shape[0]):
                 fill(mixed, 0.0, vectors)
@@ -413,66 +445,97 @@ cdef class PathKernel(Kernel):
                 return False
         return True
 
-    cdef bint simulate(self, Tile* tile) noexcept nogil:
-        cdef Step blank, fine, coarse
-        cdef Walk walk = Walk(0, 0, tile.area[SKELETON])
-        cdef Py_ssize_t interval
-        cdef int64_t group, groups = self.groups
-        cdef double h
-        cdef int part, watchers = self.watchers
-        memset(&blank, 0, sizeof(Step))
+    cdef bint prepare(self, Cursor* at, Tile* tile) noexcept nogil:
+        """Stand at time 0, and draw what must be known of the whole path."""
+        cdef Step* blank = &at.blank
+        memset(blank, 0, sizeof(Step))
         blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
         blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
         blank.spare, blank.stride = blank.scratch + 4 * tile.n, self.bundle * tile.n
         blank.room, blank.user_rows = tile.area[ROOM], tile.area[USER_ROWS]
         blank.twin = (self.signs - 1) * self.path_rows * tile.n
-        fine = coarse = blank
-        fine.user_scalars = <double*>tile.area[USER_SCALARS]
-        coarse.user_scalars = fine.user_scalars + self.area_rows[USER_SCALARS] // 2 * LANE_STEP
-        coarse.draws, coarse.parts = tile.area[DRAWS], self.parts
-        self.begin(&blank, tile)
-        self.observe(&blank, tile, 0)
-        self.observe(&blank, tile, 1)
+        at.fine = at.coarse = blank[0]
+        at.fine.user_scalars = at.coarse.user_scalars = <double*>tile.area[USER_SCALARS]
+        at.coarse.user_scalars += self.area_rows[USER_SCALARS] // 2 * LANE_STEP
+        at.coarse.parts = self.parts
+        at.walk, at.interval, at.group = Walk(0, 0, tile.area[SKELETON]), 0, 0
         if tile.sobol:
-            draw_skeleton(tile, &self.plan, &self.grid, &self.skeleton, walk.points)
+            draw_skeleton(tile, &self.plan, &self.grid, &self.skeleton, at.walk.points)
         if self.shifts.parts:
             if self.shifts.steering and tile.start + tile.valid > <uint64_t>self.steering.shape[0]:
                 return False
             pick_parts(tile, &self.shifts, tile.area[SHIFTS])
-        for interval in range(self.grid.intervals):
-            h = (self.times[interval + 1] - self.times[interval]) / self.grid.steps
-            self.size_step(&fine, h)
-            self.size_step(&coarse, h * self.parts)
+        return True
+
+    cdef bint advance(self, Cursor* at, Tile* tile, int64_t groups) noexcept nogil:
+        """By so many groups of fine steps, or to the end."""
+        cdef Tape* tape = at.blank.tape
+        cdef Py_ssize_t interval
+        cdef double length
+        cdef int watchers = self.watchers
+        if not (at.interval or at.group):
+            if tape:
+                tape.interval, tape.length = 0, 0.0
+            self.begin(&at.blank, tile)
+            self.observe(&at.blank, tile, 0)
+            self.observe(&at.blank, tile, 1)
+        while groups and at.interval < self.grid.intervals:
+            interval = at.interval
+            length = self.times[interval + 1] - self.times[interval]
+            self.size_step(&at.fine, length / self.grid.steps)
+            self.size_step(&at.coarse, length / self.grid.steps * self.parts)
             while watchers and self.observers[watchers - 1].until <= interval:
                 watchers -= 1
-            fine.watchers = coarse.watchers = watchers
-            for group in range(groups):
-                draw_steps(
-                    tile, &self.plan, &self.grid, &self.skeleton, &walk, h, self.parts,
-                    tile.area[DRAWS],
-                )
-                for part in range(self.parts if self.shifts.parts else 0):
-                    shift_step(
-                        &self.shifts, &self.plan, tile.area[SHIFTS], tile.n, interval,
-                        interval * self.grid.steps + group * self.parts + part, h,
-                        tile.area[DRAWS] + part * self.plan.noise_rows * tile.n,
-                    )
-                trace_noise(tile, tile.area[DRAWS], self.parts * self.plan.noise_rows)
-                coarse.time = self.times[interval] + group * coarse.h
-                if group == groups - 1 and self.is_due(2 * interval + 2):
-                    self.move_to_forecast(&fine, &coarse, &blank, tile, interval)
-                else:
-                    self.move_all(&fine, &coarse, tile, interval, False)
-                if fine.failed or coarse.failed or not carry_on(tile, self.step_work):
+            at.fine.watchers = at.coarse.watchers = watchers
+            if tape:
+                tape.interval, tape.length = interval, length
+            while at.group < self.groups:
+                if not groups:
+                    return True
+                if not self.move_group(at, tile):
                     return False
+                at.group, groups = at.group + 1, groups - 1
             if self.plan.composite:
-                self.pay_dividends(&blank, tile, interval, watchers)
-            self.observe(&blank, tile, 2 * interval + 3)
-        if self.shifts.parts:
-            blank.ratios = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
-        if (self.finishes or self.checks_state) and not self.finish(&blank, tile):
-            return False
-        return self.settle(tile)
+                self.pay_dividends(&at.blank, tile, interval, watchers)
+            self.observe(&at.blank, tile, 2 * interval + 3)
+            at.interval, at.group = interval + 1, 0
+        return True
+
+    cdef inline bint move_group(self, Cursor* at, Tile* tile) noexcept nogil:
+        cdef Py_ssize_t interval = at.interval, vectors = self.plan.noise_rows * tile.n
+        cdef double h = at.fine.h
+        cdef int part
+        if at.fine.tape:  # the noise is drawn where it will be kept
+            tile.area[DRAWS] = take_rows(at.fine.tape, self.parts * vectors)
+        draw_steps(
+            tile, &self.plan, &self.grid, &self.skeleton, &at.walk, h, self.parts, tile.area[DRAWS]
+        )
+        for part in range(self.parts if self.shifts.parts else 0):
+            shift_step(
+                &self.shifts, &self.plan, tile.area[SHIFTS], tile.n, interval,
+                interval * self.grid.steps + at.group * self.parts + part, h,
+                tile.area[DRAWS] + part * vectors,
+            )
+        trace_noise(tile, tile.area[DRAWS], self.parts * self.plan.noise_rows)
+        at.coarse.draws = tile.area[DRAWS]
+        at.coarse.time = self.times[interval] + at.group * at.coarse.h
+        if at.group == self.groups - 1 and self.is_due(2 * interval + 2):
+            self.move_to_forecast(&at.fine, &at.coarse, &at.blank, tile, interval)
+        else:
+            self.move_all(&at.fine, &at.coarse, tile, interval, False)
+        return not (at.fine.failed or at.coarse.failed) and carry_on(tile, self.step_work)
+
+    cdef bint conclude(self, Cursor* at, Tile* tile) noexcept nogil:
+        if self.shifts.parts and not at.blank.ratios:
+            at.blank.ratios = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
+        return not (self.finishes or self.checks_state) or self.finish(&at.blank, tile)
+
+    cdef bint observe_paths(self, Tile* tile) noexcept nogil:
+        cdef Cursor at
+        return self.prepare(&at, tile) and self.advance(&at, tile, -1) and self.conclude(&at, tile)
+
+    cdef bint simulate(self, Tile* tile) noexcept nogil:
+        return self.observe_paths(tile) and self.settle(tile)
 
 
 cdef inline void average(Vec* out, const Vec* x, int paths, Py_ssize_t n) noexcept nogil:

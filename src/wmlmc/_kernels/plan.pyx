@@ -1,9 +1,12 @@
 # What the parts of the path kernel tell each other. `wmlmc._kernels.program` explains the fields.
 
+cdef struct Tape
+
 cdef struct Plan:
     bint logarithmic, milstein, conditional
     int factors, assets, state_rows
     double reversion
+    double origin  # the first base time: 0, unless theta has let some pass
     double[2] loading
     const double* table
     (const Routine*)[2] user_steps  # the usual one, and the affine one
@@ -43,6 +46,8 @@ cdef struct Step:  # one path's move over one step, for every lane
     double* user_scalars
     const Routine* user_routine  # whose scalars they are
     bint failed
+    Tape* tape  # NULL unless the path will be walked back
+    Vec* kept  # NULL, or rows on the tape for what only the forward step knows
     # For observers.
     Vec* observed  # this path's part of their first row
     Py_ssize_t stride  # from one of their rows to the next

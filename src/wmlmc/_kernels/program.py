@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from operator import itemgetter, mul, sub
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ Tabulate = Callable[[FloatArray, int, str | None], FloatArray]
 """From the base grid, the steps in each of its intervals, and the back end."""
 _HIDING = JUMPS | {"call"}
 _BARRIERS = {seen.Barrier, seen.Corridor, seen.Margin}
+_OF_PAYOFFS = ("watches", "agenda", "code", "noise", "checks_state", "_known_leaves")
 _UNUSED = np.zeros(1)
 _UNUSED.flags.writeable = False
 
@@ -49,6 +50,8 @@ class Dynamics:
     table: FloatArray = field(default_factory=lambda: _UNUSED)
     tabulate: Tabulate | None = None
     """For a stepper whose table depends on the length of its steps."""
+    shift: float = 0.0
+    """Of the whole surface that it tabulates. That holds it already."""
     logarithmic: bool = False
     milstein: bool = False
     jumps: bool = False
@@ -152,16 +155,28 @@ class Program:
     backend: str | None = None
     tabulators: tuple[Tabulate, ...] = ()
     """Each scenario's `Dynamics.tabulate`."""
-    _tables: dict[tuple[Tabulate, int], FloatArray] = field(default_factory=dict, repr=False)
+    numbers: Sequence[int] = ()
+    """Of its scenarios among those of a `Known`, if it has only some."""
+    taped: bool = False
+    risks: Callable[[bool], Any] | None = None
+    """If Greeks take more than `mix`: their `Risks`, with the sensitivities if told so, or None."""
+    _tables: dict[Any, FloatArray] = field(default_factory=dict, repr=False)
 
     def tables(self, level: int) -> list[FloatArray]:
         """One a scenario. A level's fine paths and the next one's coarse paths share them."""
-        for tabulate in self.tabulators:
-            if (tabulate, level) not in self._tables:
+        keys = [(tabulate, level, self._times[0]) for tabulate in self.tabulators]
+        for tabulate, key in zip(self.tabulators, keys, strict=True):
+            if key not in self._tables:
                 # Whichever thread is first, a table that a kernel may hold is never replaced.
                 table = tabulate(self.times, self.refinement**level, self.backend)
-                self._tables.setdefault((tabulate, level), table)
-        return [self._tables[tabulate, level] for tabulate in self.tabulators]
+                self._tables.setdefault(key, table)
+        return [self._tables[key] for key in keys]
+
+    def varied(self, **changes: Any) -> Program:
+        """With other scenarios, and what it has already worked out of its payoffs."""
+        varied = replace(self, **changes)
+        vars(varied).update({name: getattr(self, name) for name in _OF_PAYOFFS})
+        return varied
 
     @lazy
     def watches(self) -> list[Watch]:
@@ -220,7 +235,7 @@ class Program:
             return self.discounts.item(scenario, self.boundary(label.time))
         if type(label) is seen.Spot:
             return self.spots[scenario][label.asset]
-        return float(label.by_scenario[scenario])
+        return float(label.by_scenario[self.numbers[scenario] if self.numbers else scenario])
 
     def boundary(self, time: float) -> int:
         """The number of a date among the base times."""

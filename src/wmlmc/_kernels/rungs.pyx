@@ -3,13 +3,17 @@
 
 @cython.final
 cdef class RungKernel(Kernel):
-    cdef PathKernel fine, cheap
+    cdef Kernel fine, cheap
+    cdef const Plan* cheap_plan
     cdef const int64_t[::1] holders, fresh_area
     cdef const double[:, ::1] weights
     cdef Py_ssize_t shared_rows  # of area 0. The cheap noise follows, and then both values.
 
-    def __init__(self, PathKernel fine, PathKernel cheap, relay):
+    def __init__(self, Kernel fine, Kernel cheap, relay):
         cdef int area
+        cdef PathKernel paths = (<RiskKernel>cheap).paths if type(cheap) is RiskKernel else cheap
+        self.cheap_plan = &paths.plan
+        self.pooled, self.batch = fine.pooled + cheap.pooled, fine.batch
         self.fine, self.cheap = fine, cheap
         self.holders, self.weights, self.fresh_area = relay
         self.size, self.outputs = 2, fine.outputs
@@ -23,7 +27,7 @@ cdef class RungKernel(Kernel):
 
     cdef void begin_noise(self, Tile* tile, Vec* rows) noexcept nogil:
         """Zero what the fine steps will add to, and draw the rest."""
-        cdef const Plan* plan = &self.cheap.plan
+        cdef const Plan* plan = self.cheap_plan
         cdef Py_ssize_t step, n = tile.n
         cdef int row
         for step in range(self.fresh_area.shape[0]):
@@ -41,13 +45,15 @@ cdef class RungKernel(Kernel):
         cdef Vec* noise = tile.area[0] + self.shared_rows * n
         cdef Vec* values = noise + self.cheap.noise_rows * n
         cdef const Sobol* sobol = tile.sobol
-        cdef Relay relay = Relay(&self.cheap.plan, &self.holders[0], &self.weights[0, 0], noise)
+        cdef Relay relay = Relay(self.cheap_plan, &self.holders[0], &self.weights[0, 0], noise)
         cdef bint finite
         self.begin_noise(tile, noise)
         tile.relay, tile.kept = &relay, values
         finite = self.fine.simulate(tile)
         tile.relay, tile.kept, tile.replayed, tile.sobol = NULL, values + n, noise, NULL
+        tile.pool += self.fine.pooled
         finite = finite and self.cheap.simulate(tile)
+        tile.pool -= self.fine.pooled
         tile.kept, tile.replayed, tile.sobol = NULL, NULL, sobol
         if finite:
             for output in range(self.outputs):

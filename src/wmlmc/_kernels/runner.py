@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+from wmlmc._checks import FloatArray
 from wmlmc._kernels.threads import openmp_is_safe
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
@@ -15,9 +17,18 @@ _LONG_TILE = 1 << 20
 
 
 def run_task(
-    backend: ModuleType, kernel: Any, task: Task, threads: int, *, several: bool = False
+    backend: ModuleType,
+    kernel: Any,
+    task: Task,
+    threads: int,
+    *,
+    several: bool = False,
+    pooled: Callable[[Moments, FloatArray], Moments] | None = None,
 ) -> Moments | None:
-    """The task's moments, or None if the kernel gave up because user code failed."""
+    """The task's moments, or None if the kernel gave up because user code failed.
+
+    `pooled` adds to them what the kernel's pool holds.
+    """
     on_main_thread = threading.current_thread() is threading.main_thread()
     job = backend.Job(kernel, task, threads, on_main_thread)
     if job.workers == 1:
@@ -31,7 +42,7 @@ def run_task(
         return None
     size = kernel.size
     end = size + size * size
-    return Moments(
+    moments = Moments(
         task.count,
         records[:, :size],
         records[:, size:end].reshape(-1, size, size),
@@ -40,6 +51,7 @@ def run_task(
         records[:, end + 2 :].reshape(-1, size, REPLICATES) if task.sobol else None,
         several,
     )
+    return pooled(moments, job.pool()) if pooled else moments
 
 
 def _run_on_plain_threads(job: Any) -> None:

@@ -38,8 +38,19 @@ cdef void step_sabr(Step* step) noexcept nogil:
         ends[i] = 1.0 + q * s * (
             between(slopes, cell, fraction) * normal - between(pulls, cell, fraction) * share
         )
+        if step.kept:
+            keep_line(slopes, cell, fraction, cells, step.kept + i, n)
+            keep_line(pulls, cell, fraction, cells, step.kept + 2 * n + i, n)
         if vols:
             vols[i] = to_vol * s
     for i in range(n):
         after = x[i] + power * vlog(vmax(splat(TINY), ends[i]))
         x[i] = select(at_most(ends[i], splat(TINY)), splat(ABSORBED), after)
+
+
+cdef inline void keep_line(
+    const double* row, Bits cell, Vec fraction, double cells, Vec* kept, Py_ssize_t n
+) noexcept nogil:
+    """What was read from the table, and its slope in the share."""
+    kept[0] = between(row, cell, fraction)
+    kept[n] = cells * (gather(row + 1, cell) - gather(row, cell))

@@ -74,28 +74,42 @@ cdef void step_brownian(Step* step) noexcept nogil:
         x[i] += drift + slope * z[i]
 
 
+cdef inline Inlined move_assets(Step* step, int first, int count) noexcept nogil:
+    """`count` is a constant. Several sums at once keep the multipliers from waiting."""
+    cdef Py_ssize_t i, n = step.n
+    cdef int k, factor, assets = step.plan.assets, factors = step.plan.factors
+    cdef const double* loadings = step.plan.table + first * factors
+    cdef const Vec* z = step.noise
+    cdef Vec* x = step.state + first * n
+    cdef Vec* kept = step.kept + first * n if step.kept else NULL
+    cdef double[4] drifts, slopes
+    cdef Vec[4] left, right
+    for k in range(count):
+        drifts[k] = step.parameters[first + k] * step.h
+        slopes[k] = step.parameters[assets + first + k] * step.scale
+    for i in range(0, n, 2):
+        for k in range(count):
+            left[k] = right[k] = splat(0.0)
+        for factor in range(factors):
+            for k in range(count):
+                left[k] += loadings[k * factors + factor] * z[factor * n + i]
+                right[k] += loadings[k * factors + factor] * z[factor * n + i + 1]
+        for k in range(count):
+            x[k * n + i] += drifts[k] + slopes[k] * left[k]
+            x[k * n + i + 1] += drifts[k] + slopes[k] * right[k]
+            if kept:
+                kept[k * n + i], kept[k * n + i + 1] = left[k], right[k]
+
+
 cdef void step_correlated(Step* step) noexcept nogil:
     """Several Brownian motions, exactly. Parameters: drifts, then sigmas. Table: the loadings."""
-    cdef Py_ssize_t i, n = step.n
-    cdef int asset, factor, assets = step.plan.assets, factors = step.plan.factors
-    cdef const Vec* z = step.noise
-    cdef const double* loadings
-    cdef double drift, slope
-    cdef Vec* x
-    cdef Vec left, right
+    cdef int asset, assets = step.plan.assets
     if step.vol:
-        fill(step.vol, step.parameters[assets], n)
-    for asset in range(assets):
-        drift = step.parameters[asset] * step.h
-        slope = step.parameters[assets + asset] * step.scale
-        loadings, x = step.plan.table + asset * factors, step.state + asset * n
-        for i in range(0, n, 2):
-            left = right = splat(0.0)
-            for factor in range(factors):
-                left += loadings[factor] * z[factor * n + i]
-                right += loadings[factor] * z[factor * n + i + 1]
-            x[i] += drift + slope * left
-            x[i + 1] += drift + slope * right
+        fill(step.vol, step.parameters[assets], step.n)
+    for asset in range(0, assets - 3, 4):
+        move_assets(step, asset, 4)
+    for asset in range(assets - assets % 4, assets):
+        move_assets(step, asset, 1)
 
 
 cdef void step_lognormal(Step* step) noexcept nogil:
@@ -219,6 +233,9 @@ cdef void step_local_vol(Step* step) noexcept nogil:
         high = (1.0 - late) * gather(early_vols + 1, cell) + late * gather(late_vols + 1, cell)
         slope = (high - low) / (gather(spots + 1, cell) - left)
         vol = low + slope * (inside - left) + shift
+        if step.kept:
+            step.kept[i], step.kept[step.n + i] = from_bits(cell), vol
+            step.kept[2 * step.n + i] = slope
         slope = select(at_most(vabs(spot - inside), splat(0.0)), bend * slope * spot, splat(0.0))
         slope = vmin(splat(steepest), vmax(splat(-steepest), slope))
         x[i] = log_milstein(x[i], vol, slope, scale * step.noise[i], mu, h)
@@ -246,6 +263,15 @@ cdef void step_user(Step* step) noexcept nogil:
         step.failed = True
 
 
+cdef inline void add_jump(
+    Step* step, Py_ssize_t i, Vec count, Vec z, double mean, double deviation
+) noexcept nogil:
+    step.state[i] += mean * count + deviation * vsqrt(count) * z
+    if step.kept:
+        step.kept[i] += count
+        step.kept[step.n + i] += vsqrt(count) * z
+
+
 cdef void add_jumps(Step* step) noexcept nogil:
     """Add each fine step's lognormal jumps. Table: intensity, mean, deviation.
 
@@ -260,14 +286,14 @@ cdef void add_jumps(Step* step) noexcept nogil:
     cdef Mask more
     cdef Py_ssize_t i, n = step.n
     cdef int part, jumps
+    if step.kept:
+        fill(step.kept, 0.0, 2 * n)
     for part in range(step.parts):
         draw = step.draws + part * plan.noise_rows * n
         if plan.counted:
             for i in range(n):
                 count = draw[plan.jump_count_row * n + i]
-                step.state[i] += (
-                    mean * count + deviation * vsqrt(count) * draw[plan.jump_size_row * n + i]
-                )
+                add_jump(step, i, count, draw[plan.jump_size_row * n + i], mean, deviation)
             continue
         for i in range(n):
             uniform = 0.5 + sign * draw[plan.jump_count_row * n + i]
@@ -280,6 +306,4 @@ cdef void add_jumps(Step* step) noexcept nogil:
                 below += mass
                 more = at_most(splat(below), uniform)
             if jumps:
-                step.state[i] += (
-                    mean * count + deviation * vsqrt(count) * draw[plan.jump_size_row * n + i]
-                )
+                add_jump(step, i, count, draw[plan.jump_size_row * n + i], mean, deviation)

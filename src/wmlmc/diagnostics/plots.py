@@ -10,11 +10,12 @@ import numpy as np
 
 from wmlmc.diagnostics import panels
 from wmlmc.diagnostics.report import Diagnostics
+from wmlmc.diagnostics.risks import heat_map, plot_risk, sheets_of
 from wmlmc.diagnostics.surfaces import plot_surface
 from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.error.consistency import MISMATCH
-from wmlmc.multilevel.result import Result
+from wmlmc.multilevel.result import Estimate, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,18 +24,23 @@ if TYPE_CHECKING:
 def plot(subject: Any) -> Figure:
     if isinstance(subject, Result):
         return plot_result(subject)
+    if isinstance(subject, Estimate):
+        return plot_risk(subject)
     return plot_diagnostics(subject) if isinstance(subject, Diagnostics) else plot_surface(subject)
 
 
 def plot_result(result: Result) -> Figure:
-    """Samples, weights and costs by node. Of several outputs, the weights are the first's."""
+    """Samples, the first output's weights and costs by node; and any surface's vegas."""
     value, rmse = _first(result.value), _first(result.rmse)
     name = "first output " if np.ndim(result.value) else ""
     status = "" if result.converged else ", not converged"
     title = f"{result.method}: {name}{display.to_error(value, rmse)} ± {rmse:.2g}{status}"
     early = result.boundary is not None
-    figure, (*first, samples, weights, costs) = panels.new_figure(1, 3 + early, title)
-    for axes in first:
+    vegas = sheets_of(result.sensitivities["vols"])[:1] if "vols" in result.sensitivities else []
+    figure, (*first, samples, weights, costs) = panels.new_figure(1, 3 + early + len(vegas), title)
+    for axes, sheet in zip(first[early:], vegas, strict=True):
+        heat_map(axes, *sheet)
+    for axes in first[:early]:
         axes.plot(*result.boundary.T, "o", color=panels.COLOURS[0], markersize=3)
         heading = "Exercise boundary" if len(result.boundary) else "No exercise boundary in reach"
         axes.set(title=heading, xlabel="years", ylabel="price")

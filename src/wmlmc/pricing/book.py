@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import numbers
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
+from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
@@ -45,11 +48,21 @@ class Leg:
         size = self.payoff.rare_outcome(self.path)
         return None if size is None else abs(self.weight) * self.remainder * size
 
-    @property
+    @lazy
     def derivatives(self) -> int:
-        """How many of them the payment has, on every path."""
+        """How many of them the payment has, on every path. A promise counts if nothing shows."""
+        return self._derivatives(trusting=False)
+
+    @property
+    def promised_derivatives(self) -> int:
+        """As release 0.1 counted them, which took `continuous` at its word."""
+        return self._derivatives(trusting=True)
+
+    def _derivatives(self, trusting: bool) -> int:
         forecasts, model = self.observed(seen.Forecast), self.path.model
-        if self.payoff.continuous is False and not forecasts:
+        graph, promise = graph_of(self.value), self.payoff.continuous
+        operations = {op for op, _, _ in graph.nodes}
+        if promise is False and not forecasts and (trusting or "call" in operations):
             return 0
         # A bridge is smooth, unless a dividend follows the last one.
         if any(
@@ -57,13 +70,11 @@ class Leg:
             for each in self.observed(seen.Barrier)
         ):
             return 0
-        graph = graph_of(self.value)
-        operations = {op for op, _, _ in graph.nodes}
         if not any(isinstance(each, seen.Reading | seen.Spot) for each in graph.leaves()):
             return 2
-        jumps = self.payoff.continuous is None and bool(operations & JUMPS)
+        jumps = (promise is None or not trusting) and bool(operations & JUMPS)
         if forecasts and not model.diffusive:
-            return int(bool(self.payoff.continuous))
+            return int(bool(promise) and not jumps)
         return 0 if jumps else 1 + (0 < len(forecasts) == len(self.path.observations))
 
     @property
@@ -79,7 +90,7 @@ class Leg:
     def reads_spot(self) -> bool:
         return any(isinstance(each, seen.Spot) for each in graph_of(self.value).leaves())
 
-    @property
+    @lazy
     def first_date(self) -> float:
         """The first time at which the price can bend sharply. A sum over dates spreads it out."""
         if not self.path.observations:
@@ -89,6 +100,21 @@ class Leg:
         dates = (date for each in sharp for date in each.dates if date > 0)
         watched = any(each.rule is not Rule.DATES for each in self.path.observations)
         return min([self.path.maturity, *dates, *(self.path.model.ex_dates if watched else ())])
+
+
+def first_in_reach(leg: Leg) -> float:
+    """As `Leg.first_date`, where a barrier counts only once it is within a deviation."""
+    model, dates = leg.path.model, [leg.path.maturity]
+    for each in leg.path.observations:
+        later = sorted({date for date in each.dates if date > 0})
+        if type(each) is seen.Barrier and later:
+            gap = abs(math.log(max(each.level, 1e-300) / model.initial_prices[each.asset]))
+            later = (
+                later[bisect_left(later, gap, key=lambda t: model.spread(t, each.asset)) :]
+                or later[-1:]
+            )
+        dates += later[:1]
+    return min(dates)
 
 
 def checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,27 +30,36 @@ class CompiledEngine:
     """Its first levels are the `cheaper` programs', which must call no Python."""
 
     def __init__(
-        self, program: Program, several: bool, backend: str | None, cheaper: Sequence[Program] = ()
+        self,
+        program: Program,
+        several: bool,
+        backend: str | None,
+        cheaper: Sequence[Program] = (),
+        sensitivities: bool = False,
     ) -> None:
-        self.cheaper = cheaper
+        self.cheaper, self.sensitivities = cheaper, sensitivities
         self.program, self.several, self.backend = program, several, dispatch.backend(backend)
         self._kernels: dict[int, Any] = {}
-        self._in_python = [call for call in program.calls if not call.address]
+        risks = self._risks(program)
+        programs = [each.program for each in risks.passes] if risks else [program]
+        calls = {call: None for each in programs for call in each.calls}
+        self._in_python = [call for call in calls if not call.address]
         self.threaded = not self._in_python
 
     def kernel(self, level: int) -> Any:
         if level not in self._kernels:
             program, own_level, cheap = rung_at(level, self.program, self.cheaper)
-            kernel = self.backend.PathKernel(program, own_level)
+            kernel = self._kernel(program, own_level)
             if cheap:
-                partner = self.backend.PathKernel(cheap, 0)
+                partner = self._kernel(cheap, 0, lanes=kernel.lanes)
                 kernel = self.backend.RungKernel(kernel, partner, plan_relay(program, cheap))
             self._kernels[level] = kernel
         return self._kernels[level]
 
     def task_size(self, level: int) -> int:
         rung = rung_at(level, self.program, self.cheaper)
-        return rung.program.task_size(rung.level)
+        size: int = (self._risks(rung.program) or rung.program).task_size(rung.level)
+        return size
 
     def values(self, task: Task) -> FloatArray:
         """The samples themselves, shape `(count, box, outputs)`. The count is a multiple of 32."""
@@ -66,11 +76,31 @@ class CompiledEngine:
 
     def sample(self, task: Task, threads: int) -> Moments | None:
         """None if a path is not finite, or compiled code of the user's failed."""
-        return self._run(
-            task.index[0],
-            threads,
-            lambda kernel, count: run_task(self.backend, kernel, task, count, several=self.several),
-        )
+        risks = self._risks(self.program)
+        pooled = partial(self._with_pooled, task.index[0]) if risks and risks.chain else None
+
+        def job(kernel: Any, count: int) -> Moments | None:
+            return run_task(self.backend, kernel, task, count, several=self.several, pooled=pooled)
+
+        return self._run(task.index[0], threads, job)
+
+    def _risks(self, program: Program) -> Any:
+        return program.risks and program.risks(self.sensitivities)
+
+    def _kernel(self, program: Program, level: int, addresses: Any = None, lanes: int = 0) -> Any:
+        if risks := self._risks(program):
+            return self.backend.RiskKernel(risks, level, addresses, lanes)
+        return self.backend.PathKernel(program, level, addresses)
+
+    def _with_pooled(self, level: int, moments: Moments, pool: FloatArray) -> Moments:
+        from wmlmc._kernels.risks import with_pooled
+
+        program, own_level, cheap = rung_at(level, self.program, self.cheaper)
+        if not cheap:
+            return with_pooled(moments, self._risks(program).pooled_sums(pool, 1 + bool(own_level)))
+        pairs = zip((program, cheap), np.split(pool, 2), strict=True)
+        sides = [self._risks(each).pooled_sums(own, 1) for each, own in pairs]
+        return with_pooled(moments, np.concatenate(sides, axis=1))
 
     def _run(self, level: int, threads: int, job: Callable[[Any, int], Outcome]) -> Outcome:
         if self.threaded:
@@ -79,7 +109,7 @@ class CompiledEngine:
 
         try:
             return PythonCallbacks(self._in_python).run(
-                lambda addresses: job(self.backend.PathKernel(self.program, level, addresses), 1)
+                lambda addresses: job(self._kernel(self.program, level, addresses), 1)
             )
         except SamplingError as error:
             raise SamplingError(f"at level {level}, {error}") from error.__cause__

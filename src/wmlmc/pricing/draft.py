@@ -83,13 +83,25 @@ class Draft:
         return base_grid(self.horizon, self.base_steps, (*dates, *self.survey.breaks))
 
     @lazy
+    def watched(self) -> bool:
+        """Whether anything looks between the base times. Stand-ins for skipped dates do."""
+        rules = {each.rule for leg in self.legs for each in leg.path.observations}
+        return self.grid is not None or bool(rules - {Rule.DATES})
+
+    @property
+    def bends(self) -> bool:
+        """Whether it matters what a curve does between the base times."""
+        return self.watched or not self.model.homogeneous
+
+    def times_of(self, scenario: int) -> FloatArray:
+        return self.bumps.plan.times_of(scenario, self.times) if self.bumps.plan else self.times
+
+    @lazy
     def dynamics(self) -> list[Dynamics]:
         """One a scenario."""
-        rules = {each.rule for leg in self.legs for each in leg.path.observations}
-        # Stand-ins for skipped dates watch the steps between them.
-        watched = self.grid is not None or bool(rules - {Rule.DATES})
         return [
-            each.dynamics(self.setting.scheme, self.times, watched) for each in self.bumps.models
+            each.dynamics(self.setting.scheme, self.times_of(scenario), self.watched)
+            for scenario, each in enumerate(self.bumps.models)
         ]
 
     @lazy
@@ -124,48 +136,72 @@ class Draft:
 
     @lazy
     def program(self) -> Program:
-        models, times, dynamics = self.bumps.models, self.times, self.dynamics
+        bumps, dynamics = self.bumps, self.dynamics
+        scenarios = range(1 if bumps.plan else len(bumps.models))
         dated = any(leg.path.dates for leg in self.legs)
         kinds = list(map(type, self.observations))
         prices = kinds.count(seen.Price) if dated else 0
         _checks.integer(
             "numbers held for one sample (bumps times assets times dates)",
-            len(models) * (len(self.model.initial_prices) + prices),
+            len(scenarios) * (len(self.model.initial_prices) + prices),
             at_most=MAX_PATH_ROWS,
         )
-        outputs = len(self.bumps.mix) * len(self.values)
+        outputs = len(bumps.mix) * len(self.values)
         _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
         tilted = dynamics[0].forgetful and not dated
         tilted = tilted and all(each.rule is Rule.DATES for each in self.observations)
-        spots, starts, parameters, tabulators = [], [], [], []
-        rates = np.empty((len(models), len(times) - 1))
-        for scenario, (model, stepped) in enumerate(zip(models, dynamics, strict=True)):
-            rates[scenario] = on_intervals(curve_of(model.rate), times)
-            spots.append(model.initial_prices)
-            starts.append(stepped.start)
-            parameters.append(stepped.parameters)
-            if stepped.tabulate:
-                tabulators.append(stepped.tabulate)
         program = Program(
-            dynamics=dynamics[0],
+            **self._of_scenarios(scenarios),
             payoffs=self.graph,
-            times=times,
-            spots=spots,
-            starts=np.array(starts),
-            parameters=np.array(parameters),
-            rates=rates,
-            mix=self.bumps.mix,
+            mix=bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,
             swap=self.swap,
             tilted=tilted,
             conditional=self.model.conditional and seen.Forecast in kinds,
             backend=self.backend,
-            tabulators=tuple(tabulators),
+            risks=bumps.passes(self) if bumps.plan else None,
         )
         if self.engine == "numpy":
             return program
         return widened(_with_user_steps(program, self.setting.interpreted))
+
+    def variant(self, program: Program, scenarios: Sequence[int], run: bool = True) -> Program:
+        """The values alone, in some scenarios that differ only as one program's may.
+
+        If it will be `run`, an SDE whose correlations have moved gets its own code.
+        """
+        mix = np.zeros((1, len(scenarios)))
+        varied = program.varied(**self._of_scenarios(scenarios), mix=mix, risks=None)
+        own, first = (getattr(x.dynamics.function, "loadings", None) for x in (varied, program))
+        if run and program.user_steps and not np.array_equal(own, first):  # type: ignore[arg-type]
+            return _with_user_steps(varied, self.setting.interpreted)
+        return varied
+
+    def _of_scenarios(self, scenarios: Sequence[int]) -> dict[str, Any]:
+        times, models = self.times_of(scenarios[0]), [self.bumps.models[k] for k in scenarios]
+        dynamics, rates = (
+            [self.dynamics[k] for k in scenarios],
+            np.empty((len(models), len(times) - 1)),
+        )
+        for row, model in enumerate(models):
+            rates[row] = on_intervals(curve_of(model.rate), times)
+        return {
+            "dynamics": dynamics[0],
+            "times": times,
+            "spots": [model.initial_prices for model in models],
+            "starts": np.array([each.start for each in dynamics]),
+            "parameters": np.array([each.parameters for each in dynamics]),
+            "rates": rates,
+            "tabulators": tuple([each.tabulate for each in dynamics if each.tabulate]),
+            "numbers": scenarios,
+        }
+
+    def prices_of(self, values: list[Any]) -> Draft:
+        """Other values on the same paths, with no risks."""
+        alone = replace(self, values=values, bumps=Scenarios([self.model], np.zeros((1, 1)), {}))
+        vars(alone).update(times=self.times, dynamics=self.dynamics[:1])
+        return alone
 
     def paying(self, values: list[Any], **changes: Any) -> Draft:
         """The same paths, with other values."""

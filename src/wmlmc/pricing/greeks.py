@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from wmlmc.pricing.book import Leg
 from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.payoff import Kink
 
+ALL_GREEKS = (*GREEKS, "theta", "cross_gamma")
 TINY_BUMP = 3e-4
 WIDE_BUMP = 0.05
 """Both are shares of the distance over which the price bends."""
@@ -32,6 +34,17 @@ class Scenarios(NamedTuple):
     """See `Program.mix`."""
     units: dict[str, float]
     """A typical size of each Greek, for a price of 1."""
+    plan: Any = None
+    """If `mix` cannot give the Greeks, the `risk.plan.Plan` that does. `mix` then counts them."""
+    passes: Any = None
+    """From a draft to its `Program.risks`, under that plan."""
+
+    @property
+    def gains(self) -> FloatArray:
+        """How much the value and each Greek magnify an error in a scenario's value."""
+        return np.asarray(
+            self.plan.gains if self.plan else np.maximum(1.0, abs(self.mix).sum(axis=1))
+        )
 
 
 class Certain(NamedTuple):
@@ -42,7 +55,7 @@ class Certain(NamedTuple):
     values: Callable[[Model], FloatArray]
 
 
-class _Parameter(NamedTuple):
+class Parameter(NamedTuple):
     bump: Callable[[float, int], Model]
     unit: float
     room_below: float = math.inf
@@ -53,23 +66,35 @@ def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
     if greeks is None or (type(greeks) is tuple and not greeks):
         return ()
     if not isinstance(greeks, Iterable):
-        raise TypeError(f"greeks must be a sequence of {', '.join(GREEKS)}, got {greeks!r}")
+        raise TypeError(f"greeks must be a sequence of {', '.join(ALL_GREEKS)}, got {greeks!r}")
     given = [greeks] if isinstance(greeks, str) else greeks
-    names = tuple(dict.fromkeys(_checks.choice("greeks", name, GREEKS) for name in given))
+    names = tuple(dict.fromkeys(_checks.choice("greeks", name, ALL_GREEKS) for name in given))
+    allowed = (*model.greeks, "theta", *["cross_gamma"] * model.several)
     for name in names:
-        if name not in model.greeks:
+        if name not in allowed:
             raise ValueError(
-                f"greeks must be among {model.greeks} for {type(model).__name__}, got {name!r}"
+                f"greeks must be among {allowed} for {type(model).__name__}, got {name!r}"
             )
     return names
 
 
 def scenarios(
-    model: Model, legs: Sequence[Leg], maturity: float, greeks: tuple[str, ...], certain: Certain
+    model: Model,
+    legs: Sequence[Leg],
+    maturity: float,
+    greeks: tuple[str, ...],
+    certain: Certain,
+    derivatives: int | None = None,
+    first_date: float | None = None,
 ) -> Scenarios:
-    """All the legs share them, so the bumps suit the roughest and the soonest."""
-    derivatives = min(leg.derivatives for leg in legs)
-    first_date = min(leg.first_date for leg in legs)
+    """All the legs share them, so the bumps suit the roughest and the soonest.
+
+    Their `derivatives` and `first_date` may be given, if smoothing has changed those.
+    """
+    if derivatives is None:
+        derivatives = min(leg.derivatives for leg in legs)
+    if first_date is None:
+        first_date = min(leg.first_date for leg in legs)
     levels = [kink for leg in legs for kink in leg.kinks]
     models = [model]
     rows: list[dict[int, float]] = [{}]
@@ -82,12 +107,12 @@ def scenarios(
         needed = 2 if subject == "delta" and "gamma" in greeks else 1
         wide = derivatives < needed or greek in model.rough_greeks
         for asset in range(1 if greek == "rho" else len(model.initial_prices)):
-            parameter = _parameter(subject, model, asset, maturity, first_date, levels)
+            parameter = parameter_of(subject, model, asset, maturity, first_date, levels)
             # A volatility or a spot of 0 has one side only.
             if certain.names and subject != "vega" and model.initial_prices[asset]:
-                parameter = _clear_of_kinks(greek, parameter, asset, certain)
+                parameter = clear_of_kinks(greek, parameter, asset, certain)
             row = {}
-            for shift, weight in _stencil(parameter, order, wide):
+            for shift, weight in stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
                     known[subject, asset, shift] = len(models)
                     models.append(parameter.bump(shift, asset))
@@ -101,17 +126,17 @@ def scenarios(
     return Scenarios(models, mix, units)
 
 
-def _parameter(
+def parameter_of(
     subject: str, model: Model, asset: int, maturity: float, first_date: float, levels: list[Kink]
-) -> _Parameter:
+) -> Parameter:
     def spread(time: float) -> float:
         return min(1.0, max(1e-3, model.spread(time, asset)))
 
     if subject == "rho":
-        return _Parameter(model.with_rate, spread(maturity) / (maturity or 1.0))
+        return Parameter(model.with_rate, spread(maturity) / (maturity or 1.0))
     if subject == "vega":
         base = model.vega_base(asset)
-        return _Parameter(model.with_volatility, base or 0.01, room_below=base)
+        return Parameter(model.with_volatility, base or 0.01, room_below=base)
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
     for level, side in levels:
@@ -122,10 +147,10 @@ def _parameter(
             f"greeks cannot bump s0 = {spot:g}, as some payoffs have a kink just below it and "
             "others just above: price them apart"
         )
-    return _Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
+    return Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
 
 
-def _clear_of_kinks(greek: str, parameter: _Parameter, asset: int, certain: Certain) -> _Parameter:
+def clear_of_kinks(greek: str, parameter: Parameter, asset: int, certain: Certain) -> Parameter:
     """With no noise to smooth the payoff, a Greek may not exist, and a bump may cross a kink."""
 
     def value_at(shift: float) -> FloatArray:
@@ -145,7 +170,7 @@ def _clear_of_kinks(greek: str, parameter: _Parameter, asset: int, certain: Cert
     return parameter
 
 
-def _stencil(parameter: _Parameter, order: int, wide: bool) -> list[tuple[float, float]]:
+def stencil(parameter: Parameter, order: int, wide: bool) -> list[tuple[float, float]]:
     """Shifts, and the weights of their excess over the unshifted value."""
     step = parameter.unit * (WIDE_BUMP if wide else TINY_BUMP)
     reach = 2 if wide else 1
@@ -155,7 +180,32 @@ def _stencil(parameter: _Parameter, order: int, wide: bool) -> list[tuple[float,
         away = 1 if parameter.room_above > parameter.room_below else -1
         offsets = [away * offset for offset in range(1, reach + 3)]
         step = min(0.5 * step, max(parameter.room_above, parameter.room_below) / (reach + 3))
+    weights = _weights(tuple(offsets), order)
+    return [(k * step, weight / step**order) for k, weight in zip(offsets, weights, strict=True)]
+
+
+def mixed_stencil(
+    first: Parameter, second: Parameter, *, wide: bool
+) -> list[tuple[tuple[float, float], float]]:
+    """Pairs of shifts, and their weights in the derivative in both."""
+    a, b = (stencil(each, 1, wide) for each in (first, second))
+    if any(each[0][0] * each[-1][0] > 0 for each in (a, b)):  # next to a kink, it has one side
+        a, b = ([*each, (0.0, -sum(weight for _, weight in each))] for each in (a, b))
+        return [((x, y), u * v) for x, u in a for y, v in b if x or y]
+    # Along the diagonal the second derivative holds both gammas and twice the cross gamma.
+    along = zip(stencil(first, 2, wide), stencil(second, 2, wide), strict=True)
+    return [
+        (shifts, sign * 0.5 * weight * x / y)
+        for (x, weight), (y, _) in along
+        for shifts, sign in (((x, y), 1), ((x, 0.0), -1), ((0.0, y), -1))
+    ]
+
+
+@cache
+def _weights(offsets: tuple[int, ...], order: int) -> list[float]:
     powers = np.arange(1, len(offsets) + 1)
     taylor = np.array(offsets, dtype=float) ** powers[:, None]
-    weights = np.linalg.solve(taylor, (powers == order) * math.factorial(order) / step**order)
-    return [(offset * step, weight) for offset, weight in zip(offsets, weights, strict=True)]
+    weights: list[float] = np.linalg.solve(
+        taylor, (powers == order) * math.factorial(order)
+    ).tolist()
+    return weights

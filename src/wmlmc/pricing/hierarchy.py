@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.exercise.rights import has_time_to_choose
 from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
-from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
@@ -78,7 +78,14 @@ class PathHierarchy(Hierarchy):
     techniques
         Those among which a long run may choose: all if `smoothing` is on, and none if False.
     greeks
-        Any of "delta", "gamma", "vega" and "rho".
+        Any of "delta", "gamma", "vega", "rho", "theta" and "cross_gamma". They have targets.
+    sensitivities
+        Names of the model's arguments, or "all". They have errors, but no targets.
+    risk_of
+        "trades" for the risks of each trade or strike, or "total" for those of their sum.
+    differentiation
+        "auto" takes the adjoint where it is valid and quicker than "bumps". "adjoint" takes it
+        wherever it is valid.
     engine
         "compiled", or "numpy" for the reference implementation.
     backend
@@ -86,6 +93,8 @@ class PathHierarchy(Hierarchy):
     """
 
     supports_sobol = True
+    _as_released = False
+    """Its Greeks are taken as in release 0.1, for a checkpoint that shows the difference."""
 
     def __init__(
         self,
@@ -103,6 +112,9 @@ class PathHierarchy(Hierarchy):
         controls: Iterable[tuple[Payoff, float]] = (),
         techniques: Iterable[str] | bool | None = None,
         greeks: Iterable[str] | None = (),
+        sensitivities: Iterable[str] | None = None,
+        risk_of: str | None = None,
+        differentiation: str | None = None,
         engine: str | None = None,
         backend: str | None = None,
     ) -> None:
@@ -126,13 +138,23 @@ class PathHierarchy(Hierarchy):
         self.antithetic = _checks.flag("antithetic", _or(antithetic, True))
         self.smoothing = _checks.flag("smoothing", _or(smoothing, True))
         self.greeks = checked_greeks(greeks, model)
+        self.sensitivities: tuple[str, ...] = ()
+        if sensitivities is not None:
+            from wmlmc.pricing.risk.arguments import checked_sensitivities
+
+            self.sensitivities = checked_sensitivities(sensitivities, model)
+        self.risk_of = _checks.choice("risk_of", _or(risk_of, "trades"), ("trades", "total"))
+        self.differentiation = _checks.choice(
+            "differentiation", _or(differentiation, "auto"), ("auto", "adjoint", "bumps")
+        )
+        self._risks = (*self.greeks, *["sensitivities"] * bool(self.sensitivities))
         self.engine = _checks.choice("engine", _or(engine, "compiled"), ("compiled", "numpy"))
 
         self.controls = checked_controls(controls, model)
-        if self.controls and (self.greeks or self.engine == "numpy"):
+        if self.controls and (self._risks or self.engine == "numpy"):
             raise ValueError(
-                "controls must be empty with greeks, since only their prices are known, and on "
-                f"engine='numpy'; got {self.controls!r}"
+                "controls must be empty with greeks or sensitivities, since only their prices are "
+                f"known, and on engine='numpy'; got {self.controls!r}"
             )
         self.allowed = checked_techniques(_or(techniques, self.smoothing))
         if techniques is None and control_variate is False:
@@ -140,6 +162,7 @@ class PathHierarchy(Hierarchy):
         # Iterators are spent by now.
         self._given |= {
             "greeks": self.greeks,
+            "sensitivities": self.sensitivities or None,
             "controls": self.controls,
             "techniques": self.allowed,
         }
@@ -148,7 +171,7 @@ class PathHierarchy(Hierarchy):
         legs = [leg for trade in trades for leg in trade]
         self._horizon = max([leg.path.maturity for leg in legs])
         observed = any(leg.path.observations for leg in legs)
-        self.deterministic = not observed or (model.deterministic and not self.greeks)
+        self.deterministic = not observed or (model.deterministic and not self._risks)
         if coupling is None:
             coupling = self._usual_coupling(legs)
         self.coupling = _checks.choice("coupling", coupling, ("standard", "swap"))
@@ -159,13 +182,12 @@ class PathHierarchy(Hierarchy):
         )
         self.control_variate = control_variate
         self._survey = model.survey(self.scheme, self._horizon)
-        self._bumps = Scenarios([model], np.zeros((1, 1)), {})
-        if self.greeks:
-            self._bumps = scenarios(model, legs, self._horizon, self.greeks, self._certain(trades))
         self._listed = bool(self.labels) or any(isinstance(x.value, list) for x in trades[0])
         self.verified = not isinstance(model, SDE) and all(map(_is_built_in, legs))
         self._recipe: Recipe = {}
-        self._adopt(self._first_draft(trades))
+        self._total = self._listed and self.risk_of == "total"
+        self._notes: list[str] = []
+        self._adopt(self._with_risks(trades) if self._risks else self._first_draft(trades))
         self._proposed = self._recipe, self._draft  # the last one, to save making it twice
 
     if not TYPE_CHECKING:
@@ -195,10 +217,11 @@ class PathHierarchy(Hierarchy):
         model, options = self.model.as_first_released(), self._given
         if options["scheme"] is None and model.earlier_scheme:
             options = options | {"scheme": model.earlier_scheme}
-        if model is self.model and options is self._given:
+        unchanged = model is self.model and options is self._given and not self.greeks
+        if unchanged or self.sensitivities or self._total or not set(self.greeks) <= set(GREEKS):
             return []
         earlier = object.__new__(type(self))  # a subclass may take other arguments
-        vars(earlier).update(vars(self))
+        vars(earlier).update(vars(self), _as_released=True)
         PathHierarchy.__init__(earlier, model, self.payoff, maturity=self.maturity, **options)
         return [earlier]
 
@@ -232,6 +255,13 @@ class PathHierarchy(Hierarchy):
 
     def known_doubts(self) -> list[str]:
         return [self._survey.doubt] if self._survey.doubt else []
+
+    def annotated(self, result: Any) -> Any:
+        if not self._risks:
+            return result
+        from wmlmc.pricing.risk.report import reported
+
+        return reported(result, self._draft.bumps.plan, self.model.labels, self._total, self._notes)
 
     def cost(self, index: Index) -> float:
         """Fine steps, as the paper counts: mirror images and the coarse path are free."""
@@ -269,11 +299,14 @@ class PathHierarchy(Hierarchy):
             del options["controls"]
         if self.allowed == checked_techniques(self.smoothing):
             del options["techniques"]
+        for name, usual in _NEWER_OPTIONS.items():
+            if options[name] == usual:
+                del options[name]
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         return f"PathHierarchy({self.model!r}, {self.payoff!r}, {listed})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self.model, self.payoff, self._options(), self._recipe
+        arguments = self.model, self.payoff, self._options(), self._recipe, self._as_released
         return _rebuild, arguments, {"labels": self.labels}
 
     def _steps(self, level: int) -> int:
@@ -284,7 +317,7 @@ class PathHierarchy(Hierarchy):
         return options | {"techniques": self.allowed}
 
     def _trades(self, interpreted: bool) -> list[list[Leg]]:
-        setting = Setting(self.model, self.scheme, self.smoothing, self.greeks, interpreted)
+        setting = Setting(self.model, self.scheme, self.smoothing, self._risks, interpreted)
         if isinstance(self.payoff, Payoff):
             return [legs_of(self.payoff, setting, self.maturity)]
         trades = []
@@ -335,14 +368,36 @@ class PathHierarchy(Hierarchy):
                 fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
         return max(1, fewest)
 
-    def _first_draft(self, trades: list[list[Leg]]) -> Draft:
+    def _with_risks(self, trades: list[list[Leg]]) -> Draft:
+        certain, legs = self._certain(trades), [leg for trade in trades for leg in trade]
+        if self._as_released:
+            fewest = min(leg.promised_derivatives for leg in legs)
+            bumps = scenarios(self.model, legs, self._horizon, self.greeks, certain, fewest)
+            return self._first_draft(trades, bumps)
+        from wmlmc.pricing.risk.choice import chosen
+        from wmlmc.pricing.risk.plan import Wanted
+
+        request = Wanted(self.greeks, self.sensitivities, self._total, self.differentiation)
+        plain, drafter = self._first_draft(trades, bare=True), partial(self._first_draft, trades)
+        integrating = "preintegration" in self.allowed
+        draft, self._notes = chosen(drafter, plain, request, certain, integrating)
+        return draft
+
+    def _first_draft(
+        self,
+        trades: list[list[Leg]],
+        bumps: Scenarios | None = None,
+        survey: Survey | None = None,
+        bare: bool = False,
+    ) -> Draft:
+        """A `bare` one has no control variate."""
         draft = Draft(
             setting=trades[0][0].path.setting,
             trades=trades,
             values=[],
             scales=[],
-            bumps=self._bumps,
-            survey=self._survey,
+            bumps=bumps or Scenarios([self.model], np.zeros((1, 1)), {}),
+            survey=survey or self._survey,
             refinement=self.refinement,
             base_steps=self.base_steps,
             antithetic=self.antithetic,
@@ -351,7 +406,8 @@ class PathHierarchy(Hierarchy):
             backend=self.backend,
             own_controls=self.controls,
         )
-        self._apply_controls(draft)
+        if not bare:
+            self._apply_controls(draft)
         for trade in trades:
             value = weighted_sum([(leg.weight, leg.value) for leg in trade])
             sizes = [leg.rare_outcome for leg in trade]
@@ -372,22 +428,18 @@ class PathHierarchy(Hierarchy):
             )
         for leg in fitting if wanted else ():
             with naming(leg.path.name):
-                control(leg, draft.times.tolist(), models)
+                control(leg, [draft.times_of(k).tolist() for k in range(len(models))], models)
 
     def _adopt(self, draft: Draft) -> None:
         """Start the engine, and set the attributes that `Hierarchy` declares."""
         self._draft, self.program, self.techniques = draft, draft.program, draft.used
         shape = (len(draft.values),) if self._listed else ()
-        assets = (len(self.model.initial_prices),) if self.model.several else ()
+        self.outputs = (Output("value", shape, tuple(draft.scales) if shape else draft.scales[0]),)
+        if self._risks:
+            from wmlmc.pricing.risk.report import outputs_of
 
-        def output(name: str, unit: float) -> Output:
-            scales = tuple([scale and scale * unit for scale in draft.scales])
-            full = shape if name in ("value", "rho") else assets + shape
-            return Output(name, full, scales if self._listed else scales[0])
-
-        units = self._bumps.units
-        self.outputs = output("value", 1.0), *map(output, units, units.values())
-        self._several = bool(shape or self.greeks)
+            self.outputs += outputs_of(draft, () if self._total else shape, self._total)
+        self._several = bool(shape or self._risks)
         self._engine = self._start_engine()
         self.threaded = self._engine.threaded
 
@@ -400,6 +452,7 @@ class PathHierarchy(Hierarchy):
         self.prefers_sobol = self.engine == "compiled" and not self.deterministic
         # Trials cannot say why untraced code failed, and the twin is there to be plain.
         self.improvable = bool(self.allowed) and self.prefers_sobol and not self.program.calls
+        self.improvable &= not (self._total and self.greeks)  # trials judge trade by trade
         self.has_own_controls = bool(self.controls)
         # A Sobol run is often so short that a larger pilot takes less time than a second round.
         moves = self.cost((0,)) * len(self.model.initial_prices)
@@ -407,7 +460,9 @@ class PathHierarchy(Hierarchy):
 
     def _start_engine(self) -> CompiledEngine | NumpyEngine:
         if self.engine == "compiled":
-            return CompiledEngine(self.program, self._several, self.backend, self._draft.cheaper)
+            return CompiledEngine(
+                self.program, self._several, self.backend, self._draft.cheaper, True
+            )
         from wmlmc.reference.engine import NumpyEngine
 
         return NumpyEngine(self.program, self._several, self._draft.cheaper)
@@ -424,9 +479,13 @@ OPTIONS = (
     "controls",
     "techniques",
     "greeks",
+    "sensitivities",
+    "risk_of",
+    "differentiation",
     "engine",
     "backend",
 )
+_NEWER_OPTIONS = {"sensitivities": (), "risk_of": "trades", "differentiation": "auto"}
 
 
 def _or(value: Any, default: Any) -> Any:
@@ -439,7 +498,9 @@ def _is_built_in(leg: Leg) -> bool:
 
 
 def _rebuild(
-    model: Model, payoff: Payoff | Book, options: dict[str, Any], recipe: Recipe
+    model: Model, payoff: Payoff | Book, options: dict[str, Any], recipe: Recipe, released: bool
 ) -> Hierarchy:
-    hierarchy = PathHierarchy(model, payoff, **options)
+    hierarchy = object.__new__(PathHierarchy)
+    hierarchy._as_released = released
+    PathHierarchy.__init__(hierarchy, model, payoff, **options)
     return hierarchy.under(recipe)

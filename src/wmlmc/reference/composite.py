@@ -17,7 +17,9 @@ from wmlmc.reference.steppers import STEPPERS, TINY, Moved
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def composite(model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray) -> Moved:
+def composite(
+    model: Dynamics, parameters: Sequence[float], step: Step, state: FloatArray, origin: float = 0.0
+) -> Moved:
     """Half of the market's carry beyond its mean, each part's own step, and the other half."""
     whole, assets, state = model.composite, model.assets, state.copy()
     assert whole is not None
@@ -27,7 +29,9 @@ def composite(model: Dynamics, parameters: Sequence[float], step: Step, state: F
     ]
     half = 0.5 * np.reshape(rises, (-1, 1))
     if whole.short_rate:
-        state[-3:] = _short_rate(whole.short_rate, step, state[-3], state[-2])
+        state[-3:] = _short_rate(
+            whole.short_rate, replace(step, time=step.time - origin), state[-3], state[-2]
+        )
         half = half + 0.5 * state[-1]
     growth = 1.0 if model.logarithmic else np.exp(half[0])
     _carry(model, state, half)

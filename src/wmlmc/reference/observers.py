@@ -178,10 +178,11 @@ class SquaredReturns(Observer):
 
 class Integral(Observer):
     def begin(self, x: FloatArray) -> None:
-        self.rows["last"] = self.read(x, self.observation.log)
+        self.on_date(x, 0, 1.0)
+        self.rows["total"] += self.program.times[0] * self.rows["last"]  # under theta
 
     def on_date(self, x: FloatArray, boundary: int, weight: float) -> None:
-        self.begin(x)
+        self.rows["last"] = self.read(x, self.observation.log)
 
     def on_step(self, move: Move) -> None:
         rule, end = self.observation.rule, self.read(move.end, self.observation.log)

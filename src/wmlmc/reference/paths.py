@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -42,6 +43,23 @@ def simulate(program: Program, level: int, count: int, noise: Iterable[FloatArra
     return values.reshape(len(values), program.outputs, count).transpose(2, 0, 1)
 
 
+def simulate_passes(risks: Any, level: int, count: int, noise: Sequence[FloatArray]) -> FloatArray:
+    """As `simulate`, for the `Risks` of a plan that has only bumps."""
+    base, total = None, np.zeros((count, 1 + bool(level), risks.groups, risks.columns))
+    for program, (starts, groups, weights), _ in risks.passes:
+        draws = map(mirrored, noise) if program.antithetic else iter(noise)
+        with np.errstate(all="ignore"):
+            values = np.array(_coupled_values(program, level, count, draws)).transpose(1, 2, 3, 0)
+        base = values[0] if base is None else base
+        for scenario, value in np.ndindex(values.shape[:2]):
+            stencil = risks.kinds[value] * len(values) + scenario
+            for link in range(starts[stencil], starts[stencil + 1]):
+                excess = values[scenario, value] - base[value]
+                total[:, :, groups[link], risks.column_of[value]] += weights[link] * excess
+    assert base is not None
+    return np.concatenate([base.transpose(1, 2, 0), total.reshape(*total.shape[:2], -1)], axis=2)
+
+
 class Paths:
     """A batch of paths of one scenario on one grid, and what observers have seen of them."""
 
@@ -70,7 +88,8 @@ class Paths:
             model = replace(model, table=self.program.tables(level)[self.scenario])
         for step in steps:
             start = self.state
-            stepper = composite if model.composite else STEPPERS[model.stepper]
+            whole = partial(composite, origin=self.program.times[0])
+            stepper: Any = whole if model.composite else STEPPERS[model.stepper]
             diffused, vol = stepper(model, parameters, step, start)
             self.state = diffused
             if model.jumps:

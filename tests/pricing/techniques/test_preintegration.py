@@ -11,7 +11,7 @@ import wmlmc
 from wmlmc._kernels import dispatch
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing.compiled import CompiledEngine
-from wmlmc.pricing.techniques.preintegration.directions import _raising_all
+from wmlmc.pricing.techniques.preintegration.directions import raising_all
 from wmlmc.reference.paths import values_from_noise
 
 RECIPE = {"preintegration": [[0, 1.0]]}
@@ -31,7 +31,7 @@ def along_direction(hierarchy, seed):
     plain, lengths = hierarchy.program, np.diff(hierarchy.program.times)
     noise = np.random.default_rng(seed).standard_normal((len(lengths), plain.noise.rows))
     noise[:, plain.noise.normal_rows :] = 0.49 * np.tanh(noise[:, plain.noise.normal_rows :])
-    mix = _raising_all(hierarchy.model.linear_noise(hierarchy.scheme, plain.times)[1])
+    mix = raising_all(hierarchy.model.linear_noise(hierarchy.scheme, plain.times)[1])
     end = max(date for each in smooth.program.watches for date in each.observation.dates)
     unit = np.zeros_like(noise)
     unit[:, : len(mix)] = np.outer(np.sqrt(lengths / end) * (plain.times[1:] <= end), mix)
@@ -160,6 +160,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_twin_agrees_and_every_path_keeps_its_mean(case):
     model, payoff, options = CASES[case]
+    options = {"techniques": False, "differentiation": "bumps", **options}
     plain = wmlmc.PathHierarchy(model, payoff, maturity=1.0, **options)
     smooth = plain.following(RECIPE)
     noise, values = traced(smooth, 1)

@@ -21,7 +21,7 @@ from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user import jitted
 from wmlmc._kernels.user.calls import is_jitted
 from wmlmc._kernels.user.payoff import UserPayoff
-from wmlmc._kernels.user.step import Coefficient, Rows
+from wmlmc._kernels.user.step import Coefficient, Rows, UserStep
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
 from wmlmc.expressions.expression import Call, Expression, leaf, real
 from wmlmc.expressions.graph import Graph
@@ -92,7 +92,7 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
         return [*moved, diffusion][: len(targets)]
 
     def compiled(tracing: bool) -> Graph:
-        rng, h, known = np.random.default_rng(0), 1e-3 * maturity or 1e-3, Graph()
+        rng, h = np.random.default_rng(0), 1e-3 * maturity or 1e-3
         probes = [
             [
                 *_scattered(np.array(model.start), rng),
@@ -103,12 +103,7 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
         ]
         # First, so that a broken function costs no compilation.
         expected = [advance(user.advance, probe) for probe in probes]
-        symbolic = replace(
-            user,
-            drift=partial(_entries, user.drift, tracing, known),
-            diffusion=partial(_entries, user.diffusion, tracing, known),
-        )
-        graph = Graph(advance(symbolic.advance, inputs))
+        graph = Graph(advance(traced_step(user, user.loadings, tracing).advance, inputs))
         for probe, values in zip(probes, expected, strict=True):
             _compare(graph, dict(zip(places, probe, strict=True)), values)
         return graph
@@ -123,6 +118,14 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
 
     graph = _first_to_work("the SDE", jit, compiled, interpreted)
     return compile_graph(graph, {place: place for place in places}, targets=targets)
+
+
+def traced_step(user: Any, loadings: Any, tracing: bool = True) -> UserStep:
+    """The same step, for expressions. The `loadings` may be some too."""
+    known = Graph()
+    drift, diffusion = (partial(_entries, f, tracing, known) for f in (user.drift, user.diffusion))
+    symbolic: UserStep = replace(user, drift=drift, diffusion=diffusion, loadings=loadings)
+    return symbolic
 
 
 def _first_to_work(

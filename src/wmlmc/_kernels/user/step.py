@@ -107,8 +107,11 @@ class UserStep:
         first = [entry for (i, _), entry in zip(self.pattern, entries, strict=True) if i == 0]
         return moved, first[0] if len(first) == 1 else sum(b * b for b in first) ** 0.5
 
-    def _correlation(self, j: int, k: int) -> float:
-        return float(j == k if self.loadings is None else self.loadings[j] @ self.loadings[k])
+    def _correlation(self, j: int, k: int) -> Any:
+        if self.loadings is None:
+            return float(j == k)
+        product = self.loadings[j] @ self.loadings[k]
+        return product if self.loadings.dtype == object else float(product)
 
     def _support(self, x: Rows, entries: Rows, motion: int, h: Any) -> Rows:
         """Where one standard deviation of a Brownian motion would take `x`."""
@@ -142,6 +145,10 @@ class UserStep:
 
 def _mixed(loadings: FloatArray, dw: Rows) -> Rows:
     return [
-        reduce(add, (weight * z for weight, z in zip(mix, dw, strict=True) if weight))
+        reduce(add, (weight * z for weight, z in zip(mix, dw, strict=True) if _counts(weight)))
         for mix in loadings.tolist()
     ]
+
+
+def _counts(weight: Any) -> bool:
+    return not isinstance(weight, int | float) or weight != 0

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from wmlmc._checks import FloatArray
+from wmlmc._lazy import lazy
 from wmlmc._warnings import InputWarning, warn
 from wmlmc.pricing.implied.dupire import COARSE, FINE, Dupire
 from wmlmc.pricing.implied.quotes import Quotes
@@ -45,6 +46,31 @@ class Fit:
     """The surface's own implied volatilities. NaN where a quote is missing or was left out."""
     noise: float
     """The standard error of a quote, as given or as judged from the quotes."""
+    _splines: _Splines
+    _point: FloatArray
+    _weight: float
+    """Of the penalty."""
+
+    @property
+    def shapes(self) -> list[FloatArray]:
+        """By expiry, the splines of the log volatility, `(splines, spots)`."""
+        return self._splines.shapes
+
+    @lazy
+    def slopes(self) -> FloatArray:
+        """Of the splines' coefficients in the used quotes, with the penalty held as it is."""
+        quotes, splines = self.quotes, self._splines
+        steering, exact = (
+            Dupire(quotes, splines.spots, each).solve(splines.surface(self._point), self.shapes)[1]
+            for each in (COARSE, FINE)
+        )
+        pull = steering.T * _weights(quotes) ** 2
+        return np.asarray(np.linalg.solve(pull @ exact + self._weight * splines.penalty(), pull))
+
+    def change(self, quote: int) -> FloatArray:
+        """Of the log volatility with one of the used quotes, `(expiries, spots)`."""
+        moves = self.slopes[:, quote].reshape(-1, SPLINES)
+        return np.asarray(np.einsum("ek,eks->es", moves, self.shapes))
 
     @property
     def errors(self) -> FloatArray:
@@ -77,9 +103,7 @@ def fit_surface(quotes: Quotes, noise: float | None) -> tuple[FloatArray, FloatA
     splines = _Splines(quotes)
     fine, coarse = (Dupire(quotes, splines.spots, each) for each in (FINE, COARSE))
     wanted, penalty = quotes.vols[quotes.used], splines.penalty()
-    # The solver itself is less sure of the far wings.
-    depths = (quotes.moneyness / quotes.deviations)[quotes.used]
-    weights = 1 / np.sqrt(1 + (depths / 4) ** 8)
+    weights = _weights(quotes)
 
     def misses(at: FloatArray) -> FloatArray:
         return weights * (fine.solve(splines.surface(at))[0] - wanted)
@@ -106,10 +130,16 @@ def fit_surface(quotes: Quotes, noise: float | None) -> tuple[FloatArray, FloatA
             break
     fitted = np.full_like(quotes.vols, np.nan)
     fitted[quotes.used] = wanted + missed / weights
-    fit = Fit(quotes, fitted, error)
+    fit = Fit(quotes, fitted, error, splines, point, weight)
     if abs(missed).max() > max(LARGE_MISS, 4 * (noise or 0)):
         warn(InputWarning(f"no smooth surface that is free of arbitrage fits these vols: {fit}"))
     return splines.spots, np.array(splines.surface(point)), fit
+
+
+def _weights(quotes: Quotes) -> FloatArray:
+    """Of the used quotes. The solver itself is less sure of the far wings."""
+    depths = (quotes.moneyness / quotes.deviations)[quotes.used]
+    return np.asarray(1 / np.sqrt(1 + (depths / 4) ** 8))
 
 
 def _likeliest(

@@ -90,3 +90,20 @@ def principal_loadings(corr: FloatArray) -> FloatArray:
     loadings = vectors[:, kept] * np.sqrt(variances[kept])
     loadings *= np.where(np.cos(np.arange(len(corr))) @ loadings < 0, -1.0, 1.0)
     return np.ascontiguousarray(loadings / np.linalg.norm(loadings, axis=1, keepdims=True))
+
+
+def room_to_move(corr: FloatArray) -> FloatArray | None:
+    """How far each pair's correlation can fall and rise alone. None if the matrix is singular."""
+    if np.linalg.eigvalsh(corr)[0] < TOLERANCE:
+        return None
+    inverse = np.linalg.inv(corr)
+    sizes = np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal())) + np.eye(len(corr))
+    return np.array([1 / (sizes + inverse), 1 / (sizes - inverse)])
+
+
+def moved_loadings(loadings: FloatArray, i: int, j: int, shift: float) -> FloatArray:
+    """The nearest whose correlation of `i` and `j` is so much more. They must be square."""
+    inverse = np.linalg.inv(loadings)
+    change = shift * np.outer(inverse[:, i], inverse[:, j])
+    values, vectors = np.linalg.eigh(np.eye(len(loadings)) + change + change.T)
+    return np.asarray(loadings @ (vectors * np.sqrt(values)) @ vectors.T)

@@ -50,6 +50,9 @@ class Curve:
     times: Sequence[float]
     factors: Sequence[float]
 
+    quoted_as_rates: ClassVar[bool] = False
+    """Whether it was made from zero rates. Its sensitivities are to what it was made from."""
+
     def __post_init__(self) -> None:
         times, factors = dated("factors", self.times, self.factors, above=0)
         today = int(times[0] == 0)
@@ -78,7 +81,9 @@ class Curve:
         too_large = abs(exponents) > 700
         _checks.refuse_any("rates", np.array(rates), too_large, "give a finite discount factor")
         with units.already_judged():
-            return cls(times, np.exp(-exponents).tolist())
+            made = cls(times, np.exp(-exponents).tolist())
+        _checks.settle(made, quoted_as_rates=True)
+        return made
 
     @property
     def forwards(self) -> tuple[float, ...]:
@@ -100,7 +105,9 @@ class Curve:
         """The parallel shift."""
         factors = np.multiply(self.factors, np.exp(np.multiply(self.times, -shift)))
         with units.already_judged():
-            return Curve(self.times, factors.tolist())
+            moved = Curve(self.times, factors.tolist())
+        _checks.settle(moved, quoted_as_rates=self.quoted_as_rates)
+        return moved
 
 
 Stepwise: TypeAlias = float | PiecewiseConstant

@@ -187,6 +187,17 @@ class LocalVol(Model):
         vols = np.maximum(self._surface.vols + shift, 0.0)
         return self._with(_shift=shift, _surface=replace(self._surface, vols=vols))
 
+    def with_vols(self, vols: FloatArray) -> Self:
+        """Nearby ones, which are tabulated on the same nodes."""
+        return self._with(
+            vols=tuple(map(tuple, vols.tolist())),
+            _table=_surface_table(self.times, self.spots, vols),
+            _surface=replace(self._surface, vols=vols, layout=self._surface),
+        )
+
+    def jumps_with(self, greek: str, scheme: str) -> bool:
+        return scheme == "milstein"  # its correction reads the surface's slope
+
     def _with(self, **fields: Any) -> Self:
         # Bumps share the surface, and so its tables.
         bumped = copy.copy(self)
@@ -223,6 +234,7 @@ class LocalVol(Model):
                 start=(math.log(self.s0),),
                 parameters=columns(times, self._carry(times), np.arange(len(times) - 1.0)),
                 tabulate=self._surface,
+                shift=self._shift,
                 logarithmic=True,
                 weak_order=1.5,
                 work=2.0,

@@ -16,6 +16,7 @@ import math
 from bisect import bisect
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,22 @@ MAX_NODES = 1 << 13
 LEAST_VOL = 0.05
 """Of the greatest near the spot. Next to a sharper contrast the search for a step runs away."""
 _NORMAL_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
+QUADRATURE = _NORMAL_NODES, _WEIGHTS / _WEIGHTS.sum()
+
+
+class Matched(NamedTuple):
+    """A table's rows, on the nodes `x0 + k dx`."""
+
+    times: FloatArray
+    x0: float
+    dx: float
+    floor: float
+    densities: FloatArray
+    """Each cell's mean of w."""
+    steps: FloatArray
+    """Shape `(rows, s or c, nodes)`, with the floor's variance."""
+    kept: FloatArray
+    """Of each step, once that is taken off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +66,12 @@ class Surface:
     dividends: CashDividends | None = None
     rate_sigma: float = 0.0
     """Of a short rate, which spreads the paths further."""
+    layout: Surface | None = None
+    """A nearby one, whose nodes this takes, so that their difference is smooth."""
 
     def at(self, times: FloatArray, spots: FloatArray) -> FloatArray:
         """Shape `(times, spots)`."""
-        return _interpolated(_interpolated(self.vols.T, self.times, times).T, self.spots, spots)
+        return interpolated(interpolated(self.vols.T, self.times, times).T, self.spots, spots)
 
     def __call__(self, times: FloatArray, steps: int, backend: str | None) -> FloatArray:
         """For `steps` in each interval of `times`, which holds the surface's own.
@@ -61,22 +80,31 @@ class Surface:
         offset of its first row, that row's time and the rows in a year; then the rows,
         each with the s and c of one node after another.
         """
-        plan, row_times, lengths = self._rows(times, steps)
-        highest = float(self.vols.max())
-        if not (highest and len(lengths)):
+        plan, matched = self.matched(times, steps, backend)
+        if matched is None:
             return np.concatenate(
                 [[0.0, 1.0, 8.0], np.tile([3.0 + plan.size, 0, 0], len(plan)), np.zeros(16)]
             )
-        floor = self._floor(float(times[-1]), highest)
-        x0, dx, nodes = self._nodes(float(times[-1]), lengths, floor)
+        rows, nodes = matched.steps * matched.kept[:, None], matched.steps.shape[2]
+        plan[:, 0] = 3 + plan.size + 2 * nodes * plan[:, 0]
+        header = [matched.x0, 1 / matched.dx, nodes]
+        return np.concatenate([header, plan.ravel(), rows.swapaxes(1, 2).ravel()])
+
+    def matched(
+        self, times: FloatArray, steps: int, backend: str | None
+    ) -> tuple[FloatArray, Matched | None]:
+        """Each interval's entry, and the rows, unless there is no volatility."""
+        plan, row_times, lengths = self._rows(times, steps)
+        highest, own, maturity = float(self.vols.max()), self.layout or self, float(times[-1])
+        if not (highest and len(lengths)):
+            return plan, None
+        floor = own._floor(maturity, float(own.vols.max()) or highest)
+        x0, dx, nodes = own._nodes(maturity, lengths, floor)
         rows = np.empty((len(lengths), 2, nodes))
         potentials = self._potentials(row_times, x0 + dx * np.arange(nodes), floor)
-        dispatch.backend(backend).match_steps(
-            potentials, lengths, x0, dx, _NORMAL_NODES, _WEIGHTS / _WEIGHTS.sum(), rows
-        )
-        rows *= np.sqrt(np.maximum(1 - floor**2 * lengths[:, None] / rows[:, 0] ** 2, 0.0))[:, None]
-        plan[:, 0] = 3 + plan.size + 2 * nodes * plan[:, 0]
-        return np.concatenate([[x0, 1 / dx, nodes], plan.ravel(), rows.swapaxes(1, 2).ravel()])
+        dispatch.backend(backend).match_steps(potentials, lengths, x0, dx, *QUADRATURE, rows)
+        kept = np.sqrt(np.maximum(1 - floor**2 * lengths[:, None] / rows[:, 0] ** 2, 0.0))
+        return plan, Matched(row_times, x0, dx, floor, potentials[:, 2, :-1], rows, kept)
 
     def _floor(self, maturity: float, highest: float) -> float:
         """A volatility whose variance is added to the surface, and taken off the steps again."""
@@ -186,7 +214,7 @@ class Surface:
         return potentials
 
 
-def _interpolated(rows: FloatArray, knots: FloatArray, points: FloatArray) -> FloatArray:
+def interpolated(rows: FloatArray, knots: FloatArray, points: FloatArray) -> FloatArray:
     """`np.interp` of every row."""
     place = np.interp(points, knots, np.arange(len(knots)))
     left = place.astype(np.intp)

@@ -165,6 +165,10 @@ class Model(ABC):
         """Whether the noise that smoothing integrates has any variance."""
         return self.vega_base() > 0
 
+    def jumps_with(self, greek: str, scheme: str) -> bool:
+        """Whether one of `rough_greeks` is better bumped: a step switches between two formulas."""
+        return scheme == "qe"
+
     def lacks_levy_areas(self, scheme: str) -> bool:
         """Whether they are all that keeps the scheme from strong order 1."""
         return False

@@ -115,6 +115,9 @@ class MultiAsset(Model):
     def vega_base(self, asset: int = 0) -> float:
         return float(self.models[asset].vega_base())
 
+    def jumps_with(self, greek: str, scheme: str) -> bool:
+        return any(model.jumps_with(greek, scheme) for model in self.models)
+
     def lacks_levy_areas(self, scheme: str) -> bool:
         return any(model.lacks_levy_areas(scheme) for model in self.models)
 

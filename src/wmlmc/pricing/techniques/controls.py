@@ -12,6 +12,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.observations import Known
+from wmlmc.expressions.derivatives import frozen
 from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.multilevel.weights.controls import fit_controls, terms_of
@@ -40,6 +41,8 @@ FEWEST_PAYMENTS = 30
 
 
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
+    if draft.bumps.plan and draft.bumps.plan.elapsed:
+        return None  # their means do not know that time has passed
     needs = _needs(draft, trials)
     found = _found(draft, trials, needs * MOST_GAIN >= needs.max())
     wanted = [[*range(len(draft.own_controls)), *some] for some in found]
@@ -88,7 +91,7 @@ class _Trial:
         self.draft, self.listed, self.request = draft, listed, trials.request
         watching, self.discount = _watching(draft), float(draft.program.discounts[0, -1])
         self.paid = [_paid(watching, each, self.discount) for each in listed]
-        wide = watching.paying([*draft.values, *self.paid])
+        wide = watching.prices_of([*draft.values, *self.paid])
         level = 0
         while draft.weak_order != math.inf and wide.program.steps(level) < TRIAL_STEPS:
             level += 1
@@ -108,8 +111,7 @@ class _Trial:
         if not places or np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
             return _Fit([], 1.0, scale)
         # A Greek divides the means' errors by its bump.
-        gains = np.maximum(1.0, abs(draft.bumps.mix).sum(axis=1))
-        error = MEAN_ERROR * min(self.request.rmses[output::outputs] / gains)
+        error = MEAN_ERROR * min(self.request.rmses[output::outputs] / draft.bumps.gains)
         columns = [output, *(outputs + place for place in places)]
         weights, share = fit_controls(self.terms, columns, self.request.weighted)
         uses: list[list[Any]] = [
@@ -165,7 +167,8 @@ def apply(draft: Draft, entry: dict[str, Any], paid: list[Any] | None = None) ->
             if len(means) != len(draft.bumps.models):
                 raise ValueError(f"a control must have a mean for each scenario, got {means!r}")
             weights[place, output] = _checks.real("a control's weight", weight)
-            value = value - weight * (paid[place] - leaf(Known(_checks.reals("means", means))))
+            excess = paid[place] - leaf(Known(_checks.reals("means", means)))
+            value = value - weight * (frozen(excess) if _are_frozen(draft) else excess)
         values.append(value)
     scales = [
         None if scale is None else _checks.real("a scale", scale, at_least=0)
@@ -201,11 +204,20 @@ def _found(draft: Draft, trials: Trials, wanted: Any) -> list[list[Control]]:
                 found.append([])
                 continue
             graph = draft.graph if len(draft.values) == 1 and not draft.used else graph_of(each)
-            some = candidates(graph, model, bool(draft.setting.greeks)) if known else []
+            some = candidates(graph, model, _must_be_smooth(draft)) if known else []
             if draft.weak_order == math.inf:  # an integral would cost the problem its single level
                 some = [x for x in some if all(part.weights for part in x.parts)]
             found.append(_integrated(draft, some) if integrated else some + shared)
     return found
+
+
+def _are_frozen(draft: Draft) -> bool:
+    return bool(draft.bumps.plan and draft.bumps.plan.freezes_controls)
+
+
+def _must_be_smooth(draft: Draft) -> bool:
+    """Whether any risk is taken of the controls too."""
+    return bool(draft.setting.greeks) and not (_are_frozen(draft) and not draft.bumps.plan.stencils)
 
 
 def _integrated(draft: Draft, controls: list[Control]) -> list[Control]:
@@ -259,7 +271,7 @@ def _jumps(draft: Draft) -> bool:
 
 def _pays(draft: Draft, controlled: Draft, share: float, trials: Trials) -> bool:
     """The weights were fitted to the values alone, so Greeks need a trial of their own."""
-    if not draft.setting.greeks:
+    if len(draft.bumps.mix) == 1:
         return bool(share * effort(controlled.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)
     before, after = (trials.work(each, trials.count(draft), level) for each in (draft, controlled))

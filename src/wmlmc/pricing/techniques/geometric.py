@@ -55,8 +55,8 @@ def can_control(leg: Leg, model: Dynamics) -> bool:
     )
 
 
-def control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> None:
-    """Subtract a control from the leg's value, and add its mean. `times` is the base grid."""
+def control(leg: Leg, times: Sequence[list[float]], scenarios: Sequence[Dynamics]) -> None:
+    """Subtract a control from the leg's value, and add its mean. `times` are by scenario."""
     try:
         _control(leg, times, scenarios)
     except ArithmeticError:
@@ -65,8 +65,8 @@ def control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> None
         ) from None
 
 
-def _control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> None:
-    asian, path = leg.payoff, leg.path
+def _control(leg: Leg, grids: Sequence[list[float]], scenarios: Sequence[Dynamics]) -> None:
+    asian, path, times = leg.payoff, leg.path, grids[0]
     assert isinstance(asian, Asian)
     tolerance = SAME_TIME * times[-1]
     times = times[: max(1, bisect_left(times, path.maturity - tolerance)) + 1]
@@ -79,11 +79,12 @@ def _control(leg: Leg, times: list[float], scenarios: Sequence[Dynamics]) -> Non
         ahead = [(1 - past, 1 - past) for past in accumulate(weights[:-1])]
     else:
         weights = [(a + b) / (2 * times[-1]) for a, b in pairwise([0.0, *lengths, 0.0])]
-        ahead = list(pairwise(1 - time / times[-1] for time in times))
-    laws = [
-        _law(each.start[0], each.parameters[: len(lengths)].tolist(), lengths, ahead)
-        for each in scenarios
-    ]
+    laws = []
+    for each, grid in zip(scenarios, grids, strict=True):  # they differ under theta
+        lengths = [end - start for start, end in pairwise(grid[: len(times)])]
+        if not asian.fixings:
+            ahead = list(pairwise(1 - time / times[-1] for time in grid[: len(times)]))
+        laws.append(_law(each.start[0], each.parameters[: len(lengths)].tolist(), lengths, ahead))
     average = path.average(asian.fixings, rule=asian.rule)
     log_average = path.average(asian.fixings, log=True, rule=asian.rule)
     # The better control jumps at its trigger, which a Greek's small bumps would magnify.

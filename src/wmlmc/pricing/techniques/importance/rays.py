@@ -81,9 +81,7 @@ def _loadings(prober: Prober) -> FloatArray:
         leaf(Reading(seen.Price((draft.horizon,), Rule.DATES, asset, True), "value"))
         for asset in range(draft.dynamics[0].assets)
     ]
-    engine = prober.engine(
-        draft.paying(prices, bumps=draft.bumps._replace(mix=draft.bumps.mix[:1]))
-    )
+    engine = prober.engine(draft.prices_of(prices))
     still = np.tile(prober.unshifted, (paths * factors, 1))
     moved = still.copy()
     nudges = np.eye(factors).repeat(paths, axis=0) * 0.1 / np.sqrt(draft.horizon)

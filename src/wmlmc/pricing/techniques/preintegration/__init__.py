@@ -62,12 +62,21 @@ _MEMOS: WeakKeyDictionary[Draft, _Memo] = WeakKeyDictionary()
 def propose(draft: Draft, trials: Trials) -> list[list[float]] | None:
     """The position of each value that gains, and its `_share`."""
     budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
-    smoothed = _smoothed(draft, dict(enumerate(draft.values)), budget)
+    plan = draft.bumps.plan
+    if plan and plan.coloured:
+        return None  # the slopes of all the assets would move as one
+    done = draft.integrated | (plan.flipped if plan else frozenset())
+    values = {k: value for k, value in enumerate(draft.values) if k not in done}
+    smoothed = smoothed_values(draft, values, budget)
+    if plan:  # the adjoint cannot follow a jump that only the sum of the terms lacks
+        smoothed = {
+            k: each for k, each in smoothed.items() if each.whole or not plan.columns[k].swept
+        }
     # A payoff of one lognormal price would become a formula, with no simulation to check it.
     smoothed = {position: each for position, each in smoothed.items() if not each.exact}
     if not smoothed:
         return None
-    candidate, count = _with(draft, smoothed), trials.count(draft, most=2048)
+    candidate, count = with_values(draft, smoothed), trials.count(draft, most=2048)
     plain, smooth = trials.moments(draft, count), trials.moments(candidate, count)
     if plain is None or smooth is None:
         return None
@@ -90,7 +99,7 @@ def propose(draft: Draft, trials: Trials) -> list[list[float]] | None:
     if not chosen:
         return None
     if len(chosen) < len(smoothed):
-        candidate = _with(draft, {k: smoothed[k] for k in chosen})
+        candidate = with_values(draft, {k: smoothed[k] for k in chosen})
     needs[1] = np.where(np.isin(np.arange(shape[1]), list(chosen)), needs[1], needs[0])
     left = needs[1].max() / needs[0].max()
     if not left * effort(candidate.program) < effort(draft.program):
@@ -112,10 +121,10 @@ def apply(draft: Draft, entry: Any) -> Draft:
     if not shares or len(shares) < len(entry) or not shares.keys() <= set(range(len(draft.values))):
         raise refusal
     if (better := _memo(draft).drafts.get(tuple(shares))) is None:
-        smoothed = _smoothed(draft, {k: draft.values[k] for k in shares}, BUDGETS[1])
+        smoothed = smoothed_values(draft, {k: draft.values[k] for k in shares}, BUDGETS[1])
         if len(smoothed) < len(shares):
             raise refusal
-        better = _with(draft, smoothed)
+        better = with_values(draft, smoothed)
     scales = [x and x * shares.get(k, 1.0) for k, x in enumerate(draft.scales)]
     return better if scales == better.scales else better.on_same_paths(scales=scales)
 
@@ -134,7 +143,7 @@ def integrated(draft: Draft, key: Hashable, make: Callable[[], Any]) -> Any:
     others = _memo(draft).others
     if key not in others:
         value = make()
-        found = _smoothed(draft, {0: value}, BUDGETS[0], rough=False).get(0)
+        found = smoothed_values(draft, {0: value}, BUDGETS[0], rough=False).get(0)
         others[key] = value if found is None else None if found.exact else found.value
     return others[key]
 
@@ -143,11 +152,11 @@ def _memo(draft: Draft) -> _Memo:
     return _MEMOS.setdefault(draft, _Memo())
 
 
-def _with(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
+def with_values(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
     values = [smoothed[k].value if k in smoothed else x for k, x in enumerate(draft.values)]
     whole = frozenset(position for position, each in smoothed.items() if each.whole)
-    used = (*draft.used, Technique("preintegration"))
-    return draft.paying(values, integrated=whole, used=used)
+    used = draft.used if draft.integrated else (*draft.used, Technique("preintegration"))
+    return draft.paying(values, integrated=draft.integrated | whole, used=used)
 
 
 def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
@@ -155,7 +164,7 @@ def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
     return np.asarray((variances / np.maximum(targets, 1e-300)).max(axis=0))
 
 
-def _smoothed(
+def smoothed_values(
     draft: Draft, values: dict[int, Any], budget: float, rough: bool = True
 ) -> dict[int, _Smoothed]:
     """Those that have terms to integrate. If `rough`, only a jump or a kink counts."""

@@ -6,7 +6,6 @@ do. One with no negative entry is never negative, on any path and in any scenari
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -53,16 +52,19 @@ def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
         fits = len(draft.model.initial_prices) == 1 and all(each.diffusive for each in models)
         return _OwnNoise(dates) if fits else None
     end = int(_boundaries(draft.times, dates[-1]))
-    exposures = [each.linear_noise(draft.setting.scheme, draft.times[: end + 1]) for each in models]
+    grids = np.array([draft.times_of(scenario)[: end + 1] for scenario in range(len(models))])
+    exposures = (
+        x.linear_noise(draft.setting.scheme, t) for x, t in zip(models, grids, strict=True)
+    )
     known = [each for each in exposures if each is not None]
-    if len(known) < len(exposures):
+    if len(known) < len(models):
         return None
-    sigmas, loadings = np.array([sigma for sigma, _ in known]), known[0][1]
-    mix = _raising_all(loadings)
+    sigmas, mix = np.array([sigma for sigma, _ in known]), raising_all(known[0][1])
     if mix is None or not sigmas[:, :, 0].all():
         return None
     alone = len(mix) == 1 and not draft.dynamics[0].jumps
-    return _FactorEnd(draft.times[: end + 1], sigmas * (loadings @ mix)[:, None], mix, alone)
+    along = np.array([loadings @ mix for _, loadings in known])
+    return _FactorEnd(grids, sigmas * along[:, :, None], mix, alone)
 
 
 class _FactorEnd(Direction):
@@ -71,13 +73,13 @@ class _FactorEnd(Direction):
     fixed = True
 
     def __init__(
-        self, times: FloatArray, exposures: FloatArray, mix: FloatArray, alone: bool
+        self, grids: FloatArray, exposures: FloatArray, mix: FloatArray, alone: bool
     ) -> None:
-        end = times.item(-1)
-        self.times, self.steady = times, alone and not np.ptp(exposures, axis=2).any()
-        self.slopes = np.cumsum(exposures * np.diff(times), axis=2) / math.sqrt(end)
+        end, roots = grids.item(-1), np.sqrt(grids[:, -1] - grids[:, 0])
+        self.times, self.steady = grids[0], alone and not np.ptp(exposures, axis=2).any()
+        self.slopes = np.cumsum(exposures * np.diff(grids)[:, None], axis=2) / roots[:, None, None]
         parts = [
-            leaf(Reading(seen.Brownian((end,), Rule.STEPS, factor), "total")) * (x / math.sqrt(end))
+            leaf(Reading(seen.Brownian((end,), Rule.STEPS, factor), "total")) * self.size(x / roots)
             for factor, x in enumerate(mix.tolist())
             if x
         ]
@@ -146,7 +148,7 @@ def _boundaries(times: FloatArray, dates: Any) -> Any:
     return np.searchsorted(times[:-1], np.subtract(dates, SAME_TIME * times[-1]))
 
 
-def _raising_all(loadings: FloatArray) -> FloatArray | None:
+def raising_all(loadings: FloatArray) -> FloatArray | None:
     """A unit mix of the factors that raises every asset, if a simple one does."""
     even = np.linalg.lstsq(loadings, np.ones(len(loadings)), rcond=None)[0]
     even /= np.linalg.norm(even) + 1e-300

@@ -1,0 +1,1 @@
+"""Adjoints: what the kernels need to walk a tile's paths backward."""

@@ -1,0 +1,328 @@
+# One scenario's paths, forward and back. `wmlmc._kernels.reverse.sweeps` describes the work.
+#
+# A long path is cut into legs that each fit on the tape. The way out leaves a checkpoint at each,
+# and the way back takes a leg again before undoing it, so memory grows as the root of the steps.
+
+cdef enum:
+    LONGEST_TAPE = 1 << 22  # bytes; a shorter path is taken only once
+    LEG_TAPE = 1 << 19  # stays in the second cache
+    VALUE_OUTPUT = -1  # otherwise an output is the derivative in a row, or ~ (an input + 1)
+
+cdef struct Checkpoint:
+    Cursor at
+    Stream stream
+    const Vec* replayed
+
+
+cdef Undo find_undo(str name):
+    if name == "correlated":
+        return undo_correlated
+    if name == "heston-tq":
+        return undo_heston_tq
+    if name == "matched":
+        return undo_matched
+    if name == "local-vol":
+        return undo_local_vol
+    return NULL
+
+
+cdef const void* address(array, list owned):
+    owned.append(array)
+    return <const void*><size_t>array.ctypes.data if array.size else NULL
+
+
+@cython.final
+cdef class Sweeper:
+    """Its rows follow those of its paths, which must begin at `PATHS`' and end with `OBSERVED`."""
+
+    cdef PathKernel paths
+    cdef Tape tape  # what all tiles' have in common
+    cdef list owned
+    cdef dict formulas
+    cdef Py_ssize_t cache_size, band_sums, port_count, register_rows
+    cdef Py_ssize_t shadow_rows, watched_rows, tape_rows, entries, leg, legs
+    cdef Py_ssize_t rows, private_bytes, pool_size, columns
+    cdef bint mixes
+    cdef const int64_t[::1] destinations, kinds, live_dials, link_starts, link_groups
+    cdef const int64_t[:, ::1] sweeps  # each one's last output, column and last interval
+    cdef const unsigned char[:, ::1] reads
+    cdef const double[::1] link_weights
+    cdef Py_ssize_t first_dial_input
+
+    def __init__(self, PathKernel paths, plan, int level, Py_ssize_t columns, Py_ssize_t lanes):
+        cdef Tape* tape = &self.tape
+        self.paths, self.columns, self.owned, self.formulas = paths, columns, [], {}
+        self.destinations, self.sweeps, self.reads = plan.destinations, plan.sweeps, plan.reads
+        self.kinds, self.live_dials = plan.links.kinds, plan.links.live_dials
+        self.link_starts, self.link_groups, self.link_weights = plan.links.by_input
+        self.first_dial_input, self.mixes = plan.links.first_dial, plan.mixes
+        self.watched_rows = tape.payment_row = plan.watched_rows
+        tape.dials, tape.dial_count = <double*>address(plan.dials, self.owned), plan.dials.shape[1]
+        tape.first_dividend, tape.fine_paths = plan.layout.first_dividend, paths.fine_paths
+        tape.shares[0] = 1.0 / paths.fine_paths
+        tape.shares[1] = 1.0 / max(1, paths.bundle - paths.fine_paths)
+        tape.pooled_factors, self.pool_size = plan.pools.factors, plan.pools.size
+        self.read_formulas(plan, level)
+        self.cut_legs(plan.needs(level), lanes)
+
+    cdef const Formula* load(self, formula) except? NULL:
+        cdef Formula* made
+        if formula is None:
+            return NULL
+        if id(formula) not in self.formulas:
+            made = <Formula*>allocate(sizeof(Formula), self.owned)
+            made[0] = Formula(
+                load_routine(formula.code, None, self.owned),
+                <Port*>address(formula.ports, self.owned),
+                <int64_t*>address(formula.scalars, self.owned),
+                len(formula.ports), len(formula.scalars), formula.kept, formula.old, formula.new,
+                self.cache_size,
+            )
+            self.formulas[id(formula)] = <size_t>made, formula
+            self.cache_size += VARIANTS * (made.routine.scalar_count + 1)
+            self.port_count = max(self.port_count, made.port_count)
+            self.register_rows = max(self.register_rows, made.routine.rows)
+        return <Formula*><size_t>self.formulas[id(formula)][0]
+
+    cdef read_formulas(self, plan, level):
+        cdef Stepping* part = <Stepping*>allocate(len(plan.parts) * sizeof(Stepping), self.owned)
+        cdef Watching* watch = <Watching*>allocate(len(plan.reads.T) * sizeof(Watching), self.owned)
+        cdef int k, side
+        self.tape.steppings, self.tape.watchings = part, watch
+        self.tape.events = <const Formula**>allocate(EVENTS * sizeof(void*), self.owned)
+        for k, formula in enumerate(plan.events):
+            self.tape.events[k] = self.load(formula)
+        for number, given in enumerate(plan.parts):
+            part.undo, part.kept, part.old_row = find_undo(given.stepper), given.kept, given.old_row
+            part.first_dial, part.angle_dial = given.first_dial, given.angle_dial
+            for k, formula in enumerate(given.formulas):
+                part.formulas[k] = self.load(formula)
+            has_surface = given.stepper in ("matched", "local-vol")
+            for side in range(self.paths.size * has_surface):
+                part.deposits[side] = self.load_deposits(plan.pools.deposits(number, level - side))
+            part += 1
+        for first_row, asset, formulas in plan.watchings(level):
+            watch.first_row, watch.asset = first_row, asset
+            for (side, k), formula in formulas.items():
+                watch.formulas[side][k] = self.load(formula)
+            watch += 1
+
+    cdef const Deposits* load_deposits(self, given) except NULL:
+        cdef Deposits* made = <Deposits*>allocate(sizeof(Deposits), self.owned)
+        made[0] = Deposits(
+            given.offset, given.width, <double*>address(given.knots, self.owned),
+            given.slopes.shape[3], given.slopes.shape[1], given.spacing,
+            <int64_t*>address(given.firsts, self.owned),
+            <double*>address(given.slopes, self.owned),
+            <double*>address(given.parallel, self.owned),
+        )
+        self.band_sums = max(self.band_sums, REPLICATES * made.width)
+        return made
+
+    cdef cut_legs(self, needs, Py_ssize_t lanes):
+        """`needs` bound the rows and entries of one path's step, and of its dates."""
+        cdef PathKernel paths = self.paths
+        cdef int area
+        groups = max(1, paths.grid.intervals * paths.groups)
+        moves = paths.fine_paths * paths.parts + paths.bundle - paths.fine_paths
+        each = moves * needs.step + [(paths.parts + paths.size - 1) * paths.plan.noise_rows, 2]
+
+        def taped(leg):
+            return leg * each + np.minimum(
+                paths.bundle * needs.all_dates + needs.forecasts * each,
+                (leg + 1) * (paths.bundle * needs.one_date + bool(needs.forecasts) * each),
+            ) + paths.bundle * needs.ends
+
+        self.leg, rows = groups, max(1.0, taped(groups)[0] / groups)
+        if 8 * lanes * rows * groups > LONGEST_TAPE:
+            balanced = sqrt(groups * self.checkpoint_rows() / rows)
+            self.leg = min(groups, int(max(1, balanced, LEG_TAPE / (8 * lanes * rows))))
+        self.legs = (groups - 1) // self.leg + 1
+        self.tape_rows, self.entries = taped(self.leg).tolist()
+        for area in (PATHS, SAVED_PATHS, SCRATCH, ROOM):
+            self.shadow_rows += paths.area_rows[area]
+        self.shadow_rows += paths.bundle * (self.watched_rows + 1)
+        self.rows = self.shadow_rows + paths.size * self.tape.dial_count + 2
+        self.rows += self.register_rows + self.tape_rows
+        if self.legs > 1:
+            self.rows += paths.area_rows[OBSERVED] + paths.area_rows[SKELETON]
+            self.rows += self.legs * self.checkpoint_rows()
+        self.private_bytes = self.legs * sizeof(Checkpoint) + self.entries * sizeof(Entry)
+        self.private_bytes += 8 * (self.band_sums + self.cache_size + self.port_count)
+
+    cdef inline Py_ssize_t checkpoint_rows(self) noexcept nogil:
+        return self.paths.area_rows[PATHS] + self.paths.plan.factors + (
+            self.paths.bundle * self.watched_rows
+        )
+
+    cdef void exchange(self, Tile* tile, Cursor* at, Vec* rows, bint back) noexcept nogil:
+        """Copy a checkpoint's rows out, or `back`."""
+        cdef Py_ssize_t k, factors = self.paths.plan.factors
+        cdef (Vec*)[3] own = [
+            tile.area[PATHS], tile.area[OBSERVED], at.walk.points + at.walk.knot * factors * tile.n
+        ]
+        cdef Py_ssize_t[3] counts = [
+            self.paths.area_rows[PATHS], self.paths.bundle * self.watched_rows, factors
+        ]
+        for k in range(3):
+            copy(own[k] if back else rows, rows if back else own[k], counts[k] * tile.n)
+            rows += counts[k] * tile.n
+
+    cdef bint run(
+        self, Tile* tile, Vec* rows, char* memory, Vec* values, Vec* risks
+    ) noexcept nogil:
+        """Leave the values at `values` unless it is NULL, and add to each group's `risks`."""
+        cdef Py_ssize_t leg, output, sweep = 0, n = tile.n, stride = self.paths.bundle * n
+        cdef Checkpoint* checkpoints = <Checkpoint*>(memory + 8 * self.band_sums)
+        cdef Tape tape = self.tape
+        cdef Cursor at
+        cdef Vec* registers = tile.area[OBSERVED]
+        cdef Vec* paid
+        cdef Vec* kept = NULL  # the skeleton as it was drawn, then the checkpoints' rows
+        tape.entries, tape.observed = <Entry*>(checkpoints + self.legs), tile.area[OBSERVED]
+        tape.cache = <double*>(tape.entries + self.entries)
+        tape.ports = <Vec**>(tape.cache + self.cache_size)
+        tape.shadow, tape.dial_rows = rows - tile.area[PATHS], rows + self.shadow_rows * n
+        tape.registers = tape.dial_rows + (self.paths.size * tape.dial_count + 2) * n
+        tape.noise_rows = tape.registers - 2 * n if self.mixes else NULL
+        tape.point = tile.start // REPLICATES
+        tape.band_sums = <double*>memset(memory, 0, 8 * self.band_sums)
+        memset(tape.cache, 0, self.cache_size * sizeof(double))
+        memset(rows, 0, (tape.registers - rows) * sizeof(Vec))
+        if not self.paths.prepare(&at, tile):
+            return False
+        if self.legs > 1:
+            registers = tape.registers + (self.register_rows + self.tape_rows) * n
+            kept = registers + self.paths.area_rows[OBSERVED] * n
+            if tile.sobol:
+                copy(kept, tile.area[SKELETON], self.paths.area_rows[SKELETON] * n)
+        for leg in range(self.legs):
+            if kept:
+                checkpoints[leg].at, checkpoints[leg].stream = at, tile.stream
+                checkpoints[leg].replayed = tile.replayed
+                self.exchange(tile, &at, self.checkpoint_at(kept, leg, n), False)
+            if not self.take_leg(&at, tile, &tape if leg == self.legs - 1 else NULL, leg):
+                return False
+        cdef Stream stream = tile.stream
+        tile.relay, tile.traced_noise = NULL, NULL
+        if kept:
+            copy(registers, tile.area[OBSERVED], self.watched_rows * stride)
+        for output in range(self.destinations.shape[0]):
+            paid = self.paths.pay(registers, 0, output, n)
+            if not paid:
+                return False
+            if self.destinations[output] == VALUE_OUTPUT:
+                if values:
+                    self.paths.average_box(values, paid, n)
+                    values += self.paths.size * n
+                continue
+            self.seed(&tape, tile, self.destinations[output], paid, self.column(risks, sweep, n))
+            if output == self.sweeps[sweep, 0]:
+                if not self.walk_back(
+                    &tape, tile, checkpoints, kept, at.blank.ratios, sweep, risks
+                ):
+                    return False
+                sweep += 1
+                if sweep < self.sweeps.shape[0]:
+                    memset(rows, 0, self.shadow_rows * n * sizeof(Vec))
+        tile.stream = stream
+        return True
+
+    cdef inline Vec* checkpoint_at(self, Vec* kept, Py_ssize_t leg, Py_ssize_t n) noexcept nogil:
+        return kept + (self.paths.area_rows[SKELETON] + leg * self.checkpoint_rows()) * n
+
+    cdef inline Vec* column(self, Vec* risks, Py_ssize_t sweep, Py_ssize_t n) noexcept nogil:
+        return risks + self.sweeps[sweep, 1] * self.paths.size * n
+
+    cdef bint take_leg(self, Cursor* at, Tile* tile, Tape* tape, Py_ssize_t leg) noexcept nogil:
+        at.blank.tape = at.fine.tape = at.coarse.tape = tape
+        if tape:
+            tape.count, tape.top = 0, tape.registers + self.register_rows * tile.n
+        if not self.paths.advance(at, tile, self.leg):
+            return False
+        return leg < self.legs - 1 or self.paths.conclude(at, tile)
+
+    cdef void seed(
+        self, Tape* tape, Tile* tile, int64_t destination, const Vec* paid, Vec* risks
+    ) noexcept nogil:
+        """Take the payoff's derivative in an observed row, or in a number that it reads."""
+        cdef Py_ssize_t lane, path, n = tile.n
+        cdef Vec* row = tile.area[OBSERVED] + tape.shadow + destination * self.paths.bundle * n
+        if destination < 0:
+            for path in range(self.paths.bundle):
+                self.credit(~destination - 1, path >= tape.fine_paths, paid + path * n, risks, n)
+            return
+        copy(row, paid, self.paths.bundle * n)
+        for path in range(self.paths.bundle):  # padding must add nothing to a pool
+            for lane in range(tile.valid, n * WIDTH):
+                (<double*>(row + path * n))[lane] = 0.0
+
+    cdef inline void credit(
+        self, Py_ssize_t source, int side, const Vec* row, Vec* risks, Py_ssize_t n
+    ) noexcept nogil:
+        """The derivative in one of the kernel's inputs goes to each risk that moves it."""
+        cdef Py_ssize_t link
+        for link in range(self.link_starts[source], self.link_starts[source + 1]):
+            add_multiple(
+                risks + (self.link_groups[link] * self.columns * self.paths.size + side) * n,
+                self.tape.shares[side] * self.link_weights[link], row, n,
+            )
+
+    cdef void credit_dials(
+        self, Tape* tape, Py_ssize_t kind, Vec* risks, Py_ssize_t n
+    ) noexcept nogil:
+        cdef Py_ssize_t k, dial, first = self.first_dial_input + kind * tape.dial_count
+        cdef Vec* row
+        cdef int side
+        for side in range(self.paths.size):
+            for k in range(self.live_dials.shape[0]):
+                dial = self.live_dials[k]
+                row = tape.dial_rows + (side * tape.dial_count + dial) * n
+                self.credit(first + dial, side, row, risks, n)
+                fill(row, 0.0, n)
+
+    cdef bint walk_back(
+        self, Tape* tape, Tile* tile, Checkpoint* checkpoints, Vec* kept, const Vec* ratios,
+        Py_ssize_t sweep, Vec* risks,
+    ) noexcept nogil:
+        """Intervals of one kind are moved alike by every risk, and so are credited together."""
+        cdef Py_ssize_t leg, k, row, path, first, n = tile.n, last = self.sweeps[sweep, 2]
+        cdef Py_ssize_t kind = self.kinds[last], factors = self.paths.plan.factors * n
+        cdef Py_ssize_t knot = self.paths.skeleton.knots
+        cdef Entry* entry
+        cdef Cursor at
+        risks = self.column(risks, sweep, n)
+        for k in range(self.paths.size):
+            first = self.sweeps[sweep, 1] * self.paths.size + k
+            tape.pools[k] = tile.pool + first * self.pool_size
+        for leg in range(self.legs - 1, -1, -1):
+            if self.legs > 1 and (sweep > 0 or leg < self.legs - 1):
+                at, tile.stream = checkpoints[leg].at, checkpoints[leg].stream
+                tile.replayed, at.blank.ratios = checkpoints[leg].replayed, ratios
+                at.fine.user_routine = at.coarse.user_routine = NULL
+                first = (at.walk.knot + 1) * factors
+                knot = checkpoints[leg + 1].at.walk.knot + 1 if leg < self.legs - 1 else knot
+                knot = min(knot, self.paths.skeleton.knots)
+                if tile.sobol and knot > at.walk.knot:  # a walk moves the knots that it passes
+                    copy(at.walk.points + first, kept + first, (knot + 1) * factors - first)
+                self.exchange(tile, &at, self.checkpoint_at(kept, leg, n), True)
+                if not self.take_leg(&at, tile, tape, leg):
+                    return False
+            for k in range(tape.count - 1, -1, -1):
+                entry = tape.entries + k
+                if entry.watch >= 0 and not self.reads[sweep, entry.watch]:
+                    continue
+                if entry.watch < 0 and entry.interval > last:
+                    continue
+                if self.kinds[entry.interval] != kind:
+                    self.credit_dials(tape, kind, risks, n)
+                    kind = self.kinds[entry.interval]
+                entry.undo(entry)
+            if not carry_on(tile, 2.0 * self.paths.step_work * self.leg):
+                return False
+        self.credit_dials(tape, kind, risks, n)
+        for path in range(self.paths.bundle):
+            for row in range(self.paths.plan.state_rows):
+                first = tape.shadow + (path * self.paths.path_rows + row) * n
+                self.credit(row, path >= tape.fine_paths, tile.area[PATHS] + first, risks, n)
+        return True

@@ -1,0 +1,210 @@
+"""Decides how a problem's risks are taken, and gives the draft that takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.program import SAME_TIME
+from wmlmc._kernels.reverse.observers import can_undo
+from wmlmc.expressions.derivatives import moving
+from wmlmc.expressions.expression import JUMPS
+from wmlmc.expressions.graph import Graph
+from wmlmc.pricing import greeks as bumping
+from wmlmc.pricing.book import Leg, first_in_reach
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.greeks import Certain, Scenarios
+from wmlmc.pricing.models.model import GREEKS, Survey
+from wmlmc.pricing.risk import discontinuities
+from wmlmc.pricing.risk.arguments import pillars
+from wmlmc.pricing.risk.passes import Passes
+from wmlmc.pricing.risk.plan import Column, Plan, Wanted, kinds_of
+
+BUMPS_A_SWEEP = 3.0
+"""One walk back takes about as long as so many more scenarios on the same noise."""
+FEW_BUMPED_ASSETS = 4
+"""With Greeks of no more, a jump that cannot be integrated out is left to plain bumps."""
+MOST_INTEGRATED_ASSETS = 64
+INTEGRATION_BUDGET = 50_000
+"""In terms of the algebra."""
+
+Drafter = Callable[[Scenarios, Survey], Draft]
+
+
+class Choice(NamedTuple):
+    draft: Draft
+    notes: list[str]
+
+
+def chosen(
+    drafter: Drafter, plain: Draft, request: Wanted, certain: Certain, integrating: bool
+) -> Choice:
+    """`plain` has no scenario but the problem itself. A `drafter` makes one with others."""
+    model, legs = plain.model, _legs_by_value(plain)
+    if bends := pillars(model, request.sensitivities) * plain.bends:
+        # A step takes a curve's mean, so it would not show which pillars bend the curve within it.
+        survey = plain.survey._replace(breaks=[*plain.survey.breaks, *bends])
+        plain = replace(plain, survey=survey)
+    derivatives = [min(leg.derivatives for leg in some) for some in legs]
+    rough = [k for k, count in enumerate(derivatives) if not count]
+    integrating = integrating and len(model.initial_prices) <= MOST_INTEGRATED_ASSETS
+    smooth = list(_integrated(plain, rough)) if rough and integrating else []
+    obstacle = _obstacle(plain)
+    derivatives = [
+        0 if obstacle is _JUMPING_SDE else 1 if k in smooth else count
+        for k, count in enumerate(derivatives)
+    ]
+    wanted = request.differentiation != "bumps" and not obstacle
+    swept, flipped = _swept(plain, legs, derivatives, request) if wanted else ([], {})
+    dates = [
+        min(first_in_reach(leg) if k in smooth else leg.first_date for leg in some)
+        for k, some in enumerate(legs)
+    ]
+    columns = [Column(legs[k], count, dates[k], k in swept) for k, count in enumerate(derivatives)]
+
+    simple = not (swept or request.sensitivities or request.total)
+    simple = simple and set(request.greeks) <= set(GREEKS)
+    if simple and not any(kinds_of(columns, request.greeks)) and _fits_one_pass(plain):
+        args = model, plain.legs, plain.horizon, request.greeks, certain
+        bumps = bumping.scenarios(*args, min(derivatives), min(dates))
+    else:
+        fixed = (
+            *plain.survey.breaks,
+            *(t for x in plain.legs for t in (*x.path.dates, x.path.maturity)),
+        )
+        first = min((t for t in fixed if t > SAME_TIME * plain.horizon), default=0.0)
+        if "theta" in request.greeks and not plain.horizon:
+            raise ValueError(
+                "greeks must exist, got 'theta', which is undefined at a maturity of 0"
+            )
+        plan = Plan(
+            plain.setting, request, plain.horizon, first, columns, certain, frozenset(flipped)
+        )
+        bumps = plan.scenarios(partial(Passes, plan))
+    draft = drafter(bumps, plain.survey)
+    if flipped:
+        draft = draft.paying([flipped.get(k, value) for k, value in enumerate(draft.values)])
+    if smooth:
+        from wmlmc.pricing.techniques.preintegration import with_values
+
+        if len(found := _integrated(draft, smooth)) < len(smooth):  # some bump is past its reach
+            return chosen(drafter, plain, request, certain, False)
+        draft = with_values(draft, found)
+    return Choice(draft, _notes(plain, columns, flipped, request, obstacle))
+
+
+_JUMPING_SDE = "the SDE's functions jump as its state varies"
+
+
+def _obstacle(draft: Draft) -> str:
+    """Why no adjoint can follow the model's steps."""
+    model = draft.dynamics[0]
+    if draft.engine == "numpy":
+        return "the NumPy engine has no adjoint"
+    if draft.model.deterministic:
+        return "nothing is random, so every path may be at a kink"
+    if model.function is None:
+        return ""
+    if any(step.calls for step in draft.program.user_steps):
+        return "the SDE's functions are not traced"
+    from wmlmc._kernels.reverse.steps import user_step
+
+    graph = Graph(user_step(model, False, False).values())
+    moved = moving(graph, lambda label: type(label) is not int)
+    jumps = (op in JUMPS and any(moved[k] for k in operands) for op, operands, _ in graph.nodes)
+    return _JUMPING_SDE if any(jumps) else ""
+
+
+def _legs_by_value(draft: Draft) -> list[list[Leg]]:
+    if len(draft.trades) == len(draft.values):
+        return draft.trades
+    return draft.trades * len(draft.values)  # the strikes of one trade
+
+
+def _integrated(draft: Draft, positions: list[int]) -> dict[int, Any]:
+    """The values that preintegration leaves no jump in."""
+    from wmlmc.pricing.techniques.preintegration import smoothed_values
+
+    found = smoothed_values(draft, {k: draft.values[k] for k in positions}, INTEGRATION_BUDGET)
+    return {k: x for k, x in found.items() if discontinuities.is_continuous(x.value, draft)}
+
+
+def _swept(
+    draft: Draft, legs: list[list[Leg]], derivatives: list[int], request: Wanted
+) -> tuple[set[int], dict[int, Any]]:
+    """The values that the adjoint takes, and those of them that jump, as comparisons."""
+    assets, forced = len(draft.model.initial_prices), request.differentiation == "adjoint"
+    flips = forced or bool(request.sensitivities) or assets > FEW_BUMPED_ASSETS
+    if not (forced or _bumps_saved(draft, request, min(derivatives)) > _sweeps(draft, request)):
+        return set(), {}
+    swept, flipped = set(), {}
+    for k, (value, some) in enumerate(zip(draft.values, legs, strict=True)):
+        graph = draft.graph if len(legs) == 1 else Graph([value])
+        if any(op == "call" for op, _, _ in graph.nodes) or not all(map(can_undo, graph.leaves())):
+            continue
+        if not derivatives[k]:
+            stepped = any(leg.observed(seen.Forecast) for leg in some) and not draft.model.diffusive
+            value = discontinuities.with_comparisons(value, draft)
+            if stepped or not flips or not discontinuities.can_flip(value, draft):
+                continue
+            flipped[k] = value
+        swept.add(k)
+    return swept, flipped
+
+
+def _sweeps(draft: Draft, request: Wanted) -> float:
+    return BUMPS_A_SWEEP * (1 if request.total else len(draft.values))
+
+
+def _bumps_saved(draft: Draft, request: Wanted, derivatives: int) -> float:
+    """Scenarios that the adjoint would stand in for. Gamma's give delta for nothing."""
+    if request.sensitivities:
+        return float("inf")
+    model, greeks = draft.model, set(request.greeks)
+    assets = len(model.initial_prices)
+    sizes = {"delta": assets * ("gamma" not in greeks), "vega": assets, "rho": 1}
+    sizes["cross_gamma"] = assets * (assets - 2)
+    saved = 0
+    for name in greeks & sizes.keys():
+        rough = name in model.rough_greeks
+        if not (rough and model.jumps_with(name, draft.setting.scheme)):
+            saved += sizes[name] * (4 if rough or not derivatives else 2)
+    return saved
+
+
+def _fits_one_pass(draft: Draft) -> bool:
+    assets = len(draft.model.initial_prices)
+    prices = sum(type(each) is seen.Price for each in draft.observations)
+    return 8 * assets * (assets + prices) <= 1 << 15
+
+
+def _notes(
+    draft: Draft, columns: list[Column], flipped: dict[int, Any], request: Wanted, obstacle: str
+) -> list[str]:
+    def whose(positions: list[int]) -> str:
+        if len(columns) == 1 or (len(draft.trades) == 1 and positions):
+            return "the payoff"
+        listed = ", ".join(map(str, positions[:5])) + ", ..." * (len(positions) > 5)
+        return f"trade{'s' * (len(positions) > 1)} {listed}"
+
+    notes = []
+    if jumping := [k for k in flipped if not discontinuities.is_continuous(flipped[k], draft)]:
+        notes.append(
+            f"The jumps of {whose(jumping)} could not be integrated out, so its comparisons fell "
+            "back to bumps. The adjoint did the rest."
+        )
+    rough = [k for k, x in enumerate(columns) if not (x.swept or x.derivatives)]
+    rough = [k for k in rough if any(leg.path.observations for leg in columns[k].legs)]
+    others = [k for k, x in enumerate(columns) if x.derivatives and not x.swept]
+    if obstacle and (request.sensitivities or obstacle is _JUMPING_SDE):
+        return [f"Risks fell back to bumps, as {obstacle}."]
+    if rough:
+        notes.append(
+            f"Risks of {whose(rough)} fell back to wide bumps, as no jump was integrated out."
+        )
+    if others and request.sensitivities and request.differentiation != "bumps":
+        notes.append(f"Risks of {whose(others)} fell back to bumps, as its function is not traced.")
+    return notes

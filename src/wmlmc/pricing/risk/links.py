@@ -1,0 +1,108 @@
+"""How fast each risk moves each of the kernel's inputs, from differences between scenarios.
+
+No model therefore needs to know its own derivatives. These differences are of a few formulas, and
+good to about 1e-8.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wmlmc._checks import FloatArray
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.program import Program
+from wmlmc._kernels.reverse.dials import Layout, dials_of, layout_of, owners_of
+from wmlmc._kernels.reverse.sweeps import Integers, Links, Sparse
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.risk.plan import Colour
+
+SAME_SLOPE = 1e-7
+
+
+class Slopes(NamedTuple):
+    """Of some inputs, each in the risk of one group."""
+
+    inputs: Integers
+    groups: Integers
+    slopes: FloatArray
+    """The dials' have a row for each interval."""
+
+
+class Inputs:
+    """Those of a draft's kernel: the starting state and the payoffs' numbers, then the dials."""
+
+    def __init__(self, draft: Draft, program: Program) -> None:
+        self.draft, self.program = draft, program
+        self.known = [
+            label for label in program.payoffs.leaves() if type(label) is not seen.Reading
+        ]
+        self.fixed = len(program.dynamics.start) + len(self.known)
+        discounting = any(
+            type(watch.observation) is seen.Deflator or "discount" in watch.rows
+            for watch in program.watches
+        )
+        self.layout: Layout = layout_of(program.dynamics, discounting)
+        self.base = self.of(0)
+
+    def of(self, scenario: int) -> tuple[FloatArray, FloatArray]:
+        program = self.draft.variant(self.program, [scenario], run=False)
+        numbers = [*program.starts[0], *(program.known(label, 0) for label in self.known)]
+        dials = dials_of(program.dynamics, self.layout, program.rates[0], program.discounts[0])
+        return np.array(numbers), dials
+
+    def slopes(self, colour: Colour, first_group: int = 0) -> tuple[Slopes, Slopes]:
+        """Of the fixed inputs, and of the dials."""
+        owners: Sequence[Any] = np.zeros(self.fixed, np.int64), np.zeros(self.layout.size, np.int64)
+        weights = np.array([*colour.weights, np.zeros(len(colour.scenarios))])
+        if colour.assets != [-1]:
+            rows, dials = owners_of(self.program.dynamics, self.layout)
+            spots = [label.asset if type(label) is seen.Spot else -1 for label in self.known]
+            members = np.full(self.program.dynamics.assets + 1, -1)
+            members[colour.assets] = np.arange(len(colour.assets))
+            owners = members[np.append(rows, spots).astype(np.int64)], members[dials]
+        groups, found = np.array(colour.groups) + first_group, []
+        moved = zip(*map(self.of, colour.scenarios), strict=True)
+        for base, others, owner in zip(self.base, moved, owners, strict=True):
+            slopes = np.sum([weights[owner, k] * (x - base) for k, x in enumerate(others)], axis=0)
+            (inputs,) = np.nonzero(np.atleast_2d(slopes).any(axis=0))
+            repeated = inputs.repeat(groups.shape[1])
+            found.append(Slopes(repeated, groups[owner[inputs]].ravel(), slopes[..., repeated]))
+        return found[0], found[1]
+
+    def links(self, fixed: Sequence[Slopes], dials: Sequence[Slopes]) -> Links:
+        intervals, size = self.base[1].shape
+        nothing = np.zeros(0, np.int64)
+        first = _joined([Slopes(nothing, nothing, np.zeros(0)), *fixed])
+        later = _joined([Slopes(nothing, nothing, np.zeros((intervals, 0))), *dials])
+        jumps = abs(np.diff(later.slopes, axis=0)) > SAME_SLOPE * abs(later.slopes).max(axis=0)
+        begins = np.append(True, jumps.any(axis=1))
+        kinds, places = np.nonzero(later.slopes[begins])
+        by_input = Sparse.of(
+            self.fixed + size * int(begins.sum()),
+            np.append(first.inputs, self.fixed + kinds * size + later.inputs[places]),
+            np.append(first.groups, later.groups[places]),
+            np.append(first.slopes, later.slopes[begins][kinds, places]),
+        )
+        return Links(
+            by_input, self.fixed, np.cumsum(begins, dtype=np.int64) - 1, np.unique(later.inputs)
+        )
+
+    def spots(self, scenario: int, groups: Integers, weight: float) -> Slopes:
+        """Of a scenario's fixed inputs in its own spots, which have the `groups` `(asset, any)`."""
+        model = self.program.dynamics
+        spots = np.array(self.draft.bumps.models[scenario].initial_prices)
+        read = [(k, x.asset) for k, x in enumerate(self.known) if type(x) is seen.Spot]
+        inputs = np.array([*range(len(spots)), *(len(model.start) + k for k, _ in read)])
+        assets = [*range(len(spots)), *(asset for _, asset in read)]
+        slopes = np.append(
+            1 / spots if model.logarithmic else np.ones(len(spots)), [1.0] * len(read)
+        )
+        copies = groups.shape[1]
+        return Slopes(inputs.repeat(copies), groups[assets].ravel(), weight * slopes.repeat(copies))
+
+
+def _joined(parts: Sequence[Slopes]) -> Slopes:
+    return Slopes(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))

@@ -1,0 +1,191 @@
+"""From a plan and a draft, to the passes that the kernels make over each tile's noise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wmlmc._kernels import observations as seen
+from wmlmc._kernels.program import Dynamics, Program
+from wmlmc._kernels.reverse.dials import parts_of
+from wmlmc._kernels.reverse.sweeps import Sparse, Sweeps, Walk, differentiated
+from wmlmc._kernels.risks import Pass, Risks
+from wmlmc._lazy import lazy
+from wmlmc.expressions.derivatives import Reversal, moving
+from wmlmc.expressions.graph import Graph
+from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.risk import discontinuities
+from wmlmc.pricing.risk.links import Inputs, Slopes
+from wmlmc.pricing.risk.plan import Plan
+from wmlmc.pricing.risk.pools import Pooling
+
+PASS_ROWS = 2048
+"""Prices that the scenarios of one pass may hold for a path, so that they stay in cache."""
+HIGH_VOLATILITY = 3.0
+"""Times the usual."""
+
+
+class Passes:
+    """Called, it is `Program.risks`. Trials want the Greeks alone, or nothing."""
+
+    def __init__(self, plan: Plan, draft: Draft) -> None:
+        self.plan, self.draft = plan, draft
+        self._made: dict[bool, Risks] = {}
+
+    def __call__(self, sensitivities: bool) -> Risks | None:
+        sensitivities = sensitivities and bool(self.plan.request.sensitivities)
+        if not (sensitivities or self.plan.greeks):
+            return None
+        if sensitivities not in self._made:
+            self._made.setdefault(sensitivities, self._risks(sensitivities))
+        return self._made[sensitivities]
+
+    @lazy
+    def program(self) -> Program:
+        return self.draft.variant(self.draft.program, [0])
+
+    def _risks(self, sensitivities: bool) -> Risks:
+        plan, count = self.plan, len(self.draft.values)
+        groups = len(plan.risks if sensitivities else plan.greeks)
+        # A technique may add values of its own to try. They have a kind that takes no bump.
+        kinds = np.array(
+            [*plan.kind_of, *[len(plan.kinds)] * (count - len(plan.columns))], np.int64
+        )
+        stencils = np.array([each for each in plan.stencils if each[2] < groups]).reshape(-1, 4)
+        bumps = np.unique(stencils[:, 1]).astype(int).tolist()
+        passes, pooling = list[Pass](), None
+        if plan.sweeps:
+            passes, pooling = self._swept(groups, sensitivities)
+        for some in self._together(bumps if passes else [0, *bumps]):
+            own = stencils[np.isin(stencils[:, 1], some)]
+            rows = own[:, 0] * len(some) + np.searchsorted(some, own[:, 1])
+            weights = Sparse.of((len(plan.kinds) + 1) * len(some), rows, own[:, 2], own[:, 3])
+            passes.append(Pass(self.draft.variant(self.program, some), weights))
+        total = plan.request.total
+        return Risks(
+            passes=passes,
+            kinds=kinds,
+            column_of=np.zeros(count, np.int64) if total else np.arange(count, dtype=np.int64),
+            columns=1 if total else count,
+            groups=groups,
+            folded=len(plan.tilts) * bool(pooling and pooling.size),
+            pool_size=pooling.size if pooling else 0,
+            chain=pooling.chain if pooling and pooling.size else None,
+        )
+
+    def _together(self, scenarios: Sequence[int]) -> Iterator[list[int]]:
+        """Scenarios share a pass, and so the cost of its noise, if they share a kernel's tables."""
+        draft, program = self.draft, self.program
+        most = max(1, PASS_ROWS // (program.dynamics.assets + program.code.rows))
+        alike = [
+            k
+            for k in scenarios
+            if k not in self.plan.elapsed and _alike(draft.dynamics[k], draft.dynamics[0])
+        ]
+        yield from (alike[first : first + most] for first in range(0, len(alike), most))
+        yield from ([k] for k in sorted(set(scenarios) - set(alike)))
+
+    def _swept(self, groups: int, sensitivities: bool) -> tuple[list[Pass], Pooling]:
+        plan, draft, inputs = self.plan, self.draft, Inputs(self.draft, self.program)
+        colours = [x for x in plan.colours if any(min(each) < groups for each in x.groups)]
+        found = [inputs.slopes(colour) for colour in colours]
+        fixed, dials = ([_within(each[k], groups) for each in found] for k in range(2))
+        fixed += [inputs.slopes(colour, groups)[0] for colour in plan.tilts * sensitivities]
+        crossed = self._crossed(inputs)
+        fixed += crossed.pop(0, [])
+        links = inputs.links(fixed, dials)
+        live, first = set(links.live_dials.tolist()), len(self.program.dynamics.start)
+        moved = {k - first for each in fixed for k in each.inputs.tolist()}
+        wanted = {
+            label
+            for k, label in enumerate(inputs.known)
+            if k in moved or (crossed and type(label) is seen.Spot)
+        }
+        scored = self.program.dynamics.jumps and inputs.layout.jumps in live
+        walks = self._walks(scored)
+        graph, roles = differentiated(draft.values, walks, wanted.__contains__)
+        program = replace(self.program, payoffs=graph, taped=True)
+        shifts = any(start + 2 in live for start in inputs.layout.parts)
+        pooling = Pooling(draft, plan.pooled * sensitivities, shifts)
+        model = draft.model
+        volatility = HIGH_VOLATILITY * model.volatility()
+        sweeps = Sweeps(
+            program,
+            roles,
+            [walk.column for walk in walks],
+            inputs.known,
+            inputs.layout,
+            inputs.base[1],
+            links,
+            pooling.pools,
+            volatility * (1.0 if program.dynamics.logarithmic else abs(model.initial_prices[0])),
+        )
+        nothing, every = Sparse.of(0, [], [], []), [sweeps]
+        for scenario, slopes in crossed.items():
+            bumped, none = draft.variant(program, [scenario]), Pooling(draft, [], False).pools
+            every.append(
+                replace(sweeps, program=bumped, links=inputs.links(slopes, []), pools=none)
+            )
+        return [Pass(each.program, nothing, each) for each in every], pooling
+
+    def _crossed(self, inputs: Inputs) -> dict[int, list[Slopes]]:
+        """By scenario. Half of the change of each delta goes to each side of the matrix."""
+        plan, found = self.plan, dict[int, list[Slopes]]()
+        groups = np.array([k for k, risk in enumerate(plan.greeks) if risk.other], np.int64)
+        for scenario, asset, weight in plan.crossings:
+            square = groups.reshape(-1, len(plan.model.initial_prices))
+            both = np.column_stack([square[asset], square[:, asset]])
+            found.setdefault(scenario, []).append(inputs.spots(scenario, both, weight / 2))
+        return found
+
+    def _walks(self, scored: bool) -> list[Walk]:
+        plan, draft, walks = self.plan, self.draft, []
+        for column, (value, known) in enumerate(zip(draft.values, plan.columns, strict=False)):
+            if known.swept:
+                payment = self._payment(value) if scored else None
+                walks.append(Walk(discontinuities.with_flips(value, draft), payment, column))
+        if not plan.request.total:
+            return walks
+        payment = sum(walk.payment for walk in walks) if scored else None
+        return [Walk(sum(walk.value for walk in walks), payment, 0)]
+
+    def _payment(self, value: Any) -> Any:
+        """What the score of the jumps' count multiplies. Any constant may come off it."""
+        graph = Graph([value])
+        ratio = moving(graph, lambda x: type(getattr(x, "observation", None)) is seen.Ratio)
+        for node, slope in Reversal(graph, ratio, True).adjoints({graph.outputs[0]: 1.0}).items():
+            return slope * graph.sources[node]
+        return value - discontinuities.rounded(discontinuities.sampled([value], self.draft).mean())
+
+
+def _within(slopes: Slopes, groups: int) -> Slopes:
+    kept = slopes.groups < groups
+    return Slopes(slopes.inputs[kept], slopes.groups[kept], slopes.slopes[..., kept])
+
+
+def _alike(a: Dynamics, b: Dynamics) -> bool:
+    """Whether they differ only in what a `Program` holds for each scenario."""
+
+    def shared(model: Dynamics) -> list[Any]:
+        whole, bends = model.composite, np.zeros(0) if model.bends is None else model.bends
+        numbers = [bends, model.parameters.shape, len(model.start), model.table]
+        if whole:
+            numbers += [whole.mixing, *(whole.short_rate or ())]
+        for part in parts_of(model):
+            loadings = getattr(part.function, "loadings", None)
+            numbers += [
+                part.table,
+                part.reversion,
+                part.loading,
+                () if loadings is None else loadings,
+            ]
+        return numbers
+
+    ours, theirs = shared(a), shared(b)
+    return len(ours) == len(theirs) and all(
+        x is y or (np.shape(x) == np.shape(y) and not (abs(np.subtract(x, y)) > 1e-14).any())
+        for x, y in zip(ours, theirs, strict=True)
+    )
