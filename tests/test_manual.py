@@ -12,6 +12,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 ARGUMENTS = {"demo.py": ["0.005"]}
+NEEDS = {"darcy.py": "skfem"}
 
 
 def script_of(text):
@@ -46,6 +47,7 @@ def test_page(page):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_example(example, monkeypatch, capsys):
+    pytest.importorskip(NEEDS.get(example.name, "numpy"))
     monkeypatch.setattr(sys, "argv", [str(example), *ARGUMENTS.get(example.name, [])])
     runpy.run_path(str(example), run_name="__main__")
     output = capsys.readouterr().out

@@ -25,7 +25,8 @@ HEADINGS = (
 def save(outcomes, path):
     """A record for each trade, with its runs. Errors are in targets."""
     records = [asdict(outcome) | {"call": outcome.trade.call()} for outcome in outcomes]
-    path.write_text("[\n" + ",\n".join(map(json.dumps, records)) + "\n]\n")
+    lines = (json.dumps(record, default=repr) for record in records)
+    path.write_text("[\n" + ",\n".join(lines) + "\n]\n")
 
 
 def _technique_rows(outcomes):

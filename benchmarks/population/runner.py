@@ -97,7 +97,9 @@ def _measured(trade, result):
     return {
         "techniques": sorted({re.split("[:,]", each.name)[0] for each in result.techniques}),
         "cost": float(result.cost),
-        "finest_level": np.max(indices, axis=0).tolist() if indices else [],
+        "finest_level": np.max(indices, axis=0).tolist()
+        if len(set(map(len, indices))) == 1
+        else [],
         "error": in_targets(estimate.value - truth),
         "standard_error": in_targets(estimate.standard_error),
         "bias": in_targets(estimate.bias),

@@ -1,8 +1,10 @@
 """Synthetic hierarchies whose limit is known."""
 
 import math
+from functools import partial
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtri
 
 import wmlmc
@@ -55,4 +57,46 @@ def product(limit, directions, skew, uniforms, state_decay):
         lambda indices, n, rng: from_normals(indices, rng.standard_normal((3 * dims, n)).T),
         cost,
         **options,
+    )
+
+
+def shaped(shape, parameter, z, terms=None):
+    """An increasing function of a normal. With `terms`, the exponential is a Taylor polynomial."""
+    if shape == "exponential":
+        if terms is None:
+            return np.exp(parameter * z)
+        return sum((parameter * z) ** k / math.factorial(k) for k in range(terms + 1))
+    if shape == "linear":
+        return parameter + z
+    return np.maximum(z - parameter, 0) if shape == "hinge" else 1.0 * (z > parameter)
+
+
+def models(shape, parameter, cheap):
+    """The truth is `shaped` of the first input. Each cheap model has an input of its own too.
+
+    It is `(cost, decorrelation, shift, factor, terms)`: it sees a shifted blend of the two inputs,
+    and its value is multiplied by the factor.
+    """
+
+    def model(column, decorrelation, shift, factor, terms, x):
+        z = math.sqrt(1 - decorrelation**2) * x[:, 0] + decorrelation * x[:, column] + shift
+        return factor * shaped(shape, parameter, z, terms)
+
+    rows = [(1.0, 0.0, 0.0, 1.0, None), *cheap]
+    functions = [partial(model, column, *row[1:]) for column, row in enumerate(rows)]
+    return wmlmc.Ensemble(functions, [stats.norm()] * len(rows), [row[0] for row in rows])
+
+
+def meshes(shape, parameter, shift, noise, order, exact_at):
+    """Level l is `shaped` of Z + h (shift + noise W), where h = 2^(-order l), and costs 1 / h."""
+
+    def sample(levels, points):
+        z, w = ndtri(points.T)
+        steps = [0.0 if level == exact_at else 0.5 ** (order * level) for level in levels]
+        return np.column_stack(
+            [shaped(shape, parameter, z + h * (shift + noise * w)) for h in steps]
+        )
+
+    return wmlmc.FunctionHierarchy.from_uniforms(
+        sample, lambda level: 2.0 ** (order * level), lambda level: 2, exact_at=exact_at
     )

@@ -7,6 +7,7 @@ from population.families import (
     greeks,
     hierarchies,
     jumps,
+    laws,
     markets,
     rare,
     structured,
@@ -41,6 +42,9 @@ FAMILIES = {
     "rare": rare.rare,
     "bermudan": exercise.bermudan,
     "american": exercise.american,
+    "ensemble": laws.ensemble,
+    "statistic": laws.statistic,
+    "payoff-statistic": laws.payoff_statistic,
 }
 
 MAY_GIVE_UP = {"local-spike"}

@@ -100,6 +100,12 @@ class Moments:
             pairs = values.reshape(len(values), -1, 2, 1 << bit, values.shape[2])
             np.subtract(pairs[:, :, 0], pairs[:, :, 1], out=pairs[:, :, 1])
 
+    def halved(self) -> Moments:
+        """The same mean and covariance, as if from half the samples."""
+        count = max(2, self.kept // 2)
+        comoment = self.basis_cov * (count - 1)
+        return replace(self, count=count, comoment=comoment, failed=0)
+
     def fields(self) -> list[Any]:
         """Those that every kind of moments has, in order."""
         return [getattr(self, name) for name in Moments.__dataclass_fields__]

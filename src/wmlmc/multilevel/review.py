@@ -212,12 +212,18 @@ class LevelReview(Review):
         return Field(self._assessor, self._nodes, outputs, np.array(sizes, dtype=float))
 
     def _halves(self) -> list[dict[Index, Moments]]:
-        """Nothing if some node has no two, or too few samples to spare any."""
-        parts = self._samples.parts()
-        for pair in parts.values():
-            if len(pair) < 2 or min(pair[0].kept, pair[1].kept) < SCANT // 3:
+        """A node with too few samples to part is whole in both. Its weights owe it little."""
+        parts, halves = self._samples.parts(), [dict(self._nodes), dict(self._nodes)]
+        parted = False
+        for index, pair in parts.items():
+            whole = self._nodes[index]
+            if len(pair) == 2 and min(pair[0].kept, pair[1].kept) >= SCANT // 4:
+                (halves[0][index], halves[1][index]), parted = pair, True
+            elif whole.kept >= SCANT or not pair:
                 return []
-        return [{index: pair[half] for index, pair in parts.items()} for half in (0, 1)]
+            else:
+                halves[0][index] = halves[1][index] = whole.halved()
+        return halves if parted else []
 
     def _estimates(
         self, outputs: Field | list[Assessment], halves: list[dict[Index, Moments]], scales: Scales

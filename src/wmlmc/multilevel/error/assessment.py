@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.error.bias import Bias
 from wmlmc.multilevel.error.elementwise import Number
-from wmlmc.multilevel.error.scant import BORROWED
+from wmlmc.multilevel.error.scant import BORROWED, SCANT
 from wmlmc.multilevel.error.variances import Evidence, decay_rate
 from wmlmc.multilevel.planning.counts import Demand
 from wmlmc.multilevel.weights.methods import Combiner
@@ -17,13 +17,17 @@ from wmlmc.multilevel.weights.one_index import Coefficients, variance_of
 REPLICATE_FREEDOM = 10
 """Degrees of freedom in a node's 32 Sobol replicates. Their means are skewed, with a kurtosis of
 about 7, and with the nominal 31 a 95% interval covers 93% of the time."""
+SCANT_FREEDOM = 1 / 16
+"""Degrees of freedom in a sample, on a small budget. Simulators' outputs often have a kurtosis of
+20 or more, which so few samples neither show nor average out."""
 
 
-def freedom(node: Evidence) -> int:
-    """Of the node's variance. One of very few samples has borrowed from the nodes below."""
-    if node.point_cov is not None:
-        return REPLICATE_FREEDOM
-    return max(BORROWED, node.count - len(node.mean))
+def freedoms(nodes: Sequence[Evidence]) -> list[float]:
+    """Of each node's variance. One of very few samples has borrowed from the nodes below."""
+    if nodes[0].point_cov is not None:
+        return [REPLICATE_FREEDOM] * len(nodes)
+    share = SCANT_FREEDOM if min([node.count for node in nodes]) < SCANT else 1
+    return [max(BORROWED, share * (node.count - len(node.mean))) for node in nodes]
 
 
 class Assessment:
@@ -83,9 +87,9 @@ class Assessment:
     def degrees_of_freedom(self) -> float:
         """Of `variance`, by Welch and Satterthwaite."""
         total, spread = self.variance, 0.0
-        for variance, node in zip(self.variances, self.evidence, strict=True):
+        for variance, freedom in zip(self.variances, freedoms(self.evidence), strict=True):
             if variance:
-                spread += (variance / total) ** 2 / freedom(node)
+                spread += (variance / total) ** 2 / freedom
         return 1 / spread if spread else math.inf
 
     def demand(self, with_bias: bool, ideal: bool = False) -> Demand:

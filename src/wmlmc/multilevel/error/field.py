@@ -11,7 +11,7 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index
-from wmlmc.multilevel.error.assessment import Assessment, freedom
+from wmlmc.multilevel.error.assessment import Assessment, freedoms
 from wmlmc.multilevel.error.bias import Bias, field_bias
 from wmlmc.multilevel.error.elementwise import Arrays, Chosen, Number
 from wmlmc.multilevel.error.outputs import Assessor, cross_fitted, observed_scale
@@ -54,9 +54,9 @@ class Many(Assessment):
     @property
     def degrees_of_freedom(self) -> Number:
         total = self.variance + (self.variance == 0)
-        pairs = zip(self.variances, self.evidence, strict=True)
+        pairs = zip(self.variances, freedoms(self.evidence), strict=True)
         with np.errstate(divide="ignore"):
-            return 1 / sum((variance / total) ** 2 / freedom(node) for variance, node in pairs)
+            return 1 / sum((variance / total) ** 2 / freedom for variance, freedom in pairs)
 
     def one(self, at: int) -> Assessment:
         def item(numbers: Number) -> Any:

@@ -12,6 +12,8 @@ SCANT = 24
 BORROWED = 3
 """The samples that the prediction from below is worth."""
 FASTEST_DECAY = 1 / 16
+CAUTION = 1.25
+"""On every variance of a run with such a node. Its counts follow its luck, which biases it."""
 
 
 def steadied(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index, directions, shifted
 from wmlmc.multilevel.error.elementwise import Arithmetic, Chosen, Floats, Number
-from wmlmc.multilevel.error.scant import SCANT, steadied
+from wmlmc.multilevel.error.scant import CAUTION, SCANT, steadied
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.weights.one_index import Matrix, variance_of
 
@@ -76,7 +76,7 @@ def gather(
     `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
     more unseen events than the plan did would choose weights that the counts cannot carry.
     """
-    gathered = []
+    gathered, scant = [], False
     rarities: dict[Index, _Rarity] = {}
     variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
     for index, moments in nodes.items():
@@ -90,7 +90,7 @@ def gather(
             # So few samples always look like rare events, and are taken so only if none varied.
             few = mostly_zero = few & (events(whole[index], output, ops) == 0)
             mostly_zero = mostly_zero & (mean[-1] == 0)
-            points = steadied(index, moments.kept, points, variances, costs, ops)
+            points, scant = steadied(index, moments.kept, points, variances, costs, ops), True
             inflation = moments.count / moments.kept * (1 + 1 / moments.kept)
             cov = [[inflation * entry for entry in row] for row in points]
         else:
@@ -126,6 +126,10 @@ def gather(
                 index, moments.count, costs[index], mean, cov, point_cov, allowances, mostly_zero
             )
         )
+    if scant:
+        return [
+            x._replace(cov=[[CAUTION * entry for entry in row] for row in x.cov]) for x in gathered
+        ]
     return gathered
 
 
