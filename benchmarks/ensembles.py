@@ -27,19 +27,17 @@ def ours(problem, budget, seeds):
     return np.mean(errors**2), np.mean([each.rmse**2 for each in results]), covered.mean()
 
 
-def mxmc_variance(problem, budget, believed, true):
-    """Of the algorithm that looks best on the `believed` covariance."""
+def mxmc_variance(problem, budget, algorithm, believed, true):
+    """Of the allocation and the weights that it chooses on the `believed` covariance."""
     import torch
     from mxmc import Optimizer
 
     # MXMCPy 1.0 calls a function that PyTorch has since renamed.
     torch.solve = lambda right, matrix: (torch.linalg.solve(matrix, right), None)
-    optimizer, found = Optimizer(np.array(problem.costs), believed), []
-    for name in ALGORITHMS:
-        # Model selection tries every subset, which only the closed forms can afford.
-        select = name in ("mfmc", "mlmc")
-        found.append(optimizer.optimize(name, budget, auto_model_selection=select))
-    best = min(found, key=lambda result: result.variance).allocation
+    # Model selection tries every subset, which only the closed forms can afford.
+    select = algorithm in ("mfmc", "mlmc")
+    optimizer = Optimizer(np.array(problem.costs), believed)
+    best = optimizer.optimize(algorithm, budget, auto_model_selection=select).allocation
     if not hasattr(best, "get_k_matrix"):
         from mxmc.sample_allocations.acv_sample_allocation import ACVSampleAllocation
 
@@ -50,17 +48,21 @@ def mxmc_variance(problem, budget, believed, true):
     return plain + weights @ (among * true[1:, 1:] @ weights + 2 * with_truth * true[0, 1:])
 
 
-def race_row(problem, budget, repeats):
-    true, rng, row = problems.covariance(problem), np.random.default_rng(0), []
+def race_row(problem, budget, algorithms, repeats):
+    """Its best algorithm; the variance when told the covariance; and with each size of pilot."""
+    true, rng = problems.covariance(problem), np.random.default_rng(0)
+    told = {name: mxmc_variance(problem, budget, name, true, true) for name in algorithms}
+    # Ties go to the first, which are the quicker.
+    algorithm = next(name for name in told if told[name] < 1.002 * min(told.values()))
+    row = [told[algorithm]]
     for pilot in PILOTS:
-        variances = []
+        variances, left = [], budget - pilot * sum(problem.costs)
         for _ in range(repeats):
             x = np.column_stack([law.rvs(size=pilot, random_state=rng) for law in problem.inputs])
             believed = np.cov([model(x) for model in problem.models])
-            left = budget - pilot * sum(problem.costs)
-            variances.append(mxmc_variance(problem, left, believed, true))
-        row.append(np.mean(variances))
-    return [*row, mxmc_variance(problem, budget, true, true)]
+            variances.append(mxmc_variance(problem, left, algorithm, believed, true))
+        row.append(np.mean(variances) if variances else np.nan)
+    return algorithm, row
 
 
 def planning_seconds(problem):
@@ -85,7 +87,8 @@ def main():
     )
     add("--budget", type=float, default=1000, help="in true solves")
     add("--seeds", type=int, default=200)
-    add("--pilots", type=int, default=0, help="of each size, for MXMCPy; by default it is not run")
+    add("--race", nargs="*", metavar="ALGORITHM", help="run MXMCPy too; by default, eight of them")
+    add("--pilots", type=int, default=8, help="of each size, in the race")
     given = options.parse_args()
     rows, races = [], []
     for name in given.problems:
@@ -95,14 +98,17 @@ def main():
             mse, reported, coverage = ours(problem, given.budget, seeds)
             plain = problems.covariance(problem)[0, 0] / given.budget
             rows.append([name, plain / best, mse / best, reported / best, f"{coverage:.1%}"])
-        if given.pilots:
+        if given.race is not None:
             with warnings.catch_warnings(action="ignore"):
-                variances = race_row(problem, given.budget, given.pilots)
-            races.append([name, *(float(variance / best) for variance in variances)])
+                algorithm, row = race_row(
+                    problem, given.budget, given.race or ALGORITHMS, given.pilots
+                )
+            races.append([name, algorithm, *(float(variance / best) for variance in row)])
     headings = ["problem", "plain Monte Carlo", "ours", "as reported", "coverage"]
     print_table("Mean square error over the optimum's", headings, rows)
-    headings = ["problem", *(f"pilot of {pilot}" for pilot in PILOTS), "told the covariance"]
-    print_table("The same for MXMCPy", headings, races)
+    headings = ["problem", "algorithm", "told the covariance", *(f"pilot of {n}" for n in PILOTS)]
+    if races:
+        print_table("The same for MXMCPy", headings, races)
     print(f"Twelve models plan in {planning_seconds(problems.twelve()):.2f} s.")
 
 

@@ -33,9 +33,7 @@ def options(function):
 def test_the_one_call_forms_show_the_options_that_they_pass_on():
     running = options(wmlmc.Estimator) | options(wmlmc.Estimator.run)
     assert options(wmlmc.estimate) == running
-    assert {"statistic": running["statistic"]} | options(wmlmc.price) == running | options(
-        wmlmc.PathHierarchy
-    )
+    assert options(wmlmc.price) == running | options(wmlmc.PathHierarchy)
 
 
 @pytest.mark.parametrize("function", [wmlmc.price, wmlmc.estimate, wmlmc.Estimator.__init__])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from embedding_cases import CALL, igbm_call, product, product_cost
+from scipy import stats
 
 import wmlmc
 
@@ -21,6 +22,10 @@ def jumps(count):
     return wmlmc.PathHierarchy(model, CALL, maturity=1, base_steps=1)
 
 
+def strikes(count, **options):
+    return igbm_call(payoff=wmlmc.European(np.linspace(50, 150, count)), **options)
+
+
 LIMITS = {
     "steps": (lambda n: wmlmc.Estimator(igbm_call(), levels=n), 24, "levels must be at most 24"),
     "base steps": (lambda n: igbm_call(base_steps=n), 2**20, "base_steps .* 1048576"),
@@ -32,7 +37,10 @@ LIMITS = {
     "nodes": (lambda n: wmlmc.IndexSet.tensor((9, 9, 9, n)), 9, "at most 10000 indices"),
     "assets": (assets, 1000, "at most 1000 assets"),
     "components": (lambda n: wmlmc.SDE([1.0] * n, lambda x, t: x, lambda x, t: x), 100, "to 100,"),
+    "strikes": (strikes, 10_000, "outputs .* 10000"),
+    "greeks": (lambda n: strikes(n, greeks=["delta"]), 5000, "outputs .* 10000"),
     "outputs": (outputs, 2**20, "at most 1048576 outputs"),
+    "models": (lambda n: wmlmc.Ensemble([np.sum] * n, [stats.norm()]), 32, "models .* 32"),
     "jumps": (jumps, 100, "at most 100 expected jumps"),
     "threads": (lambda n: wmlmc.Estimator(igbm_call(), threads=n), 1024, "threads .* 1024"),
 }

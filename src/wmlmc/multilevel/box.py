@@ -20,6 +20,10 @@ from wmlmc._checks import FloatArray
 Index: TypeAlias = tuple[int, ...]
 
 
+class Group(tuple[int, ...]):
+    """In a result, the index of a node that is a group of models and not a level."""
+
+
 def directions(index: Index) -> list[int]:
     """The directions in which `index` has a lower neighbour."""
     return [axis for axis, level in enumerate(index) if level > 0]

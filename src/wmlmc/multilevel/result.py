@@ -12,7 +12,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc.multilevel import display, drawing
-from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.box import Group, Index
 from wmlmc.multilevel.hierarchy import Technique
 
 if TYPE_CHECKING:
@@ -189,7 +189,7 @@ class Result(Estimate):
         if self.techniques:
             tables.append(_technique_table(self.techniques))
         if self.levels:
-            name = "level" if isinstance(self.levels[0].index, int) else "index"
+            name = {int: "level", Group: "models"}.get(type(self.levels[0].index), "index")
             heads = [head + first for head in ("mean", "variance", "weight")]
             rows = [[name, "samples", "cost", *heads, "failures"], *map(_level_row, self.levels)]
             tables.append(rows if self.failures else [row[:-1] for row in rows])

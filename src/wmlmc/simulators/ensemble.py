@@ -11,7 +11,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
-from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.box import Group, Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.groups.hierarchy import MAX_MODELS, GroupHierarchy
 from wmlmc.multilevel.hierarchy import Task
@@ -94,7 +94,10 @@ class Ensemble(Simulator, GroupHierarchy):
         if (known := self._pilot_values.pop(Task(*task), None)) is not None:
             return known
         points = self.points(task)
-        return self._joined([self._run(model, points) for model in task.index], task.index)
+        *first, last = task.index
+        # Copies, in case the models fill one array between them.
+        columns = [self._run(model, points).copy() for model in first]
+        return self._joined([*columns, self._run(last, points)], task.index)
 
     def points(self, task: Task) -> FloatArray:
         """The task's inputs, shape `(count, d)`."""
@@ -111,7 +114,7 @@ class Ensemble(Simulator, GroupHierarchy):
             points, columns = self.points(task), []
             for model in task.index:
                 start = time.perf_counter()
-                columns.append(self._run(model, points))
+                columns.append(self._run(model, points).copy())
                 # The least, because a first call may compile or load something.
                 seconds[model] = min(seconds[model], (time.perf_counter() - start) / task.count)
             self._pilot_values[task] = self._joined(columns, task.index)
@@ -134,7 +137,7 @@ class Ensemble(Simulator, GroupHierarchy):
             self._costs[:] = costs
 
     def annotated(self, result: Any) -> Any:
-        levels = [replace(x, index=tuple(np.ravel(x.index).tolist())) for x in result.levels]
+        levels = [replace(x, index=Group(np.ravel(x.index).tolist())) for x in result.levels]
         notes = result.notes
         if self._timed and self.costs:
             notes += (f"timed on the pilot, in true solves: costs={list(self.costs)}",)
@@ -150,14 +153,15 @@ class Ensemble(Simulator, GroupHierarchy):
     def _run(self, model: int, points: FloatArray) -> FloatArray:
         function = self._models[model]
         # A copy, so that a model that works in place leaves the others their inputs.
-        values = self._in_batches(
+        return self._in_batches(
             lambda rows: function(points[rows].copy()), points.shape[:1], f"models[{model}]", ""
         )
-        return values.copy()
 
     def _joined(self, columns: list[FloatArray], index: Index) -> FloatArray:
         """`(n, 1)` from one model and `(n,)` from another are taken for the same."""
         tables = [each.reshape(len(each), -1) for each in columns]
+        if len(tables) == 1:
+            return tables[0] if tables[0].shape[1] == 1 else tables[0][:, None]
         size = max(each.shape[1] for each in tables)
         values = np.empty((len(tables[0]), len(tables), size))
         for column, each in enumerate(tables):

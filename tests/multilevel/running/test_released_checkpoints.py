@@ -14,6 +14,7 @@ from embedding_cases import bits, igbm_call, product
 from oracles import assert_within_error, black_scholes, call, merton
 from released_calls import CALLS, DAYS, RECIPE_CALLS
 from scipy import stats
+from toy_simulators import stored_runs
 
 import wmlmc
 
@@ -108,6 +109,24 @@ def test_version_2_goes_on_under_its_recipe(name, tmp_path):
     assert name in recipe
     goes_on(path, *RECIPE_CALLS[name], *RECIPE_TRUTHS[name])
     assert body_of(path)["recipe"] == recipe
+
+
+@pytest.mark.filterwarnings("ignore::wmlmc.FailureWarning")
+@pytest.mark.parametrize("name", stored_runs())
+def test_version_2_goes_on_from_the_middle_of_a_queue(name):
+    hierarchy, _, rmse, exact = stored_runs()[name]
+    path = DATA / f"v2-{name}.ckpt"
+    body, estimator = body_of(path), wmlmc.Estimator.load(path, hierarchy)
+    assert body["asked"]
+    told = {(tuple(index), start) for index, start, _ in body.get("early", ())}
+    tasks = estimator.ask(rmse=rmse)
+    assert tasks
+    assert not told & {(task.index, task.start) for task in tasks}
+    result = estimator.run(rmse=rmse)
+    assert_within_error(result, exact, rmse)
+    assert sum(level.samples + level.failures for level in result.levels) >= sum(
+        node["ordered"] for node in body["nodes"]
+    )
 
 
 def goes_on(path, model, payoff, options, exact, rmse):

@@ -53,7 +53,7 @@ class GroupAnalyst(Analyst):
         self.cap = cap
 
     def first_round(self, budget: float) -> dict[Index, int]:
-        """It owes nothing to the cheaper models' costs, which it may be the first to show."""
+        """It takes the cheaper models to be as dear as the truth, since it may be timing them."""
         models, given = self.everything, self.hierarchy.first_samples
         if given:  # each model on as many of the same inputs as it was given
             counts = [given[min(model, len(given) - 1)] for model in models]
@@ -61,7 +61,8 @@ class GroupAnalyst(Analyst):
                 tuple(model for model in models if counts[model] >= more): more - fewer
                 for fewer, more in pairwise([0, *sorted(set(counts))])
             }
-        affordable = PILOT_SHARE * self.cap / (len(models) * self.assessor.cost((0,)))
+        cost = self.assessor.cost
+        affordable = PILOT_SHARE * self.cap / max(len(models) * cost((0,)), cost(models))
         return {models: int(max(2, min(FIRST_SAMPLES, affordable)))}
 
     def glance(self) -> dict[Index, int]:

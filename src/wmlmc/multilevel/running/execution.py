@@ -62,11 +62,12 @@ class Runner:
                 f"because workers could share them; got {executor!r}"
             )
         self.hierarchy, self.threads, self.executor = hierarchy, threads, executor
+        self._audit: Audit | None = None
 
     def run(self, tasks: Iterable[Task]) -> Generator[tuple[Task, Moments]]:
         hierarchy, threads = self.hierarchy, self.threads
         if self.executor is not None:
-            yield from _in_order(self._workers(), tasks, self._audit)
+            yield from _in_order(self._workers(), tasks, self._audited())
         elif threads and threads > 1 and hierarchy.reproducible and not hierarchy.threaded:
             # Only on request: a user's simulator need not be safe to call from several threads.
             yield from _on_threads(hierarchy, tasks, threads)
@@ -92,12 +93,14 @@ class Runner:
     def _name(self) -> bytes:
         return os.urandom(16)
 
-    @lazy
-    def _audit(self) -> Audit | None:
+    def _audited(self) -> Audit | None:
         from concurrent.futures import ThreadPoolExecutor
 
-        shares_globals = isinstance(self.executor, ThreadPoolExecutor)
-        return None if shares_globals else Audit(self.hierarchy, self.threads or 1)
+        if isinstance(self.executor, ThreadPoolExecutor):
+            return None  # its workers share this process's globals
+        self._audit = self._audit or Audit(self.hierarchy, self.threads or 1)
+        self._audit.hierarchy = self.hierarchy  # a recipe changes it
+        return self._audit
 
 
 def _on_threads(

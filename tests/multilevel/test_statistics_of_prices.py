@@ -1,0 +1,90 @@
+"""Statistics of a discounted payoff, against the lognormal law."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import wmlmc
+from wmlmc import CDF, CVaR, Quantile, Variance
+
+MODEL = wmlmc.GBM(100, 0.2, rate=0.05)
+FINAL = stats.lognorm(0.2, scale=100 * np.exp(0.03))
+DISCOUNT = np.exp(-0.05)
+DRIFTING = wmlmc.GBM(100, 0.2, rate=0.0, dividend=-0.05)
+CRASH = wmlmc.PathPayoff(lambda prices: 100.0 * (prices[:, -1] < 60), [1.0])
+
+
+@pytest.mark.parametrize(
+    ("payoff", "statistic", "truth"),
+    [
+        (wmlmc.PathPayoff(lambda prices: 100 - prices[:, -1], [1.0]), Quantile(0.99), 35.290980),
+        (wmlmc.PathPayoff(lambda prices: 100 - prices[:, -1], [1.0]), CVaR(0.99), 39.417721),
+        (CRASH, Quantile(0.99), 0.0),
+        (CRASH, CVaR(0.99), 34.241939),
+    ],
+)
+def test_the_tails_of_a_loss(payoff, statistic, truth):
+    for seed in range(3):
+        result = wmlmc.price(DRIFTING, payoff, maturity=1, statistic=statistic, rmse=0.1, rng=seed)
+        assert result.converged
+        assert abs(result.value - truth) <= 4 * result.rmse <= 0.4
+
+
+@pytest.mark.parametrize("options", [{}, {"scheme": "milstein"}, {"engine": "numpy"}])
+def test_a_digital_keeps_its_own_law(options):
+    """Smoothing, or the mean of an antithetic pair, would lower its variance."""
+    paying = FINAL.sf(100)
+    result = wmlmc.price(
+        MODEL, wmlmc.Digital(100), maturity=1, statistic=Variance(), rmse=1e-3, rng=1, **options
+    )
+    assert abs(result.value - DISCOUNT**2 * paying * (1 - paying)) < 4 * result.rmse <= 4e-3
+
+
+def test_each_trade_of_a_book_has_its_distribution():
+    book, points = {"call": wmlmc.European(100), "put": wmlmc.European(90, kind="put")}, [0, 5]
+    result = wmlmc.price(MODEL, book, maturity=1, statistic=CDF(points), rmse=1e-3, rng=1)
+    gains = np.array(points) / DISCOUNT
+    truth = np.column_stack([FINAL.cdf(100 + gains), FINAL.sf(90 - gains)])
+    assert (abs(result.value - truth) < 4 * result.rmse).all()
+    assert result.rmse.max() <= 1e-3
+    assert "put" in str(result)
+
+
+def test_a_certain_payment_has_no_spread():
+    model, options = wmlmc.GBM(110, 0.0), {"maturity": 1, "rmse": 1e-6, "rng": 1}
+    for statistic, truth in ((Variance(), 0), (Quantile(0.9), 10), (CVaR(0.9), 10), (CDF(11), 1)):
+        result = wmlmc.price(model, wmlmc.European(100), statistic=statistic, **options)
+        assert result.value == pytest.approx(truth, abs=2e-6)
+
+
+@pytest.mark.parametrize("options", [{"statistic": CVaR(0.9), "rmse": 0.02}, {"rmse": 1e-4}])
+def test_a_queue_and_a_copy_follow_the_run(options):
+    """Without a statistic, this run takes up a technique."""
+    asian = wmlmc.Asian(100, fixings=[0.25, 0.5, 0.75, 1.0])
+    hierarchy = wmlmc.PathHierarchy(
+        MODEL, asian, maturity=1, control_variate=False, techniques=True
+    )
+    estimator = wmlmc.Estimator(hierarchy, statistic=options.get("statistic"), rng=1)
+    while tasks := estimator.ask(rmse=options["rmse"]):
+        for task in tasks[::-1]:
+            estimator.tell(task, hierarchy.sample(task, 1))
+        last = wmlmc.Task(*tasks[0])
+    assert estimator._state.recipe
+    assert estimator.run(rmse=options["rmse"]) == wmlmc.estimate(hierarchy, rng=1, **options)
+    sampled = estimator._sampled
+    copied = pickle.loads(pickle.dumps(sampled))
+    assert np.array_equal(copied.sample(last, 1).mean, sampled.sample(last, 1).mean)
+
+
+@pytest.mark.parametrize("option", [{"smoothing": True}, {"greeks": ["delta"]}])
+def test_options_that_change_the_law_are_refused(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))} must be left out with a statistic"):
+        wmlmc.price(MODEL, wmlmc.European(100), maturity=1, statistic=Variance(), rmse=1, **option)
+
+
+def test_early_exercise_is_refused():
+    put = wmlmc.American(wmlmc.European(100, kind="put"))
+    with pytest.raises(ValueError, match="statistic must be None"):
+        wmlmc.price(MODEL, put, maturity=1, statistic=Variance(), rmse=1)
