@@ -18,8 +18,8 @@ from harness import parser, print_table
 import wmlmc
 
 TRADES = Path(__file__).resolve().parents[2] / "shared" / "trades.json"
-SHARES = {"variance_swap": 2e-3, "deep_otm": 1e-2}
-USUAL_SHARE = 5e-4
+SHARES = {"variance_swap": 2e-3, "deep_otm": 1e-2, "american_heston": 1e-3, "bermudan_multi": 1e-3}
+USUAL_SHARE, EXERCISE_SHARE = 5e-4, 2e-4
 """Of a trade's value, as its target."""
 
 
@@ -33,8 +33,13 @@ class Trade(NamedTuple):
     precision: float
 
     @property
+    def exercisable(self):
+        return self.payoff.startswith(("American", "Bermudan"))
+
+    @property
     def rmse(self):
-        return abs(self.value) * SHARES.get(self.family, USUAL_SHARE)
+        usual = EXERCISE_SHARE if self.exercisable else USUAL_SHARE
+        return abs(self.value) * SHARES.get(self.family, usual)
 
     def price(self, rmse, **options):
         names = {name: getattr(wmlmc, name) for name in wmlmc.__all__} | {"np": np}
@@ -46,11 +51,9 @@ class Trade(NamedTuple):
 
 
 def read_trades(path=TRADES):
-    """Those without early exercise."""
     return [
         Trade(*(fields[name] for name in Trade._fields))
         for fields in json.loads(Path(path).read_text("utf-8"))
-        if not fields["payoff"].startswith(("American", "Bermudan"))
     ]
 
 
@@ -82,7 +85,7 @@ def main():
         verdict += "" if result.converged else ": not converged"
         lines.append([trade.id, f"{trade.value:.7g}", *figures, cpu, verdict])
     headings = ["trade", "reference", "error / rmse", "seconds", "CPU", ""]
-    print_table("Targets: within 4 rmse plus the trade's precision, in 10 s", headings, lines)
+    print_table("Targets: within 4 rmse plus the trade's precision", headings, lines)
     failures = sum(line[-1] != "ok" for line in lines)
     sys.exit(f"{failures} trades failed" if failures else 0)
 

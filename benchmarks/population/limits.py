@@ -113,7 +113,8 @@ def _figures(outcomes, limited):
     past = []
     for outcome in outcomes:
         dear = [run for run in converged(outcome) if run.cost >= PAST_PILOT * outcome.pilot_cost]
-        if 2 * len(dear) >= len(outcome.runs):
+        # A sensitivity has no target to overshoot.
+        if 2 * len(dear) >= len(outcome.runs) and not outcome.trade.sensitivity:
             past.append(worst_rmse(dear))
     return Figures(
         trades=len(outcomes),

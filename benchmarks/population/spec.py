@@ -20,6 +20,9 @@ class Spec:
     def but(self, **changes):
         return Spec(self.name, self.module, **self.fields | changes)
 
+    def __eq__(self, other):
+        return repr(self) == repr(other)
+
     def __repr__(self):
         return f"{self.module}.{self.name}({keywords(self.fields)})"
 

@@ -69,6 +69,6 @@ def draw(seed, number):
     if dice.chance(0.08) and case.extrapolates:
         options["extrapolate"] = True
     name = f"price: {arguments}, {keywords(case.options)}"
-    bound = cached(name, case.price) if hasattr(case, "price") else truth
+    bound = cached(name, case.price) if case.price else truth
     target = draw_target(dice, bound, case.difficulty, options["sampling"])
     return Trade(seed, number, family, case.function, arguments, options, *truth, target)

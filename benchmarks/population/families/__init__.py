@@ -45,6 +45,7 @@ FAMILIES = {
     "ensemble": laws.ensemble,
     "statistic": laws.statistic,
     "payoff-statistic": laws.payoff_statistic,
+    "sensitivities": greeks.sensitivities,
 }
 
 MAY_GIVE_UP = {"local-spike"}

@@ -32,6 +32,8 @@ class Case:
     samplings: tuple = ("sobol", "random")
     extrapolates: bool = False
     """Whether the weak order is known, as `extrapolate=True` needs."""
+    price: Callable[[], Truth] | None = None
+    """What the target binds, if that is not what `truth` gives."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""One Greek of a trade. The target binds it, and leaves the price loose."""
+"""One Greek of a trade, which the target binds, or one sensitivity, which it does not."""
 
 import math
 from dataclasses import replace
@@ -6,11 +6,20 @@ from functools import partial
 
 from population.families import built_in, models, payoffs, surfaces
 from population.families.case import priced
+from population.spec import Spec
+from population.truths import risks
 
 BUMP_WORK = 4
 """The work of a step with its bumps, in plain steps."""
 LEAST_SHARE = 50
 """Times the floor for far strikes. A Greek passes through zero where its noise does not."""
+ARGUMENTS = {
+    "GBM": ("s0", "sigma", "rate"),
+    "Merton": ("s0", "sigma", "intensity", "log_jump_mean"),
+    "Heston": ("s0", "v0", "kappa", "theta", "xi", "rho", "rate"),
+    "CEV": ("s0", "sigma"),
+    "MultiGBM": ("s0", "sigma", "rate"),
+}
 
 
 def greeks(dice):
@@ -25,6 +34,8 @@ def greeks(dice):
     )
     setting = draw(dice)
     name = dice.pick("delta", "delta", "gamma", "vega", "rho")
+    if draw not in (surfaces.smile, models.igbm) and dice.chance(0.2):
+        name = "theta"
     if draw is models.gbm and dice.chance(0.45):
         payoff = payoffs.barrier(dice, setting)
     elif draw is surfaces.smile and dice.chance(0.2):
@@ -45,7 +56,35 @@ def greeks(dice):
         strong=price.strong and not roughness,
         smooth=price.smooth and not roughness,
     )
-    return replace(case, truth=partial(case.truth, greek=name), difficulty=difficulty)
+    truth = partial(case.truth, greek=name)
+    if name == "theta":
+        truth = partial(risks.theta, setting.model, payoff, setting.maturity)
+    return replace(case, truth=truth, difficulty=difficulty)
+
+
+def sensitivities(dice):
+    several = partial(models.multi_gbm, assets=dice.pick(2, 3, 5))
+    draw = dice.pick(models.gbm, models.gbm, models.merton, models.heston, models.cev, several)
+    setting, steps = draw(dice), 1
+    if draw is several:
+        side = payoffs.kind(dice, setting)
+        struck = payoffs.strike(dice, setting, side)
+        payoff = Spec(dice.pick("BestOf", "WorstOf"), strike=struck, kind=side)
+    elif draw is models.gbm and dice.chance(0.7):
+        dates = payoffs.dates(dice, setting.maturity, counts=(2, 4, 12))
+        payoff, steps = dice.pick(
+            (payoffs.barrier(dice, setting), built_in.BRIDGE_WORK),
+            (payoffs.barrier(dice, setting, monitoring=dates), len(dates)),
+            (payoffs.asian(dice, setting, "geometric", fixings=dates), len(dates)),
+        )
+    else:
+        payoff = payoffs.terminal(dice, setting)
+    name = dice.pick(*ARGUMENTS[setting.model.name])
+    case = priced(
+        setting, payoff, steps=BUMP_WORK * max(steps, setting.steps), sensitivities=[name]
+    )
+    truth = partial(risks.sensitivity, setting.model, payoff, setting.maturity, name)
+    return replace(case, truth=truth, price=case.truth)
 
 
 def _unit(setting, name):
@@ -53,6 +92,8 @@ def _unit(setting, name):
     model, time, spread = setting.model, setting.maturity, min(setting.spread, 1.0)
     if model.name == "Merton":  # rare jumps widen the spread, but do not smooth the payoff
         spread = min(spread, 2 * model.sigma * math.sqrt(time))
+    if name == "theta":
+        return 1 / time
     if name == "rho":
         return time if model.name == "IGBM" else time / spread
     if name == "vega":

@@ -107,7 +107,8 @@ class Plan:
     """A swept scenario, the asset that it bumps, and its weight in that asset's cross gammas."""
     bumped: dict[str, None] = field(default_factory=dict)
     """The sensitivities that no adjoint reaches."""
-    _known: dict[Any, int] = field(default_factory=dict)
+    _scenario_numbers: dict[Any, int] = field(default_factory=dict)
+    _parameters: dict[Any, Parameter] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.models.append(self.model)
@@ -280,21 +281,17 @@ class Plan:
             self._parameters[key] = parameter
         return self._parameters[key]
 
-    @lazy
-    def _parameters(self) -> dict[Any, Parameter]:
-        return {}
-
     def _scenario(self, *moves: tuple[Entry, float], key: Any = None) -> int:
         key = key or tuple((entry.kin or id(entry), entry.asset, shift) for entry, shift in moves)
-        if key not in self._known:
+        if key not in self._scenario_numbers:
             _checks.integer("the number of bumps", len(self.models), at_most=MOST_BUMPS)
-            self._known[key], model = len(self.models), self.model
+            self._scenario_numbers[key], model = len(self.models), self.model
             for entry, shift in moves:
                 model = entry.move(model, shift)
                 if entry.move is _same:
                     self.elapsed[len(self.models)] = shift
             self.models.append(model)
-        return self._known[key]
+        return self._scenario_numbers[key]
 
     def _is_wide(self, risk: Risk, kind: Kind) -> bool:
         seconds = not {"gamma", "cross_gamma"}.isdisjoint(self.request.greeks)
@@ -391,7 +388,6 @@ def _same(model: Model, shift: float) -> Model:
 
 
 def _tilted(asset: int, model: Model, shift: float) -> Model:
-
     tilted, loadings = copy.copy(model), model._loadings.copy()
     loadings[asset] *= 1 + shift
     _checks.settle(tilted, _loadings=loadings)
