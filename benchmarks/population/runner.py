@@ -3,7 +3,7 @@
 import re
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -59,7 +59,22 @@ def run(trade, seeds=SEEDS, *, max_cost=MAX_COST, cpu_cap=CPU_CAP):
             stopped = "gave up"
         elif sum(each.seconds for each in runs) > cpu_cap:
             stopped = "CPU cap"
+    if trade.sensitivity:
+        runs = _in_reported_errors(runs, trade.precision)
     return Outcome(trade, pilot.cost, runs, stopped if len(runs) < seeds else "")
+
+
+def _in_reported_errors(runs, precision):
+    """A sensitivity has no target, so the root mean square of its runs' error bars stands in."""
+    bars = [np.hypot(each.standard_error, each.bias) for each in runs if each.error]
+    unit = np.sqrt(np.mean(np.square(bars), axis=0)) + precision if bars else 1.0
+    names = "error", "standard_error", "bias"
+    return [
+        replace(each, **{name: (getattr(each, name) / unit).tolist() for name in names})
+        if each.error
+        else each
+        for each in runs
+    ]
 
 
 def _once(trade, repeat, max_cost, target=None):
@@ -90,8 +105,7 @@ def _measured(trade, result):
     low, high = estimate.confidence_interval(0.95)
 
     def in_targets(size):
-        unit = estimate.rmse + precision if trade.sensitivity else trade.target
-        return (np.atleast_1d(size) / unit).tolist()
+        return (np.atleast_1d(size) / (1.0 if trade.sensitivity else trade.target)).tolist()
 
     indices = [np.atleast_1d(level.index) for level in result.levels]
     return {

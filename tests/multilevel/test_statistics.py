@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
+from population import simulators
 from scipy import special, stats
 from toy_simulators import coupled, doubling, judged, sample, toy
 
@@ -152,3 +153,18 @@ def test_bad_statistics_are_named():
         with pytest.raises(wmlmc.BudgetError) as caught:
             wmlmc.estimate(toy(exact_at=2), statistic=statistic, rmse=rmse, rng=1)
         assert caught.value.result.cost < 1e6
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol"])
+def test_a_level_that_missed_the_tail_is_not_taken_for_exact(sampling):
+    hierarchy = simulators.meshes("linear", 0.0, shift=-0.3, noise=0.1, order=1, exact_at=4)
+    options = {"statistic": CVaR(0.99), "rmse": 0.06, "sampling": sampling}
+    results = [wmlmc.estimate(hierarchy, rng=seed, **options) for seed in range(12)]
+    assert 0.3 < judged(results, tail_mean(stats.norm(), 0.99))[0] < 1.6
+
+
+def test_an_ensemble_does_not_stop_on_a_pilot_that_missed_a_heavy_tail():
+    ensemble = simulators.models("exponential", 0.75, [(0.02, 0.15, -0.2, 1.0, 3)])
+    results = [wmlmc.estimate(ensemble, statistic=Variance(), rmse=0.1, rng=k) for k in range(24)]
+    errors = np.array([each.value for each in results]) - stats.lognorm(0.75).var()
+    assert 0.04 < np.sqrt(np.mean(errors**2)) < 0.17

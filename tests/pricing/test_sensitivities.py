@@ -12,6 +12,7 @@ from oracles import black_scholes, call, merton
 from population.spec import Spec
 from population.truths import risks, truth
 from scipy import stats
+from toy_simulators import judged
 
 import wmlmc
 
@@ -337,3 +338,37 @@ def test_the_numpy_engine_bumps():
     assert_risk(result.sensitivities["sigma"], 37.524035, 0.02)
     assert_risk(result.sensitivities["dividend"], -63.683065, 0.02)
     assert "NumPy" in result.notes[0]
+
+
+@pytest.mark.parametrize("differentiation", ["auto", "adjoint"])
+def test_greeks_a_hair_from_a_barrier(differentiation):
+    targets = {"value": 1e-3, "delta": 2e-3, "gamma": 1e-3}
+    model, barrier = replace(BASE, s0=90.001), wmlmc.Barrier(100, 90)
+    options = {"greeks": ["delta", "gamma"], "rmse": targets, "differentiation": differentiation}
+    greeks = price(model, barrier, **options).greeks
+    assert_risk(greeks["delta"], 0.94449, 3e-3)
+    assert_risk(greeks["gamma"], -0.02623, 0.04)
+
+
+def test_derivatives_that_explode_near_zero_variance_are_bumped():
+    model = Spec("Heston", s0=100, v0=0.08, kappa=0.12, theta=0.035, xi=1.4, rho=-0.5, rate=0.06)
+    put = Spec("European", strike=1700, kind="put")
+    result = price(
+        built(model), built(put), maturity=34, scheme="euler", sensitivities="xi", rmse=10
+    )
+    assert "fell back to bumps" in result.notes[0]
+    xi = result.sensitivities["xi"]
+    assert abs(xi.value - risks.sensitivity(model, put, 34, "xi").value) < 4 * xi.rmse
+    assert xi.standard_error < 100  # the adjoint's overflows
+
+
+def test_a_jump_that_few_paths_come_near_is_in_the_error_bar():
+    model = Spec("GBM", s0=100, sigma=0.1, rate=0.016, dividend=0.024)
+    fields = {"knock": "down-out", "kind": "call", "rebate": 0.035, "monitoring": [0.0095, 0.014]}
+    barrier = Spec("Barrier", strike=94.6, barrier=96, **fields)
+    options = {"maturity": 0.027, "sensitivities": "sigma", "rmse": 0.1}
+    runs = [price(built(model), built(barrier), rng=seed, **options) for seed in range(40)]
+    exact = risks.sensitivity(model, barrier, 0.027, "sigma").value
+    ratio, coverage = judged([each.sensitivities["sigma"] for each in runs], exact)
+    assert 0.2 < ratio < 1.3
+    assert coverage >= 0.9

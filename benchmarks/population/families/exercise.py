@@ -63,5 +63,11 @@ def bermudan(dice):
 
 def american(dice):
     setting, payoff = _one_asset(dice, piecewise=0.0)
+    model = setting.model
+    if model.rate > 0 and not model.get("dividend") and dice.chance(0.5):
+        # Next to the boundary, which lies between the strike and the perpetual put's.
+        depth = min(math.log1p(model.sigma**2 / (2 * model.rate)), 1.5 * setting.spread)
+        struck = rounded(model.s0 * math.exp(depth * dice.uniform(0.5, 1)))
+        payoff = Spec("European", strike=struck, kind="put")
     truth = partial(exercise.american, setting.model, payoff, setting.maturity)
     return _case(setting, Spec("American", payoff=payoff), truth, 400)

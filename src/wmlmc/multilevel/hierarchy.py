@@ -166,8 +166,8 @@ class Hierarchy(ABC):
     verified: bool = False
     """Coarse means are known to match the fine means below, so a run need not check."""
     regular: bool = False
-    """`bias_decay` is known to hold closely from the start. A run that chooses its own levels then
-    extrapolates, whether or not it is asked to."""
+    """The bias is known to fall by `bias_decay` or more from the start. A run that chooses its own
+    levels then extrapolates, whether or not it is asked to."""
 
     # How to sample it.
     supports_sobol: bool = False

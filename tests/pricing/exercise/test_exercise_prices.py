@@ -252,3 +252,14 @@ def test_the_boundary_is_where_holding_on_is_worth_the_payoff():
     figure = result.plot()
     assert figure.axes[0].lines[0].get_xydata().tolist() == [[time, price]]
     pyplot.close(figure)
+
+
+@pytest.mark.parametrize(("strike", "rmse"), [(108, 0.03), (111, 0.03), (108, 0.01)])
+def test_extrapolation_allows_for_a_spot_next_to_the_boundary(strike, rmse):
+    fields = {"s0": 100, "sigma": 0.15, "rate": 0.08}
+    exact = exercise.american(Spec("GBM", **fields), Spec("European", strike=strike, kind="put"), 5)
+    result = wmlmc.price(GBM(**fields), American(put(strike)), maturity=5, rmse=rmse, rng=1)
+    assert result.rmse <= rmse
+    assert (
+        abs(result.value - exact.value) < result.bias + 3 * result.standard_error + exact.precision
+    )

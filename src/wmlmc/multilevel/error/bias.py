@@ -32,8 +32,9 @@ RATIOS = {1.25: 0.05, 2**0.5: 0.15, 2.0: 0.3, 2**1.5: 0.15, 4.0: 0.25, 8.0: 0.05
 """Prior odds of each ratio, where theory gives none."""
 ROUGHNESS = {0.03: 0.6, 0.3: 0.4}
 """Prior odds of each relative size of what the two terms leave out."""
-REGULAR = {1.0: 0.98, 0.5: 0.02}, {0.01: 0.8, 0.1: 0.2}
-"""The odds of each share of the order and of each roughness, in a `Hierarchy` that is `regular`."""
+REGULAR = {1.5: 0.25, 1.25: 0.25, 1.0: 0.48, 0.5: 0.02}, {0.01: 0.5, 0.1: 0.5}
+"""The odds of each share of the order and of each roughness, in a `Hierarchy` that is `regular`.
+A faster decay makes extrapolation overshoot, as it does for an American next to its boundary."""
 STALLED_ODDS = 0.02
 """Against a ratio above the square of that by which the corrections' variance falls. Means seldom
 fall faster, and while the variance does not fall at all the levels have not begun to converge."""

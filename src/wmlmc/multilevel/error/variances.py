@@ -79,6 +79,7 @@ def gather(
     gathered, scant = [], False
     rarities: dict[Index, _Rarity] = {}
     variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
+    from_above = _values_from_above(whole, output, ops)
     for index, moments in nodes.items():
         sobol = moments.replicate_means is not None
         points, mean = ops.nested(moments.basis_cov[output]), ops.nested(moments.basis_mean[output])
@@ -104,18 +105,21 @@ def gather(
                 decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
                 floor = ops.max(floor, below[0].heavy * decay * variances[lower][-1])
             floors[-1] = few * floor
+        floors[0] = ops.max(floors[0], from_above.get(index, 0.0))
         allowances = [ops.max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
         # A rare outcome of the size given is allowed for until the variance could hold several.
         square = scale * scale
         held = rarity.taken * points[0][0] / (square + (square == 0))
-        rare = (
-            unseen * scale * scale / (1 + (held / (SEVERAL_EVENTS if sobol else FEW_EVENTS)) ** 2)
-        )
-        allowances[0] = ops.max(allowances[0], rare)
+        held = held / (SEVERAL_EVENTS if sobol else FEW_EVENTS)
+        allowances[0] = ops.max(allowances[0], unseen * square / (1 + held * held))
         # The largest events decide a skewed mean, and a run that is short of them looks precise.
-        # Sobol replicates that differ by more than such an event have shown one already.
+        # Sobol replicates that differ by more than such an event, and often, have shown it already.
         largest = rarity.largest_square / rarity.taken
-        allowances[-1] += ops.max(0.0, largest - cov[-1][-1]) if sobol else largest
+        if sobol:
+            largest = ops.max(0.0, largest - (rarity.seen >= FEW_EVENTS) * cov[-1][-1])
+        allowances[-1] += largest
+        if below:  # the value may rest on the same few events
+            allowances[0] += largest * points[0][0] / (points[-1][-1] + (points[-1][-1] == 0))
         for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
@@ -208,6 +212,30 @@ def _implied_variances(
                 least = ops.sqrt(below[same]) - ops.sqrt(points[at | bit][at | bit])
                 floors[at] = ops.max(floors[at], 0.5 * least * abs(least))
     return floors
+
+
+def _values_from_above(
+    nodes: Mapping[Index, Moments], output: Chosen, ops: Arithmetic
+) -> dict[Index, Number]:
+    """Half the variance of a node's value, as the coarse values of a node with more samples show.
+
+    Otherwise a node that missed a rare outcome would pass for a cheap, exact control.
+    """
+    shown: dict[Index, tuple[int, Number]] = {}
+    for index, moments in reversed(list(nodes.items())):
+        for rank, axis in enumerate(directions(index)):
+            cov, bit = moments.basis_cov, 1 << rank
+            lower, change = shifted(index, axis, -1), ops.item(cov, (output, bit, bit))
+            count = shown[index][0] if index in shown else moments.kept
+            if count <= (shown[lower][0] if lower in shown else nodes[lower].kept):
+                continue
+            if index in shown:
+                variance = ops.max(0.0, ops.sqrt(shown[index][1]) - ops.sqrt(change)) ** 2
+            else:
+                value, cross = ops.item(cov, (output, 0, 0)), ops.item(cov, (output, 0, bit))
+                variance = ops.max(0.0, value - 2 * cross + change)
+            shown[lower] = count, variance
+    return {index: 0.5 * variance for index, (_, variance) in shown.items()}
 
 
 def decay_rate(node: Evidence, weights: Sequence[float], variance: float) -> float:

@@ -13,6 +13,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.error.field import SPECIMENS, specimens
+from wmlmc.multilevel.error.variances import FEW_EVENTS
 from wmlmc.multilevel.exceptions import ConvergenceWarning
 from wmlmc.multilevel.groups.allocation import Allocator, candidates, whole_counts
 from wmlmc.multilevel.groups.evidence import Estimates, GroupEvidence
@@ -27,6 +28,8 @@ PILOT_SHARE = 0.35
 EXPLORING = {128: 0.08, 1024: 0.01}
 """So many samples of all the models may take each share of a run's cost. The optimum for known
 covariances wants fewer, too few to show where in the inputs the cheap models go wrong."""
+SURE_PILOT = 512
+"""A smaller one is enlarged, rather than end a run on a variance that rests on few events."""
 MARGIN = 0.97
 """Plans aim this far below the target, or the last top-up would be followed by another."""
 LONGEST_LEAP = 1e5
@@ -102,7 +105,10 @@ class GroupReview(Review):
             if blind and pilot < BLIND_SEARCH and spent + 7 * pilot * dear <= budget:
                 wanted = 8 * pilot
             elif budget == math.inf and self._error(excess) <= 1:
-                return Plan({}, spent, spent)
+                alone = len(self._nodes) == 1 and pilot < SURE_PILOT and 3 * spent <= analyst.cap
+                if not alone or self._error(excess * self._doubt(chosen)) <= 1:
+                    return Plan({}, spent, spent)
+                wanted = 3 * pilot
             else:
                 return self._allocated(chosen, excess, budget)
         wanted = int(min(wanted, pilot + (budget - spent) / dear))
@@ -154,6 +160,11 @@ class GroupReview(Review):
 
     def _error(self, excess: FloatArray) -> float:
         return float(excess.sum() if self._overall else excess.max())
+
+    def _doubt(self, chosen: Any) -> FloatArray:
+        """The factor by which a variance that rests on few events may fall short."""
+        events = self._evidence(chosen).events
+        return np.asarray(np.maximum(1.0, FEW_EVENTS / np.maximum(events, 1.0)) ** 3)
 
     def _deciding(self, budget: float) -> tuple[Any, FloatArray, bool]:
         """A few outputs, their variances over their targets, and whether any output is blind.
@@ -240,8 +251,11 @@ class ChainReview(GroupReview):
             pairs = {tuple(sorted((a, b))): unit[a] - unit[b] for a, b in pairwise(chain)}
             return {**pairs, (chain[-1],): unit[chain[-1]]}
 
-        def effort(option: dict[Index, FloatArray]) -> float:
-            return sum(math.sqrt(abs(x @ cov @ x * (abs(x) @ costs))) for x in option.values())
+        def effort(option: dict[Index, FloatArray]) -> tuple[int, float]:
+            """A chain that has been begun is kept, whichever outputs are being assessed."""
+            dropped = self._nodes.keys() - option.keys() - {self._analyst.everything}
+            sizes = [abs(x @ cov @ x * (abs(x) @ costs)) for x in option.values()]
+            return len(dropped), sum(map(math.sqrt, sizes))
 
         return min((terms(order[:end]) for end in range(1, len(order) + 1)), key=effort)
 

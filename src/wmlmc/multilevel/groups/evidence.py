@@ -212,12 +212,12 @@ class GroupEvidence:
     def _rarity(
         self, nodes: Mapping[Index, Moments], scales: FloatArray, variance: FloatArray
     ) -> FloatArray:
-        """Sets `blind`, and returns the size of an outcome that the truth's samples may lack."""
+        """Sets `events` and `blind`, and returns the size of an outcome that the truth's samples may lack."""
         true: list[Any] = [each for group, each in nodes.items() if group[0] == 0 and each.kept]
         count = sum(each.kept for each in true)
         second = variance * max(1, count - len(true))
         fourth = sum(each.fourth[self._chosen] for each in true)
-        events = _ratio(second, fourth) * second
+        events = self.events = _ratio(second, fourth) * second
         shared = [each for each in true if each.basis_mean.shape[1] > 1]
         ties = sum(each.ties[self._chosen] for each in shared)
         compared = max(1, sum(each.kept for each in shared))

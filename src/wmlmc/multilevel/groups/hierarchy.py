@@ -19,7 +19,8 @@ class GroupMoments(Moments):
     """The basis is the values themselves, last first, so the higher moments are the first's."""
 
     ties: FloatArray | None = None
-    """For each output, the samples in which the first value exactly equals another."""
+    """For each output, the samples in which the first value exactly equals another, or its negative,
+    or in which the two are just as they were in the sample before."""
 
     @classmethod
     def from_values(cls, values: FloatArray, *, replicated: bool = False) -> GroupMoments:
@@ -50,8 +51,9 @@ class GroupMoments(Moments):
 
 
 def _ties(values: FloatArray) -> FloatArray:
-    tied = (values[:, 1:] == values[:, :1]).any(axis=1)
-    return np.atleast_1d(tied.sum(axis=0)).astype(np.float64)
+    tied, repeated = abs(values[:, 1:]) == abs(values[:, :1]), values[1:] == values[:-1]
+    tied[1:] |= repeated[:, 1:] & repeated[:, :1]
+    return np.atleast_1d(tied.any(axis=1).sum(axis=0)).astype(np.float64)
 
 
 class GroupHierarchy(Hierarchy):

@@ -166,13 +166,8 @@ class StatisticReview(Review):
             return readings.CDFReading(self._features)
         if not isinstance(self._statistic, CVaR):
             return self._quantile
-
-        def varied(outputs: Any) -> Any:
-            return np.any(
-                [x.comoment[outputs].any(axis=(1, 2)) for x in nodes.values() if x.kept], 0
-            )
-
-        return readings.TailReading(self._features, self._quantile, varied, scale)
+        pooled = bool(hierarchy.model_count)
+        return readings.TailReading(self._features, self._quantile, nodes.values(), scale, pooled)
 
     @lazy
     def _final(self) -> Review:
@@ -251,7 +246,8 @@ class Glance(StatisticReview):
         centres = np.atleast_1d(moments.mean[0])
         units, statistic = np.sqrt(np.atleast_1d(moments.cov[0, 0])), self._statistic
         if isinstance(statistic, Variance):
-            marks = centres[None, :, None]
+            # Zero stays exactly zero, so that a rare outcome is looked for until it is seen.
+            marks = np.where(abs(centres) > units, centres, 0.0)[None, :, None]
         elif isinstance(statistic, CDF):
             marks = np.reshape(statistic.points, (-1, 1, 1)) + np.zeros((len(units), 1))
         else:

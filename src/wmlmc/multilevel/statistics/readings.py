@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc.multilevel.error.outputs import ENOUGH_EVENTS
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.statistics.features import WIDTHS, Features
 from wmlmc.multilevel.statistics.grids import REACH, Crossing
+
+TAIL_DEPTH = 2.0
+"""A tail's rare outcomes, in root-mean-square excesses. Those that decide it are not the typical."""
 
 Linear = Callable[[Moments], Moments]
 """From the moments of the features to those of one output for each number of the statistic."""
@@ -132,9 +136,11 @@ class TailReading(Reading):
         self,
         features: Features,
         quantile: QuantileReading,
-        varied: Callable[[Any], Any],
+        nodes: Iterable[Moments],
         scale: float | None,
+        pooled: bool,
     ) -> None:
+        """`pooled` says that the `nodes` already share what they know of the variances."""
         self.crossing = self.found = found = quantile.found
         ends = np.array([found.upper - 1, found.upper])
         slopes = np.array([abs(found.at(found.shares, end) - found.p) for end in ends])
@@ -148,8 +154,15 @@ class TailReading(Reading):
         output = found.at(quantile.indicators, end) + 1
         self.linear = picking(output, 1 / (1 - found.p))
         units = np.broadcast_to(features.units, features.marks.shape[:2]).ravel()
+        beyond, squares = np.zeros((2, len(output)))
+        for each in (moments for moments in nodes if moments.kept):
+            beyond += each.kept * (1 - each.basis_mean[output - 1, 0])
+            squares += each.comoment[output, 0, 0] + each.kept * each.basis_mean[output, 0] ** 2
         # An empty tail may be a cap on the value, or a rare outcome that is still to be seen.
-        sizes = np.where(varied(output) | (units == 0), np.nan, units) if scale is None else scale
+        sizes = np.where((squares > 0) | (units == 0), np.nan, units) if scale is None else scale
+        if not pooled:  # a node with few samples may miss the tail, but the others show its depth
+            depth = TAIL_DEPTH * np.sqrt(squares / np.maximum(beyond, 1))
+            sizes = np.where(beyond >= ENOUGH_EVENTS, np.fmax(sizes, depth), sizes)
         self.scales = sizes / (1 - found.p)
 
     def value(self, means: FloatArray) -> FloatArray:

@@ -175,6 +175,9 @@ class Bates(_Jumping):
     def diffusive(self) -> bool:
         return bool(self.diffusion.diffusive)
 
+    def has_tame_slopes(self, scheme: str) -> bool:
+        return bool(self.diffusion.has_tame_slopes(scheme))
+
     def lacks_levy_areas(self, scheme: str) -> bool:
         return bool(self.diffusion.lacks_levy_areas(scheme))
 

@@ -97,6 +97,9 @@ class CIR(_Reverting):
         level = max(self.s0, self.theta)
         return self.sigma / math.sqrt(level) if level else 0.0
 
+    def has_tame_slopes(self, scheme: str) -> bool:
+        return _square_root_order(scheme, self.kappa, self.theta, self.sigma) is not None
+
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
         return Dynamics(
             stepper="cir-qe" if scheme == "qe" else "cir",
@@ -161,6 +164,9 @@ class Heston(Model):
     def cumulant(self, exposure: Exposure) -> Cumulant | None:
         # The formula divides by the square of xi.
         return heston_cumulant(self, exposure) if self.xi > 1e-3 else None
+
+    def has_tame_slopes(self, scheme: str) -> bool:
+        return _square_root_order(scheme, self.kappa, self.theta, self.xi) is not None
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return scheme != "euler"

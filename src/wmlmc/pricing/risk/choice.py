@@ -52,7 +52,7 @@ def chosen(
     rough = [k for k, count in enumerate(derivatives) if not count]
     integrating = integrating and len(model.initial_prices) <= MOST_INTEGRATED_ASSETS
     smooth = list(_integrated(plain, rough)) if rough and integrating else []
-    obstacle = _obstacle(plain)
+    obstacle = _obstacle(plain, request.differentiation == "adjoint")
     derivatives = [
         0 if obstacle is _JUMPING_SDE else 1 if k in smooth else count
         for k, count in enumerate(derivatives)
@@ -99,13 +99,15 @@ def chosen(
 _JUMPING_SDE = "the SDE's functions jump as its state varies"
 
 
-def _obstacle(draft: Draft) -> str:
+def _obstacle(draft: Draft, forced: bool) -> str:
     """Why no adjoint can follow the model's steps."""
     model = draft.dynamics[0]
     if draft.engine == "numpy":
         return "the NumPy engine has no adjoint"
     if draft.model.deterministic:
         return "nothing is random, so every path may be at a kink"
+    if not (forced or draft.model.has_tame_slopes(draft.setting.scheme)):
+        return "the scheme's derivatives explode where a square root nears zero"
     if model.function is None:
         return ""
     if any(step.calls for step in draft.program.user_steps):

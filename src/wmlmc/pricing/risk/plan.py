@@ -22,7 +22,7 @@ from wmlmc._kernels.program import SAME_TIME
 from wmlmc._lazy import lazy
 from wmlmc.pricing import greeks as bumping
 from wmlmc.pricing.book import Leg
-from wmlmc.pricing.greeks import TINY_BUMP, Certain, Parameter, Scenarios
+from wmlmc.pricing.greeks import TINY_BUMP, WIDE_BUMP, Certain, Parameter, Scenarios
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk.arguments import Argument, Entry, Way, arguments
@@ -196,7 +196,9 @@ class Plan:
         """A typical size of each for a price of 1. An argument's entries share one among them."""
         sampled = [*self.risks[len(self.greeks) :], *self.pooled]
         counts = Counter(risk.name for risk in sampled)
-        return [1 / (risk.entry.parameter.unit * math.sqrt(counts[risk.name])) for risk in sampled]
+        # A path that a bump takes across a jump counts for the jump over the bump.
+        size = 1.0 if all(column.derivatives for column in self.columns) else 0.5 / WIDE_BUMP
+        return [size / (x.entry.parameter.unit * math.sqrt(counts[x.name])) for x in sampled]
 
     @lazy
     def gains(self) -> _checks.FloatArray:
