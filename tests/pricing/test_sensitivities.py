@@ -372,3 +372,35 @@ def test_a_jump_that_few_paths_come_near_is_in_the_error_bar():
     ratio, coverage = judged([each.sensitivities["sigma"] for each in runs], exact)
     assert 0.2 < ratio < 1.3
     assert coverage >= 0.9
+
+
+def test_paths_that_are_absorbed_take_wide_bumps():
+    model = Spec("CEV", s0=100, sigma=1931, beta=-0.75, rate=0.015)
+    put = Spec("European", strike=190, kind="put")
+    options = {"maturity": 2.5, "greeks": "rho", "rmse": {"value": 1.0, "rho": 8}, "max_cost": 1e7}
+    assert_risk(
+        price(built(model), built(put), **options).greeks["rho"],
+        truth(model, put, 2.5, "rho").value,
+        0.02,
+    )
+
+
+@pytest.mark.parametrize("name", ["European", "Digital"])
+def test_theta_counts_the_jumps_that_passing_time_removes(name):
+    fields = {"intensity": 0.005, "log_jump_mean": 0.55, "log_jump_std": 0.1, "rate": 0.03}
+    model, payoff = Spec("Merton", s0=100, sigma=0.1, **fields), Spec(name, strike=120, kind="call")
+    exact = risks.theta(model, payoff, 1.0).value
+    rmse = {"value": 1.0, "theta": 0.004 * abs(exact)}
+    assert_risk(
+        price(built(model), built(payoff), greeks="theta", rmse=rmse).greeks["theta"], exact, 0.0041
+    )
+
+
+def test_a_rare_payment_does_not_freeze_the_counts_that_a_bump_moves():
+    fields = {"intensity": 0.02, "log_jump_mean": 0.1, "log_jump_std": 0.3, "rate": 0.05}
+    model, far = Spec("Merton", s0=100, sigma=0.2, **fields), CALL_SPEC.but(strike=250)
+    options = {"greeks": "theta", "sensitivities": "intensity", "differentiation": "bumps"}
+    result = price(built(model), built(far), rmse={"value": 4e-5, "theta": 1.0}, **options)
+    assert_risk(result.greeks["theta"], risks.theta(model, far, 1.0).value, 0.15)
+    exact = risks.sensitivity(model, far, 1.0, "intensity").value
+    assert_risk(result.sensitivities["intensity"], exact, 0.2)

@@ -175,8 +175,8 @@ class Bates(_Jumping):
     def diffusive(self) -> bool:
         return bool(self.diffusion.diffusive)
 
-    def has_tame_slopes(self, scheme: str) -> bool:
-        return bool(self.diffusion.has_tame_slopes(scheme))
+    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
+        return bool(self.diffusion.has_tame_slopes(scheme, maturity))
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return bool(self.diffusion.lacks_levy_areas(scheme))

@@ -61,6 +61,9 @@ class CEV(Model):
     def tail_spread(self, time: float, asset: int = 0) -> float:
         return min(1.0, max(0.0, self.beta)) * self.spread(time)
 
+    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
+        return (1 - self.beta) * self.spread(maturity) < 1 / 6  # zero is six deviations away
+
     def _time_scale(self) -> float:
         # The volatility changes by its own size within a move of 1 / (beta - 1).
         return super()._time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2

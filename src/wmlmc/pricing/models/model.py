@@ -169,8 +169,8 @@ class Model(ABC):
         """Whether one of `rough_greeks` is better bumped: a step switches between two formulas."""
         return scheme == "qe"
 
-    def has_tame_slopes(self, scheme: str) -> bool:
-        """False if a path's derivatives can grow without bound, so that no adjoint will do."""
+    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
+        """False if a path's derivatives can grow without bound, so that only wide bumps will do."""
         return True
 
     def lacks_levy_areas(self, scheme: str) -> bool:

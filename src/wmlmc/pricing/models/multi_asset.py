@@ -118,8 +118,8 @@ class MultiAsset(Model):
     def jumps_with(self, greek: str, scheme: str) -> bool:
         return any(model.jumps_with(greek, scheme) for model in self.models)
 
-    def has_tame_slopes(self, scheme: str) -> bool:
-        return all(model.has_tame_slopes(scheme) for model in self.models)
+    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
+        return all(model.has_tame_slopes(scheme, maturity) for model in self.models)
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return any(model.lacks_levy_areas(scheme) for model in self.models)

@@ -97,7 +97,7 @@ class CIR(_Reverting):
         level = max(self.s0, self.theta)
         return self.sigma / math.sqrt(level) if level else 0.0
 
-    def has_tame_slopes(self, scheme: str) -> bool:
+    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
         return _square_root_order(scheme, self.kappa, self.theta, self.sigma) is not None
 
     def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
@@ -165,7 +165,7 @@ class Heston(Model):
         # The formula divides by the square of xi.
         return heston_cumulant(self, exposure) if self.xi > 1e-3 else None
 
-    def has_tame_slopes(self, scheme: str) -> bool:
+    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
         return _square_root_order(scheme, self.kappa, self.theta, self.xi) is not None
 
     def lacks_levy_areas(self, scheme: str) -> bool:

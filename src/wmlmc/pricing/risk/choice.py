@@ -54,7 +54,7 @@ def chosen(
     smooth = list(_integrated(plain, rough)) if rough and integrating else []
     obstacle = _obstacle(plain, request.differentiation == "adjoint")
     derivatives = [
-        0 if obstacle is _JUMPING_SDE else 1 if k in smooth else count
+        0 if obstacle in _ROUGH_STEPS else 1 if k in smooth else count
         for k, count in enumerate(derivatives)
     ]
     wanted = request.differentiation != "bumps" and not obstacle
@@ -97,6 +97,8 @@ def chosen(
 
 
 _JUMPING_SDE = "the SDE's functions jump as its state varies"
+_WILD_SLOPES = "the derivatives of the paths that come near zero have no finite variance"
+_ROUGH_STEPS = _JUMPING_SDE, _WILD_SLOPES
 
 
 def _obstacle(draft: Draft, forced: bool) -> str:
@@ -106,8 +108,8 @@ def _obstacle(draft: Draft, forced: bool) -> str:
         return "the NumPy engine has no adjoint"
     if draft.model.deterministic:
         return "nothing is random, so every path may be at a kink"
-    if not (forced or draft.model.has_tame_slopes(draft.setting.scheme)):
-        return "the scheme's derivatives explode where a square root nears zero"
+    if not (forced or draft.model.has_tame_slopes(draft.setting.scheme, draft.horizon)):
+        return _WILD_SLOPES
     if model.function is None:
         return ""
     if any(step.calls for step in draft.program.user_steps):
@@ -201,7 +203,7 @@ def _notes(
     rough = [k for k, x in enumerate(columns) if not (x.swept or x.derivatives)]
     rough = [k for k in rough if any(leg.path.observations for leg in columns[k].legs)]
     others = [k for k, x in enumerate(columns) if x.derivatives and not x.swept]
-    if obstacle and (request.sensitivities or obstacle is _JUMPING_SDE):
+    if obstacle and (request.sensitivities or obstacle in _ROUGH_STEPS):
         return [f"Risks fell back to bumps, as {obstacle}."]
     if rough:
         notes.append(

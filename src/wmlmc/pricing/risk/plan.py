@@ -30,6 +30,8 @@ from wmlmc.pricing.risk.arguments import Argument, Entry, Way, arguments
 FEW_ASSETS = 8
 """More move together in one scenario, or else building the scenarios would outlast the run."""
 MOST_BUMPS = 10_000
+ACROSS_A_JUMP = 0.5 / WIDE_BUMP
+"""How much more than usual a path counts for, if a bump takes it across a jump."""
 _MOVES = {"delta": "with_spot", "gamma": "with_spot", "vega": "with_volatility", "rho": "with_rate"}
 
 
@@ -189,6 +191,7 @@ class Plan:
         units: dict[str, float] = {}
         for risk in self.greeks:
             unit = min(self._parameter(risk, kind).unit for kind in self.kinds) ** -risk.order
+            unit *= ACROSS_A_JUMP if risk.name == "theta" and self._loses_jumps else 1.0
             units[risk.name] = max(units.get(risk.name, 0.0), unit)
         return Scenarios(self.models, np.zeros((1 + len(self.greeks), 1)), units, self, passes)
 
@@ -196,8 +199,7 @@ class Plan:
         """A typical size of each for a price of 1. An argument's entries share one among them."""
         sampled = [*self.risks[len(self.greeks) :], *self.pooled]
         counts = Counter(risk.name for risk in sampled)
-        # A path that a bump takes across a jump counts for the jump over the bump.
-        size = 1.0 if all(column.derivatives for column in self.columns) else 0.5 / WIDE_BUMP
+        size = 1.0 if all(column.derivatives for column in self.columns) else ACROSS_A_JUMP
         return [size / (x.entry.parameter.unit * math.sqrt(counts[x.name])) for x in sampled]
 
     @lazy
@@ -229,6 +231,18 @@ class Plan:
             if entry.way is not Way.UNDEFINED
         ]
 
+    @property
+    def bumps_jump_counts(self) -> bool:
+        """Whether some simulated scenario expects more jumps than the model does, or fewer."""
+        risks = self.risks + self.pooled
+        names = {risks[group].name for _, _, group, _ in self.stencils}
+        return "intensity" in names or bool(self.elapsed and self._loses_jumps)
+
+    @property
+    def _loses_jumps(self) -> bool:
+        """As time passes, a few paths lose one of the model's jumps."""
+        return any(map(self.model.jump_size, (True, False)))
+
     @lazy
     def _sweeps_crossings(self) -> bool:
         """Differences of adjoints take a few prices an asset, and bumps as many a pair."""
@@ -258,7 +272,7 @@ class Plan:
 
         if name == "theta":
             parameter = Parameter(model.with_spot, self.first_fixed, 0.0, self.first_fixed)
-            rough = bool(model.rough_greeks)
+            rough = bool(model.rough_greeks) or self._loses_jumps
             return [Risk(name, Entry(_same, parameter, Way.BUMPED, rough=rough), name)]
         if name == "cross_gamma":
             spots = [entry("gamma", asset) for asset in assets]

@@ -43,7 +43,8 @@ SOBOL_POWER = 2 / 3
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     steps, program = max(1, draft.program.steps(0)), draft.program
     targets, count = np.array(trials.request.rmses), len(draft.values)
-    if not targets.all():
+    # A shifted law draws the counts of jumps once, for every scenario.
+    if not targets.all() or (draft.bumps.plan and draft.bumps.plan.bumps_jump_counts):
         return None
     # Earlier techniques lowered the variance, but not the wait for an outcome that is unseen.
     waiting = steps * _samples(0 * targets, draft.scales, targets)
