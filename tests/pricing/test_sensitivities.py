@@ -404,3 +404,10 @@ def test_a_rare_payment_does_not_freeze_the_counts_that_a_bump_moves():
     assert_risk(result.greeks["theta"], risks.theta(model, far, 1.0).value, 0.15)
     exact = risks.sensitivity(model, far, 1.0, "intensity").value
     assert_risk(result.sensitivities["intensity"], exact, 0.2)
+
+
+def test_a_budget_is_not_spent_on_a_control_that_serves_the_price_alone():
+    model, basket = wmlmc.MultiGBM([100] * 12, 0.2, 0.4), wmlmc.Basket(100, [1 / 12] * 12)
+    assert price(model, basket, budget=3e5).techniques
+    assert price(model, basket, sensitivities="sigma", rmse=1e-4).techniques
+    assert not price(model, basket, sensitivities="sigma", budget=3e5).techniques

@@ -373,6 +373,7 @@ class Estimator:
                     self._runner.threads or hierarchy.default_threads(),
                     only_own=not free,
                     spare=self._cap(goal) - self.cost,
+                    budgeted=goal.budget < math.inf,
                 )
                 recipe, cost = hierarchy.improve(request)
         if not recipe:

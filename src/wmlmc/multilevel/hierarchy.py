@@ -90,6 +90,8 @@ class Request(NamedTuple):
     """The run is short or its levels are fixed, so it wants only the user's own controls."""
     spare: float = math.inf
     """What is left under the run's cap."""
+    budgeted: bool = False
+    """The user set no target, so `rmses` are only what the budget could buy."""
 
 
 class Needs(NamedTuple):

@@ -46,6 +46,11 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
         better = trials.made.get(id(entry)) or _technique(name).apply(draft, entry)
         return recipe | {name: entry}, better
 
+    plan = draft.bumps.plan
+    if request.budgeted and plan and plan.request.sensitivities:
+        # These would spend the budget on the price, and leave its sensitivities noisier.
+        idle = {"skipping", "controls" * (plan.freezes_controls and not draft.own_controls)}
+        allowed = [name for name in allowed if name not in idle]
     for name in allowed:
         before, projected = (recipe, draft), trials.projected_cost
         recipe, draft = tried(name, recipe, draft)
