@@ -78,6 +78,17 @@ class Moments:
         )
 
     @classmethod
+    def from_field_sums(cls, count: int, first: FloatArray, totals: FloatArray) -> Self:
+        """From the `first` sample, and the sums about it of y, y^2, y^3, y^4, x, x^2 and x y.
+
+        x is the value, and y the correction or else the value. The outputs are on the last axis.
+        """
+        first, size = np.array(first[None], dtype=np.float64), len(first)
+        cls._to_basis(first)
+        sums, products = totals[[4, 0][-size:]], totals[np.array([[5, 6], [6, 1]])[-size:, -size:]]
+        return cls(count, *_centred(count, first[0], sums, products, totals[2:4]), several=True)
+
+    @classmethod
     def from_successes(cls, values: FloatArray, *, replicated: bool = False) -> Self:
         """`from_values`, where a sample with any value that is not finite has failed."""
         succeeded = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
@@ -235,12 +246,19 @@ def _across(
         if replicated:
             nets[..., at] += block
     to_basis(first)
+    replicate_means = (first + nets * (REPLICATES / count)).T if replicated else None
+    return *_centred(count, first[0], sums, products, powers), replicate_means
+
+
+def _centred(
+    count: int, first: FloatArray, sums: FloatArray, products: FloatArray, powers: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """The mean and central moments, from sums about `first`. It overwrites `products`."""
     offset = sums / count
     gap, second = offset[-1], products[-1, -1]
     third = powers[0] - gap * (3 * second - 2 * gap * sums[-1])
     fourth = powers[1] - gap * (4 * powers[0] - gap * (6 * second - 3 * gap * sums[-1]))
-    for row in range(size):
+    for row in range(len(sums)):
         products[row, row:] -= offset[row] * sums[row:]
         products[row:, row] = products[row, row:]
-    replicate_means = (first + nets * (REPLICATES / count)).T if replicated else None
-    return (first[0] + offset).T, products.T, third, fourth, replicate_means
+    return (first + offset).T, products.T, third, fourth

@@ -17,7 +17,7 @@ from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, GuidedTask, Hierarchy, Task
-from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.moments import REPLICATES, WIDE, Moments
 from wmlmc.multilevel.statistics.features import Features
 
 BATCH = 1 << 14
@@ -47,7 +47,7 @@ class Simulator(Hierarchy):
             return task.run(self, threads)
         values = self._features.of(self.values(task)) if self._features else self.values(task)
         with np.errstate(invalid="ignore"):
-            moments = self.moments_type.from_values(values, replicated=task.sobol)
+            moments = self._moments(values, task.sobol)
         if np.isfinite(moments.basis_mean).all():  # which saves a pass over the values
             return moments
         if self.on_failure == "skip":
@@ -58,6 +58,14 @@ class Simulator(Hierarchy):
             f"{self._source(task.index, column)} must return finite values, got {faulty.sum()} "
             "that are NaN or infinite. To leave such samples out, give on_failure='skip'"
         )
+
+    def _moments(self, values: FloatArray, sobol: bool) -> Moments:
+        field = values.ndim == 3 and values.shape[2] >= WIDE and values.shape[1] <= 2
+        if field and values.flags.c_contiguous and not (sobol or self.model_count):
+            # NumPy's several passes would take longer than a cheap simulator does.
+            totals = dispatch.backend().field_sums(values)
+            return Moments.from_field_sums(len(values), values[0], totals)
+        return self.moments_type.from_values(values, replicated=sobol)
 
     def measuring(self, features: dict[str, Any]) -> Simulator:
         measured = copy.copy(self)

@@ -6,6 +6,7 @@ from hypothesis import given, settings, strategies as st
 from toy_simulators import doubling
 
 import wmlmc
+from wmlmc._kernels import dispatch
 from wmlmc.multilevel import review
 from wmlmc.multilevel.hierarchy import Output
 
@@ -56,6 +57,20 @@ def test_moments_across_outputs_match_those_along_samples(box, nets, outputs, so
     for name in ("basis_mean", "comoment", "third", "fourth", *["replicate_means"] * sobol):
         np.testing.assert_allclose(getattr(wide, name)[-5:], getattr(narrow, name), 1e-7, 1e-9)
     assert not wide.comoment[-1].any()
+
+
+@pytest.mark.parametrize("backend", dispatch.available_backends())
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(st.sampled_from([1, 2]), st.integers(1, 30), st.integers(1, 70))
+def test_the_kernel_sums_a_field_as_numpy_does(backend, box, count, outputs):
+    values = 1e3 + np.random.default_rng(count).lognormal(size=(count, box, outputs))
+    values[..., -1] = 0.1
+    totals = dispatch.backend(backend).field_sums(values)
+    ours = wmlmc.Moments.from_field_sums(count, values[0], totals)
+    theirs = wmlmc.Moments.from_values(values)
+    for name in ("basis_mean", "comoment", "third", "fourth"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-7, 1e-9)
+    assert not ours.comoment[-1].any()
 
 
 @pytest.mark.parametrize(("dims", "method"), [(1, "wmlmc"), (1, "mlmc"), (2, "wmlmc")])
