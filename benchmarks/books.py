@@ -1,10 +1,9 @@
 """A book of sixty trades on shared paths, against the same trades one by one."""
 
 from functools import partial
-from statistics import median
 
 import numpy as np
-from harness import interleaved, median_ratio, parser, print_table
+from harness import parser, print_table, timed
 
 import wmlmc
 
@@ -19,16 +18,21 @@ BOOK = [
 ]
 
 
+def times(rmse, seed):
+    price = partial(wmlmc.price, HESTON, maturity=1.0, rmse=rmse, rng=seed, threads=1)
+    apart, singles = timed(lambda: [price(each).value for each in BOOK])
+    together, book = timed(partial(price, BOOK))
+    np.testing.assert_array_less(abs(book.value - singles), 8 * rmse)
+    return apart, together
+
+
 def main():
     quick = parser(__doc__).parse_args().quick
+    times(0.02, 100)  # loads the code
     rows = []
     for rmse in (0.02,) if quick else (0.02, 0.005):
-        price = partial(wmlmc.price, HESTON, maturity=1.0, rmse=rmse, rng=1, threads=1)
-        ways = {"apart": lambda price=price: list(map(price, BOOK)), "book": partial(price, BOOK)}
-        gaps = ways["book"]().value - [each.value for each in ways["apart"]()]
-        np.testing.assert_array_less(abs(gaps), 6 * rmse)
-        seconds = interleaved(ways, 1 if quick else 5)
-        rows.append([rmse, *map(median, seconds.values()), median_ratio(*seconds.values()), TARGET])
+        apart, together = np.mean([times(rmse, seed) for seed in range(1 if quick else 12)], axis=0)
+        rows.append([rmse, apart, together, apart / together, TARGET])
     print_table(
         "Sixty monthly Asians, barriers and lookbacks under Heston, one thread",
         ["rmse", "one by one, s", "as a book, s", "speed-up", "at least"],

@@ -110,8 +110,9 @@ def ours(f, rmse):
     return wmlmc.estimate(wmlmc.GilesHierarchy(f), rmse=rmse).value
 
 
-def row(name, seeds):
+def row(name, seeds, tighter):
     *routine, exact, rmse = CASES[name]
+    rmse /= tighter
     runs = {ours: [], standard_driver: []}
     ours(Routine(*routine, 0), 10 * rmse)
     for seed in seeds:
@@ -137,10 +138,11 @@ def main():
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=100)
     options.add_argument("--first-seed", type=int, default=0)
+    options.add_argument("--tighter", type=float, default=1, help="divides every target")
     given = options.parse_args()
     seeds = range(given.first_seed, given.first_seed + (2 if given.quick else given.seeds))
     headings = ["routine", "calls", "its calls", "CPU", "steps", "RMSE / target", "its RMSE"]
-    rows = [row(name, seeds) for name in CASES]
+    rows = [row(name, seeds, given.tighter) for name in CASES]
     print_table("Ours over the standard driver's", [*headings, "steps x MSE"], rows)
 
 

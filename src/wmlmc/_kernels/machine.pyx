@@ -386,17 +386,37 @@ cdef bint run(
     return True
 
 
-cdef void run_prologue(const Routine* routine, double* scalars) noexcept nogil:
-    """Each instruction fills a short row, whose first lane is then its scalar."""
-    cdef Instruction instruction
+cdef double on_short_row(Instruction instruction, const double* scalars) noexcept nogil:
     cdef Vec[2] short_row
     cdef (Vec*)[BANKS] banks = [&short_row[0], NULL, NULL, NULL]
+    instruction.out = Place(0, 0)
+    run(&instruction, &instruction + 1, banks, scalars, 2)
+    return (<double*>short_row)[0]
+
+
+cdef void run_prologue(const Routine* routine, double* scalars) noexcept nogil:
+    """An SDE's may run at every step, so the commonest operations are done here."""
+    cdef const Instruction* instruction
+    cdef double a, b
     cdef Py_ssize_t number
     for number in range(routine.prologue_length):
-        instruction = routine.prologue[number]
-        instruction.out = Place(0, 0)
-        run(&instruction, &instruction + 1, banks, scalars, 2)
-        scalars[routine.prologue[number].out.number] = (<double*>short_row)[0]
+        instruction = routine.prologue + number
+        a, b = scalars[instruction.operands[0].number], scalars[instruction.operands[1].number]
+        if instruction.op == MULTIPLY:
+            a *= b
+        elif instruction.op == ADD:
+            a += b
+        elif instruction.op == DIVIDE:
+            a /= b
+        elif instruction.op == SQRT:
+            a = sqrt(a)
+        elif instruction.op == LESS:
+            a = a < b
+        elif instruction.op == WHERE:
+            a = scalars[instruction.operands[2].number] if a <= 0.0 else b
+        else:
+            a = on_short_row(instruction[0], scalars)
+        scalars[instruction.out.number] = a
 
 
 cdef inline bint run_body(

@@ -24,6 +24,7 @@ from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc._kernels.user.step import Coefficient, Rows, UserStep
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
 from wmlmc.expressions.expression import Call, Expression, leaf, real
+from wmlmc.expressions.folding import folded
 from wmlmc.expressions.graph import Graph
 from wmlmc.expressions.tracing import explore, traceable, traced
 
@@ -117,7 +118,9 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
         return Graph(Call(in_python, len(inputs) - 3, 3, len(targets))(inputs[:-3], inputs[-3:]))
 
     graph = _first_to_work("the SDE", jit, compiled, interpreted)
-    return compile_graph(graph, {place: place for place in places}, targets=targets)
+    graphs = graph, folded(graph, (TIME, H, SCALE).__contains__)
+    codes = (compile_graph(each, {x: x for x in places}, targets=targets) for each in graphs)
+    return min(codes, key=lambda code: len(code.body))
 
 
 def traced_step(user: Any, loadings: Any, tracing: bool = True) -> UserStep:

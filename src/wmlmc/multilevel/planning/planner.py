@@ -101,7 +101,7 @@ class Planner:
         if searching and any(output.blind for output in outputs):
             counts = {node.index: 8 * node.count for node in first.evidence}
             return Plan(counts, 8 * spent, 8 * spent)
-        if pilots := self._deeper_look(outputs, budget - spent):
+        if pilots := self._deeper_look(outputs, rmses, budget - spent):
             return Plan(pilots, spent + self._cost_of(pilots), spent)
         targets = (
             [rmse * rmse for rmse in rmses]
@@ -154,7 +154,9 @@ class Planner:
         # Nothing bounds the search for an outcome of unknown size.
         return rmses, math.inf if any(output.blind for output in outputs) else cost
 
-    def _deeper_look(self, outputs: Sequence[Assessment], spare: float) -> dict[Index, int]:
+    def _deeper_look(
+        self, outputs: Sequence[Assessment], rmses: Sequence[float] | None, spare: float
+    ) -> dict[Index, int]:
         """Pilots of the levels without which small corrections cannot be believed."""
         first, hierarchy = outputs[0], self.hierarchy
         if not self.adaptive:
@@ -163,7 +165,11 @@ class Planner:
         reached, level = min(map(max, zip(*indices, strict=True))), hierarchy.min_level
         real = hierarchy.first_real_level
         shallow = max(max(first.costs) / first.costs[real], 2 ** (reached - real)) < RARE_DEPTH
-        if shallow and any(output.evidence[0].mostly_zero for output in outputs):
+        rare = [output.evidence[0].mostly_zero for output in outputs]
+        # Every output pays for a level, and the samples that the others need may show the outcome.
+        others = zip(outputs, rmses or (), rare, strict=False)
+        waiting = (x.variance > 2 * rmse * rmse for x, rmse, seldom in others if not seldom)
+        if shallow and any(rare) and not any(waiting):
             level = max(level, reached + 1)
         for top in range(min(level, hierarchy.max_level), reached, -1):
             new = in_order(up_to((top,) * hierarchy.dims) - indices)
