@@ -32,6 +32,8 @@ TRIAL_STEPS = 16
 """On fewer, a trial would fit the weights to a path that is unlike the finest levels'."""
 LEVELS_AHEAD = 4
 """About how many levels will each need as much work as the trial's correction."""
+TRADE_EFFORT = 1e6
+"""The least work of a run, in units of about 2 ns, that repays the search for one more trade."""
 MAX_COLUMNS = 2000
 MAX_INTEGRATED = 4
 MOST_GAIN = 30
@@ -43,6 +45,9 @@ FEWEST_PAYMENTS = 30
 def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if draft.bumps.plan and draft.bumps.plan.elapsed:
         return None  # their means do not know that time has passed
+    run_effort = trials.projected_cost / max(1, draft.program.steps(0)) * effort(draft.program)
+    if not draft.own_controls and run_effort < TRADE_EFFORT * (len(draft.trades) - 1):
+        return None
     needs = _needs(draft, trials)
     found = _found(draft, trials, needs * MOST_GAIN >= needs.max())
     wanted = [[*range(len(draft.own_controls)), *some] for some in found]
