@@ -117,7 +117,17 @@ def first_in_reach(leg: Leg) -> float:
     return min(dates)
 
 
-def checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
+def checked_trades(model: Any, payoff: Any, maturity: Any) -> tuple[Any, Any, tuple[str, ...]]:
+    """One payoff or a book of them, the maturity or maturities, and a book's labels."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
+    if isinstance(payoff, Payoff):
+        return payoff.matched_to(model), _checked_maturity(maturity), ()
+    trades, labels = _checked_book(payoff, model)
+    return trades, _checked_maturities(maturity, payoff, len(labels)), labels
+
+
+def _checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
     """The trades, and a label for each: its key or index entry, or else its position and kind."""
     if not isinstance(book, Iterable) or isinstance(book, str | bytes | Set):
         raise TypeError(
@@ -151,20 +161,20 @@ def checked_controls(controls: Any, model: Model) -> tuple[tuple[Payoff, float],
     return tuple(pairs)
 
 
-def checked_maturity(maturity: Any, name: str = "maturity") -> float:
+def _checked_maturity(maturity: Any, name: str = "maturity") -> float:
     return _checks.years(name, maturity, at_least=0, at_most=MAX_MATURITY)
 
 
-def checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[float, ...]:
+def _checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[float, ...]:
     """A pandas Series is matched to the book's index, if it has one."""
     if isinstance(maturity, str) or not (isinstance(maturity, Sequence) or np.ndim(maturity)):
-        return checked_maturity(maturity)
+        return _checked_maturity(maturity)
     if len(maturity) != trades:
         raise ValueError(
             f"maturity must be one number or {trades}, one a trade, got {len(maturity)}"
         )
     _, (_, ordered) = by_asset(payoff=book, maturity=maturity)
-    return tuple(checked_maturity(each, f"maturity[{k}]") for k, each in enumerate(ordered))
+    return tuple(_checked_maturity(each, f"maturity[{k}]") for k, each in enumerate(ordered))
 
 
 def is_certain(trade: Sequence[Leg]) -> bool:

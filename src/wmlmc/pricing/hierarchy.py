@@ -21,10 +21,8 @@ from wmlmc.multilevel.moments import Moments
 from wmlmc.pricing.book import (
     Book,
     Leg,
-    checked_book,
     checked_controls,
-    checked_maturities,
-    checked_maturity,
+    checked_trades,
     is_certain,
     legs_of,
     naming,
@@ -119,16 +117,8 @@ class PathHierarchy(Hierarchy):
         backend: str | None = None,
     ) -> None:
         self._given = {name: value for name, value in locals().items() if name in OPTIONS}
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
+        self.payoff, self.maturity, self.labels = checked_trades(model, payoff, maturity)
         self.model, self.backend = model, backend
-        self.payoff: Any
-        self.maturity: Any
-        if isinstance(payoff, Payoff):
-            self.payoff, self.maturity = payoff.matched_to(model), checked_maturity(maturity)
-        else:
-            self.payoff, self.labels = checked_book(payoff, model)
-            self.maturity = checked_maturities(maturity, payoff, len(self.labels))
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
         )

@@ -111,6 +111,16 @@ def test_version_2_goes_on_under_its_recipe(name, tmp_path):
     assert body_of(path)["recipe"] == recipe
 
 
+def test_version_2_keeps_its_sensitivities(tmp_path):
+    path = Path(shutil.copy(DATA / "v2-sensitivities.ckpt", tmp_path))
+    flat = wmlmc.LocalVol(100, [0, 1], [80, 100, 120], np.full((2, 3), 0.2), rate=0.05)
+    options = {"maturity": 1.0, "sensitivities": ["s0", "vols"]}
+    goes_on(path, flat, wmlmc.European(100), options, call(), 1e-3)
+    result = wmlmc.price(flat, wmlmc.European(100), rmse=1e-3, rng=1, checkpoint=path, **options)
+    assert_within_error(result.sensitivities["s0"], 0.636831, 2e-3)
+    assert result.sensitivities["vols"].value.sum() == pytest.approx(37.524, abs=0.1)
+
+
 @pytest.mark.filterwarnings("ignore::wmlmc.FailureWarning")
 @pytest.mark.parametrize("name", stored_runs())
 def test_version_2_goes_on_from_the_middle_of_a_queue(name):

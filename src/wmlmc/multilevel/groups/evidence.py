@@ -212,7 +212,7 @@ class GroupEvidence:
     def _rarity(
         self, nodes: Mapping[Index, Moments], scales: FloatArray, variance: FloatArray
     ) -> FloatArray:
-        """Sets `events` and `blind`, and returns the size of an outcome that the truth's samples may lack."""
+        """The size of an outcome that the truth's samples may lack. Sets `events` and `blind`."""
         true: list[Any] = [each for group, each in nodes.items() if group[0] == 0 and each.kept]
         count = sum(each.kept for each in true)
         second = variance * max(1, count - len(true))

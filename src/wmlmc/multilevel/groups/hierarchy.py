@@ -19,8 +19,8 @@ class GroupMoments(Moments):
     """The basis is the values themselves, last first, so the higher moments are the first's."""
 
     ties: FloatArray | None = None
-    """For each output, the samples in which the first value exactly equals another, or its negative,
-    or in which the two are just as they were in the sample before."""
+    """For each output, the samples in which the first value exactly equals another or its
+    negative, or in which the two are just as they were in the sample before."""
 
     @classmethod
     def from_values(cls, values: FloatArray, *, replicated: bool = False) -> GroupMoments:

@@ -15,7 +15,7 @@ from wmlmc.multilevel.statistics.features import WIDTHS, Features
 from wmlmc.multilevel.statistics.grids import REACH, Crossing
 
 TAIL_DEPTH = 2.0
-"""A tail's rare outcomes, in root-mean-square excesses. Those that decide it are not the typical."""
+"""A tail's rare outcomes, in root-mean-square excesses. The large ones decide its mean."""
 
 Linear = Callable[[Moments], Moments]
 """From the moments of the features to those of one output for each number of the statistic."""
@@ -151,7 +151,7 @@ class TailReading(Reading):
         self._offset = found.at(found.marks, end) - excess * ~found.exact
         # The function is convex, so its slope at the mark bounds what the mark is short by.
         self.coarseness = slope * found.width / 2 * ~found.exact
-        output = found.at(quantile.indicators, end) + 1
+        output = found.at(quantile.indicators, end).astype(int) + 1
         self.linear = picking(output, 1 / (1 - found.p))
         units = np.broadcast_to(features.units, features.marks.shape[:2]).ravel()
         beyond, squares = np.zeros((2, len(output)))

@@ -25,7 +25,7 @@ from wmlmc.multilevel.hierarchy import (
     Technique,
 )
 from wmlmc.multilevel.moments import Moments
-from wmlmc.pricing.book import checked_book, checked_maturities, checked_maturity, naming
+from wmlmc.pricing.book import checked_trades, naming
 from wmlmc.pricing.exercise.bumps import GREEKS
 from wmlmc.pricing.exercise.conclusion import concluded
 from wmlmc.pricing.exercise.contract import Contract, Runner, contracts_of
@@ -34,7 +34,6 @@ from wmlmc.pricing.exercise.wishes import Wish
 from wmlmc.pricing.greeks import checked_greeks
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
-from wmlmc.pricing.payoff import Payoff
 
 AIMED_SHARE, MOST_SHARE = 0.55, 0.8
 """Of a target, for the gap's bias: what a search aims at, and what starts another."""
@@ -76,19 +75,11 @@ class ExerciseHierarchy(Hierarchy):
         backend: str | None = None,
         **others: Any,
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
+        self.payoff, self.maturity, self.labels = checked_trades(model, payoff, maturity)
         _refuse(others)
         self.model, self.backend, self.greeks = model, backend, checked_greeks(greeks, model)
         for name in self.greeks:
             _checks.choice("greeks under early exercise", name, GREEKS)
-        self.payoff: Any
-        self.maturity: Any
-        if isinstance(payoff, Payoff):
-            self.payoff, self.maturity = payoff.matched_to(model), checked_maturity(maturity)
-        else:
-            self.payoff, self.labels = checked_book(payoff, model)
-            self.maturity = checked_maturities(maturity, payoff, len(self.labels))
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", scheme or model.schemes[0], model.schemes
         )
