@@ -9,6 +9,13 @@ from wmlmc import CIR, GBM, IGBM, SDE, European, Heston, LocalVol, Merton, PathH
 
 DAY = 1 / 365
 DIP = LocalVol(100, [0], [97.1125, 101.903, 106.694], [[0.231, 0.198, 0.231]], 0.05641, 0.04626)
+STEEP = LocalVol(
+    100,
+    [0],
+    [41.47, 75.5633, 137.685, 250.879, 457.131],
+    [[0.987, 0.481, 0.219, 0.11, 0.0987]],
+    0.01713,
+)
 
 
 def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
@@ -34,6 +41,7 @@ def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
         (Heston(659.37, 0.01, 0.2, 0.02, 0.5, -0.75, 0.01), European(659.37), 5, 57.7687, 0.1, 12),
         (DIP, wmlmc.Digital(103.213, kind="put"), 0.4526, 0.591756, 1.32e-3, 12),
         (GBM(100, 0.3, rate=0.05), European(100), 30, 83.890146, 0.1, 80),
+        (STEEP, wmlmc.Barrier(141.428, 107.57453, "up-out", kind="put"), 5.164, 8.65414, 0.3, 6),
     ],
 )
 def test_the_error_bar_holds(model, payoff, maturity, exact, rmse, seeds):
@@ -158,3 +166,10 @@ def test_a_surface_that_falls_to_zero(spots, vols, truth):
     result = wmlmc.price(model, European(105), maturity=1, rmse=0.02, rng=1, max_cost=5e6)
     assert result.converged
     assert_within_error(result, truth, 0.02)
+
+
+def test_a_control_that_an_unseen_jump_would_magnify_is_left_out():
+    model, payoff = Merton(100, 0.14, 0.02, -0.53, 0.07), wmlmc.AssetOrNothing([99, 100.7], "put")
+    options = {"maturity": DAY, "sampling": "random", "rmse": 0.03, "max_cost": 1e8}
+    for seed in range(3):
+        assert wmlmc.price(model, payoff, rng=seed, **options).converged

@@ -132,7 +132,8 @@ class Draft:
     def min_level(self) -> int:
         if self.weak_order == math.inf:
             return 0
-        return least_level(self.program, self.survey.time_scale)
+        bridged = self.survey.bridge_scale if self.program.bridges else math.inf
+        return least_level(self.program, min(self.survey.time_scale, bridged))
 
     @lazy
     def program(self) -> Program:

@@ -21,7 +21,7 @@ from wmlmc.pricing.market.labels import on_grid
 from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
-from wmlmc.pricing.models.scales import PROFILE, resolving_share
+from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
 
 if TYPE_CHECKING:
     from wmlmc.pricing.implied.fit import Fit
@@ -215,7 +215,8 @@ class LocalVol(Model):
         share = resolving_share(vols) * (2 if scheme == "matched" else 0.5)
         scale = min(self._time_scale(), (maturity or 1.0) * share)
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
-        return Survey([*self.curve_times(), *self.times], scale)
+        steady = (maturity or 1.0) * steady_share(vols)
+        return Survey([*self.curve_times(), *self.times], scale, bridge_scale=steady)
 
     def spread(self, time: float, asset: int = 0) -> float:
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())

@@ -42,6 +42,8 @@ class Survey(NamedTuple):
     """The longest step that sees all that the model does. Only shorter ones show a decay."""
     doubt: str | None = None
     """Why the grids may miss something."""
+    bridge_scale: float = math.inf
+    """The same as `time_scale` for a Brownian bridge, which holds the volatility still."""
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,8 @@ class MultiAsset(Model):
     def survey(self, scheme: str, maturity: float) -> Survey:
         surveys = [model.survey(scheme, maturity) for model in self.models]
         breaks = {time for survey in surveys for time in survey.breaks}
-        return Survey(sorted(breaks), min(survey.time_scale for survey in surveys))
+        scales = np.min([(each.time_scale, each.bridge_scale) for each in surveys], axis=0).tolist()
+        return Survey(sorted(breaks), scales[0], bridge_scale=scales[1])
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return float(max(model.base_steps(scheme, maturity) for model in self.models))

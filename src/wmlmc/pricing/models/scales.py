@@ -14,6 +14,8 @@ PROFILE = np.linspace(-3.5, 3.5, 2049)
 _LIKELIHOOD = np.exp(-0.5 * PROFILE**2) / np.exp(-0.5 * PROFILE**2).sum()
 NEGLIGIBLE_ROUGHNESS = 2e-5
 """Its square root is the relative error in the volatility, and it moves prices by about itself."""
+STEADY = 0.25
+"""The change of a log volatility over one deviation of a step."""
 MAX_BREAKS = 256
 VISIBLE = 0.1
 """Of a coefficient's range. A few steps must follow it this closely between any two breaks."""
@@ -26,8 +28,7 @@ def resolving_share(vols: FloatArray) -> float:
     volatility from its average over the step. That stays the same while a feature fits within
     a step, and falls steadily from then on.
     """
-    logs = np.log(np.maximum(vols, 0.05 * np.median(vols) + 1e-300))
-    logs -= logs[:, :1]
+    logs = _logs(vols)
     spacing, size = PROFILE[1] - PROFILE[0], len(PROFILE)
     # Reflected through its ends, a straight line stays straight.
     ends = -logs[:, :0:-1], logs, 2 * logs[:, -1:] - logs[:, -2::-1]
@@ -44,6 +45,22 @@ def resolving_share(vols: FloatArray) -> float:
         if level and missed[-1] > 0.6 * missed[-2]:  # at a quarter of the step
             share = 0.5**level
     return share
+
+
+def steady_share(vols: FloatArray) -> float:
+    """The longest step, as a share of the maturity, in which a volatility stays near its start."""
+    logs = _logs(vols)
+    for level in range(12):
+        reach = round(math.sqrt(0.5**level) / (PROFILE[1] - PROFILE[0]))
+        changes = (logs[:, 2 * reach :] - logs[:, : -2 * reach]) / 2
+        if (changes**2 * _LIKELIHOOD[reach:-reach]).sum() < STEADY**2 * len(logs):
+            break
+    return 0.5**level
+
+
+def _logs(vols: FloatArray) -> FloatArray:
+    logs = np.log(np.maximum(vols, 0.05 * np.median(vols) + 1e-300))
+    return np.asarray(logs - logs[:, :1])
 
 
 def find_breaks(

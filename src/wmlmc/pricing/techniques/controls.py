@@ -38,6 +38,8 @@ MAX_COLUMNS = 2000
 MAX_INTEGRATED = 4
 MOST_GAIN = 30
 """That is looked for in a book. A trade that needs fewer samples by more gets no control."""
+MOST_MAGNIFIED = 10
+"""Controls that a jump would move this much further than the payoff add more than they remove."""
 FEWEST_PAYMENTS = 30
 """A trial with fewer paths that differ from the usual cannot fit a weight."""
 
@@ -136,7 +138,10 @@ class _Trial:
         elif scale:  # a jump that the payoff ignores may move a control a long way
             known = [(self.listed[place], weight) for place, weight, _ in uses]
             moves = (abs(w) * x.jump(draft.model) for x, w in known if isinstance(x, Control))
-            scale = max(scale, self.discount * sum(moves) / (1 + draft.antithetic))
+            move = self.discount * sum(moves) / (1 + draft.antithetic)
+            if move > MOST_MAGNIFIED * scale and not draft.own_controls:
+                return _Fit([], 1.0, scale)
+            scale = max(scale, move)
         return _Fit(uses, share, scale)
 
     def _find_means(self, place: int, error: float) -> list[Any]:
