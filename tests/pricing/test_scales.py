@@ -16,6 +16,13 @@ STEEP = LocalVol(
     [[0.987, 0.481, 0.219, 0.11, 0.0987]],
     0.01713,
 )
+MILD = LocalVol(
+    11.19,
+    [0],
+    [7.54191, 9.22442, 11.2823, 13.7992, 16.8777],
+    [[0.123, 0.108, 0.0975, 0.0909, 0.0875]],
+    0.04727,
+)
 
 
 def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
@@ -42,6 +49,7 @@ def assert_calibrated(model, payoff, maturity, exact, rmse, seeds):
         (DIP, wmlmc.Digital(103.213, kind="put"), 0.4526, 0.591756, 1.32e-3, 12),
         (GBM(100, 0.3, rate=0.05), European(100), 30, 83.890146, 0.1, 80),
         (STEEP, wmlmc.Barrier(141.428, 107.57453, "up-out", kind="put"), 5.164, 8.65414, 0.3, 6),
+        (MILD, wmlmc.Barrier(11.1734, 10.636874, "down-in"), 1.884, 0.317518, 2e-3, 6),
     ],
 )
 def test_the_error_bar_holds(model, payoff, maturity, exact, rmse, seeds):

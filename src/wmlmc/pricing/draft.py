@@ -31,6 +31,7 @@ from wmlmc.pricing.payoff import Payoff
 MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16
 """Prices held for one path, over all the bumps that Greeks need."""
+BRIDGED_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,8 +133,11 @@ class Draft:
     def min_level(self) -> int:
         if self.weak_order == math.inf:
             return 0
-        bridged = self.survey.bridge_scale if self.program.bridges else math.inf
-        return least_level(self.program, min(self.survey.time_scale, bridged))
+        scale = self.survey.time_scale
+        if self.program.bridges and not self.model.homogeneous:
+            # A bridge's error shows only on steps that take several to reach a barrier.
+            scale = min(scale, self.survey.bridge_scale, self.horizon / BRIDGED_STEPS)
+        return least_level(self.program, scale)
 
     @lazy
     def program(self) -> Program:

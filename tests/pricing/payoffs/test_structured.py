@@ -259,3 +259,9 @@ def test_reference_trades():
     for trade in read_trades():
         rmse = min(20 * trade.rmse, 0.1 * trade.value)
         assert trade.agrees(trade.price(rmse, rng=1, threads=1), rmse), trade.id
+
+
+def test_a_vast_variance_under_heston_is_not_taken_for_ruin():
+    model, swap = wmlmc.Heston(100, 3.9, 0.0, 0.0, 0.01, 0.0), wmlmc.VarianceSwap(0.0, [0, 60])
+    result = wmlmc.price(model, swap, maturity=60, rmse=0.1, rng=1)
+    assert result.value == pytest.approx(3.9 + 3.9**2 * 60 / 4, rel=0.01)

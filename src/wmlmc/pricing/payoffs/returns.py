@@ -138,7 +138,10 @@ class VarianceSwap(Payoff):
             logs = list(map(math.log, self.past))
             current = path.price(self.fixings[0], log=True) - logs[-1]
             total += current * current + math.fsum((b - a) ** 2 for a, b in pairwise(logs))
-        variance = where(total < RUIN, total, math.inf) * (1 / self.period)
+        # Over decades a random variance can give such returns with no ruin.
+        if not (path.model.conditional and path.model.knows_forwards):
+            total = where(total < RUIN, total, math.inf)
+        variance = total * (1 / self.period)
         return (_clipped(variance, None, self.cap) - self.strike) * path.discount()
 
     def rare_outcome(self, path: Path) -> float:
