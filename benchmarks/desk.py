@@ -19,7 +19,7 @@ import desk_trades
 from frontier import LEGEND, Effort, measure, time_to
 from harness import parser, print_table, timed
 
-EFFORT = Effort(longest_run=0.3, rung_seconds=0.5, fewest_seeds=5, most_seeds=5)
+EFFORT = Effort(longest_run=1.0, rung_seconds=0.5, fewest_seeds=5, most_seeds=5)
 TARGETS = {"QuantLib": 100, "dal-python": 30}
 
 

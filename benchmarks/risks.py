@@ -40,7 +40,7 @@ RACED = {
     "Heston call": (HESTON_CALL, (1e-2, 3e-3), 3e8),
 }
 """With the relative errors to reach, and the steps of the run that stands for the truth."""
-EFFORT = Effort(longest_run=0.5, rung_seconds=0.5, fewest_seeds=3, most_seeds=6)
+EFFORT = Effort(longest_run=1.5, rung_seconds=0.5, fewest_seeds=3, most_seeds=6)
 NORMALS = 1 << 24
 """In a timed call: enough to hide the cost of calling."""
 
