@@ -109,10 +109,8 @@ def _cheapest(
     demands: Sequence[Demand], today: Sequence[int], costs: Sequence[float], allowed: float
 ) -> tuple[list[float], Demand]:
     """The counts that meet one of an output's `demands` for least, and that demand."""
-    # The run is judged by today's weights, so others that need no samples would stall it.
+    # The run is judged by today's weights, so others that need next to no samples would stall it.
     current, *others = demands
-    options = [
-        (cheapest_counts(demand, today, costs, allowed), demand)
-        for demand in [current, *(other for other in others if sum(other.variances) > allowed)]
-    ]
+    wanting = (other for other in others if sum(other.variances) > 1.001 * allowed)
+    options = [(cheapest_counts(each, today, costs, allowed), each) for each in (current, *wanting)]
     return min(options, key=lambda option: total_cost(option[0], costs))
