@@ -308,7 +308,8 @@ def differentiate_steps(
                     felt[part * cells + cell] *= pulls[cell]
                     amount += felt[part * cells + cell]
                     missed += felt[part * cells + cell] * shapes[cell, last]
-                parallel[node, part], out = amount, &slopes[node, part, 0]
+                parallel[node, part] = amount
+                out = &slopes[node, part, 0] if band else NULL
                 for k in range(band // WIDTH):
                     running = splat(0.0)
                     for cell in range(low, high):
