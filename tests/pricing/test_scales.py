@@ -181,3 +181,13 @@ def test_a_control_that_an_unseen_jump_would_magnify_is_left_out():
     options = {"maturity": DAY, "sampling": "random", "rmse": 0.03, "max_cost": 1e8}
     for seed in range(3):
         assert wmlmc.price(model, payoff, rng=seed, **options).converged
+
+
+def test_an_sde_has_a_heavy_tail_only_if_its_noise_grows_unchecked():
+    def tail(drift, diffusion):
+        return SDE(100, drift, diffusion).tail_spread(9.0)
+
+    assert tail(lambda x, t: 0.05 * x, lambda x, t: 0.7 * x) == pytest.approx(2.1)
+    assert tail(lambda x, t: 2 * (100 - x), lambda x, t: 0.7 * x) == pytest.approx(0.35, abs=0.01)
+    assert tail(lambda x, t: x * (1 - x / 200), lambda x, t: 0.7 * x) < 0.1
+    assert tail(lambda x, t: 0.0, lambda x, t: 7 * np.sqrt(abs(x))) == 0

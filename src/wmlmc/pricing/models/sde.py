@@ -120,6 +120,20 @@ class SDE(Model):
         size = abs(self.initial_prices[asset]) or 0.01
         return float(self._deviations[asset]) / size or USUAL_VOLATILITY
 
+    def tail_spread(self, time: float, asset: int = 0) -> float:
+        """Known only if the noise is still in proportion to the component far out in its tail."""
+        start, spread = np.array(self.initial_prices), min(3.0, self.spread(time, asset))
+        if start[asset] <= 0 or spread < 0.5:  # a narrower tail changes no scale
+            return 0.0
+        states, growth = np.column_stack([start, start]), math.exp(spread * (0.5 * spread + 2))
+        states[asset, 1] *= growth
+        entries = probing.sampled(self._diffusion, states).reshape(len(start), -1, 2)
+        near, far = np.hypot.reduce(abs(entries[asset]))
+        if not 0.5 * growth * near < far < 2 * growth * near:
+            return 0.0
+        slope = np.diff(probing.sampled(self._drift, states)[asset]) / np.diff(states[asset])
+        return spread / math.sqrt(1 + 2 * time * max(0.0, -slope.item()))
+
     def base_steps(self, scheme: str, maturity: float) -> float:
         start = np.array(self.initial_prices)
         shifts = 0.01 * np.where(start, np.abs(start), 0.01)
