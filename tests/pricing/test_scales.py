@@ -191,3 +191,12 @@ def test_an_sde_has_a_heavy_tail_only_if_its_noise_grows_unchecked():
     assert tail(lambda x, t: 2 * (100 - x), lambda x, t: 0.7 * x) == pytest.approx(0.35, abs=0.01)
     assert tail(lambda x, t: x * (1 - x / 200), lambda x, t: 0.7 * x) < 0.1
     assert tail(lambda x, t: 0.0, lambda x, t: 7 * np.sqrt(abs(x))) == 0
+
+
+def test_a_smoothed_digital_that_no_path_came_near_has_shown_no_event():
+    model, digital = IGBM(5389, 3.467, 8050, 0.6586, 0.03843), wmlmc.Digital(20549.4)
+    options = {"maturity": 3.626, "sampling": "random", "rmse": 4e-5}
+    values = np.array(
+        [wmlmc.price(model, digital, rng=seed, **options).value for seed in range(16)]
+    )
+    assert 1e-5 < np.sqrt(np.mean((values - 2.5094e-4) ** 2)) < 6e-5

@@ -27,6 +27,8 @@ UNSEEN_EVENTS = 2.0
 SEVERAL_EVENTS = 3.0
 """That allowance fades once the squares of the samples add up to `FEW_EVENTS` such events, or to
 this many of Sobol points. Beside their smaller variance it would otherwise set the count."""
+FAINT = 1e-4
+"""Of a rare outcome's square. Values whose squares add up to less have not shown one."""
 ROUNDING = 1e-12
 """A correction this small beside the value is rounding error, and not an event."""
 
@@ -159,6 +161,12 @@ def _rarity(
 ) -> _Rarity:
     """A pilot of a digital often shows no difference at all, and one of a far strike no payoff."""
     seen, expected = events(moments, output, ops), scale * scale
+    if below:
+        # A smoothed payoff varies on every path, even where none has come near to being paid.
+        mean = ops.item(moments.basis_mean, (output, 0))
+        size = ops.item(moments.comoment, (output, 0, 0)) + moments.count * mean * mean
+        faint = size < FAINT * expected
+        seen = ops.where(faint, 0.0, seen)
     taken, divisor = moments.count - moments.failed, ops.where(seen > 0, seen, math.inf)
     square = ops.item(moments.comoment, (output, -1, -1)) / divisor
     # The heavier the tail, the more the largest events exceed a typical one.
@@ -168,6 +176,7 @@ def _rarity(
         expected, share = below[0].square, below[0].seen / below[0].taken
         for node in below[1:]:
             expected, share = ops.min(expected, node.square), ops.max(share, node.seen / node.taken)
+        expected = ops.where(faint, ops.max(expected, scale * scale), expected)
         # Many small events can hide the lack of large ones, if those were rare one level down.
         due = taken * share
         seen = ops.where((due > 0) & (due < FEW_EVENTS), ops.min(seen, due), seen)
