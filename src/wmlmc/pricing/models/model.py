@@ -198,6 +198,10 @@ class Model(ABC):
         """A large jump's relative size, which no volatility shows if jumps are rare."""
         return 0.0
 
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self.jump_size(True) or self.jump_size(False))
+
     # What controls may rely on. Each answer is "no" until a model says otherwise.
 
     @property

@@ -191,7 +191,7 @@ class Plan:
         units: dict[str, float] = {}
         for risk in self.greeks:
             unit = min(self._parameter(risk, kind).unit for kind in self.kinds) ** -risk.order
-            unit *= ACROSS_A_JUMP if risk.name == "theta" and self._loses_jumps else 1.0
+            unit *= ACROSS_A_JUMP if risk.name == "theta" and self.model.has_jumps else 1.0
             units[risk.name] = max(units.get(risk.name, 0.0), unit)
         return Scenarios(self.models, np.zeros((1 + len(self.greeks), 1)), units, self, passes)
 
@@ -236,12 +236,7 @@ class Plan:
         """Whether some simulated scenario expects more jumps than the model does, or fewer."""
         risks = self.risks + self.pooled
         names = {risks[group].name for _, _, group, _ in self.stencils}
-        return "intensity" in names or bool(self.elapsed and self._loses_jumps)
-
-    @property
-    def _loses_jumps(self) -> bool:
-        """As time passes, a few paths lose one of the model's jumps."""
-        return any(map(self.model.jump_size, (True, False)))
+        return "intensity" in names or bool(self.elapsed and self.model.has_jumps)
 
     @lazy
     def _sweeps_crossings(self) -> bool:
@@ -272,7 +267,8 @@ class Plan:
 
         if name == "theta":
             parameter = Parameter(model.with_spot, self.first_fixed, 0.0, self.first_fixed)
-            rough = bool(model.rough_greeks) or self._loses_jumps
+            # As time passes, a few paths lose one of the model's jumps.
+            rough = bool(model.rough_greeks) or model.has_jumps
             return [Risk(name, Entry(_same, parameter, Way.BUMPED, rough=rough), name)]
         if name == "cross_gamma":
             spots = [entry("gamma", asset) for asset in assets]

@@ -132,7 +132,8 @@ class _Trial:
         ]
         if unknown := [place for place, _, means in uses if None in means]:
             return self.fit(output, [place for place in places if place not in unknown])
-        if uses and scale and not _jumps(draft):
+        # A jump that the trial missed could leave a remainder of any size.
+        if uses and scale and not draft.model.has_jumps:
             rest = values - (self.samples[:, columns[1:]] * weights).sum(axis=1)
             scale *= min(1.0, max(0.01, 2 * float(np.ptp(rest) / np.ptp(values))))
         elif scale:  # a jump that the payoff ignores may move a control a long way
@@ -272,11 +273,6 @@ def _control(
 
 def _moves(samples: FloatArray) -> bool:
     return bool(np.ptp(samples) > 1e-9 * abs(samples).max())
-
-
-def _jumps(draft: Draft) -> bool:
-    """A jump that the trial missed could leave a remainder of any size."""
-    return bool(draft.model.jump_size(True) or draft.model.jump_size(False))
 
 
 def _pays(draft: Draft, controlled: Draft, share: float, trials: Trials) -> bool:
