@@ -9,6 +9,7 @@
 # change of coordinate to first order. It bends the whole step, and so commutes with cutting it.
 
 cdef const double BELOW_ROUNDING = -37.0  # as an exponent
+cdef const int INVERSE_CLOCK = -2  # as `Step.converted_asset`: `spare` holds 1 / `unseen`
 
 cdef struct PriceRows:
     int value
@@ -164,9 +165,14 @@ cdef void check_clocked_margin(const Observer* observer, Step* step) noexcept no
     cdef Py_ssize_t i, n = step.n
     cdef const Vec* x = step.state + observer.asset * n
     cdef const Vec* unseen = step.unseen
+    cdef Vec* inverse = step.spare
     cdef Vec* least = observed(step, observer.own.margin.least)
+    if step.converted_asset != INVERSE_CLOCK:  # a book's barriers share it
+        for i in range(n):
+            inverse[i] = reciprocal(unseen[i] + 1e-100)
+        step.converted_asset = INVERSE_CLOCK
     for i in range(n):
-        least[i] = vmin(least[i], weight * (x[i] - level) * reciprocal(unseen[i] + 1e-100))
+        least[i] = vmin(least[i], weight * (x[i] - level) * inverse[i])
 
 
 cdef void begin_squares(const Observer* observer, Step* step) noexcept nogil:

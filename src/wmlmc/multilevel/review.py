@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 FIELD = 24
 """More outputs than this are assessed together, and a plan looks only at the worst of them."""
 LARGE_BOOK = 512
-"""The same for trades, which differ more than the points of a field do."""
+"""The same for trades, if together they would share weights or guess the size of rare outcomes."""
 
 
 class Samples(NamedTuple):
@@ -116,7 +116,8 @@ class LevelReview(Review):
         hierarchy, extrapolated = planner.hierarchy, planner.assessor.extrapolate
         self._nodes, self._given, self._field = samples.nodes, rmses, None
         self._own_bias = hierarchy.own_bias(self._nodes, extrapolated) if hierarchy.fits else []
-        most = LARGE_BOOK if hierarchy.outputs else FIELD
+        alike = None not in samples.scales[1] and planner.assessor.has_closed_form
+        most = LARGE_BOOK if hierarchy.outputs and not alike else FIELD
         if hierarchy.fits or (len(samples.scales[1]) <= most and not overall):
             self.outputs = self._assessor.assess(self._nodes, None, samples.scales)
             """Those that decide the plan. `rmses` are theirs."""

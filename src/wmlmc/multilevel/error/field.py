@@ -128,9 +128,10 @@ class Field:
             excess = errors / targets[chosen]
             if excess.max() > 1:
                 break
-        ranked = np.argsort(-excess, kind="stable")[:WORST]
-        places = np.union1d(ranked, np.searchsorted(chosen, suspects)).tolist()
-        return {chosen.item(at): many.one(at) for at in places}
+        places = {*np.argsort(-excess, kind="stable")[:WORST], *np.searchsorted(chosen, suspects)}
+        if self.assessor.hierarchy.outputs:  # a rare trade must be followed to finer levels
+            places.update(np.flatnonzero(many.evidence[0].mostly_zero)[:1])
+        return {chosen.item(at): many.one(at) for at in sorted(places)}
 
     def average(self, target: float, judge: Forecaster) -> Assessment:
         """Of all the outputs; or while that misses the target by far, of some for the rest."""
@@ -179,8 +180,8 @@ class Field:
     @lazy
     def _combiner(self) -> Combiner:
         """Each output has its own weights where they have a closed form."""
-        own, first = self.assessor.combiner(list(self.nodes)), next(iter(self.nodes))
-        if self.assessor.method == "wmlmc" and len(first) == 1:
+        own = self.assessor.combiner(list(self.nodes))
+        if self.assessor.has_closed_form:
             return own
         count = len(self.outputs)
         nodes = self._gather(np.arange(0, count, max(1, count // SPECIMENS)), None)

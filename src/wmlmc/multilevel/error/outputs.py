@@ -40,6 +40,11 @@ class Assessor:
             self._costs[index] = _checks.real(name, self.hierarchy.cost(index), above=0)
         return self._costs[index]
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether its weights do. One formula then serves many outputs at once."""
+        return self.method == "wmlmc" and self.hierarchy.dims == 1
+
     def forget_costs(self) -> None:
         self._costs.clear()
 

@@ -57,12 +57,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if not listed or (len(draft.values) + len(listed)) * len(draft.bumps.mix) > MAX_COLUMNS:
         return None
     trial = _Trial(draft, listed, trials)
-    fits = [trial.fit(output, list(map(listed.index, some))) for output, some in enumerate(wanted)]
-    left = max(need * fit.share for need, fit in zip(needs, fits, strict=True))
-    if not draft.own_controls:
-        # The value that needs most samples sets the count, and the others ride along.
-        plain = (_Fit([], 1.0, scale) for scale in draft.scales)
-        fits = [a if need > left else b for need, a, b in zip(needs, fits, plain, strict=True)]
+    fits, left = trial.fits(wanted, needs)
     used = sorted({place for fit in fits for place, _, _ in fit.uses})
     entry = {
         "controls": [
@@ -110,7 +105,19 @@ class _Trial:
         self._law = cache(lambda scenario, parts, in_logs: Law(models[scenario], parts, in_logs))
         self._means = cache(self._find_means)
 
-    def fit(self, output: int, places: list[int]) -> _Fit:
+    def fits(self, wanted: list[list[Any]], needs: FloatArray) -> tuple[list[_Fit], float]:
+        """Of each value to the controls `wanted` for it, and the greatest need that is left."""
+        fits, left = [_Fit([], 1.0, scale) for scale in self.draft.scales], 0.0
+        for output in np.argsort(-needs, kind="stable").tolist():
+            # The value that needs most samples sets the count, and the others ride along.
+            if needs[output] > left or self.draft.own_controls:
+                fit = self._fit(output, list(map(self.listed.index, wanted[output])))
+                left = max(left, needs[output] * fit.share)
+                if needs[output] > left or self.draft.own_controls:
+                    fits[output] = fit
+        return fits, left
+
+    def _fit(self, output: int, places: list[int]) -> _Fit:
         draft, outputs = self.draft, len(self.draft.values)
         values, scale = self.samples[:, output], draft.scales[output]
         # A control that moved by rounding alone, its jumps unseen, could get any weight.
@@ -131,7 +138,7 @@ class _Trial:
             if weight
         ]
         if unknown := [place for place, _, means in uses if None in means]:
-            return self.fit(output, [place for place in places if place not in unknown])
+            return self._fit(output, [place for place in places if place not in unknown])
         # A jump that the trial missed could leave a remainder of any size.
         if uses and scale and not draft.model.has_jumps:
             rest = values - (self.samples[:, columns[1:]] * weights).sum(axis=1)
