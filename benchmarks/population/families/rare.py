@@ -31,6 +31,16 @@ def _watched(dice, setting, side):
     return Spec("Barrier", strike=spot, barrier=level, knock=knock, kind=side, **watching)
 
 
+def _returning(dice, setting, side):
+    """A knock-in that pays only if the price comes back from its barrier."""
+    dates = payoffs.dates(dice, setting.maturity, counts=(12, 26, 52), to_maturity=True)
+    spot, away = setting.model.s0, "put" if side == "call" else "call"
+    level = rounded(_level(dice, setting, away, 0.5) * spot / setting.centre)
+    strike = rounded(spot * (level / spot) ** dice.uniform(-0.2, 0.6))
+    knock = "up-in" if level > spot else "down-in"
+    return Spec("Barrier", strike=strike, barrier=level, knock=knock, kind=side, monitoring=dates)
+
+
 def rare(dice):
     draw = dice.pick(models.gbm, models.gbm, None, models.merton, models.heston, models.cev)
     setting = draw(dice) if draw else models.multi_gbm(dice, dice.pick(2, 3, 5))
@@ -40,7 +50,7 @@ def rare(dice):
         either = (name == "BestOf") == (side == "call")  # any one asset can make it pay
         payoff = Spec(name, strike=_level(dice, setting, side, 1.0 if either else 0.5), kind=side)
     elif draw is models.gbm and setting.scheme == "exact" and dice.chance(0.7):
-        payoff = _watched(dice, setting, side)
+        payoff = dice.pick(_watched, _watched, _returning)(dice, setting, side)
     else:
         payoff = Spec(
             dice.pick("European", "Digital"), strike=_level(dice, setting, side), kind=side

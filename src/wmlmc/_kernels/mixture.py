@@ -4,6 +4,10 @@ Each part of a mixture gives the Brownian factors a drift that is constant on sp
 jumps another intensity and mean. So its log density, over the model's, is linear in a few `totals`
 of a path's noise: each factor's rise over each span, then the count of the jumps and the sum of
 their standard normal sizes. A part has one parameter for each total.
+
+A mixture that `turns` negates the Brownian noise once the first fine path has touched a barrier.
+That is the reflection principle: it changes neither the model's law nor the ratio, and a steady
+drift then takes paths to the barrier and back, whenever they touch it.
 """
 
 from __future__ import annotations
@@ -24,6 +28,7 @@ class Mixture:
     parts: FloatArray
     """A row each: drifts by span and factor, then any jumps' intensity and the shift of a size."""
     shares: FloatArray
+    turns: bool = False
 
 
 class Exposure(NamedTuple):

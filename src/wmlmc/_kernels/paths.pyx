@@ -39,7 +39,7 @@ cdef class PathKernel(Kernel):
     cdef Skeleton skeleton
     cdef Shifts shifts
     cdef Action stepper
-    cdef bint jumps, bridged, tilted, fused, checks_state, steady_vol, finishes
+    cdef bint jumps, bridged, tilted, fused, checks_state, steady_vol, finishes, turns
     cdef int home  # the area that holds the paths
     cdef Py_ssize_t home_rows  # from one scenario's paths to the next's
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
@@ -181,7 +181,7 @@ cdef class PathKernel(Kernel):
             parts.shape[0], parts.shape[1], &parts[0, 0], &slopes[0, 0], &offsets[0],
             &thresholds[0], &spans[0], exposure.steps, self.sobol_dimensions, NULL,
         )
-        self.sobol_dimensions += 1
+        self.sobol_dimensions, self.turns = self.sobol_dimensions + 1, mixture.turns
         self.plan.counted, self.area_rows[SHIFTS] = self.jumps, shift_rows(&self.shifts)
 
     def steer(self, double[:, :, ::1] steering):
@@ -517,6 +517,8 @@ cdef class PathKernel(Kernel):
                 tile.area[DRAWS] + part * vectors,
             )
         trace_noise(tile, tile.area[DRAWS], self.parts * self.plan.noise_rows)
+        if self.turns:
+            self.turn(tile)
         at.coarse.draws = tile.area[DRAWS]
         at.coarse.time = self.times[interval] + at.group * at.coarse.h
         if at.group == self.groups - 1 and self.is_due(2 * interval + 2):
@@ -524,6 +526,21 @@ cdef class PathKernel(Kernel):
         else:
             self.move_all(&at.fine, &at.coarse, tile, interval, False)
         return not (at.fine.failed or at.coarse.failed) and carry_on(tile, self.step_work)
+
+    cdef void turn(self, Tile* tile) noexcept nogil:
+        """The whole bundle follows its first path, and so stays coupled."""
+        cdef Py_ssize_t i, n = tile.n
+        cdef Vec* alive = tile.area[SHIFTS] + (shift_rows(&self.shifts) - 1) * n
+        cdef const Vec* own
+        cdef int number, row
+        fill(alive, 1.0, n)
+        for number in range(self.observer_count):
+            if self.observers[number].begin == begin_barrier:
+                row = self.observers[number].own.barrier.alive
+                own = tile.area[OBSERVED] + row * self.bundle * n
+                for i in range(n):
+                    alive[i] = vmin(alive[i], own[i])
+        turn_steps(&self.plan, alive, n, self.parts, tile.area[DRAWS])
 
     cdef bint conclude(self, Cursor* at, Tile* tile) noexcept nogil:
         if self.shifts.parts and not at.blank.ratios:

@@ -62,6 +62,20 @@ cdef void shift_step(
         shift_jumps(plan, rows + (shifts.width - 2) * n, shifts.width * n, n, h, noise)
 
 
+cdef inline void turn_steps(
+    const Plan* plan, const Vec* alive, Py_ssize_t n, int steps, Vec* noise
+) noexcept nogil:
+    """Negate the Brownian rows of so many steps, in the lanes that are not `alive`."""
+    cdef Py_ssize_t i
+    cdef int step, factor
+    cdef Vec* z
+    for step in range(steps):
+        for factor in range(plan.factors):
+            z = noise + (step * plan.noise_rows + factor) * n
+            for i in range(n):
+                z[i] = select(at_most(alive[i], splat(0.0)), -z[i], z[i])
+
+
 cdef void shift_jumps(
     const Plan* plan, Vec* laws, Py_ssize_t to_totals, Py_ssize_t n, double h, Vec* noise
 ) noexcept nogil:

@@ -16,8 +16,8 @@ from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.reference.composite import after_dividends, composite
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
-from wmlmc.reference.observers import OBSERVERS, Conditioned, Forecast, Margin, Move
-from wmlmc.reference.shifts import Weigher
+from wmlmc.reference.observers import OBSERVERS, Barrier, Conditioned, Forecast, Margin, Move
+from wmlmc.reference.shifts import Weigher, turned
 from wmlmc.reference.steppers import STEPPERS, jumps, skew
 
 
@@ -135,6 +135,11 @@ class Paths:
             else:
                 observer.see(state[0], self.unseen_variance)
 
+    def touched(self) -> Any:
+        """Whether each path has surely touched some barrier."""
+        barriers = (each for each in self.observers if isinstance(each, Barrier))
+        return np.any([each.rows["alive"] <= 0 for each in barriers], axis=0)
+
     def values(self, ratios: FloatArray | None) -> FloatArray:
         """Discounted payments `(outputs, samples)`; an antithetic pair is one sample."""
         program = self.program
@@ -179,6 +184,8 @@ def _coupled_values(
         h = (times[interval + 1] - times[interval]) / (groups * parts)
         for group in range(groups):
             time, draws = times[interval] + group * (parts * h), list(islice(noise, parts))
+            if program.mixture and program.mixture.turns:
+                draws = [turned(program, draw, fine[0].touched()) for draw in draws]
             foreseen = group == groups - 1 and 2 * interval + 2 in program.agenda
             for smooth in (True, False)[not foreseen :]:
                 steps = fine_steps(program, time, h, draws, smooth)

@@ -29,6 +29,11 @@ def shifted(
         yield draw
 
 
+def turned(program: Program, draw: FloatArray, touched: FloatArray) -> FloatArray:
+    factors = program.noise.factors
+    return np.vstack([np.where(touched, -draw[:factors], draw[:factors]), draw[factors:]])
+
+
 class Weigher:
     """Keeps the totals of the noise that passes through it."""
 

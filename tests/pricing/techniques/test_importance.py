@@ -24,6 +24,7 @@ MERTON = Spec(
     "Merton", s0=100, sigma=0.2, intensity=0.1, log_jump_mean=-0.1, log_jump_std=0.15, rate=0.05
 )
 MONTHS = (np.arange(1, 13) / 12).tolist()
+DAYS = (np.arange(1, 253) / 252).tolist()
 ALONE = {"techniques": ["importance"], "threads": 1}
 
 
@@ -49,6 +50,14 @@ RARE = {
     "dated knock-in": (
         GBM,
         Spec("Barrier", strike=100, barrier=310, knock="up-in", kind="call", monitoring=MONTHS),
+    ),
+    "daily knock-in that must come back": (
+        GBM,
+        Spec("Barrier", strike=100, barrier=61, knock="down-in", kind="call", monitoring=DAYS),
+    ),
+    "another, which preintegration would take": (
+        GBM,
+        Spec("Barrier", strike=190, barrier=235, knock="up-in", kind="put", monitoring=DAYS[3::4]),
     ),
     "lookback": (GBM, Spec("Lookback", strike=300, kind="call")),
     "basket": (
@@ -195,7 +204,7 @@ def test_a_checkpoint_resumes_on_the_same_mixture(tmp_path):
     assert_within_error(resumed, 4.749631e-7, 2e-10)
 
 
-def some_recipe(hierarchy):
+def some_recipe(hierarchy, turns=False):
     """Three arbitrary parts, on two spans."""
     program = hierarchy.program
     parts = np.random.default_rng(0).normal(0, 0.6, (3, 2 * program.noise.factors))
@@ -205,13 +214,20 @@ def some_recipe(hierarchy):
         parts = np.column_stack([parts, intensities, [0, -0.5, 0.3]])
     entry = {"breaks": [0.4 * MATURITY], "parts": parts.tolist(), "shares": [0.25, 0.25, 0.5]}
     base_steps = max(3, hierarchy.base_steps)
-    return {"importance": entry | {"base_steps": base_steps, "usual": [0.5], "scales": [1.0]}}
+    entry |= {"base_steps": base_steps, "usual": [0.5], "scales": [1.0], "turns": turns}
+    return {"importance": entry}
 
 
 def hierarchies(name, **options):
     model = MODELS[name]
     spot = model.initial_prices[0]
-    single = [wmlmc.Digital(spot), wmlmc.Lookback(spot)]
+    dates = np.arange(1, 5) * MATURITY / 4
+    single = [
+        wmlmc.Digital(spot),
+        wmlmc.Lookback(spot),
+        wmlmc.Barrier(0.9 * spot, 0.95 * spot, "down-in"),
+        wmlmc.DoubleBarrier(spot, 0.9 * spot, 1.1 * spot, "in", monitoring=dates),
+    ]
     for payoff in [wmlmc.BestOf(spot)] if model.several else single:
         yield wmlmc.PathHierarchy(model, payoff, maturity=MATURITY, **options)
 
@@ -219,7 +235,7 @@ def hierarchies(name, **options):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_twin_agrees_and_every_level_keeps_its_mean(name):
     for plain in hierarchies(name):
-        recipe = some_recipe(plain)
+        recipe = some_recipe(plain, turns=hasattr(plain.payoff, "knock"))
         shifted = pickle.loads(pickle.dumps(plain.following(recipe)))
         base_steps = recipe["importance"]["base_steps"]
         plain = wmlmc.PathHierarchy(
@@ -256,6 +272,7 @@ def test_the_numpy_engine_follows_a_recipe():
         {"usual": []},
         {"base_steps": 10**9},
         {"scales": None},
+        {"turns": True},
     ],
     ids=json.dumps,
 )

@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import Any
 
 from wmlmc import _checks
+from wmlmc._kernels.observations import Barrier, Rule
 from wmlmc.multilevel.hierarchy import Recipe, Request
 from wmlmc.pricing.draft import Draft
 
@@ -51,6 +52,8 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
         # These would spend the budget on the price, and leave its sensitivities noisier.
         idle = {"skipping", "controls" * (plan.freezes_controls and not draft.own_controls)}
         allowed = [name for name in allowed if name not in idle]
+    if {"preintegration", "importance"} <= set(allowed) and _must_turn(draft, trials):
+        allowed = [name for name in allowed if name != "preintegration"]
     for name in allowed:
         before, projected = (recipe, draft), trials.projected_cost
         recipe, draft = tried(name, recipe, draft)
@@ -68,6 +71,12 @@ def apply(draft: Draft, recipe: Recipe) -> Draft:
     for name in checked_techniques(recipe):
         draft = _technique(name).apply(draft, recipe[name])
     return draft
+
+
+def _must_turn(draft: Draft, trials: Any) -> bool:
+    """Preintegration would leave no barrier at which importance sampling could turn."""
+    watched = any(type(x) is Barrier and x.rule is Rule.DATES for x in draft.observations)
+    return watched and bool(_technique("importance").must_turn(draft, trials))
 
 
 def _technique(name: str) -> Any:

@@ -25,6 +25,8 @@ from wmlmc.pricing.techniques.trials import Trials, effort
 LEAST_STEPS = 16
 """Where steps matter. On fewer, level 0 would be paid on other paths than the finer levels."""
 MOST_SPANS = 8
+FEW_DATES = 24
+"""Of a barrier. Each can then end a span."""
 MOST_DRIFTS = 48
 """Over spans and factors. Each that is fitted adds noise to the ratio."""
 MOST_VALUES = 256
@@ -36,6 +38,8 @@ BLIND = 8.0
 """A run that has seen no payment yet is taken to be this much longer than its wait for one."""
 LEAST_GAIN = 4.0
 """In the variance of single paths. Mirror images are lost, and Sobol points gain less."""
+TURNING_GAIN = 3
+"""In the straight paths that are paid. Less could be chance."""
 SOBOL_POWER = 2 / 3
 """Of the fall in variance, by which a count of Sobol points is expected to grow."""
 
@@ -49,10 +53,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     # Earlier techniques lowered the variance, but not the wait for an outcome that is unseen.
     waiting = steps * _samples(0 * targets, draft.scales, targets)
     trials.projected_cost = max(trials.projected_cost, min(waiting, trials.request.projected_cost))
-    blind = (np.abs(trials.request.values) < targets).any()
-    run_effort = (
-        max(trials.projected_cost, waiting * (BLIND if blind else 1)) / steps * effort(program)
-    )
+    waited = waiting * (BLIND if _is_blind(trials) else 1)
+    run_effort = max(trials.projected_cost, waited) / steps * effort(program)
     if run_effort < SEARCH_EFFORT or len(draft.values) > MOST_VALUES or not program.noise.factors:
         return None
     plain = trials.values(draft, 256)[:, 0]
@@ -62,21 +64,14 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     by_scale = not draft.used or waiting > 0.7 * trials.projected_cost
     if not (np.isfinite(plain).all() and _seems_rare(draft, plain, targets, by_scale)):
         return None
-    base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
-    finer = draft.paying(draft.values, base_steps=base_steps)
-    prober = Prober(finer, _breaks(finer), trials)
-    if (
-        4 * (rays.count(prober) + fitting.least_count(prober)) * prober.steps
-        > trials.projected_cost
-    ):
-        return None
     try:
-        prober.find_usual()
-        fit = fitting.fit(prober, rays.explore(prober), targets)
+        prober = _prober(draft, trials)
+        fit = prober and fitting.fit(prober, rays.explore(prober), targets)
     except ProbingError:
         return None
-    if fit is None:
+    if not (prober and fit):
         return None
+    finer = prober.draft
     # Where the search has learnt nothing, the ratio can make an outcome larger.
     scales = [
         float(new) if new else old and old / float(fit.shares[0])
@@ -87,12 +82,13 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if draft.weak_order == math.inf:  # otherwise finer levels would have taken those steps anyway
         gain *= steps / prober.steps
     recipe = {
-        "base_steps": base_steps,
+        "base_steps": finer.base_steps,
         "breaks": prober.breaks.tolist(),
         "parts": fit.parts.tolist(),
         "shares": fit.shares.tolist(),
         "usual": prober.usual.tolist(),
         "scales": scales,
+        "turns": prober.turns,
     }
     if not gain > LEAST_GAIN and trials.request.sobol:
         # Sobol points can remove so much variance that waiting for rare outcomes is the whole cost.
@@ -113,12 +109,13 @@ def apply(draft: Draft, data: Any) -> Draft:
             np.array(data[name], dtype=float) for name in ("breaks", "parts", "shares", "usual")
         )
         scales = [None if each is None else float(each) for each in data["scales"]]
-        base_steps, program = data["base_steps"], draft.program
+        base_steps, turns, program = data["base_steps"], data.get("turns", False), draft.program
         width = (len(breaks) + 1) * program.noise.factors + 2 * program.dynamics.jumps
         numbers = (breaks, parts, shares, usual, [each or 0.0 for each in scales])
         sound = (
             type(base_steps) is int
             and draft.base_steps <= base_steps <= max(draft.base_steps, 1024)
+            and (turns is False or (turns is True and _can_turn(draft)))
             and all(np.isfinite(each).all() for each in numbers)
             and breaks.ndim == shares.ndim == 1
             and parts.shape == (len(shares), width)
@@ -132,9 +129,48 @@ def apply(draft: Draft, data: Any) -> Draft:
         sound = False
     if not sound:
         raise ValueError(f"the recipe for importance sampling does not fit, got {data!r:.200}")
-    better = weighed(draft, Mixture(breaks, parts, shares), usual)
+    better = weighed(draft, Mixture(breaks, parts, shares, turns), usual)
     used = (*draft.used, Technique("importance"))
     return better.paying(better.values, base_steps=base_steps, scales=scales, used=used)
+
+
+def must_turn(draft: Draft, trials: Trials) -> bool:
+    """Whether the pilot missed paths that come back from a barrier, on one of many dates."""
+    many = len(draft.times) - 1 > FEW_DATES
+    if not (many and _is_blind(trials) and _can_turn(draft)) or len(draft.values) > MOST_VALUES:
+        return False
+    try:
+        prober = _prober(draft, trials)
+    except ProbingError:
+        return False
+    return bool(prober and prober.turns)
+
+
+def _is_blind(trials: Trials) -> bool:
+    return bool((np.abs(trials.request.values) < trials.request.rmses).any())
+
+
+def _can_turn(draft: Draft) -> bool:
+    """Each pass of a risk's plan would turn by its own first path."""
+    return not draft.bumps.plan and any(isinstance(x, seen.Barrier) for x in draft.observations)
+
+
+def _prober(draft: Draft, trials: Trials) -> Prober | None:
+    """It turns if that gets straight paths paid. None if the run is too short for a search."""
+    base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
+    finer = draft.paying(draft.values, base_steps=base_steps)
+    plain = Prober(finer, _breaks(finer, False), False, trials)
+    if 4 * (rays.count(plain) + fitting.least_count(plain)) * plain.steps > trials.projected_cost:
+        return None
+    plain.find_usual()
+    if not _can_turn(draft) or plain.steps < 2:
+        return plain
+    turning = Prober(finer, _breaks(finer, True), True, trials)
+    turning.usual = plain.usual
+    before, after = map(rays.paid_straight, (plain, turning))
+    gains = after > TURNING_GAIN * (before + 1)
+    losses = before.sum(axis=0) > TURNING_GAIN * (after.sum(axis=0) + 1)
+    return turning if gains.any() and not losses.any() else plain
 
 
 def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray, by_scale: bool) -> bool:
@@ -161,12 +197,12 @@ def _needs_steps(draft: Draft) -> bool:
     return draft.weak_order != math.inf or any(x.rule is not Rule.DATES for x in sampled)
 
 
-def _breaks(draft: Draft) -> FloatArray:
+def _breaks(draft: Draft, turns: bool) -> FloatArray:
     """Equal numbers of base intervals; and the last date of each observation, if those are few."""
     program, intervals = draft.program, len(draft.times) - 1
-    # A path may have to turn at a barrier, on any one of a few dates.
-    turning = any(leg.observed(seen.Barrier) for leg in draft.legs)
-    most = intervals if turning and intervals <= 3 * MOST_SPANS else MOST_SPANS
+    # Unless the mixture turns, its parts may have to, on any one of a barrier's few dates.
+    turning = not turns and any(leg.observed(seen.Barrier) for leg in draft.legs)
+    most = intervals if turning and intervals <= FEW_DATES else MOST_SPANS
     spans = min(intervals, most, max(1, MOST_DRIFTS // program.noise.factors))
     places = {intervals * span // spans for span in range(spans)}
     lasts = {program.boundary(max(each.dates)) for each in draft.observations if each.dates}

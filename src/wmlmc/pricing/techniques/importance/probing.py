@@ -63,8 +63,8 @@ def _uncontrolled(draft: Draft) -> list[Any]:
 class Prober:
     """Also knows the geometry of parts, which `wmlmc._kernels.mixture` lays out."""
 
-    def __init__(self, draft: Draft, breaks: FloatArray, trials: Trials) -> None:
-        self.draft, self.breaks, self.trials = draft, breaks, trials
+    def __init__(self, draft: Draft, breaks: FloatArray, turns: bool, trials: Trials) -> None:
+        self.draft, self.breaks, self.turns, self.trials = draft, breaks, turns, trials
         self.usual = np.zeros(len(draft.values))
         model, self.factors = draft.dynamics[0], draft.program.noise.factors
         self.drifts = (len(breaks) + 1) * self.factors
@@ -83,7 +83,7 @@ class Prober:
 
     def engine(self, draft: Draft) -> CompiledEngine:
         """Its ratio is 1, so its values are plain payments."""
-        alone = Mixture(self.breaks, self.unshifted[None], np.ones(1))
+        alone = Mixture(self.breaks, self.unshifted[None], np.ones(1), self.turns)
         program = weighed(draft, alone, np.zeros(len(draft.values))).program
         return CompiledEngine(program, True, draft.backend)
 

@@ -14,6 +14,8 @@ REACH = 12.0
 """In deviations. A ray seldom points straight at a mode, and meets its payments farther out."""
 RADII = 12
 """On each straight ray."""
+STRAIGHT = 128
+"""Paths that compare a mixture that turns with one that does not."""
 SCATTERED_STEPS = 1 << 18
 """For the bent rays. The more there are, the narrower a paying window they find."""
 MOST_JUMPS = 6.0
@@ -29,8 +31,7 @@ def explore(prober: Prober) -> Probes:
     rng, directions = prober.rng, _directions(prober)
     durations = prober.exposure.durations[:: prober.factors]
     spans, scattered = len(durations), _scattered(prober)
-    straight = np.tile(np.repeat(directions, RADII, axis=0), spans)
-    radii = np.tile(np.arange(1, RADII + 1) * REACH / RADII, len(directions))
+    straight, radii = _straight(prober, directions, RADII)
 
     # A bent ray turns once: it speeds up, slows, stops, reverses, or takes another direction.
     first = directions[rng.integers(len(directions), size=scattered)]
@@ -42,7 +43,7 @@ def explore(prober: Prober) -> Probes:
     if spans == 1:
         bent += np.sin(angles) * other[:, None]
 
-    drifts = np.concatenate([straight, bent.reshape(scattered, -1)]) * (prober.per_time > 0)
+    drifts = np.concatenate([straight, bent.reshape(scattered, -1)])
     radii = np.concatenate([radii, rng.uniform(0, REACH, scattered)])
     jumps = np.tile(prober.unshifted[prober.drifts :], (len(drifts), 1))
     if prober.exposure.intensity:
@@ -50,6 +51,26 @@ def explore(prober: Prober) -> Probes:
         radii[jumpy] *= rng.random(len(jumpy)) ** 2
         jumps[jumpy, 0] += MOST_JUMPS * rng.random(len(jumpy)) ** 2 / prober.exposure.horizon
         jumps[jumpy, 1] = rng.normal(0, 2, len(jumpy))
+    return _probe(prober, drifts, radii, jumps)
+
+
+def paid_straight(prober: Prober) -> FloatArray:
+    """By direction and output, how many paths on straight rays are paid."""
+    directions = _directions(prober)
+    drifts, radii = _straight(prober, directions, max(RADII, STRAIGHT // len(directions)))
+    jumps = np.tile(prober.unshifted[prober.drifts :], (len(drifts), 1))
+    sizes = _probe(prober, drifts, radii, jumps).sizes
+    return np.asarray(np.count_nonzero(sizes.reshape(len(directions), -1, sizes.shape[1]), axis=1))
+
+
+def _straight(prober: Prober, directions: FloatArray, each: int) -> tuple[FloatArray, FloatArray]:
+    """The drifts and radii of `each` probes in each direction."""
+    drifts = np.tile(np.repeat(directions, each, axis=0), len(prober.breaks) + 1)
+    return drifts, np.tile(np.arange(1, each + 1) * REACH / each, len(directions))
+
+
+def _probe(prober: Prober, drifts: FloatArray, radii: FloatArray, jumps: FloatArray) -> Probes:
+    drifts = drifts * (prober.per_time > 0)
     drifts *= (radii / (np.sqrt(drifts**2 @ prober.exposure.durations) + 1e-300))[:, None]
     return prober.probe(np.hstack([drifts, jumps]))
 
