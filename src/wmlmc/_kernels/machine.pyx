@@ -423,6 +423,7 @@ cdef inline bint run_body(
     const Routine* routine, Py_ssize_t output, Vec* rows, const double* scalars, Py_ssize_t n
 ) noexcept nogil:
     """Of a routine with one bank: from the output before, up to this one."""
-    cdef (Vec*)[BANKS] banks = [rows, NULL, NULL, NULL]
+    cdef (Vec*)[BANKS] banks
     cdef Py_ssize_t start = routine.outputs[output - 1].end if output else 0
+    banks[0] = banks[1] = banks[2] = banks[3] = rows
     return run(routine.body + start, routine.body + routine.outputs[output].end, banks, scalars, n)

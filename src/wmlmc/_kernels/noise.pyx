@@ -149,19 +149,22 @@ cdef double coarsen(
     sum to `parts` leave the coarse path's law unchanged.
     """
     cdef Py_ssize_t i, stride = plan.noise_rows * n, vectors = plan.factors * n
-    cdef double squares = 0.0, last = 1.0
+    cdef double squares = 0.0, last = 1.0, latest, held
     cdef const Vec* running = draws
     cdef int part
-    for part in range(1, known):
-        for i in range(vectors):
-            out[i] = tilt * running[i] + draws[part * stride + i]
-        running = out
-    if tilt != 1.0 or known < parts:
+    if tilt != 1.0:
         for _ in range(parts):
             squares = tilt * tilt * squares + 1.0
         last = sqrt(parts / squares)
+    latest = last * tilt if known < parts else last
+    held = latest * tilt
+    for part in range(1, known):
         for i in range(vectors):
-            out[i] = (last * tilt if known < parts else last) * running[i]
+            out[i] = held * running[i] + latest * draws[part * stride + i]
+        running, held = out, tilt
+    if known == 1:
+        for i in range(vectors):
+            out[i] = latest * draws[i]
     return last
 
 

@@ -29,6 +29,8 @@ cdef struct Cursor:  # how far a tile's paths have come
     Py_ssize_t interval
     int64_t group
 
+cdef Step NO_STEP  # all zeros
+
 
 @cython.final
 cdef class PathKernel(Kernel):
@@ -44,7 +46,7 @@ cdef class PathKernel(Kernel):
     cdef Py_ssize_t home_rows  # from one scenario's paths to the next's
     cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
     cdef int64_t groups  # of `parts` fine steps, in a base interval
-    cdef double step_work
+    cdef double step_work, output_work
     cdef list owned  # what the pointers below point into
     cdef Observer* observers  # those that watch steps come first, the longest-lived leading
     cdef Appointment* appointments
@@ -75,7 +77,8 @@ cdef class PathKernel(Kernel):
         self.read_tables(program, level)
         if program.mixture:
             self.read_mixture(program.mixture, program.exposure(level))
-        self.fused = self.stepper == step_linear and level and self.fine_paths == self.signs == 2
+        light = self.stepper == step_linear or (self.stepper == step_brownian and not self.jumps)
+        self.fused = light and self.fine_paths == self.signs == 2
         self.lanes, self.block = program.lanes(level), program.block(level)
         self.step_work = program.step_work * self.parts
         self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
@@ -145,6 +148,7 @@ cdef class PathKernel(Kernel):
     cdef read_payoffs(self, program, addresses):
         cdef int scenario
         self.payoffs = load_routine(program.code, addresses, self.owned)
+        self.output_work = 1.0 + <double>self.payoffs.body_length / self.payoffs.output_count
         self.scalars, self.mix = program.scalars(), program.mix
         self.outputs = self.mix.shape[0] * self.payoffs.output_count
         for scenario in range(self.scenarios):
@@ -324,11 +328,11 @@ cdef class PathKernel(Kernel):
         for scenario in range(self.scenarios):
             fine.parameters = coarse.parameters = &self.parameters[scenario, interval, 0]
             self.point_at(fine, tile, scenario, 0)
-            self.point_at(coarse, tile, scenario, self.fine_paths)
-            if self.parts == 2:  # a constant, so that the inner loop unrolls
-                step_linear_bundle(fine, coarse, 2)
+            self.point_at(coarse, tile, scenario, self.bundle - self.signs)
+            if self.stepper == step_linear:
+                step_any_bundle(fine, coarse, True)
             else:
-                step_linear_bundle(fine, coarse, self.parts)
+                step_any_bundle(fine, coarse, False)
 
     cdef inline void move_all(
         self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval, bint smooth
@@ -423,7 +427,6 @@ cdef class PathKernel(Kernel):
         cdef Vec* mixed = values + self.scenarios * vectors
         cdef Vec* rows
         cdef double weight
-        cdef double work = 1.0 + <double>self.payoffs.body_length / self.payoffs.output_count
         cdef int scenario
         for output in range(self.payoffs.output_count):
             for scenario in range(self.scenarios):
@@ -441,20 +444,24 @@ cdef class PathKernel(Kernel):
                             mixed[i] += weight * (values[scenario * vectors + i] - values[i])
                 record(tile, group * self.payoffs.output_count + output, mixed)
             record(tile, output, values)
-            if not carry_on(tile, self.scenarios * work):
+            if not carry_on(tile, self.scenarios * self.output_work):
                 return False
         return True
 
+    cdef inline void clear(self, Step* step, Tile* tile) noexcept nogil:
+        cdef Py_ssize_t n = tile.n
+        step[0] = NO_STEP
+        step.plan, step.n, step.parts = &self.plan, n, 1
+        step.before, step.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + n
+        step.spare, step.stride = step.scratch + 4 * n, self.bundle * n
+        step.room, step.user_rows = tile.area[ROOM], tile.area[USER_ROWS]
+        step.twin = (self.signs - 1) * self.path_rows * n
+
     cdef bint prepare(self, Cursor* at, Tile* tile) noexcept nogil:
         """Stand at time 0, and draw what must be known of the whole path."""
-        cdef Step* blank = &at.blank
-        memset(blank, 0, sizeof(Step))
-        blank.plan, blank.n, blank.parts = &self.plan, tile.n, 1
-        blank.before, blank.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + tile.n
-        blank.spare, blank.stride = blank.scratch + 4 * tile.n, self.bundle * tile.n
-        blank.room, blank.user_rows = tile.area[ROOM], tile.area[USER_ROWS]
-        blank.twin = (self.signs - 1) * self.path_rows * tile.n
-        at.fine = at.coarse = blank[0]
+        self.clear(&at.blank, tile)  # one by one: to copy fields just written stalls the processor
+        self.clear(&at.fine, tile)
+        self.clear(&at.coarse, tile)
         at.fine.user_scalars = at.coarse.user_scalars = <double*>tile.area[USER_SCALARS]
         at.coarse.user_scalars += self.area_rows[USER_SCALARS] // 2 * LANE_STEP
         at.coarse.parts = self.parts
@@ -471,7 +478,7 @@ cdef class PathKernel(Kernel):
         """By so many groups of fine steps, or to the end."""
         cdef Tape* tape = at.blank.tape
         cdef Py_ssize_t interval
-        cdef double length
+        cdef double length, h
         cdef int watchers = self.watchers
         if not (at.interval or at.group):
             if tape:
@@ -482,8 +489,9 @@ cdef class PathKernel(Kernel):
         while groups and at.interval < self.grid.intervals:
             interval = at.interval
             length = self.times[interval + 1] - self.times[interval]
-            self.size_step(&at.fine, length / self.grid.steps)
-            self.size_step(&at.coarse, length / self.grid.steps * self.parts)
+            h = length / self.grid.steps if self.grid.steps > 1 else length
+            self.size_step(&at.fine, h)
+            self.size_step(&at.coarse, h * self.parts)
             while watchers and self.observers[watchers - 1].until <= interval:
                 watchers -= 1
             at.fine.watchers = at.coarse.watchers = watchers

@@ -31,37 +31,6 @@ cdef void step_linear(Step* step) noexcept nogil:
         s[i] = s[i] * (growth.base + z[i] * (growth.slope + growth.curve * z[i])) + growth.inflow
 
 
-cdef inline void grow_twins(Growth* growth, Vec z, Vec* s, Vec* mirror) noexcept nogil:
-    cdef Vec even = growth.base + growth.curve * z * z
-    s[0] = s[0] * (even + growth.slope * z) + growth.inflow
-    mirror[0] = mirror[0] * (even - growth.slope * z) + growth.inflow
-
-
-cdef inline Inlined step_linear_bundle(Step* fine, Step* coarse, int parts) noexcept nogil:
-    """A coarse step of `step_linear` and the fine steps within it, for both antithetic twins.
-
-    The arithmetic is so light that moving the four paths apart would be mostly loads and stores.
-    """
-    cdef Growth small = linear_growth(fine), large = linear_growth(coarse)
-    cdef Py_ssize_t i, n = fine.n, twin = fine.twin
-    cdef const Vec* draws = coarse.draws
-    cdef Vec* fine_state = fine.state
-    cdef Vec* coarse_state = coarse.state
-    cdef Vec s, mirror, coarse_s, coarse_mirror, z, summed
-    cdef int part
-    for i in range(n):
-        s, mirror, summed = fine_state[i], fine_state[twin + i], draws[i]
-        coarse_s, coarse_mirror = coarse_state[i], coarse_state[twin + i]
-        grow_twins(&small, summed, &s, &mirror)
-        for part in range(1, parts):
-            z = draws[part * n + i]
-            grow_twins(&small, z, &s, &mirror)
-            summed += z
-        grow_twins(&large, summed, &coarse_s, &coarse_mirror)
-        fine_state[i], fine_state[twin + i] = s, mirror
-        coarse_state[i], coarse_state[twin + i] = coarse_s, coarse_mirror
-
-
 cdef void step_brownian(Step* step) noexcept nogil:
     """dx = mu dt + sigma dW, exactly. Parameters: mu, sigma."""
     cdef double drift = step.parameters[0] * step.h, slope = step.parameters[1] * step.scale
@@ -72,6 +41,61 @@ cdef void step_brownian(Step* step) noexcept nogil:
         fill(step.vol, step.parameters[1], step.n)
     for i in range(step.n):
         x[i] += drift + slope * z[i]
+
+
+cdef inline Growth growth_of(Step* step, bint linear) noexcept nogil:
+    if linear:
+        return linear_growth(step)
+    return Growth(1.0, step.parameters[1] * step.scale, 0.0, step.parameters[0] * step.h)
+
+
+cdef inline Inlined grow_twins(
+    bint linear, Growth* growth, Vec z, Vec* s, Vec* mirror
+) noexcept nogil:
+    cdef Vec even = growth.base + growth.curve * z * z
+    if linear:
+        s[0] = s[0] * (even + growth.slope * z) + growth.inflow
+        mirror[0] = mirror[0] * (even - growth.slope * z) + growth.inflow
+    else:
+        s[0] += growth.inflow + growth.slope * z
+        mirror[0] += growth.inflow - growth.slope * z
+
+
+cdef inline Inlined step_bundle(Step* fine, Step* coarse, bint linear, int parts) noexcept nogil:
+    """`parts` fine steps of both antithetic twins, and the coarse step if those are several.
+
+    They are `step_linear`'s if `linear`, and else `step_brownian`'s. The arithmetic is so light
+    that moving the paths apart would be mostly loads and stores.
+    """
+    cdef Growth small = growth_of(fine, linear), large = growth_of(coarse, linear)
+    cdef Py_ssize_t i, n = fine.n, twin = fine.twin
+    cdef Py_ssize_t stride = fine.plan.noise_rows * n
+    cdef const Vec* draws = coarse.draws
+    cdef Vec* fine_state = fine.state
+    cdef Vec* coarse_state = coarse.state
+    cdef Vec s, mirror, coarse_s, coarse_mirror, z, summed
+    cdef int part
+    for i in range(n):
+        s, mirror, summed = fine_state[i], fine_state[twin + i], draws[i]
+        grow_twins(linear, &small, summed, &s, &mirror)
+        if parts > 1:
+            coarse_s, coarse_mirror = coarse_state[i], coarse_state[twin + i]
+            for part in range(1, parts):
+                z = draws[part * stride + i]
+                grow_twins(linear, &small, z, &s, &mirror)
+                summed += z
+            grow_twins(linear, &large, summed, &coarse_s, &coarse_mirror)
+            coarse_state[i], coarse_state[twin + i] = coarse_s, coarse_mirror
+        fine_state[i], fine_state[twin + i] = s, mirror
+
+
+cdef inline Inlined step_any_bundle(Step* fine, Step* coarse, bint linear) noexcept nogil:
+    if coarse.parts == 1:  # constants, so that the inner loop unrolls
+        step_bundle(fine, coarse, linear, 1)
+    elif coarse.parts == 2:
+        step_bundle(fine, coarse, linear, 2)
+    else:
+        step_bundle(fine, coarse, linear, coarse.parts)
 
 
 cdef inline Inlined move_assets(Step* step, int first, int count) noexcept nogil:
