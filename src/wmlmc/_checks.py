@@ -82,8 +82,9 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
         return value
     if isinstance(value, str):
         spelled = value.strip().lower().replace("_", "-").replace(" ", "-")
-        if spelled in allowed:
-            return spelled
+        for member in allowed:
+            if member.replace("_", "-") == spelled:
+                return member
     error = ValueError if isinstance(value, str) else TypeError
     raise error(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
 

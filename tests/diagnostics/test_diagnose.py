@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 from product_model import product_hierarchy
+from scipy import stats
 from scipy.optimize import minimize
 
 import wmlmc
@@ -186,3 +187,34 @@ def test_outputs_that_change_in_number_are_refused():
 
     with pytest.raises(wmlmc.SamplingError, match="level 1 must have 1 outputs"):
         wmlmc.diagnose(wmlmc.FunctionHierarchy(sample, lambda _: 1), levels=1)
+
+
+def test_failed_samples_count_for_nothing():
+    def half_fail(levels, n, rng):
+        values = rng.standard_normal((n, 1)) + 0.5 ** np.array(levels)
+        return np.where(rng.random((n, 1)) < 0.5, np.nan, values)
+
+    hierarchy = wmlmc.FunctionHierarchy(half_fail, lambda level: 2.0**level, on_failure="skip")
+    with pytest.warns(wmlmc.FailureWarning):
+        origin = wmlmc.diagnose(hierarchy, levels=2, rng=1).levels[0]
+    assert origin.variance == pytest.approx(1, rel=0.1)
+    assert origin.samples == pytest.approx(5000, rel=0.05)
+
+
+def test_a_routine_tells_its_own_costs():
+    rng = np.random.default_rng(0)
+
+    def routine(level, n):
+        fine = rng.standard_normal(n)
+        change = 0.5**level * rng.standard_normal(n) if level else fine
+        sums = [*(np.sum(change**power) for power in (1, 2, 3, 4)), fine.sum(), fine @ fine]
+        return np.array(sums), n * (2**level + 100)
+
+    test = wmlmc.diagnose(wmlmc.GilesHierarchy(routine), levels=5, samples=2000)
+    assert [each.cost for each in test.levels] == [2**level + 100 for level in range(6)]
+
+
+def test_an_ensemble_has_no_levels_to_test():
+    ensemble = wmlmc.Ensemble([np.ravel, np.ravel], [stats.uniform()], costs=[1, 0.1])
+    with pytest.raises(ValueError, match="an Ensemble lacks"):
+        wmlmc.diagnose(ensemble, levels=1)

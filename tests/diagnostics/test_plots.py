@@ -3,6 +3,7 @@ import sys
 import numpy as np
 import pytest
 from product_model import product_hierarchy
+from scipy import stats
 
 import wmlmc
 
@@ -80,3 +81,19 @@ def test_a_surfaces_vegas_are_a_heat_map():
     assert [label.get_text() for label in second.get_xticklabels()] == ["80", "100", "120"]
     bars = result.sensitivities["s0"].plot().axes[0].patches
     assert [bar.get_height() for bar in bars] == result.sensitivities["s0"].value.tolist()
+
+
+def test_an_ensemble_is_plotted_by_its_groups():
+    models = [lambda x, power=power: x[:, 0] ** power for power in (5, 4, 3)]
+    ensemble = wmlmc.Ensemble(models, [stats.uniform()], costs=[1, 0.01, 1e-4])
+    result = wmlmc.estimate(ensemble, budget=200, rng=1)
+    names = [label.get_text() for label in result.plot().axes[0].get_xticklabels()]
+    assert len(names) == len(result.levels) > 1
+    assert "0 1 2" in names
+
+
+def test_a_result_with_no_samples_says_so():
+    with pytest.raises(wmlmc.BudgetError) as caught:
+        wmlmc.price(wmlmc.GBM(100, 0.2), wmlmc.European(100), maturity=1, rmse=1, max_cost=2)
+    with pytest.raises(ValueError, match="no samples"):
+        caught.value.result.plot()

@@ -8,16 +8,13 @@ import numpy as np
 import pytest
 from oracles import assert_within_error
 from scipy import optimize, special
+from toy_simulators import doubling
 
 import wmlmc
 from wmlmc.multilevel.planning.counts import Demand, cheapest_counts, total_cost
 from wmlmc.problems.paper import CASES
 
 IGBM = CASES["igbm"]
-
-
-def doubling(level):
-    return 2.0 ** np.sum(level)
 
 
 def toy(bias=lambda level: 0.5**level, **options):

@@ -209,3 +209,13 @@ def test_one_sample_has_no_covariance():
     assert np.isnan(first.cov).all()
     assert np.isnan(first.kurtosis).all()
     assert (first + second).cov[0, 0] == pytest.approx((first.mean - second.mean)[0] ** 2 / 2)
+
+
+def test_a_name_of_two_words_may_be_spelled_loosely():
+    pair, best = wmlmc.MultiGBM([100, 100], 0.2, 0.5), wmlmc.BestOf(100)
+    for name in ("Cross_Gamma", "cross gamma"):
+        assert wmlmc.PathHierarchy(pair, best, maturity=1, greeks=name).greeks == ("cross_gamma",)
+
+
+def test_an_array_with_no_axes_is_a_number():
+    assert wmlmc.ForwardStart(0.5, np.array(1.0)) == wmlmc.ForwardStart(0.5, 1.0)

@@ -223,3 +223,28 @@ def test_bridges_serve_only_where_their_law_is_enough(payment, exact):
 def test_faults_in_a_users_payoff(payment, error, message):
     with pytest.raises(error, match=message):
         wmlmc.price(BASE, Own(payment), maturity=1, rmse=0.1)
+
+
+def test_maturities_are_matched_to_a_mappings_keys():
+    book, options = {"a": European(100), "b": European(110)}, {"rmse": 0.05, "rng": 1}
+    result = wmlmc.price(BASE, book, maturity=pd.Series({"b": 2.0, "a": 1.0}), **options)
+    assert (result.value == wmlmc.price(BASE, book, maturity=[1.0, 2.0], **options).value).all()
+
+
+def test_each_trade_of_a_long_book_meets_its_own_target():
+    strikes = np.linspace(70, 130, 40)
+    book = [Asian(strike, "geometric", QUARTERS) for strike in strikes]
+    targets, options = np.geomspace(3e-3, 3e-2, 40), {"maturity": 1, "rng": 1}
+    exact = wmlmc.price(BASE, book, rmse=3e-4, **options).value
+    result = wmlmc.price(BASE, book, rmse=targets, scheme="euler", **options)
+    assert (result.rmse <= targets).all()
+    assert (abs(result.value - exact) < 4 * targets).all()
+
+
+def test_a_lognormal_price_never_touches_zero():
+    class PaidAtZero(wmlmc.Payoff):
+        def value(self, path):
+            return path.discount_at_hit(0.0, "down") + path.price() * path.discount()
+
+    result = wmlmc.price(BASE, PaidAtZero(), maturity=1, rmse=0.01, rng=1)
+    assert abs(result.value - 100) < 0.04

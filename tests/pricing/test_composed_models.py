@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from oracles import assert_price
 from population.spec import Spec
 from population.truths import truth
 
@@ -12,13 +13,6 @@ import wmlmc
 from wmlmc import GBM, SABR, European, MultiAsset
 
 HESTON = {"s0": 100, "v0": 0.05, "kappa": 2, "theta": 0.06, "xi": 0.4, "rho": -0.6, "rate": 0.03}
-
-
-def assert_price(model, payoff, exact, rmse, maturity=1.0, **options):
-    result = wmlmc.price(model, payoff, maturity=maturity, rmse=rmse, rng=3, threads=1, **options)
-    assert result.converged
-    assert np.all(abs(result.value - exact) < 4 * rmse)
-    return result
 
 
 def call(name, fields, strike, maturity=1.0):
@@ -139,3 +133,14 @@ HYBRID = replace(BASE, rate=wmlmc.HullWhite(0.03, 0.1, 0.01, 0.8))
 def test_refusals(models, corr, error, message):
     with pytest.raises(error, match=message):
         MultiAsset(models, corr)
+
+
+def test_a_model_that_could_jump_is_refused_even_at_no_intensity():
+    with pytest.raises(TypeError, match=r"models\[1\] must have no jumps"):
+        MultiAsset([BASE, wmlmc.Merton(100, 0.2, 0, 0, 0.1)], 0.5)
+
+
+def test_more_factors_than_sobol_points_have_coordinates():
+    model = MultiAsset([wmlmc.Heston(**HESTON)] * 513, corr=0.3)
+    basket = wmlmc.Basket(0, [1 / 513] * 513)
+    assert assert_price(model, basket, 100, 1.0, maturity=0.1).sampling == "random"

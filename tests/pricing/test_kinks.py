@@ -1,7 +1,7 @@
 """With nothing random, a Greek at a kink is undefined, and one beside it is exact."""
 
-import numpy as np
 import pytest
+from user_cases import final_call
 
 import wmlmc
 
@@ -13,10 +13,6 @@ PAIR = wmlmc.MultiGBM([100, 100], 0.2, 0.5)
 def greeks(model, payoff, maturity, names):
     result = wmlmc.price(model, payoff, maturity=maturity, greeks=names, rmse=1e-2, rng=1)
     return [result.greeks[name].value for name in names]
-
-
-def final_call(prices):
-    return np.maximum(prices[:, -1] - 100, 0)
 
 
 @pytest.mark.parametrize("greek", ["delta", "gamma"])

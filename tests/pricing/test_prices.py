@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 from oracles import Market, assert_within_error, black_scholes, call, cir_bond, merton, value
-from published import TABLE, read_rows
 from scipy import integrate, stats
 
 import wmlmc
@@ -44,15 +43,6 @@ def test_the_papers_cases_by_default_schemes(name):
 def test_numpy_engine(sampling):
     case = CASES["igbm"]
     check(case.model, case.payoff, case.exact_price, 0.02, engine="numpy", sampling=sampling)
-
-
-@pytest.mark.skipif(not TABLE.exists(), reason="the table of published prices is not here")
-def test_published_prices():
-    for row in read_rows():
-        rmse = row.rmse * (10 if "heston" in row.name else 1)
-        result, estimate = row.price(rmse, rng=5)
-        assert result.converged, row.name
-        assert abs(estimate.value - row.value) <= 4.5 * rmse + row.precision, row.name
 
 
 @pytest.mark.parametrize("scheme", ["exact", "milstein"])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import black_scholes, call, merton
+from oracles import black_scholes, built, call, merton
 from population.spec import Spec
 from population.truths import risks, truth
 from scipy import stats
@@ -28,10 +28,6 @@ SKEW = {
 
 def price(model, payoff=CALL, **options):
     return wmlmc.price(model, payoff, **{"maturity": 1.0, "rng": 3, **options})
-
-
-def built(spec):
-    return eval(repr(spec), {"wmlmc": wmlmc, "np": np})
 
 
 def slope(function, x, step=1e-5):

@@ -142,8 +142,8 @@ def every_light_operation(x, t):
 def test_numba_does_not_change_the_samples(monkeypatch):
     models = [own_gbm(diffusion=each) for each in (every_light_operation, by_year)]
     before = [level(model, wmlmc.Digital(100), count=5000) for model in models]
-    monkeypatch.setattr(compilation, "_has_numba", lambda: False)
-    monkeypatch.setattr(native, "_has_llvmlite", lambda: False)
+    monkeypatch.setattr(compilation, "is_installed", lambda _: False)
+    monkeypatch.setattr(native, "is_installed", lambda _: False)
     assert not wmlmc.PathHierarchy(models[1], wmlmc.European(100), maturity=1).threaded
     after = [level(model, wmlmc.Digital(100), count=5000) for model in models]
     assert np.array_equal(after[0], before[0])

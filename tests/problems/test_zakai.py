@@ -6,6 +6,7 @@ from hypothesis import given, settings, strategies as st
 from scipy.integrate import quad
 from scipy.stats import norm
 
+import wmlmc
 from wmlmc import IndexSet, convex_weights, estimate, plain_weights, recursive_weights, sample_level
 from wmlmc.multilevel.box import box
 from wmlmc.problems import Zakai
@@ -100,3 +101,9 @@ def test_weights_save_two_fifths_of_the_work():
     )
     assert convex <= recursive
     assert 1.6 < plain / convex < 1.9
+
+
+def test_with_no_noise_the_variance_is_known_to_be_zero():
+    result = wmlmc.estimate(Zakai(rho=0), statistic=wmlmc.Variance(), rmse=1e-3, rng=1)
+    assert result.converged
+    assert abs(result.value) < 1e-3

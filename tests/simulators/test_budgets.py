@@ -110,3 +110,21 @@ def test_one_sample_a_call_under_sobol_points():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))}.* must .* got"):
         toy(**options)
+
+
+def test_a_sampler_of_one_point_at_a_time_may_refill_one_array():
+    arrays = {size: np.empty((1, size)) for size in (1, 2)}
+
+    def fresh(levels, points):
+        return points[:, :1] + 0.5 ** np.array(levels)
+
+    def refilled(levels, points):
+        arrays[len(levels)][:] = fresh(levels, points)
+        return arrays[len(levels)]
+
+    first, second = (
+        wmlmc.FunctionHierarchy.from_uniforms(each, lambda level: 2.0**level, lambda _: 1, batch=1)
+        for each in (fresh, refilled)
+    )
+    options = {"levels": 2, "rmse": 0.01, "sampling": "sobol", "rng": 1}
+    assert wmlmc.estimate(second, **options).value == wmlmc.estimate(first, **options).value

@@ -86,3 +86,19 @@ def test_an_exception_is_a_failure_only_if_it_is_of_one_sample():
 def test_a_level_that_always_fails_is_an_error():
     with pytest.raises(wmlmc.SamplingError, match=r"level \d must have at least 2 .* got 0 of 256"):
         wmlmc.estimate(failing(1.0, on_failure="skip"), rmse=0.1, rng=1)
+
+
+def fragile_with_a_control(levels, n, rng):
+    if rng.random() < 0.05:
+        raise RuntimeError("diverged")
+    x = rng.standard_normal((n, 1)) + 0.01 ** np.add(levels, 1)
+    return np.stack([2 + x + 0.1 * x * x, x], axis=2) * (np.nan if rng.random() < 0.05 else 1)
+
+
+@pytest.mark.parametrize(("statistic", "exact"), [(None, 2.1), (wmlmc.Variance(), 1.02)])
+def test_a_simulator_with_controls_may_fail(statistic, exact):
+    options = {"controls": [0.0], "on_failure": "skip", "batch": 1}
+    hierarchy = wmlmc.FunctionHierarchy(fragile_with_a_control, doubling, **options)
+    with pytest.warns(wmlmc.FailureWarning):
+        result = wmlmc.estimate(hierarchy, statistic=statistic, rmse=0.05, rng=1)
+    assert abs(result.value - exact) < 4 * result.rmse <= 0.2

@@ -1,10 +1,12 @@
-"""Independent prices: closed forms, and QuantLib's analytic and PDE engines."""
+"""Independent prices, from closed forms and QuantLib, and checks against them."""
 
 import math
 
 import numpy as np
 import pytest
 from scipy import stats
+
+import wmlmc
 
 DAYS = 360
 
@@ -98,3 +100,16 @@ def assert_within_error(estimate, exact, rmse, precision=0.0):
     """Bounds the error, and the error bar."""
     np.testing.assert_array_less(estimate.rmse, rmse * (1 + 1e-9))
     np.testing.assert_array_less(np.abs(estimate.value - exact), 4.5 * rmse + precision)
+
+
+def assert_price(model, payoff, exact, rmse, maturity=1.0, **options):
+    result = wmlmc.price(model, payoff, maturity=maturity, rmse=rmse, rng=3, threads=1, **options)
+    assert result.converged
+    assert np.all(abs(result.value - exact) < 4 * rmse)
+    return result
+
+
+def built(spec):
+    """The model or payoff that a population's `Spec` describes."""
+    names = {name: getattr(wmlmc, name) for name in wmlmc.__all__}
+    return eval(repr(spec), names | {"wmlmc": wmlmc, "np": np})

@@ -21,10 +21,7 @@ class Kernel:
     outputs: int
     lanes: int
     block: int
-    sobol_dimensions: int
     noise_rows: int
-    pooled: int
-    batch: int
 
 class PathKernel(Kernel):
     def __init__(
@@ -33,7 +30,6 @@ class PathKernel(Kernel):
     def steer(self, steering: FloatArray) -> None: ...
 
 class RiskKernel(Kernel):
-    paths: PathKernel
     def __init__(
         self,
         risks: Risks,
@@ -77,7 +73,6 @@ class KuramotoKernel(Kernel):
     def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...
 
 class Job:
-    blocks: int
     workers: int
     def __init__(self, kernel: Kernel, task: Task, workers: int, on_main_thread: bool) -> None: ...
     def run_openmp(self) -> None: ...

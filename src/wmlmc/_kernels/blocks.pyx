@@ -4,7 +4,7 @@
 # Tiles are stored as rows: one quantity for every lane, `tile.n` vectors long.
 
 cdef enum:
-    MAX_AREAS = 14
+    MAX_AREAS = 12
     LANE_STEP = 2 * GENERATORS  # tiles are a multiple of this many lanes wide
     # Bytes in a usual row. A load waits for a recent store to the same place in any 4 kB page, so
     # rows that are read and written together must not be slightly out of step.
@@ -35,7 +35,7 @@ cdef struct Tile:
     void* relay  # a `Relay`, to which each step's noise is added
     const Vec* replayed  # noise to read, and not to draw
     Vec* kept  # where values wait for their partners, in every other row
-    double* traced_values  # tests only: where raw values and noise are copied
+    double* traced_values  # under `Job.trace`: where raw values and noise are copied
     double* traced_noise
     char[128] gap  # keeps two threads' tiles off one cache line
 
@@ -47,10 +47,10 @@ cdef class Kernel:
     cdef readonly Py_ssize_t outputs
     cdef readonly Py_ssize_t lanes  # in a full tile: a multiple of 32
     cdef readonly Py_ssize_t block  # samples in a full block: a multiple of `lanes`
-    cdef readonly Py_ssize_t sobol_dimensions
+    cdef Py_ssize_t sobol_dimensions
     cdef readonly Py_ssize_t noise_rows  # drawn for one tile
-    cdef readonly Py_ssize_t pooled  # sums that its tiles add to, for too many outputs to record
-    cdef readonly Py_ssize_t batch  # blocks that share such a pool, and so a thread
+    cdef Py_ssize_t pooled  # sums that its tiles add to, for too many outputs to record
+    cdef Py_ssize_t batch  # blocks that share such a pool, and so a thread
     cdef Py_ssize_t[MAX_AREAS] area_rows
 
     cdef bint simulate(self, Tile* tile) noexcept nogil:
@@ -112,7 +112,7 @@ cdef class Job:
     cdef Py_ssize_t batch, batches
     cdef size_t record_bytes
     cdef object error
-    cdef readonly Py_ssize_t blocks
+    cdef Py_ssize_t blocks
     cdef readonly int workers
 
     def __init__(self, Kernel kernel, task, int workers, bint on_main_thread):
@@ -235,11 +235,14 @@ cdef class Job:
         return np.sum(self.pools, axis=0)
 
     def trace(self):
-        """Run a task of one tile. Returns its noise (rows, count), values (count, box, outputs)."""
+        """Run a task of one tile. Returns its noise (rows, count), values (count, box, outputs).
+
+        The values are NaN if the kernel gave up.
+        """
         if self.count > self.kernel.lanes or self.count % LANE_STEP:
             raise ValueError(f"count must fill one tile, in steps of 16, got {self.count}")
         noise = np.empty((self.kernel.noise_rows + 1, self.count))
-        values = np.empty((self.kernel.outputs, self.kernel.size, self.count))
+        values = np.full((self.kernel.outputs, self.kernel.size, self.count), np.nan)
         cdef double[:, ::1] noise_view = noise
         cdef double[:, :, ::1] values_view = values
         self.tiles[0].traced_noise = &noise_view[0, 0]

@@ -1,4 +1,4 @@
-"""An early-exercise problem as plain data, for the kernels of `exercise.pyx` and their twin."""
+"""An early-exercise problem as plain data, for the kernels of `exercise.pyx`."""
 
 from __future__ import annotations
 

@@ -125,7 +125,7 @@ cdef class Exerciser:
     cdef inline void read_state(self, Step* step, Tile* tile) noexcept nogil:
         cdef (Vec*)[BANKS] banks
         banks[0], banks[1] = tile.area[REGISTERS], step.state
-        banks[2] = tile.area[APPRAISAL] + PAYS * tile.n
+        banks[2], banks[3] = tile.area[APPRAISAL] + PAYS * tile.n, NULL
         cdef const Instruction* body = self.code.body
         if not run(body, body + self.code.body_length, banks, &self.scalars[0], tile.n):
             step.failed = True

@@ -29,8 +29,8 @@ cdef struct Ensemble:  # one corner of the box
 cdef inline void place(Oscillator* oscillator, Vec angle, Phasor* order) noexcept nogil:
     """Set the angle, and add its sine and cosine to `order`."""
     # Adding 1.5 * 2^52 rounds to an integer, whose parity is then the lowest bit.
-    cdef Vec rounded = angle + 6755399441055744.0
-    cdef Vec rest = angle - (rounded - 6755399441055744.0)
+    cdef Vec rounded = angle + ROUNDER
+    cdef Vec rest = angle - (rounded - ROUNDER)
     cdef Bits sign = to_bits(rounded) << 63
     cdef Vec sine, cosine
     half_turns(&rest, 1, &cosine, &sine)

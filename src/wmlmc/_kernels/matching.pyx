@@ -21,8 +21,8 @@ cdef struct Cells:  # one row of a surface, on equal cells of the log price
 
 cdef inline Bits whole_part(Vec position, Vec* fraction) noexcept nogil:
     """For 0 <= position < 2^31. Adding 1.5 * 2^52 leaves the nearest integer in the low bits."""
-    cdef Vec shifted = (position - 0.5) + 6755399441055744.0
-    fraction[0] = position - (shifted - 6755399441055744.0)
+    cdef Vec shifted = (position - 0.5) + ROUNDER
+    fraction[0] = position - (shifted - ROUNDER)
     return to_bits(shifted) & 0xFFFFFFFFULL
 
 

@@ -52,12 +52,12 @@ cdef struct Step:  # one path's move over one step, for every lane
     Vec* observed  # this path's part of their first row
     Py_ssize_t stride  # from one of their rows to the next
     int watchers  # how many of them watch this step
-    double weight  # of the date in a sum
+    double weight  # of the date in a sum; on the tape, also an unseen variance or a bend
     double rate, discount, discount_time  # the discount factor is known at discount_time
     const Vec* ratios  # of a mixture's likelihoods, once the path has ended
-    Vec* spare  # a row for `read_asset`
-    const Vec* converted  # what it last worked out
-    int converted_asset  # -1 once that is stale
+    Vec* spare  # two rows: an observer's working row, then `vol`
+    const Vec* converted  # what `read_asset` last worked out
+    int converted_asset  # -1 once that is stale; or `INVERSE_CLOCK`
 
 ctypedef void (*Action)(Step* step) noexcept nogil
 

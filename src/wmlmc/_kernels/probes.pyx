@@ -1,4 +1,4 @@
-# Direct access to the building blocks, for tests and benchmarks.
+# Direct access to the building blocks, for tests, benchmarks and `user.native`'s check of rounding.
 
 def random_bits(key, index, uint64_t start, Py_ssize_t draws):
     """The first outputs of a block's generators, shape (draws, 8)."""

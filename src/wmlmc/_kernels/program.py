@@ -29,6 +29,8 @@ TASK_WORK = 1 << 25
 """Work in a task, in units of about 2 ns. Python has control between tasks."""
 SAME_TIME = 1e-9
 """Times closer than this share of the horizon are one time."""
+TINY = 1e-150
+"""Guards divisions and logarithms, as it does in the kernels."""
 Tabulate = Callable[[FloatArray, int, str | None], FloatArray]
 """From the base grid, the steps in each of its intervals, and the back end."""
 _HIDING = JUMPS | {"call"}
@@ -40,7 +42,7 @@ _UNUSED.flags.writeable = False
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dynamics:
-    """A model under one scheme. `steppers.pyx` lists each stepper's parameters and table."""
+    """A model under one scheme. Each stepper's docstring lists its parameters and table."""
 
     stepper: str
     start: tuple[float, ...]
@@ -60,7 +62,7 @@ class Dynamics:
     reversion: float = 0.0
     """The speed of mean reversion."""
     loading: tuple[float, float] = (1.0, 0.0)
-    """The unit mix of the first two factors that moves the price."""
+    """The unit mix of the first two factors that moves the price. With several assets, just one."""
     forgetful: bool = False
     """A step weighs its noise by mean reversion, so a coarse step should too."""
     bent_bridges: bool = False
@@ -155,8 +157,8 @@ class Program:
     backend: str | None = None
     tabulators: tuple[Tabulate, ...] = ()
     """Each scenario's `Dynamics.tabulate`."""
-    numbers: Sequence[int] = ()
-    """Of its scenarios among those of a `Known`, if it has only some."""
+    numbers: Sequence[int]
+    """Of its scenarios among those of a `Known`."""
     taped: bool = False
     risks: Callable[[bool], Any] | None = None
     """If Greeks take more than `mix`: their `Risks`, with the sensitivities if told so, or None."""
@@ -235,7 +237,7 @@ class Program:
             return self.discounts.item(scenario, self.boundary(label.time))
         if type(label) is seen.Spot:
             return self.spots[scenario][label.asset]
-        return float(label.by_scenario[self.numbers[scenario] if self.numbers else scenario])
+        return float(label.by_scenario[self.numbers[scenario]])
 
     def boundary(self, time: float) -> int:
         """The number of a date among the base times."""

@@ -107,9 +107,9 @@ def with_pooled(moments: Moments, sums: FloatArray) -> Moments:
     shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
     excess = np.maximum(used * (shares * shares).sum(axis=1) - PLAIN_KURTOSIS, 0.0)
     second = cov[:, -1, -1] * (count - 1)
-    pooled = mean, cov * (count - 1), 0 * second, second**2 * (3 / count + excess / used), means
+    pooled = mean, cov * (count - 1), 0 * second, second**2 * (3 / count + excess / used)
     own = moments.basis_mean, moments.comoment, moments.third, moments.fourth
-    joined = [np.concatenate(pair) for pair in zip(own, pooled, strict=False)]
+    joined = [np.concatenate(pair) for pair in zip(own, pooled, strict=True)]
     replicates = moments.replicate_means
     if replicates is not None:
         replicates = np.concatenate([replicates, means])

@@ -1,7 +1,7 @@
 # Prices with their risks: several path kernels, one after the other on the same noise, in the same
 # working rows. `wmlmc._kernels.risks` describes these passes.
 
-cdef int[12] AREA_ORDER = [  # those that have shadows come last
+cdef int[MAX_AREAS] AREA_ORDER = [  # those that have shadows come last
     DRAWS, COARSE_NOISE, SKELETON, VALUES, USER_ROWS, USER_SCALARS, SHIFTS,
     PATHS, SAVED_PATHS, SCRATCH, ROOM, OBSERVED,
 ]
@@ -38,7 +38,7 @@ cdef class Pass:
         cdef Vec* paid
         cdef Vec* excess
         cdef int area, scenario
-        for k in range(12):
+        for k in range(MAX_AREAS):
             area = AREA_ORDER[k]
             tile.area[area] = rows
             rows += self.paths.area_rows[area] * n
@@ -73,7 +73,7 @@ cdef class Pass:
 cdef class RiskKernel(Kernel):
     """One level of a `Risks`, on tiles of at most `lanes`."""
 
-    cdef readonly PathKernel paths
+    cdef PathKernel paths
     cdef list owned
     cdef void** passes
     cdef Py_ssize_t pass_count, columns, rows, first_folded

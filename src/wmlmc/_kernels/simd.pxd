@@ -40,6 +40,7 @@ cdef extern from "elementary.h" nogil:
     enum:
         BATCH "WM_BATCH"
 
+    const double ROUNDER "WM_ROUNDER"
     void polynomials "wm_polynomials"(Vec* out, const Vec* x, int count, const double* coefficients)
     Vec look_up "wm_look_up"(const double* table, Bits at)  # among 16, by the last four bits
     void vexps "wm_exps"(Vec* x, int count)

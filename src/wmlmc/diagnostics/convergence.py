@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._warnings import warn
 from wmlmc.diagnostics.prediction import predict
 from wmlmc.diagnostics.rates import growth_rate
 from wmlmc.diagnostics.report import Diagnostics, LevelDiagnostics, one_output
 from wmlmc.multilevel import display
-from wmlmc.multilevel.box import Index, box, describe, shifted
+from wmlmc.multilevel.box import Index, box, describe, public, shifted
 from wmlmc.multilevel.error import consistency
+from wmlmc.multilevel.error.outputs import output_groups
 from wmlmc.multilevel.error.variances import FEW_EVENTS
 from wmlmc.multilevel.exceptions import CouplingWarning, SamplingError
 from wmlmc.multilevel.hierarchy import Hierarchy
@@ -23,7 +24,7 @@ from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.one_call import sample_level
 from wmlmc.multilevel.result import Number
-from wmlmc.multilevel.running.conclusion import output_groups
+from wmlmc.multilevel.running import failures
 from wmlmc.multilevel.running.execution import Runner
 from wmlmc.multilevel.running.seeds import draw_key
 from wmlmc.multilevel.running.settings import checked_levels
@@ -49,12 +50,10 @@ def diagnose(
     of the index that gives it. A failed telescoping check also issues a `CouplingWarning`.
     """
     Runner(hierarchy, threads, executor)  # refuses bad options before `levels` is read
+    if hierarchy.model_count:
+        raise ValueError(f"hierarchy must have levels, which an Ensemble lacks, got {hierarchy!r}")
     indices = checked_levels(hierarchy, levels)
     counts = {index: _count(samples, index) for index in indices}
-    costs = {
-        index: _checks.real(f"the cost at {describe(index)}", hierarchy.cost(index), above=0)
-        for index in indices
-    }
     key = draw_key(rng)  # one serves all: every node has streams of its own
     nodes: dict[Index, Moments] = {}
     for index, count in counts.items():
@@ -66,26 +65,27 @@ def diagnose(
             raise SamplingError(
                 f"{describe(index)} must have {wanted} outputs, as the origin has, got {found}"
             )
+    # Only now, since a routine of Giles' tells its costs as it goes.
+    costs = {
+        index: _checks.real(f"the cost at {describe(index)}", hierarchy.cost(index), above=0)
+        for index in indices
+    }
+    if any(moments.failed for moments in nodes.values()):
+        warn(failures.skipped(hierarchy, nodes))
     checks = consistency.mismatches(nodes)
     mismatches = [
-        f"the coarse values at {describe(index)} differ in mean from the fine values below "
-        f"by {score:.3g} standard errors, so the sum does not telescope"
-        for index, score in checks.items()
-        if score > consistency.MISMATCH
+        f"{complaint}, so the sum does not telescope"
+        for complaint in consistency.complaints(checks, wanted)
     ]
     for mismatch in mismatches:
-        warnings.warn(mismatch, CouplingWarning, stacklevel=2)
+        warn(CouplingWarning(mismatch))
     return _summarise(nodes, costs, checks, mismatches, _output_names(hierarchy, nodes))
-
-
-def _public(index: Index) -> int | Index:
-    return index[0] if len(index) == 1 else index
 
 
 def _count(samples: Any, index: Index) -> int:
     # With no more samples than values in the box, some weighting has no variance at all.
     least = len(box(index)) + 2
-    given = samples(_public(index)) if callable(samples) else samples
+    given = samples(public(index)) if callable(samples) else samples
     return _checks.integer(f"samples at {describe(index)}", given, at_least=least)
 
 
@@ -119,8 +119,8 @@ def _summarise(
         tables.append(
             {
                 index: LevelDiagnostics(
-                    _public(index),
-                    moments.count,
+                    public(index),
+                    moments.kept,
                     costs[index],
                     checks.get(index, math.nan),
                     *_statistics(moments),

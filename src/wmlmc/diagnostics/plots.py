@@ -13,7 +13,7 @@ from wmlmc.diagnostics.report import Diagnostics
 from wmlmc.diagnostics.risks import heat_map, plot_risk, sheets_of
 from wmlmc.diagnostics.surfaces import plot_surface
 from wmlmc.multilevel import display
-from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.box import Group, Index
 from wmlmc.multilevel.error.consistency import MISMATCH
 from wmlmc.multilevel.result import Estimate, Result
 
@@ -31,6 +31,8 @@ def plot(subject: Any) -> Figure:
 
 def plot_result(result: Result) -> Figure:
     """Samples, the first output's weights and costs by node; and any surface's vegas."""
+    if not result.levels:
+        raise ValueError("this result holds no samples to plot")
     value, rmse = _first(result.value), _first(result.rmse)
     name = "first output " if np.ndim(result.value) else ""
     status = "" if result.converged else ", not converged"
@@ -46,10 +48,15 @@ def plot_result(result: Result) -> Figure:
         axes.set(title=heading, xlabel="years", ylabel="price")
         axes.grid(alpha=0.25)
     levels = result.levels
-    indices = _indices(levels)
+    grouped = isinstance(levels[0].index, Group)
+    indices = [(k,) for k in range(len(levels))] if grouped else _indices(levels)
     panels.by_node(samples, "Samples", indices, _column(levels, "samples"))
     panels.by_node(weights, "Weight", indices, _column(levels, "weight"), log=False)
     panels.by_node(costs, f"Cost, {result.cost:.3g} in all", indices, _column(levels, "cost"))
+    for axes in (samples, weights, costs) if grouped else ():
+        names = [" ".join(map(str, np.ravel(level.index))) for level in levels]
+        axes.set_xticks(range(len(levels)), names, rotation=90)
+        axes.set_xlabel("models")
     return figure
 
 

@@ -144,7 +144,7 @@ def one_output(moments: Moments, output: int) -> Moments:
     """One output's part of pseudo-random moments."""
     arrays = (moments.basis_mean, moments.comoment, moments.third, moments.fourth)
     mean, comoment, third, fourth = (array[output : output + 1] for array in arrays)
-    return Moments(moments.count, mean, comoment, third, fourth)
+    return Moments(moments.count, mean, comoment, third, fourth, failed=moments.failed)
 
 
 _COLUMNS = {

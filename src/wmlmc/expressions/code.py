@@ -62,7 +62,8 @@ def compile_graph(
 ) -> Code:
     """`places` are the leaves', by label, and the first `rows` of bank 0 are taken.
 
-    With `targets`, outside bank 0, the code leaves each output there. They may be inputs' places.
+    With `targets`, outside bank 0, the code leaves each output there. They may be inputs' places,
+    but a bare input must not take the place of another that is an output.
     """
     return _Compiler(graph, places, rows, targets).code()
 

@@ -26,8 +26,8 @@ class Expression:
     """A node of a graph. Build one with arithmetic, comparisons, ufuncs, `where` and `clip`.
 
     `op` is the name of a NumPy function of the `operands`, which are expressions or floats. The
-    exceptions are "normal_cdf"; "chain", a product that is 0 wherever its first factor is; and
-    "leaf", "call" and "result", which have a `label`.
+    exceptions are "normal_cdf", "erf" and "erfc"; "chain", a product that is 0 wherever its first
+    factor is; and "leaf", "call" and "result", which have a `label`.
     """
 
     __slots__ = ("label", "op", "operands")

@@ -52,6 +52,11 @@ def difference_matrix(size: int) -> FloatArray:
     return matrix
 
 
+def public(index: Index) -> int | Index:
+    """As users write it: in one dimension, a level."""
+    return index[0] if len(index) == 1 else index
+
+
 def describe(index: Index) -> str:
     """How messages name a node."""
     return f"level {index[0]}" if len(index) == 1 else f"index {index}"

@@ -32,7 +32,6 @@ from wmlmc.multilevel.statistics.kinds import Statistic, checked_statistic
 
 WORTH_IMPROVING = 12
 """Times the pilot's cost. A shorter run could not repay the trials and a second pilot."""
-TRIAL_STREAM = 0x9E3779B97F4A7C15
 
 
 class Estimator:
@@ -58,7 +57,8 @@ class Estimator:
         A `concurrent.futures.Executor` or a Dask client to sample on.
     max_cost
         Never passed: a plan that costs more raises `BudgetError`. By default 1e11 steps on paths,
-        and otherwise the cost of 1e11 samples at the origin.
+        and otherwise the cost of 1e11 samples at the origin or of an ensemble's cheapest model.
+        Under a `budget` there is no default.
     progress
         True for a tqdm bar, or a function that takes a `Progress`.
     checkpoint
@@ -188,6 +188,7 @@ class Estimator:
         """
         from wmlmc.multilevel.running.checkpoint import as_recorded, read, resume
 
+        Runner(hierarchy, None)  # so that a wrong argument is not blamed on the file
         hierarchy = as_recorded(path, hierarchy)
         state = read(path, hierarchy)
         if (target := options.pop("checkpoint", None)) is not None:
@@ -316,11 +317,11 @@ class Estimator:
         review = self._analyst.review(samples, rmses, goal.overall)
         if state.recipe is None and self._improved(review, goal):
             return None
-        plan = review.plan(goal.budget - state.trial_cost)
+        spare = goal.budget - state.trial_cost
+        plan = review.plan(spare)
         if plan.recipe:
             self._restart(plan.recipe, 0.0, goal)
             return None
-        spare = goal.budget - state.trial_cost
         if not plan.counts or (hierarchy.fits and self._cost_after(plan.counts) > spare):
             return review
         self._check_cost(plan, goal, review)
@@ -333,10 +334,10 @@ class Estimator:
         state, hierarchy = self._state, self._sampled
         if not hierarchy.fits:
             return False
-        key, ended = state.settings.key, all(x.taken == x.ordered for x in state.nodes.values())
+        ended = all(x.taken == x.ordered for x in state.nodes.values())
         fit = hierarchy.fit(
             Needs(
-                (key[0], key[1] ^ TRIAL_STREAM),
+                state.settings.trial_key,
                 list(state.nodes)[-1],
                 goal.rmses(hierarchy.outputs or ()),
                 min(goal.budget, self.max_cost or math.inf) - self.cost,
@@ -364,7 +365,7 @@ class Estimator:
             free = free and projected > WORTH_IMPROVING * self.cost
             if free or hierarchy.has_own_controls:
                 request = Request(
-                    (settings.key[0], settings.key[1] ^ TRIAL_STREAM),
+                    settings.trial_key,
                     self._sobol,
                     settings.method != "mlmc",
                     review.rough_values(),

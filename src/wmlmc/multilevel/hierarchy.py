@@ -68,8 +68,12 @@ class Output(NamedTuple):
     """If not, it has no target, and is a sensitivity of the result. Such groups come last."""
 
 
+def output_count(groups: Sequence[Output]) -> int:
+    return sum(math.prod(group.shape) for group in groups)
+
+
 Recipe: TypeAlias = dict[str, Any]
-"""How to sample the same limit for less. It is plain data, which a checkpoint keeps."""
+"""What samples follow: techniques, a fitted rule or a statistic's marks. Plain data, to store."""
 
 
 class Request(NamedTuple):
@@ -135,7 +139,7 @@ class Hierarchy(ABC):
     # What is sampled.
     dims: int = 1
     outputs: tuple[Output, ...] | None = None
-    """The first group is the value and the rest are Greeks. None: whatever the samples hold."""
+    """The value, then any Greeks, then any sensitivities. None: whatever the samples hold."""
     labels: tuple[str, ...] = ()
     """Of the value's entries, if they are separate things, as the trades of a book are."""
     scale: float | None = None
@@ -179,7 +183,7 @@ class Hierarchy(ABC):
     """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
     sobol_pilot: int = 128
     first_samples: tuple[int, ...] = ()
-    """The user's own pilot, by level. The last count serves every finer one."""
+    """The user's own pilot, by level or model. The last count serves every finer one."""
     fewest_samples: int = 32
     """At a node, however small the budget."""
     parts: int = 2
@@ -265,7 +269,7 @@ class Hierarchy(ABC):
         return self
 
     def following(self, recipe: Recipe) -> Hierarchy:
-        """The hierarchy of the same limit that a recipe of `improve` describes."""
+        """The hierarchy of the same limit that a recipe of `improve` or `fit` describes."""
         raise ValueError(f"{self!r} follows no recipe, got {recipe!r:.200}")
 
     def measuring(self, features: dict[str, Any]) -> Hierarchy:

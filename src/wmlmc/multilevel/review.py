@@ -59,12 +59,14 @@ class Review(ABC):
 
 
 class Analyst(ABC):
+    cap = math.inf
+
     def __init__(self, assessor: Assessor, settings: Settings) -> None:
         self.assessor, self.hierarchy, self.settings = assessor, assessor.hierarchy, settings
 
-    @abstractmethod
     def limit_to(self, cap: float) -> None:
         """Size pilots for a run that may cost this much."""
+        self.cap = cap
 
     @abstractmethod
     def first_round(self, budget: float) -> dict[Index, int]: ...
@@ -92,7 +94,7 @@ class LevelAnalyst(Analyst):
         self.planner = Planner(assessor, settings.sampling == "sobol", settings.levels is None)
 
     def limit_to(self, cap: float) -> None:
-        self.planner.cap = cap
+        self.cap = self.planner.cap = cap
 
     def first_round(self, budget: float) -> dict[Index, int]:
         return self.planner.first_round(self.settings.levels, budget)
@@ -156,12 +158,9 @@ class LevelReview(Review):
         if not hierarchy.verified:
             # Far in a tail, a smoothed value is tiny, and so skewed that no standard error holds.
             negligible = 1e-3 * np.sqrt(np.hstack([output.variance for output in outputs]))
-            for index, score in consistency.mismatches(nodes, negligible).items():
-                if score > consistency.mismatch_among(len(negligible)):
-                    yield CouplingWarning(
-                        f"the coarse values at {describe(index)} differ in mean from the fine "
-                        f"values below by {score:.3g} standard errors, so the estimate is biased"
-                    )
+            scores = consistency.mismatches(nodes, negligible)
+            for complaint in consistency.complaints(scores, len(negligible)):
+                yield CouplingWarning(f"{complaint}, so the estimate is biased")
         if any([output.blind for output in outputs]):  # noqa: C419
             yield from unseen(np.hstack(list(map(_never_varied, outputs))))
         if self._own_bias:

@@ -19,7 +19,7 @@ from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
-from wmlmc.pricing.market.labels import by_asset
+from wmlmc.pricing.market.labels import by_asset, labelled
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
@@ -64,11 +64,7 @@ class Leg:
         operations = {op for op, _, _ in graph.nodes}
         if promise is False and not forecasts and (trusting or "call" in operations):
             return 0
-        # A bridge is smooth, unless a dividend follows the last one.
-        if any(
-            each.rule is not Rule.BRIDGE or model.drops_at(*each.dates)
-            for each in self.observed(seen.Barrier)
-        ):
+        if any(is_sharp(each, model) for each in self.observed(seen.Barrier)):
             return 0
         if not any(isinstance(each, seen.Reading | seen.Spot) for each in graph.leaves()):
             return 2
@@ -151,14 +147,15 @@ def _checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[st
 
 def checked_controls(controls: Any, model: Model) -> tuple[tuple[Payoff, float], ...]:
     try:
-        pairs = [(payoff.matched_to(model), mean) for payoff, mean in controls]
+        pairs = [(payoff.matched_to, mean) for payoff, mean in controls]
     except (AttributeError, TypeError, ValueError):
         raise TypeError(
             f"controls must be pairs of a payoff and its known price, got {controls!r}"
         ) from None
-    for k, (payoff, mean) in enumerate(pairs):
-        pairs[k] = payoff, _checks.real(f"the price of controls[{k}]", mean)
-    return tuple(pairs)
+    return tuple(
+        (matched_to(model), _checks.real(f"the price of controls[{k}]", mean))
+        for k, (matched_to, mean) in enumerate(pairs)
+    )
 
 
 def _checked_maturity(maturity: Any, name: str = "maturity") -> float:
@@ -166,15 +163,32 @@ def _checked_maturity(maturity: Any, name: str = "maturity") -> float:
 
 
 def _checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[float, ...]:
-    """A pandas Series is matched to the book's index, if it has one."""
+    """A pandas Series is matched to the book's index or keys, if it has any."""
     if isinstance(maturity, str) or not (isinstance(maturity, Sequence) or np.ndim(maturity)):
         return _checked_maturity(maturity)
     if len(maturity) != trades:
         raise ValueError(
             f"maturity must be one number or {trades}, one a trade, got {len(maturity)}"
         )
+    if isinstance(book, Mapping):
+        book = labelled(book.values(), tuple(book))
     _, (_, ordered) = by_asset(payoff=book, maturity=maturity)
     return tuple(_checked_maturity(each, f"maturity[{k}]") for k, each in enumerate(ordered))
+
+
+def named_trades(book: Any, maturity: Any) -> Iterator[tuple[str, Payoff, float]]:
+    """Each of `checked_trades`, as messages name it, with its maturity."""
+    for position, trade in enumerate(book):
+        yield (
+            f"trade {position}",
+            trade,
+            maturity if isinstance(maturity, float) else maturity[position],
+        )
+
+
+def is_sharp(barrier: seen.Barrier, model: Model) -> bool:
+    """A bridge is smooth, unless a dividend follows the last one."""
+    return barrier.rule is not Rule.BRIDGE or model.drops_at(*barrier.dates)
 
 
 def is_certain(trade: Sequence[Leg]) -> bool:

@@ -61,7 +61,7 @@ class Draft:
     cheaper: tuple[Program, ...] = ()
     """Contracts that skip dates, as levels below this one's, coarsest first."""
     grid: FloatArray | None = None
-    """The base grid, if this draft is one of those."""
+    """The base grid, if it is given: by one of those, or by early exercise."""
 
     @property
     def model(self) -> Model:
@@ -85,7 +85,7 @@ class Draft:
 
     @lazy
     def watched(self) -> bool:
-        """Whether anything looks between the base times. Stand-ins for skipped dates do."""
+        """Whether anything looks between the base times. Stand-ins and early exercise do."""
         rules = {each.rule for leg in self.legs for each in leg.path.observations}
         return self.grid is not None or bool(rules - {Rule.DATES})
 
@@ -204,7 +204,7 @@ class Draft:
 
     def prices_of(self, values: list[Any]) -> Draft:
         """Other values on the same paths, with no risks."""
-        alone = replace(self, values=values, bumps=Scenarios([self.model], np.zeros((1, 1)), {}))
+        alone = replace(self, values=values, bumps=Scenarios.alone(self.model))
         vars(alone).update(times=self.times, dynamics=self.dynamics[:1])
         return alone
 

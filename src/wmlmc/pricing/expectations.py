@@ -10,9 +10,9 @@ import numpy as np
 
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
-from wmlmc._kernels.program import Dynamics, Program
+from wmlmc._kernels.program import TINY, Dynamics, Program
 from wmlmc.expressions.graph import Graph
-from wmlmc.pricing.path import TINY, Path
+from wmlmc.pricing.path import Path
 
 PROBES = 256
 PROBE_REACH = 3.0

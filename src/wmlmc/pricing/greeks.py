@@ -21,6 +21,14 @@ from wmlmc.pricing.book import Leg
 from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.payoff import Kink
 
+MOVES = {
+    "delta": "with_spot",
+    "gamma": "with_spot",
+    "cross_gamma": "with_spot",
+    "vega": "with_volatility",
+    "rho": "with_rate",
+}
+"""The model's method that bumps it for each Greek."""
 ALL_GREEKS = (*GREEKS, "theta", "cross_gamma")
 TINY_BUMP = 3e-4
 WIDE_BUMP = 0.05
@@ -39,6 +47,10 @@ class Scenarios(NamedTuple):
     passes: Any = None
     """From a draft to its `Program.risks`, under that plan."""
 
+    @classmethod
+    def alone(cls, model: Model) -> Scenarios:
+        return cls([model], np.zeros((1, 1)), {})
+
     @property
     def gains(self) -> FloatArray:
         """How much the value and each Greek magnify an error in a scenario's value."""
@@ -56,7 +68,8 @@ class Certain(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    bump: Callable[[float, int], Model]
+    """The distance over which the price bends as a number moves, and how far it may move."""
+
     unit: float
     room_below: float = math.inf
     room_above: float = math.inf
@@ -84,15 +97,13 @@ def scenarios(
     maturity: float,
     greeks: tuple[str, ...],
     certain: Certain,
-    derivatives: int | None = None,
+    derivatives: int,
     first_date: float | None = None,
 ) -> Scenarios:
     """All the legs share them, so the bumps suit the roughest and the soonest.
 
-    Their `derivatives` and `first_date` may be given, if smoothing has changed those.
+    Their `first_date` may be given, if smoothing has changed that.
     """
-    if derivatives is None:
-        derivatives = min(leg.derivatives for leg in legs)
     if first_date is None:
         first_date = min(leg.first_date for leg in legs)
     levels = [kink for leg in legs for kink in leg.kinks]
@@ -110,12 +121,12 @@ def scenarios(
             parameter = parameter_of(subject, model, asset, maturity, first_date, levels)
             # A volatility or a spot of 0 has one side only.
             if certain.names and subject != "vega" and model.initial_prices[asset]:
-                parameter = clear_of_kinks(greek, parameter, asset, certain)
+                parameter = clear_of_kinks(greek, parameter, model, asset, certain)
             row = {}
             for shift, weight in stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
                     known[subject, asset, shift] = len(models)
-                    models.append(parameter.bump(shift, asset))
+                    models.append(moved(subject, asset, model, shift))
                 row[known[subject, asset, shift]] = weight
             rows.append(row)
             units[greek] = max(units.get(greek, 0.0), parameter.unit**-order)
@@ -126,17 +137,23 @@ def scenarios(
     return Scenarios(models, mix, units)
 
 
+def moved(greek: str, asset: int, model: Model, shift: float) -> Model:
+    bumped: Model = getattr(model, MOVES[greek])(shift, asset)
+    return bumped
+
+
+def bump_spread(model: Model, time: float, asset: int = 0) -> float:
+    return min(1.0, max(1e-3, model.spread(time, asset)))
+
+
 def parameter_of(
     subject: str, model: Model, asset: int, maturity: float, first_date: float, levels: list[Kink]
 ) -> Parameter:
-    def spread(time: float) -> float:
-        return min(1.0, max(1e-3, model.spread(time, asset)))
-
     if subject == "rho":
-        return Parameter(model.with_rate, spread(maturity) / (maturity or 1.0))
+        return Parameter(bump_spread(model, maturity, asset) / (maturity or 1.0))
     if subject == "vega":
         base = model.vega_base(asset)
-        return Parameter(model.with_volatility, base or 0.01, room_below=base)
+        return Parameter(base or 0.01, room_below=base)
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
     for level, side in levels:
@@ -147,14 +164,16 @@ def parameter_of(
             f"greeks cannot bump s0 = {spot:g}, as some payoffs have a kink just below it and "
             "others just above: price them apart"
         )
-    return Parameter(model.with_spot, (abs(spot) or 0.01) * spread(first_date), below, above)
+    return Parameter((abs(spot) or 0.01) * bump_spread(model, first_date, asset), below, above)
 
 
-def clear_of_kinks(greek: str, parameter: Parameter, asset: int, certain: Certain) -> Parameter:
+def clear_of_kinks(
+    greek: str, parameter: Parameter, model: Model, asset: int, certain: Certain
+) -> Parameter:
     """With no noise to smooth the payoff, a Greek may not exist, and a bump may cross a kink."""
 
     def value_at(shift: float) -> FloatArray:
-        return certain.values(parameter.bump(shift, asset))
+        return certain.values(moved(greek, asset, model, shift))
 
     if kinked := kinks.kinked(value_at, parameter.unit):
         where = certain.names[kinked[0]]

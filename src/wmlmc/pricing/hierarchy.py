@@ -11,6 +11,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
+from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc._kernels.ladder import rung_at
 from wmlmc._kernels.observations import Rule
 from wmlmc._kernels.threads import default_threads
@@ -25,6 +26,7 @@ from wmlmc.pricing.book import (
     checked_trades,
     is_certain,
     legs_of,
+    named_trades,
     naming,
 )
 from wmlmc.pricing.compiled import CompiledEngine
@@ -90,7 +92,6 @@ class PathHierarchy(Hierarchy):
         Forces the compiled engine's instruction set: "baseline", "avx2" or "avx512".
     """
 
-    supports_sobol = True
     _as_released = False
     """Its Greeks are taken as in release 0.1, for a checkpoint that shows the difference."""
 
@@ -311,9 +312,7 @@ class PathHierarchy(Hierarchy):
         if isinstance(self.payoff, Payoff):
             return [legs_of(self.payoff, setting, self.maturity)]
         trades = []
-        for position, payoff in enumerate(self.payoff):
-            shared, name = isinstance(self.maturity, float), f"trade {position}"
-            maturity = self.maturity if shared else self.maturity[position]
+        for name, payoff, maturity in named_trades(self.payoff, self.maturity):
             with naming(name):
                 trades.append(legs_of(payoff, setting, maturity, name))
         return trades
@@ -329,8 +328,9 @@ class PathHierarchy(Hierarchy):
         elif chosen:
             names = [""]
             for leg in filter(lambda leg: isinstance(leg.value, list), trades[0]):
-                strikes = getattr(leg.payoff, "strike", range(len(leg.value)))
-                names = [f" for strike {strike:g}" for strike in strikes]
+                names = [f" for entry {k}" for k in range(len(leg.value))]
+                if isinstance(strikes := getattr(leg.payoff, "strike", None), tuple):
+                    names = [f" for strike {strike:g}" for strike in strikes]
 
         def values(model: Model) -> _checks.FloatArray:
             one = PathHierarchy(
@@ -386,7 +386,7 @@ class PathHierarchy(Hierarchy):
             trades=trades,
             values=[],
             scales=[],
-            bumps=bumps or Scenarios([self.model], np.zeros((1, 1)), {}),
+            bumps=bumps or Scenarios.alone(self.model),
             survey=survey or self._survey,
             refinement=self.refinement,
             base_steps=self.base_steps,
@@ -439,9 +439,11 @@ class PathHierarchy(Hierarchy):
         self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
         self.exact = order == math.inf
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
-        self.prefers_sobol = self.engine == "compiled" and not self.deterministic
+        self.supports_sobol = self.program.noise.factors < MAX_DIMENSIONS
+        plain = self.engine == "numpy" or self.deterministic
+        self.prefers_sobol = self.supports_sobol and not plain
         # Trials cannot say why untraced code failed, and the twin is there to be plain.
-        self.improvable = bool(self.allowed) and self.prefers_sobol and not self.program.calls
+        self.improvable = bool(self.allowed) and not (plain or self.program.calls)
         self.improvable &= not (self._total and self.greeks)  # trials judge trade by trade
         self.has_own_controls = bool(self.controls)
         # A Sobol run is often so short that a larger pilot takes less time than a second round.

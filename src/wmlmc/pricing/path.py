@@ -11,13 +11,13 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Observation, Reading, Rule
+from wmlmc._kernels.program import TINY
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
 from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.models.model import Model
 
-TINY = 1e-150
-_INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
+INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
 
 
 class Setting(NamedTuple):
@@ -27,6 +27,7 @@ class Setting(NamedTuple):
     scheme: str
     smoothing: bool
     greeks: tuple[str, ...]
+    """Their names, and the word "sensitivities" if any are wanted."""
     interpreted: bool
     """Whether the user's functions must be called in Python."""
     bridges: bool = True
@@ -49,6 +50,12 @@ class Path:
         """Those asked for."""
         self.observations: dict[Observation, None] = {}
         self._last_dates: tuple[float, ...] | None = None
+
+    def until(self, time: float) -> Path:
+        """The same path, with an earlier maturity: for what is watched only up to `time`."""
+        earlier, (maturity,) = Path(self.setting, self.maturity, self.name), self._dates((time,))
+        vars(earlier).update(maturity=maturity, dates=self.dates, observations=self.observations)
+        return earlier
 
     def price(self, time: float | None = None, asset: int = 0, *, log: bool = False) -> Expression:
         """The asset's price, or its logarithm."""
@@ -99,7 +106,7 @@ class Path:
     def integral(self, asset: int = 0, *, log: bool = False, rule: str | None = None) -> Expression:
         """Over time, up to the maturity. `rule` is "bridge", "trapezoid" or "right"."""
         usual = "bridge" if self.setting.smoothing else "right"
-        chosen = _INTEGRAL_RULES[_checks.choice("rule", rule or usual, _INTEGRAL_RULES)]
+        chosen = INTEGRAL_RULES[_checks.choice("rule", rule or usual, INTEGRAL_RULES)]
         if not self.maturity:
             return 0.0 * self._spot(asset, False)
         if chosen is Rule.BRIDGE and (asset or not self.setting.bridges):
@@ -205,11 +212,16 @@ class Path:
     @lazy
     def forecast(self) -> tuple[Any, Expression, Expression, Expression]:
         """Whether its law at maturity is of the logarithm; its centre, deviation and mean price."""
-        model = self.model
-        log = model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
+        log = self._in_logs
         forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)
         centre, deviation, mean = (self._read(forecast, row) for row in forecast.rows)
         return log, centre, deviation, mean
+
+    @property
+    def _in_logs(self) -> bool:
+        """Whether the model steps the logarithm, and so never reaches 0."""
+        model = self.model
+        return model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
 
     def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
         times = self._dates(dates)
@@ -222,7 +234,7 @@ class Path:
     ) -> Expression:
         level, times = _checks.real("level", level), self._dates(dates)
         sign = 1.0 if _checks.choice("side", side, ("down", "up")) == "down" else -1.0
-        if not max(times):
+        if not max(times) or (level <= 0 and dates is None and row != "alive" and self._in_logs):
             alive = sign * self._spot(asset, False) > sign * level
             return alive if row == "alive" else ~alive
         return self._read(seen.Barrier(times, self._rule(dates, asset), asset, sign, level), row)

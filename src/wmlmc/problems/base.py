@@ -16,7 +16,8 @@ from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index, box
 from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
-from wmlmc.simulators.function import FunctionHierarchy, task_generator
+from wmlmc.simulators.function import FunctionHierarchy
+from wmlmc.simulators.simulator import task_generator
 
 MAX_BASE_COUNT = 1024
 """Of steps or particles at the origin."""
@@ -72,6 +73,7 @@ class Problem(Hierarchy):
     def measuring(self, features: dict[str, Any]) -> Hierarchy:
         """The kernels keep no values, so the twin gives them."""
         options: dict[str, Any] = {"bias_decay": self.bias_decay, "max_level": self.max_level}
+        options["scale"] = 0.0 if self.deterministic else self.scale
         return FunctionHierarchy(self._values, self.cost, dims=self.dims, **options).measuring(
             features
         )

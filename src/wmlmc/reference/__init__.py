@@ -1,1 +1,1 @@
-"""The plain NumPy twin of the path kernel: the same `Program`, written as its mathematics."""
+"""Plain NumPy twins of the kernels, written as their mathematics."""

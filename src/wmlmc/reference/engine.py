@@ -15,7 +15,7 @@ from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate, simulate_passes
 from wmlmc.reference.rungs import simulate_rung
 from wmlmc.reference.shifts import shifted
-from wmlmc.simulators.function import task_generator, uniform_points
+from wmlmc.simulators.simulator import task_generator, uniform_points
 
 BATCH = 16384
 """Samples stepped together: enough to hide NumPy's cost of a call, few enough for the cache."""

@@ -45,8 +45,12 @@ def fitted(
     if 4 * count * cost > request.spare:
         return {}, 0.0
     tasks = split(request.key, index, 0, count, hierarchy.task_size(index, count), request.sobol)
-    values = np.concatenate(list(map(sample, tasks)))
-    succeeded = np.isfinite(values).all(axis=(1, 2))
+    parts = [sample(task).copy() for task in tasks]
+    shape = max((part.shape[1:] for part in parts), key=len)  # a task that failed has no outputs
+    values = np.concatenate(
+        [x if x.ndim > len(shape) else np.full((len(x), *shape), np.nan) for x in parts]
+    )
+    succeeded = np.isfinite(values.reshape(count, -1)).all(axis=1)
     if not succeeded.any():
         return {}, count * cost
     values[~succeeded] = values[succeeded].mean(axis=0)

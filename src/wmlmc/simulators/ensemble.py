@@ -15,7 +15,7 @@ from wmlmc.multilevel.box import Group, Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.groups.hierarchy import MAX_MODELS, GroupHierarchy
 from wmlmc.multilevel.hierarchy import Task
-from wmlmc.simulators.simulator import BATCH, Simulator, checked_function, task_generator
+from wmlmc.simulators.simulator import BATCH, Simulator, checked_callable, task_generator
 
 QUICK_SECONDS = 2e-3
 """A shorter call shows mostly its overhead, so the model is timed again on more inputs."""
@@ -57,7 +57,7 @@ class Ensemble(Simulator, GroupHierarchy):
     ) -> None:
         super().__init__(pilot, on_failure, batch, scale)
         self._models = [
-            checked_function(f"models[{at}]", model)
+            checked_callable(f"models[{at}]", model)
             for at, model in enumerate(_listed("models", "functions", models))
         ]
         self.model_count = _checks.integer(

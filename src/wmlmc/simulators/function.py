@@ -10,14 +10,12 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
-from wmlmc.multilevel.box import Index, box, describe
+from wmlmc.multilevel.box import Index, box, describe, public
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_DIMS, MAX_LEVEL, Recipe, Request, Task
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.simulators import controls as known_means
-from wmlmc.simulators.simulator import Simulator, checked_function, task_generator, uniform_points
-
-__all__ = ["FunctionHierarchy", "task_generator", "uniform_points"]
+from wmlmc.simulators.simulator import Simulator, checked_callable, task_generator, uniform_points
 
 _WHO = "the sampler"
 
@@ -74,8 +72,8 @@ class FunctionHierarchy(Simulator):
     ) -> None:
         super().__init__(pilot, on_failure, batch, scale)
         self._sample, self._cost = (
-            checked_function("sample", sample),
-            checked_function("cost", cost),
+            checked_callable("sample", sample),
+            checked_callable("cost", cost),
         )
         self.dims = _checks.integer("dims", dims, at_least=1, at_most=MAX_DIMS)
         self._max_level = _checks.integer("max_level", max_level, at_least=1, at_most=MAX_LEVEL)
@@ -109,7 +107,7 @@ class FunctionHierarchy(Simulator):
         first; coordinates past the 1024th are pseudo-random.
         """
         hierarchy = cls(sample, cost, **options)
-        hierarchy._dimension = checked_function("dimension", dimension)
+        hierarchy._dimension = checked_callable("dimension", dimension)
         hierarchy.supports_sobol = True
         hierarchy.prefers_sobol = all(count >= REPLICATES for count in hierarchy.first_samples)
         return hierarchy
@@ -120,7 +118,7 @@ class FunctionHierarchy(Simulator):
 
     def cost(self, index: Index) -> float:
         name = f"cost at {describe(index)}"
-        return _checks.real(name, self._cost(self._public(index)), above=0)
+        return _checks.real(name, self._cost(public(index)), above=0)
 
     def task_size(self, index: Index, count: int) -> int:
         size = self._task_size(count, self.cost(index) / self.cost((0,) * self.dims))
@@ -144,7 +142,7 @@ class FunctionHierarchy(Simulator):
         return controlled
 
     def _values(self, task: Task) -> FloatArray:
-        indices, where = list(map(self._public, box(task.index))), f" at {describe(task.index)}"
+        indices, where = list(map(public, box(task.index))), f" at {describe(task.index)}"
         shape = task.count, len(indices)
         if self._dimension is None:
             rng = task_generator(task)
@@ -167,6 +165,3 @@ class FunctionHierarchy(Simulator):
 
     def _source(self, index: Index, column: int) -> str:
         return f"{_WHO} at {describe(index)}"
-
-    def _public(self, index: Index) -> int | Index:
-        return index[0] if self.dims == 1 else index

@@ -16,7 +16,7 @@ from wmlmc.multilevel.hierarchy import MAX_LEVEL, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.simulators import batch_sums
 from wmlmc.simulators.batch_sums import SUMS
-from wmlmc.simulators.simulator import BATCH, checked_function, checked_pilot
+from wmlmc.simulators.simulator import BATCH, checked_callable, checked_pilot
 
 PRICED_LEVELS = 3
 """Those of the first round. A finer one's cost is extrapolated until it has been sampled."""
@@ -64,8 +64,8 @@ class GilesHierarchy(Hierarchy):
         pilot: int | Sequence[int] | None = None,
         scale: float | None = None,
     ) -> None:
-        self._f = checked_function("f", f)
-        self._cost = None if cost is None else checked_function("cost", cost)
+        self._f = checked_callable("f", f)
+        self._cost = None if cost is None else checked_callable("cost", cost)
         self._calls = _checks.integer("calls", calls, at_least=32)
         self._batch = _checks.integer("batch", batch, at_least=1)
         self._max_level = _checks.integer("max_level", max_level, at_least=1, at_most=MAX_LEVEL)

@@ -102,7 +102,8 @@ class Simulator(Hierarchy):
                 raise SamplingError(
                     f"{who} raised {type(error).__name__}{where}: {error}"
                 ) from error
-            parts.append(self._checked(returned, (rows.stop - start, *shape[1:]), who + where))
+            part = self._checked(returned, (rows.stop - start, *shape[1:]), who + where)
+            parts.append(part.copy() if count > size else part)  # a sampler may refill one array
         shapes = {part.shape[1:] for part in parts if part is not None} or {shape[1:]}
         if len(shapes) > 1:
             raise SamplingError(f"{who}{where} must keep one shape, got rows of {sorted(shapes)}")
@@ -142,14 +143,14 @@ def checked_pilot(pilot: Any) -> tuple[int, ...]:
     if isinstance(pilot, str) or not np.ndim(pilot):
         return (_checks.integer("pilot", pilot, at_least=2, at_most=1 << 40),)
     if not len(pilot):
-        raise ValueError(f"pilot must be one count or one a level, got {pilot!r}")
+        raise ValueError(f"pilot must be one count, or one a level or model, got {pilot!r}")
     return tuple(
         _checks.integer(f"pilot[{level}]", count, at_least=2, at_most=1 << 40)
         for level, count in enumerate(pilot)
     )
 
 
-def checked_function(name: str, value: Any) -> Any:
+def checked_callable(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {value!r}")
     return value

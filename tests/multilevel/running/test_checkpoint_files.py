@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from checkpoint_bodies import body_of
 from embedding_cases import IGBM, bits, igbm_call, product, product_cost, product_values
 from hypothesis import given, settings, strategies as st
 
@@ -40,10 +41,6 @@ def assert_refused(path, hierarchy, reason):
     with pytest.raises(CheckpointError, match=reason):
         wmlmc.estimate(hierarchy, rmse=0.1, checkpoint=path)
     assert (path.read_bytes(), path.stat().st_mtime_ns) == before
-
-
-def body_of(path):
-    return json.loads(path.read_bytes().partition(b"\n")[2])
 
 
 def rewrite(path, data):
@@ -360,3 +357,8 @@ def test_loading_into_a_new_checkpoint_copies_the_run_at_once(path):
     saved(foreign, igbm_call(), rng=2)
     with pytest.raises(CheckpointError, match="another rng"):
         Estimator.load(path, igbm_call(), checkpoint=foreign)
+
+
+def test_a_wrong_argument_is_not_blamed_on_the_file(path):
+    with pytest.raises(TypeError, match="hierarchy must be"):
+        wmlmc.Estimator.load(path, wmlmc.GBM(100, 0.2))

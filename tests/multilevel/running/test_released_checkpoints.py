@@ -4,12 +4,12 @@ Later releases may plan and round differently, so only the
 stored samples and the final answer are checked.
 """
 
-import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from checkpoint_bodies import body_of
 from embedding_cases import bits, igbm_call, product
 from oracles import assert_within_error, black_scholes, call, merton
 from released_calls import CALLS, DAYS, RECIPE_CALLS
@@ -21,10 +21,6 @@ import wmlmc
 DATA = Path(__file__).parents[2] / "data"
 IGBM_CALL = 3.7567189
 LOCAL_DIGITAL = 0.44024
-
-
-def body_of(path):
-    return json.loads(path.read_bytes().partition(b"\n")[2])
 
 
 def moments_in(path):

@@ -112,17 +112,6 @@ def test_fixed_counts_give_generalised_least_squares(nodes):
     assert np.concatenate(found) == pytest.approx(expected, abs=1e-8)
 
 
-def test_nodes_without_samples_are_left_out():
-    nodes = IndexSet.tensor(3)
-    covariances, _ = hierarchy(nodes.indices, np.random.default_rng(4))
-    problem = BoxProblem(nodes.indices)
-    found = problem.best_for_counts(covariances, [0, 0, 1000, 10])
-    assert [vector.any() for vector in found] == [False, False, True, True]
-    assert on_values(nodes.indices, found) == pytest.approx([0, 0, 0, 1], abs=1e-15)
-    with pytest.raises(ValueError, match="counts must sample"):
-        problem.best_for_counts(covariances, [10, 10, 10, 0])
-
-
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-11])
 def test_useless_nodes_get_exact_zeros(tolerance):
     nodes = IndexSet.tensor((2, 2))

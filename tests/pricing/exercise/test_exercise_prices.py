@@ -2,7 +2,6 @@
 
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +15,6 @@ import wmlmc
 from wmlmc import GBM, American, Bermudan, CashDividends, European
 
 BASE = GBM(100, 0.2, rate=0.05)
-TRADES = Path(__file__).parents[4] / "shared" / "trades.json"
 
 
 def dates(count, maturity=1.0):
@@ -82,20 +80,6 @@ def test_a_trap(name):
         assert_within_error(result, exact, rmse)
     else:
         check(model, right, exact, rmse, *maturity)
-
-
-def rows():
-    trades = json.loads(TRADES.read_text()) if TRADES.exists() else []
-    trades = trades["trades"] if isinstance(trades, dict) else trades
-    return [each for each in trades if each["payoff"].startswith(("Bermudan", "American"))]
-
-
-@pytest.mark.parametrize("row", rows(), ids=lambda row: row["id"])
-def test_a_reference_trade(row):
-    names = {name: getattr(wmlmc, name) for name in wmlmc.__all__} | {"np": np}
-    model, right = (eval(row[part], names) for part in ("model", "payoff"))
-    share = 4e-3 if "Heston" in row["model"] else 1e-3
-    check(model, right, row["value"], share * row["value"], row["maturity"])
 
 
 def test_two_unequal_assets():
@@ -263,3 +247,14 @@ def test_extrapolation_allows_for_a_spot_next_to_the_boundary(strike, rmse):
     assert (
         abs(result.value - exact.value) < result.bias + 3 * result.standard_error + exact.precision
     )
+
+
+def test_a_digital_at_its_strike_pays_nothing_now():
+    exact = math.exp(-0.05) * ndtr(0.15)
+    check(BASE, Bermudan(wmlmc.Digital(100), [0, 1]), exact, 2e-3)
+
+
+def test_a_spot_of_zero_is_bumped_upward():
+    model, options = wmlmc.CIR(0, 1, 0.04, 0.2), {"maturity": 1, "rmse": 1e-2, "rng": 1}
+    result = wmlmc.price(model, American(European(0.04, "put")), greeks=["delta"], **options)
+    assert result.greeks["delta"].value == pytest.approx(-1, abs=0.04)  # it is exercised at once

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from oracles import assert_price
 from population.spec import Spec
 from population.truths import truth
 
@@ -17,13 +18,6 @@ STEPS = PiecewiseConstant([0.3, 0.55, 2.0], [-0.05, 0.3, 0.02])
 CURVE = Curve(STEPS.times, np.exp(-np.cumsum([-0.05 * 0.3, 0.3 * 0.25, 0.02 * 1.45])))
 HESTON = wmlmc.Heston(100, 0.05, 2, 0.06, 0.4, -0.6, rate=0.03)
 SKEW = wmlmc.LocalVol(100, [0], [60, 100, 150], [[0.4, 0.25, 0.2]])
-
-
-def assert_price(model, payoff, exact, rmse, maturity=1.0, **options):
-    result = wmlmc.price(model, payoff, maturity=maturity, rmse=rmse, rng=3, threads=1, **options)
-    assert result.converged
-    assert abs(result.value - exact) < 4 * rmse
-    return result
 
 
 def test_a_curve_is_log_linear_with_a_flat_last_forward():

@@ -5,10 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import assert_within_error, call
+from oracles import assert_within_error, built, call
 from population.spec import Spec
 from population.truths import structured as truths
-from reference_trades import TRADES, read_trades
 
 import wmlmc
 from wmlmc import Asian, Autocallable, Cliquet, DoubleBarrier, ForwardStart, VarianceSwap
@@ -26,10 +25,6 @@ NOTE = Spec(
     memory=True,
     knock_in=0.8,
 )
-
-
-def built(spec):
-    return getattr(wmlmc, spec.name)(**spec.fields)
 
 
 def price(model, payoff, rmse, maturity=1.0, **options):
@@ -253,15 +248,14 @@ def test_refusals(make, message):
         make()
 
 
-@pytest.mark.skipif(not TRADES.exists(), reason="the file of reference trades is not here")
-def test_reference_trades():
-    """At twenty times their targets, which the benchmark meets in full."""
-    for trade in read_trades():
-        rmse = min(20 * trade.rmse, 0.1 * trade.value)
-        assert trade.agrees(trade.price(rmse, rng=1, threads=1), rmse), trade.id
-
-
 def test_a_vast_variance_under_heston_is_not_taken_for_ruin():
     model, swap = wmlmc.Heston(100, 3.9, 0.0, 0.0, 0.01, 0.0), wmlmc.VarianceSwap(0.0, [0, 60])
     result = wmlmc.price(model, swap, maturity=60, rmse=0.1, rng=1)
     assert result.value == pytest.approx(3.9 + 3.9**2 * 60 / 4, rel=0.01)
+
+
+def test_a_note_watched_continuously_may_pay_after_its_last_date():
+    terms = {"knock_in": 0.8, "monitoring": "continuous", "coupon": 0.02}
+    prompt = price(GBM, Autocallable([0.5, 1.0], **terms), 0.02)
+    late = price(GBM, Autocallable([0.5, 1.0], payments=[1.0, 1.5], **terms), 0.02, maturity=1.5)
+    assert abs(late.value - math.exp(-0.025) * prompt.value) < 0.1

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from catalogue import MATURITY, MODELS
 from kernel_cases import BACKENDS, KEY, trace
-from oracles import assert_within_error, call
+from oracles import assert_within_error, built, call
 from population.spec import Spec
 from population.truths import truth
 from scipy.special import ndtr
@@ -26,10 +26,6 @@ MERTON = Spec(
 MONTHS = (np.arange(1, 13) / 12).tolist()
 DAYS = (np.arange(1, 253) / 252).tolist()
 ALONE = {"techniques": ["importance"], "threads": 1}
-
-
-def built(spec):
-    return eval(repr(spec), {"wmlmc": wmlmc})
 
 
 def chance_above(strike):

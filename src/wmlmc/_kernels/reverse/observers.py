@@ -11,7 +11,7 @@ import numpy as np
 
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
-from wmlmc._kernels.program import Dynamics, Noise, Watch
+from wmlmc._kernels.program import TINY, Dynamics, Noise, Watch
 from wmlmc._kernels.reverse.formula import (
     ELAPSED,
     FIRST_DISCOUNT,
@@ -28,7 +28,7 @@ from wmlmc._kernels.reverse.formula import (
     dial,
     undoing,
 )
-from wmlmc._kernels.reverse.steps import DRAWN, TINY, UNSEEN, VOL, X
+from wmlmc._kernels.reverse.steps import DRAWN, UNSEEN, VOL, X
 from wmlmc.expressions.derivatives import frozen
 from wmlmc.expressions.expression import where
 

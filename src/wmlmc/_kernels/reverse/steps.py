@@ -1,4 +1,4 @@
-"""What each stepper does, as a formula to differentiate. `steppers.pyx` names the parameters.
+"""What each stepper does, as a formula to differentiate. Its docstring names the parameters.
 
 Only derivatives are taken from these. The contract tests hold them to differences of the kernel.
 """
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._kernels.composite import ABSORBED
-from wmlmc._kernels.program import Dynamics
+from wmlmc._kernels.program import TINY, Dynamics
 from wmlmc._kernels.reverse.formula import (
     AGE,
     SCALE,
@@ -31,7 +31,6 @@ from wmlmc._kernels.reverse.formula import (
 from wmlmc.expressions.derivatives import frozen
 from wmlmc.expressions.expression import normal_cdf, operation, where
 
-TINY = 1e-150
 LEAST_REVERSION = 1e-8
 """Formulas divide by a reversion, and this much more changes a derivative by no more."""
 BY_HAND = {"correlated": -1, "heston-tq": 1, "matched": 0, "local-vol": 0}

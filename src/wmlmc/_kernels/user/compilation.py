@@ -5,7 +5,6 @@ A function is traced if it can be. Otherwise it becomes a `Call`: of Numba's cod
 
 from __future__ import annotations
 
-import importlib.util
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,7 +18,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.observations import Reading
 from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user import jitted
-from wmlmc._kernels.user.calls import is_jitted
+from wmlmc._kernels.user.calls import is_installed, is_jitted
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc._kernels.user.step import Coefficient, Rows, UserStep
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
@@ -136,7 +135,7 @@ def _first_to_work(
 ) -> T:
     reasons: list[Exception] = []
     for tracing in () if jit is False else (True, False):
-        if tracing or _has_numba():
+        if tracing or is_installed("numba"):
             try:
                 with np.errstate(all="ignore"):
                     return compiled(tracing)
@@ -151,13 +150,6 @@ def _first_to_work(
     raise TypeError(
         f"jit=True, but {name} cannot be compiled.\nTraced: {reasons[0]}\nBy Numba: {reasons[1]}"
     ) from reasons[0]
-
-
-def _has_numba() -> bool:
-    try:
-        return importlib.util.find_spec("numba") is not None
-    except (ImportError, ValueError):
-        return False
 
 
 def _entries(coefficient: Coefficient, tracing: bool, known: Graph, x: Rows, time: Any) -> Rows:

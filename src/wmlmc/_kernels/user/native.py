@@ -6,12 +6,12 @@ registers. It does the same operations with the same roundings, so it gives the 
 
 from __future__ import annotations
 
-import importlib.util
 from functools import cache, lru_cache
 from itertools import count
 from types import ModuleType
 from typing import Any
 
+from wmlmc._kernels.user.calls import is_installed
 from wmlmc.expressions.code import BANKS, Code, compile_graph, row
 from wmlmc.expressions.expression import leaf
 from wmlmc.expressions.graph import Graph
@@ -60,7 +60,7 @@ def joined(code: Code, backend: ModuleType) -> Code:
     """With a `native` body, if one can be had."""
     width = backend.VECTOR_WIDTH
     light = len(code.body) <= MAX_INSTRUCTIONS and all(op in _RECIPES for op, *_ in code.body)
-    if not (light and width in _FEATURES and _fuses(backend) and _has_llvmlite()):
+    if not (light and width in _FEATURES and _fuses(backend) and is_installed("llvmlite")):
         return code
     return code._replace(native=_load(_source(code, width), width))
 
@@ -71,13 +71,6 @@ def _fuses(backend: ModuleType) -> bool:
     x = leaf("x")
     code = compile_graph(Graph([x * x - (1 + 2.0**-29)]), {"x": row(0)}, 1)
     return bool(backend.run_code(code, [[1 + 2.0**-30]]).item())
-
-
-def _has_llvmlite() -> bool:
-    try:
-        return importlib.util.find_spec("llvmlite") is not None
-    except (ImportError, ValueError):
-        return False
 
 
 def _source(code: Code, width: int) -> str:

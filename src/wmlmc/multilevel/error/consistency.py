@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc.multilevel.box import Index, box, difference_matrix
+from wmlmc.multilevel.box import Index, box, describe, difference_matrix
 from wmlmc.multilevel.error.scant import SCANT
 from wmlmc.multilevel.moments import Moments
 
@@ -16,9 +16,15 @@ MISMATCH = 5.0
 """Standard errors. Runs make many comparisons, on samples that are far from normal."""
 
 
-def mismatch_among(outputs: int) -> float:
-    """`MISMATCH`, raised so that the many comparisons of a field raise no more false alarms."""
-    return math.sqrt(MISMATCH**2 + 4 * math.log(max(1.0, outputs / 24)))
+def complaints(scores: Mapping[Index, float], outputs: int) -> list[str]:
+    """Of the `mismatches`. The bar rises, so that a field raises no more false alarms."""
+    bar = math.sqrt(MISMATCH**2 + 4 * math.log(max(1.0, outputs / 24)))
+    return [
+        f"the coarse values at {describe(index)} differ in mean from the fine values below "
+        f"by {score:.3g} standard errors"
+        for index, score in scores.items()
+        if score > bar
+    ]
 
 
 def mismatches(

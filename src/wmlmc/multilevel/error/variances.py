@@ -58,10 +58,14 @@ def events(moments: Moments, output: Chosen, ops: Arithmetic = Floats) -> Number
     """The effective number of samples behind the correction's variance: count / kurtosis."""
     item, comoment = ops.item, moments.comoment
     second, fourth = item(comoment, (output, -1, -1)), item(moments.fourth, output)
-    mean = item(moments.basis_mean, (output, 0))
-    size = item(comoment, (output, 0, 0)) + moments.count * mean**2
-    varied = (fourth > 0) & (second > ROUNDING**2 * size)
+    varied = (fourth > 0) & (second > ROUNDING**2 * _sum_of_squares(moments, output, ops))
     return second / ops.where(varied, fourth, math.inf) * second
+
+
+def _sum_of_squares(moments: Moments, output: Chosen, ops: Arithmetic) -> Number:
+    """Of the values."""
+    mean = ops.item(moments.basis_mean, (output, 0))
+    return ops.item(moments.comoment, (output, 0, 0)) + moments.count * mean * mean
 
 
 def gather(
@@ -163,9 +167,7 @@ def _rarity(
     seen, expected = events(moments, output, ops), scale * scale
     if below:
         # A smoothed payoff varies on every path, even where none has come near to being paid.
-        mean = ops.item(moments.basis_mean, (output, 0))
-        size = ops.item(moments.comoment, (output, 0, 0)) + moments.count * mean * mean
-        faint = size < FAINT * expected
+        faint = _sum_of_squares(moments, output, ops) < FAINT * expected
         seen = ops.where(faint, 0.0, seen)
     taken, divisor = moments.count - moments.failed, ops.where(seen > 0, seen, math.inf)
     square = ops.item(moments.comoment, (output, -1, -1)) / divisor

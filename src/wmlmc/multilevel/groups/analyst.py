@@ -41,8 +41,6 @@ NUMBERS = 1 << 16
 
 
 class GroupAnalyst(Analyst):
-    cap = math.inf
-
     @lazy
     def everything(self) -> Index:
         """The pilot's group."""
@@ -51,9 +49,6 @@ class GroupAnalyst(Analyst):
     @lazy
     def costs(self) -> FloatArray:
         return np.array([self.assessor.cost((model,)) for model in self.everything])
-
-    def limit_to(self, cap: float) -> None:
-        self.cap = cap
 
     def first_round(self, budget: float) -> dict[Index, int]:
         """It takes the cheaper models to be as dear as the truth, since it may be timing them."""

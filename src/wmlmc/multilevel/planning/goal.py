@@ -29,9 +29,7 @@ class RMS:
 class Goal:
     """Either `rmse`, one for all outputs or by name or position, or a total `budget`."""
 
-    def __init__(
-        self, rmse: Any, budget: Any, names: Sequence[str], labels: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, rmse: Any, budget: Any, names: Sequence[str], labels: Sequence[str]) -> None:
         if (rmse is None) == (budget is None):
             raise ValueError(
                 f"give exactly one of rmse and budget, got rmse={rmse!r} and budget={budget!r}"

@@ -20,11 +20,10 @@ from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.groups.hierarchy import GroupMoments
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.options import Path as PathLike
 from wmlmc.multilevel.running import checkpoint_checks, identity, sealed_file
 from wmlmc.multilevel.running.state import Node, Settings, State
 from wmlmc.multilevel.statistics.kinds import KINDS
-
-PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
@@ -110,7 +109,7 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
 
 def as_recorded(path: PathLike, hierarchy: Hierarchy) -> Hierarchy:
     """`hierarchy`, or if a default has changed since the file was begun, the form it had then."""
-    earlier = hierarchy.earlier_forms() if isinstance(hierarchy, Hierarchy) else []
+    earlier = hierarchy.earlier_forms()
     for form in [hierarchy, *earlier] if earlier and _checked_path(path).exists() else []:
         with suppress(CheckpointError):
             read(path, form)

@@ -16,7 +16,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, box, describe, in_order
-from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy
+from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, Hierarchy, output_count
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.running.execution import task_size
@@ -107,7 +107,7 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
         outputs.add(features.count)
         _require(len(features.marks) == np.prod(statistic.shape), "the marks", "the statistic's")
     elif hierarchy.outputs:
-        outputs.add(sum(int(np.prod(group.shape)) for group in hierarchy.outputs))
+        outputs.add(output_count(hierarchy.outputs))
     elif state.probe and np.any(state.probe["mean"]):  # a probe that failed has no shape
         outputs.add(len(state.probe["mean"]))
     _require(len(shapes) <= 1 >= len(outputs), "the outputs", "the hierarchy's at every node")

@@ -8,13 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wmlmc.multilevel.box import Index
-from wmlmc.multilevel.error.outputs import output_groups
+from wmlmc.multilevel.box import Index, public
 from wmlmc.multilevel.hierarchy import Hierarchy, Output
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.result import Estimate, Level, Number, Result
-
-__all__ = ["Figures", "Table", "build_result", "empty_result", "output_groups"]
 
 Table: TypeAlias = Any
 """A row for each output: a list of tuples, or an array."""
@@ -47,7 +44,7 @@ def build_result(
 
     shape, levels = groups[0].shape, []
     for (index, moments), cost, table in zip(nodes.items(), costs, figures.levels, strict=True):
-        level = index[0] if len(index) == 1 else index
+        level = public(index)
         mean, variance, weight, error = _shaped(table[: math.prod(shape)], shape)
         spent, failed = moments.count * cost, moments.failed
         levels.append(Level(level, moments.kept, spent, mean, variance, weight, error, failed))

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from typing import Any
 
 import numpy as np
 
 from wmlmc._checks import function_name
-from wmlmc._version import __version__
+from wmlmc._warnings import warn
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.running.workers import RELEASES
 
 _INCIDENTAL = ("backend", "jit", "techniques")
-"""Arguments that change the samples by rounding alone, or only through the recorded recipe."""
+"""Arguments that change the samples by rounding alone, or through the recorded recipe.
+
+`techniques` also decides whether a risk is preintegrated, which leaves each level's mean as it is.
+"""
 _PROBE_SAMPLES = 16
 
 
@@ -100,11 +103,11 @@ def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy) -> bool:
         return True
     if saved["releases"] == today["releases"]:
         return False
-    warnings.warn(
+    doubt = (
         f"cannot confirm that {hierarchy!r} is unchanged: its samples differ from the "
-        f"checkpoint's, but {saved['releases']} may have drawn other random numbers",
-        stacklevel=2,
+        f"checkpoint's, but {saved['releases']} may have drawn other random numbers"
     )
+    warn(UserWarning(doubt))
     return True
 
 
@@ -115,5 +118,5 @@ def _probe_at(hierarchy: Hierarchy, index: tuple[int, ...], count: int) -> dict[
         "count": count,
         "cost": float(hierarchy.cost(index)),
         "mean": moments.basis_mean.tolist(),
-        "releases": f"wmlmc {__version__} with NumPy {np.__version__}",
+        "releases": RELEASES,
     }

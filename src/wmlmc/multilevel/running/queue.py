@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc.multilevel.box import describe
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task
+from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task, output_count
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.running.state import State
 
@@ -56,8 +55,9 @@ def check_reply(task: Task, moments: Any, hierarchy: Hierarchy) -> None:
             f"{(task.count, size, task.sobol)}, got {type(moments).__name__} with {found}"
         )
     if hierarchy.outputs and moments.kept:
-        outputs = sum(int(np.prod(group.shape)) for group in hierarchy.outputs)
+        outputs = output_count(hierarchy.outputs)
         if len(moments.basis_mean) != outputs:
             raise ValueError(f"moments must have {outputs} outputs, got {len(moments.basis_mean)}")
     if not (np.isfinite(moments.basis_mean).all() and np.isfinite(moments.comoment).all()):
-        raise SamplingError(f"the moments at {describe(task.index)} must be finite, got NaN or inf")
+        node = hierarchy.describe(task.index)
+        raise SamplingError(f"the moments at {node} must be finite, got NaN or inf")

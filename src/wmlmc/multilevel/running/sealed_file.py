@@ -25,7 +25,7 @@ class RefusedRename(PermissionError):
     """The file could be written, but not put in its place."""
 
 
-def write(path: Path, body: bytes, version: int = 1) -> None:
+def write(path: Path, body: bytes, version: int) -> None:
     """Replace the file in one step, so that a crash leaves the old checkpoint or the new."""
     target = path.resolve()  # a link stays a link
     scratch = target.with_name(_scratch_name(target.name, os.urandom(_TAG_DIGITS // 2).hex()))

@@ -31,7 +31,7 @@ def checked_settings(
     levels: Any,
     extrapolate: Any,
     rng: Any,
-    statistic: Any = None,
+    statistic: Any,
 ) -> Settings:
     method = _checks.choice("method", method, METHODS)
     sampling = _checks.choice("sampling", sampling, ("auto", "random", "sobol"))

@@ -21,6 +21,11 @@ class Settings(NamedTuple):
     extrapolate: bool
     statistic: Any = None
 
+    @property
+    def trial_key(self) -> tuple[int, int]:
+        """Of samples that are in no node."""
+        return self.key[0], self.key[1] ^ 0x9E3779B97F4A7C15
+
     def parts(self, hierarchy: Hierarchy) -> int:
         """In which each node's samples are also kept, for cross-fitting; or 0."""
         return hierarchy.parts if self.method == "wmlmc" and self.sampling == "random" else 0
@@ -52,7 +57,7 @@ class State:
     probe: dict[str, Any] | None = None
     """What a checkpoint knows the user's code by, once one has been written or read."""
     recipe: Recipe | None = None
-    """What the samples follow. None until the pilot has been judged."""
+    """What the samples follow. None until one has been asked for."""
     trial_cost: float = 0.0
     """Spent on finding the recipe, and in no node."""
     asked: bool = False

@@ -39,8 +39,6 @@ Located = readings.QuantileReading | readings.TailReading
 
 
 class StatisticAnalyst(Analyst):
-    cap = math.inf
-
     def __init__(self, assessor: Assessor, of_means: Analyst, recipe: Recipe) -> None:
         super().__init__(assessor, of_means.settings)
         self.of_means, self.features = of_means, Features(recipe["statistic"])

@@ -54,7 +54,9 @@ class Features:
         if self.kind == "plain":
             return values
         table, finite = values.reshape(*values.shape[:2], 1, -1, 1), np.isfinite(values)
-        if table.shape[3] != len(self.units) and finite.any():
+        if not finite.any():  # failures have any shape
+            return np.full((*values.shape[:2], self.count), np.nan)
+        if table.shape[3] != len(self.units):
             raise SamplingError(
                 f"the values must have {len(self.units)} outputs, as earlier samples had, "
                 f"got {table.shape[3]}"

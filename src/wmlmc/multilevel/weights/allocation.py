@@ -48,7 +48,7 @@ def optimal_weights(covariances: Sequence[ArrayLike | Moments], costs: ArrayLike
     each level. `Moments` may stand for a matrix, and keep more digits. `costs` is of one sample.
     """
     matrices, prices = _checked(covariances, costs)
-    return _allocation(one_index.optimal_shortfalls(matrices, prices)[0], matrices, prices)
+    return _allocation(one_index.optimal_shortfalls(matrices, prices), matrices, prices)
 
 
 def unit_weights(covariances: Sequence[ArrayLike | Moments], costs: ArrayLike) -> Allocation:

@@ -73,21 +73,16 @@ class BoxProblem:
     def best_for_counts(
         self, covariances: Sequence[FloatArray], counts: Numbers
     ) -> list[FloatArray]:
-        """The coefficients of least variance. A node with no samples gets zeros."""
-        samples = np.asarray(counts, dtype=float)
-        active = samples > 0
-        if not self._layout.reaches_target(active):
-            raise ValueError(f"counts must sample every value of the target, got {counts}")
-        weighted = self._layout.pad(covariances) / np.where(active, samples, np.inf)[:, None, None]
+        """The coefficients of least variance."""
+        weighted = self._layout.pad(covariances) / np.asarray(counts, dtype=float)[:, None, None]
         totals = self._plain_variances(weighted).sum(axis=1)
-        possible = ~self._plain_weights[:, ~active].any(axis=1)
-        origin = int(np.where(possible, totals, np.inf).argmin())
-        if possible[origin] and totals[origin] == 0:
+        origin = int(totals.argmin())
+        if totals[origin] == 0:
             return self.plain(self._origins[origin])
-        weighted /= totals[origin] or weighted.max() * self._size**2 or 1
+        weighted /= totals[origin]
         whitening = self._whitening(weighted, _LEAST_SHARE_OF_VARIANCE, _LEAST_SHARE_OF_VARIANCE)
-        best = self._for_shares(whitening, whitening @ self._layout.means, active.astype(float))
-        if possible[origin] and variances(weighted, best).sum() >= 1:
+        best = self._for_shares(whitening, whitening @ self._layout.means, np.ones(len(counts)))
+        if variances(weighted, best).sum() >= 1:
             best = self._plain(origin)
         return self._layout.unpad(best)
 

@@ -24,8 +24,8 @@ def basis_covariance(index: Index, given: ArrayLike | Moments) -> FloatArray:
     if isinstance(given, Moments):
         if len(given.basis_mean) != 1:
             raise ValueError(f"{name} must be of one output, got {len(given.basis_mean)} outputs")
-        if given.count < 2:
-            raise ValueError(f"{name} must come from at least 2 samples, got {given.count}")
+        if given.kept < 2:
+            raise ValueError(f"{name} must come from at least 2 samples, got {given.kept}")
         return _checked(name, given.basis_cov[0], size)
     to_basis = difference_matrix(size)
     return _semidefinite(to_basis @ _checked(name, given, size) @ to_basis.T)

@@ -39,7 +39,7 @@ class _Chain:
 
     def for_costs(self, covariances: Sequence[Matrix], costs: Sequence[float]) -> Coefficients:
         if self.method == "wmlmc":
-            shortfalls = one_index.optimal_shortfalls(covariances, costs, self.extrapolation)[0]
+            shortfalls = one_index.optimal_shortfalls(covariances, costs, self.extrapolation)
         else:
             shortfalls = one_index.plain_shortfalls(len(costs), *self.origin(covariances, costs))
         return one_index.coefficients(shortfalls, self.extrapolation)

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc.multilevel.box import Index, describe, difference_matrix
+from wmlmc.multilevel.box import Index, describe, difference_matrix, public
 from wmlmc.multilevel.index_set import IndexSet, as_index
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.weights.convex import BoxProblem, variances
@@ -116,7 +116,7 @@ def _read(covariances: Covariances, costs: Costs) -> tuple[IndexSet, list[FloatA
     nodes = IndexSet(given)
     matrices = [basis_covariance(index, given[index]) for index in nodes]
     if callable(costs):
-        costs = {index: costs(index[0] if nodes.dims == 1 else index) for index in nodes}
+        costs = {index: costs(public(index)) for index in nodes}
     listed = _by_index("costs", costs)
     prices = []
     for index in nodes:

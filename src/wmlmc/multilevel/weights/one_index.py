@@ -41,18 +41,18 @@ def _regression(cov: Matrix, stretch: float) -> tuple[float, float, float]:
 
 def optimal_shortfalls(
     covariances: Sequence[Matrix], costs: Sequence[float], extrapolation: float = 0.0
-) -> tuple[list[float], list[float]]:
-    """The recursion of Li and Ware: each level's 1 - theta, and root of cost times variance.
+) -> list[float]:
+    """The recursion of Li and Ware: each level's 1 - theta.
 
     The target is the finest level plus `extrapolation` times its correction.
     """
-    shortfalls, efforts = [1.0], [math.sqrt(covariances[0][0][0] * costs[0])]
+    # `below` is the root of cost times variance, of the estimate so far.
+    shortfalls, below = [1.0], math.sqrt(covariances[0][0][0] * costs[0])
     top = len(costs) - 1
     for level in range(1, top + 1):
         stretch = 1 + extrapolation * (level == top)
         coarse, own, cross = _regression(covariances[level], stretch)
-        cost, below = costs[level], efforts[-1]
-        shortfall = 1.0
+        cost, shortfall = costs[level], 1.0
         # Otherwise the estimate below costs more than this level's own coarse samples.
         if coarse * cost > below * below:
             best_fit = -cross / coarse
@@ -62,8 +62,8 @@ def optimal_shortfalls(
                 shortfall = best_fit + math.copysign(retreat, 1 - best_fit)
         variance = variance_of((shortfall, stretch - shortfall), covariances[level])
         shortfalls.append(shortfall)
-        efforts.append(math.sqrt(variance * cost) + abs(1 - shortfall) * below)
-    return shortfalls, efforts
+        below = math.sqrt(variance * cost) + abs(1 - shortfall) * below
+    return shortfalls
 
 
 def shortfalls_for_counts(

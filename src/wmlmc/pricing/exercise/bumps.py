@@ -14,7 +14,6 @@ import numpy as np
 from wmlmc.pricing.greeks import Scenarios
 from wmlmc.pricing.models.model import Model
 
-GREEKS = ("delta", "gamma", "vega", "rho")
 SPOT_BUMP = 0.3
 """Of the price's deviation at the first date, over which the exercise boundary is smoothed."""
 OTHER_BUMP = 0.03
@@ -24,6 +23,7 @@ STENCILS = {
     "gamma": {-2: -1 / 12, -1: 4 / 3, 1: 4 / 3, 2: -1 / 12},
     "central": {-1: -0.5, 1: 0.5},
     "upward": {1: 2.0, 2: -0.5},
+    "upward gamma": {1: -5.0, 2: 4.0, 3: -1.0},
 }
 """By its offset, the weight of a bump's excess over the unbumped value."""
 
@@ -47,6 +47,8 @@ def bumped(model: Model, greeks: Sequence[str], first_date: float, horizon: floa
                 bump, spot, stencil = model.with_spot, abs(model.initial_prices[asset]), greek
                 unit = (spot or 0.01) * spread(math.sqrt(first_date * horizon), asset)
                 step = SPOT_BUMP * (spot or 0.01) * spread(first_date, asset)
+                if not spot:  # it has one side only
+                    stencil = "upward gamma" if greek == "gamma" else "upward"
             order = 1 + (greek == "gamma")
             rows.append({})
             for offset, weight in STENCILS[stencil].items():

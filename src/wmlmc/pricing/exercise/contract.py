@@ -12,6 +12,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.exercise import Rule, Schedule, compile_appraisal
 from wmlmc._kernels.runner import run_task
+from wmlmc.expressions.expression import leaf
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Task
@@ -97,6 +98,9 @@ class Contract:
         )
         self._schedules: dict[int, Schedule] = {}
         self._pays = Graph([pays])
+        # Through a logarithm and back, a spot might pass a strike that it is at.
+        spots = list(map(leaf, range(len(prices))))
+        self._pays_now = Graph([on_state(value, path, spots, "payoff")])
 
     @property
     def weak_order(self) -> float | None:
@@ -137,16 +141,9 @@ class Contract:
             )
         return self._schedules[level]
 
-    def pays(self, states: FloatArray) -> FloatArray:
-        """What exercise pays in states whose rows are on the first axis."""
-        return np.broadcast_to(self._pays.evaluate(states.__getitem__)[0], states.shape[1:])
-
     def immediate(self) -> FloatArray:
         """What exercise would pay now, by scenario."""
-        starts = self.program.starts.T.copy()
-        spots = np.transpose(self.program.spots)
-        starts[: len(spots)] = np.log(spots) if self.program.dynamics.logarithmic else spots
-        return np.maximum(self.pays(starts), 0.0)
+        return np.maximum(_evaluated(self._pays_now, np.transpose(self.program.spots)), 0.0)
 
     def with_kernels(self, job: Callable[[Runner], Outcome], threads: int) -> Outcome:
         if not self.in_python:
@@ -164,7 +161,7 @@ class Contract:
         shifts = np.reshape(spreads, (-1, 1, 1)) * slopes * np.linspace(-4, 4, 1025)
         start = program.starts[0, :assets, None, None]
         states = start + shifts if program.dynamics.logarithmic else start * np.exp(shifts)
-        paid = self.pays(states.reshape(assets, -1)).reshape(4, -1)
+        paid = _evaluated(self._pays, states.reshape(assets, -1)).reshape(4, -1)
         fine, coarse = (abs(np.diff(paid[:, ::every])).max() for every in (1, 16))
         return bool(fine > 0.25 * coarse)
 
@@ -221,6 +218,10 @@ def contracts_of(
         Contract(Leg(quantity, right, path, value), dates, bumps, base_steps, backend)
         for value in (values if isinstance(values, list) else [values])
     ], listed
+
+
+def _evaluated(graph: Graph, rows: FloatArray) -> FloatArray:
+    return np.broadcast_to(graph.evaluate(rows.__getitem__)[0], rows.shape[1:])
 
 
 def _single(feature: Any) -> Any:

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc._kernels.exercise import Rule
+from wmlmc._kernels.program import TASK_WORK
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import (
@@ -25,21 +27,19 @@ from wmlmc.multilevel.hierarchy import (
     Technique,
 )
 from wmlmc.multilevel.moments import Moments
-from wmlmc.pricing.book import checked_trades, naming
-from wmlmc.pricing.exercise.bumps import GREEKS
+from wmlmc.pricing.book import checked_trades, named_trades, naming
 from wmlmc.pricing.exercise.conclusion import concluded
 from wmlmc.pricing.exercise.contract import Contract, Runner, contracts_of
 from wmlmc.pricing.exercise.search import FEWEST_INNER, Fitted, first_to_pay, least_cost
 from wmlmc.pricing.exercise.wishes import Wish
 from wmlmc.pricing.greeks import checked_greeks
-from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.path import Setting
 
 AIMED_SHARE, MOST_SHARE = 0.55, 0.8
 """Of a target, for the gap's bias: what a search aims at, and what starts another."""
 CHANGED = 0.06
 """Roughly the share of the paths that a bump makes stop on another date."""
-TASK_WORK = 1 << 25
 _ONLY_VALUES = {
     "refinement": 2,
     "antithetic": False,
@@ -47,6 +47,8 @@ _ONLY_VALUES = {
     "coupling": "standard",
     "control_variate": False,
     "techniques": False,
+    "risk_of": "trades",
+    "differentiation": "auto",
     "engine": "compiled",
 }
 """What `PathHierarchy`'s other options amount to here."""
@@ -59,7 +61,7 @@ class ExerciseHierarchy(Hierarchy):
     fits as it needs it. The arguments are those of `PathHierarchy`.
     """
 
-    supports_sobol = prefers_sobol = fits = True
+    fits = True
     loosely_coupled = True  # two levels share no inner paths
     pilot = sobol_pilot = 512
 
@@ -88,6 +90,8 @@ class ExerciseHierarchy(Hierarchy):
         self.base_steps = base_steps
         self.contracts, listed = self._contracts()
         self._shape = (len(self.contracts),) if listed else ()
+        factors = max(each.program.noise.factors for each in self.contracts)
+        self.supports_sobol = self.prefers_sobol = factors < MAX_DIMENSIONS
         self._describe_levels()
         self._adopt([[] for _ in self.contracts])
 
@@ -205,10 +209,8 @@ class ExerciseHierarchy(Hierarchy):
         if not self.labels:
             return contracts_of(self.payoff, self.maturity, "", *options)
         contracts = []
-        for position, trade in enumerate(self.payoff):
-            shared, name = isinstance(self.maturity, float), f"trade {position}"
+        for name, trade, maturity in named_trades(self.payoff, self.maturity):
             with naming(name):
-                maturity = self.maturity if shared else self.maturity[position]
                 contracts += contracts_of(trade, maturity, name, *options)[0]
         return contracts, True
 

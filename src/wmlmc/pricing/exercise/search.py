@@ -81,7 +81,10 @@ class Fitted:
         shape_of_all = (*shape, parameter_count(bends, schedule.features))
         fits = networks.shape == (shape_of_all if shape[1] else shape)
         if bends % 4 or inner % 2 or not fits or not np.isfinite(networks).all():
-            raise ValueError(f"a rule must have the shape {shape_of_all}, got {networks.shape}")
+            raise ValueError(
+                f"a rule must have finite numbers of shape {shape_of_all}, bends in fours and an "
+                f"even inner, got shape {networks.shape}, bends={bends} and inner={inner}"
+            )
         weight = _checks.real("weight", data["weight"], at_least=0, at_most=2)
         gap, deviation, remainder = (
             _checks.real(name, data[name], at_least=0, at_most=1e100)
@@ -121,7 +124,7 @@ class Search:
         key: tuple[int, int],
         aim: Callable[[Fitted], float],
         limit: float,
-        precision: float = 1.0,
+        precision: float,
     ) -> None:
         self.runner, self.level, self.key, self.aim, self.limit = runner, level, key, aim, limit
         self.precision, self.cost, self._trials = precision, 0.0, 0

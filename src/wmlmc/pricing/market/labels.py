@@ -58,6 +58,14 @@ def by_asset(**arguments: Any) -> tuple[Labels | None, list[Any]]:
     ]
 
 
+def in_order_of(s0: Any, name: str, value: Any) -> tuple[Any, ...] | None:
+    """An entry an asset, matched to the spots. None unless both have names."""
+    if labels_of(value) is None or labels_of(s0) is None:
+        return None
+    labels, (_, ordered) = by_asset(s0=s0, **{name: value})
+    return labelled(ordered, labels) if labels == labels_of(s0) else None
+
+
 def _axes(value: Any) -> list[Labels]:
     if isinstance(value, Labelled) and value.labels is not None:
         return [value.labels] * (2 if isinstance(value[0], tuple) else 1)

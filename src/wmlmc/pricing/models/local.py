@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -198,14 +197,12 @@ class LocalVol(Model):
             _surface=replace(self._surface, vols=vols, layout=self._surface),
         )
 
-    def jumps_with(self, greek: str, scheme: str) -> bool:
+    def jumps_with(self, scheme: str) -> bool:
         return scheme == "milstein"  # its correction reads the surface's slope
 
     def _with(self, **fields: Any) -> Self:
         # Bumps share the surface, and so its tables.
-        bumped = copy.copy(self)
-        _checks.settle(bumped, **fields)
-        return bumped
+        return self._copied(**fields)
 
     def survey(self, scheme: str, maturity: float) -> Survey:
         surface, spread = self._surface, min(4.0, self.spread(maturity))

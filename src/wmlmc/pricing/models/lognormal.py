@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +15,6 @@ from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.curves import (
     Curve,
-    PiecewiseConstant,
     Stepwise,
     columns,
     curve,
@@ -142,9 +140,7 @@ class MultiGBM(Model):
 
     def _with(self, **fields: Any) -> Self:
         # A bump leaves the correlations as they were, and factorising them again would be slow.
-        bumped = copy.copy(self)
-        _checks.settle(bumped, **fields)
-        return bumped
+        return self._copied(**fields)
 
     @property
     def knows_forwards(self) -> bool:
@@ -195,7 +191,7 @@ def correlated(
 def _each_asset(
     name: str, value: Any, assets: int, *also: type, **bounds: float
 ) -> tuple[Any, ...]:
-    if isinstance(value, PiecewiseConstant) or np.ndim(value) == 0:
+    if np.ndim(value) == 0:
         return (curve(name, value, *also, **bounds),) * assets
     if len(value) != assets:
         raise ValueError(f"{name} must be one value or {assets}, one an asset, got {value!r}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -167,7 +168,7 @@ class Model(ABC):
         """Whether the noise that smoothing integrates has any variance."""
         return self.vega_base() > 0
 
-    def jumps_with(self, greek: str, scheme: str) -> bool:
+    def jumps_with(self, scheme: str) -> bool:
         """Whether one of `rough_greeks` is better bumped: a step switches between two formulas."""
         return scheme == "qe"
 
@@ -261,6 +262,12 @@ class Model(ABC):
     def _with(self, **fields: Any) -> Self:
         with units.already_judged():
             return replace(self, **fields)
+
+    def _copied(self, **fields: Any) -> Self:
+        """`_with`, unchecked, and sharing all that the model has worked out."""
+        changed = copy.copy(self)
+        _checks.settle(changed, **fields)
+        return changed
 
     def _settle(self, **checked: Any) -> None:
         """Store the checked fields, along with the rate and any dividend."""

@@ -18,6 +18,7 @@ from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.market.rates import HullWhite, Rate
 from wmlmc.pricing.models.composing import joined
+from wmlmc.pricing.models.jumps import Bates, Merton
 from wmlmc.pricing.models.local import CEV
 from wmlmc.pricing.models.lognormal import GBM, MAX_ASSETS, correlated
 from wmlmc.pricing.models.model import Model, Survey
@@ -115,8 +116,8 @@ class MultiAsset(Model):
     def vega_base(self, asset: int = 0) -> float:
         return float(self.models[asset].vega_base())
 
-    def jumps_with(self, greek: str, scheme: str) -> bool:
-        return any(model.jumps_with(greek, scheme) for model in self.models)
+    def jumps_with(self, scheme: str) -> bool:
+        return any(model.jumps_with(scheme) for model in self.models)
 
     def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
         return all(model.has_tame_slopes(scheme, maturity) for model in self.models)
@@ -171,7 +172,7 @@ def _checked(models: list[Any]) -> list[Model]:
                 f"got {model!r:.200}"
             )
         own = model._own_dynamics(model.schemes[0], np.zeros(1))
-        if own.jumps:
+        if isinstance(model, Merton | Bates):
             raise TypeError(f"{name} must have no jumps, got {model!r:.200}")
         kinds.append((own.stepper, model.schemes))
         if kinds[-1] != kinds[0] and type(model) is type(models[0]) is CEV:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -171,9 +170,7 @@ class SDE(Model):
         return self._with(_probed=False)
 
     def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        _checks.settle(changed, **fields)
-        return changed
+        return self._copied(**fields)
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return scheme == "milstein" and (self.factors or len(self.initial_prices)) > 1

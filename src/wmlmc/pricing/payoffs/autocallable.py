@@ -13,7 +13,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.pricing.grid import PAST_MATURITY
-from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.market.labels import in_order_of, labelled, labels_of
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, excess
 from wmlmc.pricing.payoff import Payoff, Value
@@ -124,11 +124,8 @@ class Autocallable(Payoff):
         return abs(self.notional) * max(loss, waiting)
 
     def matched_to(self, model: Model) -> Self:
-        if labels_of(self.initial) is None or model.labels is None:
-            return self
-        spots = labelled(model.initial_prices, model.labels)
-        labels, (_, initial) = by_asset(s0=spots, initial=self.initial)
-        return replace(self, initial=labelled(initial, labels)) if labels == model.labels else self
+        initial = in_order_of(model.s0, "initial", self.initial)
+        return replace(self, initial=initial) if initial else self
 
     def _redemption(self, path: Path, worst: Expression, initial: Sequence[float]) -> Any:
         """The share of the notional that a note which is never called repays."""
@@ -140,16 +137,14 @@ class Autocallable(Payoff):
         if self.monitoring == "maturity":
             return where(worst < self.knock_in, 1 - loss, 1.0)
         dates: Any = None if self.monitoring == "continuous" else self.monitoring
-        if dates is None and path.maturity > self.dates[-1] * (1 + PAST_MATURITY):
-            raise ValueError(
-                f"maturity must be the last of dates, {self.dates[-1]:g}, if monitoring is "
-                f"continuous, got {path.maturity:g}"
-            )
+        watched = path.until(self.dates[-1])
         levels = [self.knock_in * start for start in initial]
         spots = path.model.initial_prices
         if (dates is None or not dates[0]) and np.less_equal(spots[: len(levels)], levels).any():
             return 1 - loss  # already, so that no bump of a spot undoes it
-        safe = math.prod(path.survival(level, "down", dates, k) for k, level in enumerate(levels))
+        safe = math.prod(
+            watched.survival(level, "down", dates, k) for k, level in enumerate(levels)
+        )
         return 1 - loss * (1 - safe)
 
     def _initial(self, path: Path) -> Sequence[float]:

@@ -66,9 +66,6 @@ class Option(Payoff):
             size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
         return size * spread
 
-    def _need_one_asset(self, path: Path) -> None:
-        need_one_asset(self, path)
-
 
 def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
     """Sorted times in years, or None for continuous observation."""

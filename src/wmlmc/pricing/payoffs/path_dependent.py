@@ -11,9 +11,16 @@ from typing import Any
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression, operation
 from wmlmc.pricing.market.rates import HullWhite
-from wmlmc.pricing.path import Path, direction, excess
+from wmlmc.pricing.path import INTEGRAL_RULES, Path, direction, excess
 from wmlmc.pricing.payoff import Kink, Payoff, Value
-from wmlmc.pricing.payoffs.option import Option, Strike, checked_dates, checked_past, is_empty
+from wmlmc.pricing.payoffs.option import (
+    Option,
+    Strike,
+    checked_dates,
+    checked_past,
+    is_empty,
+    need_one_asset,
+)
 from wmlmc.pricing.payoffs.terminal import European
 
 
@@ -37,7 +44,7 @@ class Asian(Option):
     def __post_init__(self) -> None:
         rule = self.rule
         if rule is not None:
-            rule = _checks.choice("rule", rule, ("bridge", "trapezoid", "right"))
+            rule = _checks.choice("rule", rule, INTEGRAL_RULES)
             if self.fixings is not None:
                 raise ValueError(f"rule must be None when there are fixings, got {self.rule!r}")
         average = _checks.choice("average", self.average, ("arithmetic", "geometric"))
@@ -51,7 +58,7 @@ class Asian(Option):
         self._settle(average=average, fixings=fixings, rule=rule, past=past)
 
     def __repr__(self) -> str:
-        # Checkpoints know a trade by this, and the first ones knew no `past`.
+        # A checkpoint knows a user's hierarchy by its repr, and release 0.1 had no `past`.
         shown = (each.name for each in fields(self) if each.name != "past" or self.past)
         listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__qualname__}({listed})"
@@ -73,7 +80,7 @@ class Asian(Option):
         return (strike - self.fixed_part) / self.future_share
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         log = self.average == "geometric" and bool(path.maturity or self.past)
         mean: Any = 0.0
         if self.future_share:
@@ -115,7 +122,7 @@ class Barrier(Option):
         )
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         side, knock = self.knock.split("-")
         if self._is_hit(path):
             if knock == "in":
@@ -166,7 +173,7 @@ class DoubleBarrier(Option):
         )
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         watched = self.monitoring is None or self.monitoring[0] == 0
         if watched and not self.lower < path.model.initial_prices[0] < self.upper:
             if self.knock == "in":
@@ -206,7 +213,7 @@ class Lookback(Option):
         )
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         side, spot = self._side, path.model.initial_prices[0]
         # Between dates, the spot can pass the recorded extremum unseen.
         if self.extremum and not self.monitoring and side * (self.extremum - spot) > 1e-6 * spot:

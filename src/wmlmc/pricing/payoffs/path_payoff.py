@@ -30,7 +30,8 @@ class PathPayoff(Payoff):
     Parameters
     ----------
     continuous
-        True promises that the payment never jumps as the prices vary, which makes Greeks cheaper.
+        True promises that the payment never jumps as the prices vary. That makes Greeks cheaper
+        if the function cannot be traced; a trace shows its own jumps.
     scale
         The size of a rare outcome. With it, a payoff that is zero in every sample gets a finite
         error bar. 0 says that a variance of zero can be believed. Under a model with jumps it is

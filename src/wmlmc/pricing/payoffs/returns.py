@@ -9,9 +9,10 @@ from itertools import pairwise
 from typing import Any
 
 from wmlmc import _checks
+from wmlmc._kernels.program import TINY
 from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.pricing.market import units
-from wmlmc.pricing.path import TINY, Path
+from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value
 from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
 
@@ -28,7 +29,10 @@ class ForwardStart(Option):
     kind: str = "call"
 
     def __post_init__(self) -> None:
-        check = _checks.reals if hasattr(self.moneyness, "__iter__") else _checks.real
+        listed = (
+            hasattr(self.moneyness, "__iter__") and getattr(self.moneyness, "shape", None) != ()
+        )
+        check = _checks.reals if listed else _checks.real
         _checks.settle(
             self,
             start=_checks.years("start", self.start, at_least=0),
@@ -43,7 +47,7 @@ class ForwardStart(Option):
         return self.moneyness
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         discount = path.discount()
         return self.by_strike(lambda share: path.struck_at(self.start, share, self.kind) * discount)
 

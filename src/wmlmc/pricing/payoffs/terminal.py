@@ -10,11 +10,11 @@ from typing import ClassVar, Self
 
 from wmlmc import _checks
 from wmlmc.expressions.expression import operation
-from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
+from wmlmc.pricing.market.labels import in_order_of, labelled, labels_of
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Value
-from wmlmc.pricing.payoffs.option import Option, Strike
+from wmlmc.pricing.payoffs.option import Option, Strike, need_one_asset
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class European(_Struck):
     """Pays (S - strike)+, or (strike - S)+ for a put."""
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         return self.by_strike(lambda strike: path.vanilla(strike, self.kind) * path.discount())
 
 
@@ -49,7 +49,7 @@ class Digital(Option):
         self._settle(cash=_checks.real("cash", self.cash))
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         paid = self.cash * path.discount()
         return self.by_strike(lambda strike: path.binaries(strike, self.kind)[1] * paid)
 
@@ -63,7 +63,7 @@ class AssetOrNothing(_Struck):
     continuous = False
 
     def value(self, path: Path) -> Value:
-        self._need_one_asset(path)
+        need_one_asset(self, path)
         return self.by_strike(lambda strike: path.binaries(strike, self.kind)[0] * path.discount())
 
     def rare_outcome(self, path: Path) -> float:
@@ -86,12 +86,8 @@ class Basket(Option):
         self._settle(weights=labelled(weights, labels_of(self.weights)))
 
     def matched_to(self, model: Model) -> Self:
-        if labels_of(self.weights) is None or model.labels is None:
-            return self
-        labels, (_, weights) = by_asset(s0=model.s0, weights=self.weights)
-        if labels != model.labels:  # the model was merely numbered, so names cannot be matched
-            return self
-        return replace(self, weights=labelled(weights, labels))
+        weights = in_order_of(model.s0, "weights", self.weights)
+        return replace(self, weights=weights) if weights else self
 
     def value(self, path: Path) -> Value:
         if len(self.weights) != path.assets:

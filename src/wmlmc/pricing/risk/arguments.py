@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
@@ -15,7 +14,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels.program import SAME_TIME
-from wmlmc.pricing.greeks import TINY_BUMP, Parameter
+from wmlmc.pricing.greeks import TINY_BUMP, Parameter, bump_spread
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import moved_loadings, room_to_move
 from wmlmc.pricing.market.curves import Curve, PiecewiseConstant
@@ -86,8 +85,6 @@ def names_of(model: Model) -> tuple[str, ...]:
 
 
 def checked_sensitivities(given: Any, model: Model) -> tuple[str, ...]:
-    if given is None:
-        return ()
     names = names_of(model)
     if not isinstance(given, Iterable):
         raise TypeError(f"sensitivities must be 'all' or some of {', '.join(names)}, got {given!r}")
@@ -154,12 +151,9 @@ def _stacked(name: str, owns: Sequence[Argument], labels: Any) -> Iterator[Argum
             yield own._replace(name=f"{name}[{label}]")
         return
     entries = [x._replace(place=(k, *x.place)) for k, own in enumerate(owns) for x in own.entries]
-    axes = [first if len(set(all)) == 1 else None for first, *all in _transposed(owns)]
+    by_axis = zip(*(own.axes for own in owns), strict=True)
+    axes = [axis[0] if len(set(axis)) == 1 else None for axis in by_axis]
     yield Argument(name, (len(owns), *owns[0].shape), (labels, *axes), entries)
-
-
-def _transposed(owns: Sequence[Argument]) -> list[tuple[Any, ...]]:
-    return [(axis[0], *axis) for axis in zip(*(own.axes for own in owns), strict=True)]
 
 
 def _own(
@@ -170,7 +164,7 @@ def _own(
         assert isinstance(model, LocalVol)
         return _surface(model, horizon)
     value = getattr(model, name) if asset is None else getattr(model, name)[asset]
-    spread = min(1.0, max(1e-3, model.spread(horizon, asset or 0)))
+    spread = bump_spread(model, horizon, asset or 0)
     spot = abs(model.initial_prices[asset or 0]) or 0.01
     rough = "vega" in model.rough_greeks
 
@@ -183,7 +177,7 @@ def _own(
             unit = spread if name == "log_jump_mean" else spread / (horizon or 1.0)
         elif name in ("rho", "beta"):
             unit = 0.5 / max(1.0, abs(math.log(spot)) * (name == "beta"))
-        parameter = Parameter(model.with_spot, unit, number - low, high - number)
+        parameter = Parameter(unit, number - low, high - number)
         way = _way(model, name, value, number, parameter)
         jumpy = rough or name == "intensity" or "delta" in model.rough_greeks
         return Entry(partial(within, change), parameter, way, rough=jumpy, **rest)
@@ -269,12 +263,12 @@ def _rates(model: Model, horizon: float) -> Iterator[Argument]:
             _in_members(move, moved, shift) if isinstance(moved, MultiAsset) else move(moved, shift)
         )
 
-    rate, spread = model.rate, min(1.0, max(1e-3, model.spread(horizon)))
+    rate, spread = model.rate, bump_spread(model, horizon)
     random = isinstance(rate, HullWhite)
 
     def on_curve(change: Move, _: float, **rest: Any) -> Entry:
         move = partial(within, "curve" if random else "", change)
-        parameter = Parameter(model.with_rate, spread / (horizon or 1.0))
+        parameter = Parameter(spread / (horizon or 1.0))
         return Entry(move, parameter, rough="rho" in model.rough_greeks, **rest)
 
     yield _by_item("rate", rate.curve if random else rate, horizon, on_curve)
@@ -283,7 +277,7 @@ def _rates(model: Model, horizon: float) -> Iterator[Argument]:
     rough = "rho" in model.rough_greeks
     for field, least in (("a", 0.05), ("sigma", 1e-3)):
         number = getattr(rate, field)
-        parameter = Parameter(model.with_rate, max(number, least), number)
+        parameter = Parameter(max(number, least), number)
         way = Way.LINKED if rate.sigma or field == "a" else Way.UNDEFINED
         entry = Entry(partial(within, field, _plus), parameter, way, rough=rough)
         yield Argument(f"rate.{field}", (), (), [entry])
@@ -291,7 +285,7 @@ def _rates(model: Model, horizon: float) -> Iterator[Argument]:
     for asset, member in enumerate(model.models if several else [model]):
         move: Move = partial(_in_field, "rate", partial(_in_short_rate, "rho", _plus))
         move, rho = partial(_in_member, asset, move) if several else move, member.rate.rho
-        parameter = Parameter(model.with_rate, 0.5, 1 + rho, 1 - rho)
+        parameter = Parameter(0.5, 1 + rho, 1 - rho)
         way = Way.LINKED if abs(rho) < 0.999 else Way.BUMPED
         owns.append(Argument("rate.rho", (), (), [Entry(move, parameter, way, rough=rough)]))
     yield from _stacked("rate.rho", owns, model.labels) if several else owns
@@ -311,7 +305,7 @@ def _correlations(model: Model) -> Argument:
     listed = None if rooms is None else rooms.tolist()
     for i, j in pairs:
         below, above = (listed[0][i][j], listed[1][i][j]) if listed else (0.5, 0.5)
-        parameter = Parameter(model.with_rate, min(below, above, 0.5), below, above)
+        parameter = Parameter(min(below, above, 0.5), below, above)
         move = partial(_correlated, i, j)
         entries.append(
             Entry(move, parameter, way if listed else Way.UNDEFINED, -1, None, rough, 1.0, (i, j))
@@ -320,12 +314,12 @@ def _correlations(model: Model) -> Argument:
 
 
 def _correlated(i: int, j: int, model: Model, shift: float) -> Model:
-    corr, moved = np.array(model.corr), copy.copy(model)
+    corr = np.array(model.corr)
     corr[i, j] = corr[j, i] = corr[i, j] + shift
-    _checks.settle(moved, corr=labelled(map(tuple, corr.tolist()), labels_of(model.corr)))
+    changes: dict[str, Any] = {"corr": labelled(map(tuple, corr.tolist()), labels_of(model.corr))}
     if not isinstance(model, SDE):
-        _checks.settle(moved, _loadings=moved_loadings(model._loadings, i, j, shift))
-    return moved
+        changes["_loadings"] = moved_loadings(model._loadings, i, j, shift)
+    return model._copied(**changes)
 
 
 def _surface(model: LocalVol, horizon: float) -> Argument:
@@ -341,7 +335,7 @@ def _surface(model: LocalVol, horizon: float) -> Argument:
     entries, places = [], np.argwhere(wanted).tolist()
     for number, (place, vol) in enumerate(zip(places, numbers[wanted].tolist(), strict=True)):
         # A quote moves the surface many times as far as itself.
-        parameter = Parameter(model.with_volatility, max(vol, 0.01) / (20 if fit else 1), vol)
+        parameter = Parameter(max(vol, 0.01) / (20 if fit else 1), vol)
         move = partial(_quote, number) if fit else partial(_node, tuple(place))
         entries.append(Entry(move, parameter, Way.POOLED, 0, rough=True, place=tuple(place)))
     return Argument("vols", numbers.shape, tuple(tuple(axis.tolist()) for axis in axes), entries)

@@ -174,7 +174,7 @@ def _bumps_saved(draft: Draft, request: Wanted, derivatives: int) -> float:
     saved = 0
     for name in greeks & sizes.keys():
         rough = name in model.rough_greeks
-        if not (rough and model.jumps_with(name, draft.setting.scheme)):
+        if not (rough and model.jumps_with(draft.setting.scheme)):
             saved += sizes[name] * (4 if rough or not derivatives else 2)
     return saved
 

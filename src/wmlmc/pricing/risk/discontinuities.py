@@ -21,6 +21,7 @@ from wmlmc.expressions.derivatives import frozen, moving
 from wmlmc.expressions.expression import JUMPS, Expression, leaf, operation
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.hierarchy import Task
+from wmlmc.pricing.book import is_sharp
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.path import Path
@@ -50,9 +51,7 @@ def jumps_in(graph: Graph) -> list[int]:
 def hides_jump(label: Any, draft: Draft) -> bool:
     """Whether it is a barrier that no bridge smooths."""
     barrier = label.observation if type(label) is Reading else None
-    if not isinstance(barrier, seen.Barrier):
-        return False
-    return barrier.rule is not Rule.BRIDGE or draft.model.drops_at(*barrier.dates)
+    return isinstance(barrier, seen.Barrier) and is_sharp(barrier, draft.model)
 
 
 def is_continuous(value: Any, draft: Draft) -> bool:

@@ -6,7 +6,6 @@ number, which is what carries the adjoint back to it.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -32,7 +31,6 @@ FEW_ASSETS = 8
 MOST_BUMPS = 10_000
 ACROSS_A_JUMP = 0.5 / WIDE_BUMP
 """How much more than usual a path counts for, if a bump takes it across a jump."""
-_MOVES = {"delta": "with_spot", "gamma": "with_spot", "vega": "with_volatility", "rho": "with_rate"}
 
 
 class Wanted(NamedTuple):
@@ -258,15 +256,13 @@ class Plan:
         rough = name.removeprefix("cross_") in model.rough_greeks
 
         def entry(greek: str, asset: int) -> Entry:
-            move = partial(_moved, _MOVES[greek], max(asset, 0))
-            way = (
-                Way.BUMPED if rough and model.jumps_with(greek, self.setting.scheme) else Way.LINKED
-            )
-            kin = ("s0", ()) if _MOVES[greek] == "with_spot" else greek
-            return Entry(move, Parameter(model.with_spot, 1.0), way, asset, kin, rough)
+            move = partial(bumping.moved, greek, max(asset, 0))
+            way = Way.BUMPED if rough and model.jumps_with(self.setting.scheme) else Way.LINKED
+            kin = ("s0", ()) if bumping.MOVES[greek] == "with_spot" else greek
+            return Entry(move, Parameter(1.0), way, asset, kin, rough)
 
         if name == "theta":
-            parameter = Parameter(model.with_spot, self.first_fixed, 0.0, self.first_fixed)
+            parameter = Parameter(self.first_fixed, 0.0, self.first_fixed)
             # As time passes, a few paths lose one of the model's jumps.
             rough = bool(model.rough_greeks) or model.has_jumps
             return [Risk(name, Entry(_same, parameter, Way.BUMPED, rough=rough), name)]
@@ -282,14 +278,14 @@ class Plan:
         if risk.subject in ("", "theta"):
             return risk.entry.parameter
         asset = max(risk.entry.asset, 0) if asset is None else asset
-        key = "parameter", risk.subject, asset, id(kind)
+        key = risk.subject, asset, id(kind)
         if key not in self._parameters:
             model = self.model
             parameter = bumping.parameter_of(
                 risk.subject, model, asset, self.horizon, kind.first_date, kind.kinks
             )
             if self.certain.names and risk.subject != "vega" and model.initial_prices[asset]:
-                parameter = bumping.clear_of_kinks(risk.name, parameter, asset, self.certain)
+                parameter = bumping.clear_of_kinks(risk.name, parameter, model, asset, self.certain)
             self._parameters[key] = parameter
         return self._parameters[key]
 
@@ -358,7 +354,7 @@ class Plan:
         if self.model.linear_noise(self.model.schemes[0], np.zeros(1)) is None:
             return
         for asset in range(len(self.model.initial_prices)):
-            entry = Entry(partial(_tilted, asset), Parameter(self.model.with_spot, 1.0), kin="tilt")
+            entry = Entry(partial(_tilted, asset), Parameter(1.0), kin="tilt")
             shifts, weights = zip(*bumping.stencil(entry.parameter, 1, False), strict=True)
             scenarios = [self._scenario((entry._replace(asset=asset), x)) for x in shifts]
             self.tilts.append(Colour(scenarios, [list(weights)], [-1], [[asset]]))
@@ -374,7 +370,7 @@ class Plan:
             if risk.other is risk.entry:
                 stencil = bumping.stencil(self._parameter(risk, kind), 1, self._is_wide(risk, kind))
                 listed = [(self._scenario((risk.entry, x)), weight) for x, weight in stencil]
-                if len(stencil) % 2 or stencil[0][0] * stencil[-1][0] > 0:  # it has one side
+                if stencil[0][0] * stencil[-1][0] > 0:  # it has one side
                     listed.append((0, -math.fsum(weight for _, weight in stencil)))
                 self.crossings += [(k, risk.entry.asset, weight) for k, weight in listed]
 
@@ -391,16 +387,11 @@ def kinds_of(columns: Sequence[Column], greeks: Sequence[str]) -> list[int]:
     return kinds
 
 
-def _moved(method: str, asset: int, model: Model, shift: float) -> Any:
-    return getattr(model, method)(shift, asset)
-
-
 def _same(model: Model, shift: float) -> Model:
     return model
 
 
 def _tilted(asset: int, model: Model, shift: float) -> Model:
-    tilted, loadings = copy.copy(model), model._loadings.copy()
+    loadings = model._loadings.copy()
     loadings[asset] *= 1 + shift
-    _checks.settle(tilted, _loadings=loadings)
-    return tilted
+    return model._copied(_loadings=loadings)

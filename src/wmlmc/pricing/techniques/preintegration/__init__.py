@@ -131,8 +131,7 @@ def apply(draft: Draft, entry: Any) -> Draft:
 
 def _share(draft: Draft, smoothed: _Smoothed, position: int, trial: Moments) -> float:
     """What is left of a rare outcome's size. Only a trial with light tails can show a fall."""
-    scale, model = draft.scales[position], draft.model
-    jumps = model.jump_size(True) or model.jump_size(False)
+    scale, jumps = draft.scales[position], draft.model.has_jumps
     if not (scale and smoothed.whole) or jumps or events(trial, position) < MANY_EVENTS:
         return 1.0
     return max(LEAST_SHARE, min(1.0, RARE * math.sqrt(trial.basis_cov[position, 0, 0]) / scale))
