@@ -26,22 +26,25 @@ LEVELS = {0: "2 steps alone", 1: "4 and 2", 5: "64 and 32"}
 KERNEL_LIMIT, CALL_LIMIT = 1.05, 1.2
 
 
-def kernel_cases():
-    """Every scheme is named, since the defaults of the two sides may differ."""
+def kernel_problems(heston_scheme):
+    """Every scheme is named, since the defaults of two checkouts may differ."""
     gbm, call = CASES["gbm"].model, wmlmc.European(100)
     heston = wmlmc.Heston(100, 0.010201, 6.21, 0.019, 0.61, -0.7, rate=0.0319)
     assets = wmlmc.MultiGBM([100] * 4, 0.2, 0.5, rate=0.05)
     igbm, cir = CASES["igbm"].model, CASES["cir"].model
-    problems = {
+    return {
         "GBM call": (gbm, call, ("exact", "milstein")),
         "IGBM call": (igbm, call, (igbm.schemes[0], "milstein")),
         "CIR call": (cir, call, (cir.schemes[0], "milstein")),
-        "Heston call": (heston, call, ("qe", "euler")),
+        "Heston call": (heston, call, (heston_scheme, "euler")),
         "GBM Asian": (gbm, wmlmc.Asian(100), ("exact",)),
         "GBM barrier": (gbm, wmlmc.Barrier(100, 90), ("exact",)),
         "basket of 4": (assets, wmlmc.Basket(100, [0.25] * 4), ("exact",)),
     }
-    for name, (model, payoff, schemes) in problems.items():
+
+
+def kernel_cases():
+    for name, (model, payoff, schemes) in kernel_problems(heston_scheme="qe").items():
         for scheme in schemes:
             hierarchy = wmlmc.PathHierarchy(model, payoff, maturity=1, scheme=scheme, base_steps=2)
             for level, steps in LEVELS.items():

@@ -3,13 +3,13 @@
 from functools import partial
 
 import numpy as np
+from desk_trades import HESTON, every
 from harness import parser, print_table, timed
 
 import wmlmc
 
 TARGET = 5.0
-HESTON = wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -0.7, rate=0.03)
-MONTHS = np.arange(1, 13) / 12
+MONTHS = every(12)
 STRIKES = np.linspace(81, 119, 20)
 BOOK = [
     *(wmlmc.Asian(strike, fixings=MONTHS) for strike in STRIKES),
@@ -30,7 +30,7 @@ def main():
     quick = parser(__doc__).parse_args().quick
     times(0.02, 100)  # loads the code
     rows = []
-    for rmse in (0.02,) if quick else (0.02, 0.005):
+    for rmse in (0.02,) if quick else (0.02, 0.005, 0.002):
         apart, together = np.mean([times(rmse, seed) for seed in range(1 if quick else 12)], axis=0)
         rows.append([rmse, apart, together, apart / together, TARGET])
     print_table(

@@ -52,11 +52,8 @@ class Run(NamedTuple):
 
 
 def run(case, rmse, seed, options):
-    seconds, result = timed(
-        lambda: wmlmc.price(
-            case.model, case.payoff, maturity=1, rmse=rmse, rng=seed, threads=1, **options
-        )
-    )
+    options = {"maturity": 1, "rmse": rmse, "rng": seed, "threads": 1} | options
+    seconds, result = timed(lambda: wmlmc.price(case.model, case.payoff, **options))
     return Run(seconds, result.cost, result.value - case.exact_price)
 
 
@@ -108,12 +105,18 @@ def contributions(title, case, rmse, seeds):
     return runs
 
 
-def print_targets(runs, judged):
+def weights_on_two_threads(case, rmse, seeds):
+    stages = {method: PLAIN | {"method": method, "threads": 2} for method in ("mlmc", "wmlmc")}
+    return gain(*take_turns(case, rmse, stages, seeds).values())
+
+
+def print_targets(runs, on_two_threads, judged):
     plain, weighted = runs["plain MLMC, compiled"], runs["weights alone"]
     floors = [
         ("defaults over plain MLMC, seconds", gain(plain, runs["defaults"]), 20),
         ("WMLMC over MLMC, steps", gain(plain, weighted, "steps"), 1.6),
         ("WMLMC over MLMC, seconds", gain(plain, weighted), 1.5),
+        ("the same on two threads", on_two_threads, 1.5),
     ]
     rows = [[name, value, f"at least {floor}", value >= floor] for name, value, floor in floors]
     steps = mean(weighted, "steps")
@@ -132,7 +135,8 @@ def main():
     print("The default scheme includes the default smoothing and base steps.\n")
     runs = contributions("IGBM call", CASES["igbm"], looser * 1e-3, seeds)
     contributions("Continuous Asian call", CASES["asian"], looser * 2e-3, seeds)
-    print_targets(runs, judged=not quick)
+    on_two_threads = weights_on_two_threads(CASES["igbm"], looser * 1e-3, seeds)
+    print_targets(runs, on_two_threads, judged=not quick)
 
 
 if __name__ == "__main__":

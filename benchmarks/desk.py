@@ -84,7 +84,7 @@ def peer_rows(name, trade, seeds):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=8)
+    options.add_argument("--seeds", type=int, default=12)
     options.add_argument("--only", type=int, nargs="+", help="rows, from 0")
     options.add_argument("--weights", action="store_true")
     options.add_argument("--peers", action="store_true")

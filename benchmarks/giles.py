@@ -12,12 +12,13 @@ from harness import parser, print_table
 from scipy.special import ndtr
 
 import wmlmc
+from wmlmc.problems.paper import CASES
 
 RATE, SIGMA, SPOT = 0.05, 0.2, 100.0
 D2 = (RATE - SIGMA**2 / 2) / SIGMA
 CALL = SPOT * (ndtr(D2 + SIGMA) - math.exp(-RATE) * ndtr(D2))
 DIGITAL = 10 * math.exp(-RATE) * ndtr(D2)
-REVERTING_CALL = 3.7567189  # by a PDE
+REVERTING_CALL = CASES["igbm"].exact_price
 
 
 def euler(x, h, dw):

@@ -10,6 +10,7 @@ from threading import Thread
 
 import numba_loops
 import numpy as np
+from against import kernel_problems
 from harness import interleaved, median_ratio, parser, print_table
 
 import wmlmc
@@ -106,21 +107,6 @@ def threads_and_strikes(repeats):
     print_table("The same kernel", ["", "ratio", "target", ""], rows)
 
 
-def kernel_problems():
-    gbm, call = CASES["gbm"].model, wmlmc.European(100)
-    heston = wmlmc.Heston(100, 0.010201, 6.21, 0.019, 0.61, -0.7, rate=0.0319)
-    assets = wmlmc.MultiGBM([100] * 4, 0.2, 0.5, rate=0.05)
-    return {
-        "GBM call": (gbm, call, ("exact", "milstein")),
-        "IGBM call": (IGBM.model, call, (None, "milstein")),
-        "CIR call": (CASES["cir"].model, call, (None, "milstein")),
-        "Heston call": (heston, call, (None, "euler")),
-        "GBM Asian": (gbm, wmlmc.Asian(100), (None,)),
-        "GBM barrier": (gbm, wmlmc.Barrier(100, 90), (None,)),
-        "basket of 4": (assets, wmlmc.Basket(100, [0.25] * 4), (None,)),
-    }
-
-
 def against_normals(hierarchy, level, repeats):
     """Nanoseconds a fine step, and that as a multiple of the time to draw the step's normals."""
     program, steps = hierarchy.program, STEPS // 4
@@ -132,7 +118,7 @@ def against_normals(hierarchy, level, repeats):
 
 def multiples_of_normals(repeats):
     rows = []
-    for name, (model, payoff, schemes) in kernel_problems().items():
+    for name, (model, payoff, schemes) in kernel_problems(heston_scheme="tq").items():
         for scheme in schemes:
             hierarchy = wmlmc.PathHierarchy(model, payoff, maturity=1, scheme=scheme, base_steps=2)
             cells = [x for level in (0, 1, 5) for x in against_normals(hierarchy, level, repeats)]
@@ -140,7 +126,7 @@ def multiples_of_normals(repeats):
     levels = ("2 steps alone", "4 and 2", "64 and 32")
     print_table(
         f"Nanoseconds a fine step on {dispatch.backend_name()}, pseudo-random, and the multiple "
-        "of its normals' time (aim: 1.5)",
+        "of its normals' time",
         ["", "scheme", "normals", *(head for level in levels for head in (level, "multiple"))],
         rows,
     )

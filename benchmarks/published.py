@@ -15,7 +15,6 @@ from harness import parser, print_table
 
 import wmlmc
 
-TABLE = Path(__file__).resolve().parents[2] / "shared" / "prices.csv"
 MODELS = {
     "gbm": wmlmc.GBM,
     "gbm_multi": wmlmc.MultiGBM,
@@ -87,7 +86,7 @@ def read_payoff(name, terms):
     raise ValueError(f"unknown payoff {name!r}")
 
 
-def read_rows(path=TABLE):
+def read_rows(path):
     with open(path, newline="", encoding="utf-8-sig") as file:
         return [
             Row(
@@ -105,7 +104,7 @@ def read_rows(path=TABLE):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("table", nargs="?", type=Path, default=TABLE)
+    options.add_argument("table", type=Path)
     options.add_argument("--seed", type=int, default=1)
     arguments = options.parse_args()
     if not arguments.table.exists():
@@ -122,7 +121,7 @@ def main():
             [row.name, f"{row.value:.7g}", f"{error / rmse:+.2f}", f"{result.seconds:.3f}", verdict]
         )
     headings = ["row", "published", "error / rmse", "seconds", ""]
-    print_table("Targets: within 4 rmse plus the row's precision, in 20 s", headings, lines)
+    print_table("Targets: within 4 rmse plus the row's precision", headings, lines)
     sys.exit(f"{failures} rows failed" if failures else 0)
 
 

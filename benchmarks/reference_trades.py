@@ -17,7 +17,6 @@ from harness import parser, print_table
 
 import wmlmc
 
-TRADES = Path(__file__).resolve().parents[2] / "shared" / "trades.json"
 SHARES = {"variance_swap": 2e-3, "deep_otm": 1e-2, "american_heston": 1e-3, "bermudan_multi": 1e-3}
 USUAL_SHARE, EXERCISE_SHARE = 5e-4, 2e-4
 """Of a trade's value, as its target."""
@@ -50,7 +49,7 @@ class Trade(NamedTuple):
         return result.converged and abs(result.value - self.value) <= 4 * rmse + self.precision
 
 
-def read_trades(path=TRADES):
+def read_trades(path):
     return [
         Trade(*(fields[name] for name in Trade._fields))
         for fields in json.loads(Path(path).read_text("utf-8"))
@@ -59,7 +58,7 @@ def read_trades(path=TRADES):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("trades", nargs="?", type=Path, default=TRADES)
+    options.add_argument("trades", type=Path)
     options.add_argument("--only", nargs="+", default=[""], help="ids that begin so")
     options.add_argument("--seed", type=int, default=1)
     options.add_argument("--threads", type=int)

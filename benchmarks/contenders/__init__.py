@@ -1,1 +1,1 @@
-"""The problems of `peers.py`, and a module for each library that solves them."""
+"""The problems of `peers.py`, and other libraries' entries in each race."""

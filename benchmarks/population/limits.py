@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from population.families import FAMILIES, MAY_GIVE_UP
+from population.families import FAMILIES
 
 WORST_TRADE, FAMILY_RMSE, COVERAGE, GAVE_UP, MEDIAN_PAST_PILOT = 2.0, 1.05, 0.93, 0.02, 0.7
 PAST_PILOT = 8
@@ -33,7 +33,7 @@ class Figures:
     coverage: float
     worst: float
     gave_up: float
-    """The share of the trades. Overall, it leaves out the families that may give up."""
+    """The share of the trades."""
     past_pilot: int
     """Trades of which at least half the runs went well past the pilot."""
     median_past_pilot: float
@@ -60,9 +60,8 @@ def mean_seconds(outcome):
 def summary(outcomes):
     """`Figures` by family, and then for `OVERALL`."""
     groups = {name: [each for each in outcomes if each.trade.family == name] for name in FAMILIES}
-    figures = {name: _figures(group, group) for name, group in groups.items() if group}
-    limited = [each for each in outcomes if each.trade.family not in MAY_GIVE_UP]
-    return figures | {OVERALL: _figures(outcomes, limited)}
+    figures = {name: _figures(group) for name, group in groups.items() if group}
+    return figures | {OVERALL: _figures(outcomes)}
 
 
 def failures(outcomes, noise=0.0):
@@ -108,7 +107,7 @@ def _squares(runs):
     return np.nan_to_num(np.square([run.error for run in runs]), nan=np.inf, posinf=np.inf)
 
 
-def _figures(outcomes, limited):
+def _figures(outcomes):
     judged = [runs for runs in map(converged, outcomes) if runs]
     past = []
     for outcome in outcomes:
@@ -122,7 +121,7 @@ def _figures(outcomes, limited):
         rmse=math.sqrt(_mean([_squares(runs).mean() for runs in judged])),
         coverage=_mean([np.mean([run.covered for run in runs]) for runs in judged]),
         worst=max(map(worst_rmse, judged), default=math.nan),
-        gave_up=_mean([gave_up(outcome) for outcome in limited]),
+        gave_up=_mean([gave_up(outcome) for outcome in outcomes]),
         past_pilot=len(past),
         median_past_pilot=float(np.median(past)) if past else math.nan,
         milliseconds=1e3 * _mean([mean_seconds(outcome) for outcome in outcomes]),

@@ -59,7 +59,6 @@ def show(outcomes, listed):
     _list("Worst trades", sorted(judged, key=_rmse, reverse=True)[:listed])
     _list("Slowest trades", sorted(outcomes, key=limits.mean_seconds, reverse=True)[:listed])
     quitters = [outcome for outcome in outcomes if limits.gave_up(outcome)]
-    quitters.sort(key=lambda outcome: outcome.trade.family in limits.MAY_GIVE_UP)
     _list(f"Trades that gave up, of {len(quitters)}", quitters[:listed])
     for reason in sorted({outcome.stopped for outcome in outcomes} - {""}):
         numbers = [str(outcome.trade.number) for outcome in outcomes if outcome.stopped == reason]

@@ -48,9 +48,6 @@ FAMILIES = {
     "sensitivities": greeks.sensitivities,
 }
 
-MAY_GIVE_UP = {"local-spike"}
-"""Exempt from the limit on giving up, and from no other."""
-
 
 def family_of(number):
     """Families take turns, so any run of numbers is balanced."""

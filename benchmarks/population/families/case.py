@@ -14,6 +14,7 @@ WEAK_ORDERS = {
     "lognormal": 2.0,
     "tq": 1.5,
     "qe": 1.5,
+    "matched": 1.0,
     "milstein": 1.0,
     "euler": 1.0,
 }

@@ -32,7 +32,7 @@ def _setting(dice, time, s0, times, spots, vols, typical, feature, strong=True):
         steps=LOOKUP_WORK * (len(times) + 4 * spread**2 + spread / feature),
         tail=max(spread, np.mean(vols, axis=0)[-1] * math.sqrt(time)),
         strong=strong,
-        **models.scheme(dice, "milstein", "euler"),
+        **models.scheme(dice, "matched", "milstein", "euler"),
     )
 
 
