@@ -222,3 +222,13 @@ def test_a_gap_far_below_the_error_is_no_broken_coupling():
     d1 = (math.log(100 / 12_400) + (0.03 + 0.42**2 / 2) * 9.5) / (0.42 * math.sqrt(9.5))
     assert result.converged
     assert_within_error(result, 50 * math.exp(-0.045 * 9.5) * math.erfc(-d1 / math.sqrt(2)), 0.12)
+
+
+@pytest.mark.parametrize("method", ["wmlmc", "mlmc"])
+def test_a_worthless_trade_on_many_dates_is_cheap(method):
+    """Its level 0 is fine already, and a level's own samples rule out what sparser ones missed."""
+    asian = wmlmc.Asian(40, "geometric", np.arange(1, 65) / 64, kind="put")
+    options = {"scheme": "euler", "method": method, "max_cost": 2e7, "rng": 1}
+    result = wmlmc.price(wmlmc.GBM(100, 0.2), asian, maturity=1, rmse=3e-3, **options)
+    assert result.converged
+    assert result.value < 1e-6

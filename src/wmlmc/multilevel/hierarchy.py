@@ -167,6 +167,9 @@ class Hierarchy(ABC):
     min_level: int = 0
     """The least finest level, in every direction. No decay is believed before its correction and
     the one below, because levels that miss a feature of the problem can agree, and be wrong."""
+    rare_depth: float = 32.0
+    """Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
+    many times dearer before small corrections are believed."""
     loosely_coupled: bool = False
     """The corrections' means are known to fall even while their variances do not."""
     verified: bool = False

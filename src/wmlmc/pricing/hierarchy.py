@@ -435,9 +435,12 @@ class PathHierarchy(Hierarchy):
 
         order, self.first_real_level = draft.weak_order, len(draft.cheaper)
         self.min_level = self.first_real_level + draft.min_level
+        self.exact = order == math.inf
+        if not self.exact and draft.horizon:  # dates may have made level 0 fine already
+            longest = np.diff(draft.times).max() * draft.base_steps / draft.horizon
+            self.rare_depth = Hierarchy.rare_depth * min(1.0, 2 * float(longest))
         self.first_corrections = min(2, draft.min_level)
         self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
-        self.exact = order == math.inf
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
         self.supports_sobol = self.program.noise.factors < MAX_DIMENSIONS
         plain = self.engine == "numpy" or self.deterministic

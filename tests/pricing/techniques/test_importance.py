@@ -89,6 +89,29 @@ def test_a_far_heston_call():
     assert_within_error(result, 1.8843683e-07, 1.9e-9)
 
 
+def test_neither_a_control_nor_smoothing_hides_that_a_payment_is_rare():
+    heston = Spec(
+        "Heston",
+        s0=68.48,
+        v0=0.06527,
+        kappa=5.658,
+        theta=0.02332,
+        xi=0.4339,
+        rho=0.1377,
+        rate=0.0255,
+    )
+    slow = Spec("GBM", s0=104.3, sigma=0.05669, rate=0.002399, dividend=0.04181)
+    plain = {"scheme": "euler", "sampling": "random", "method": "mlmc"}
+    for model, payoff, maturity, options in [
+        (heston, Spec("European", strike=494.9, kind="call"), 5.842, {"rng": 330002410008}),
+        (slow, Spec("Digital", strike=127.4, kind="call"), 1.573, {"rng": 330009540008, **plain}),
+    ]:
+        exact = truth(model, payoff, maturity).value
+        options |= {"maturity": maturity, "rmse": 0.016 * exact, "max_cost": 1e8}
+        result = wmlmc.price(built(model), built(payoff), **options)
+        assert_within_error(result, exact, 0.016 * exact)
+
+
 def test_the_error_bar_matches_the_spread_over_seeds():
     model, payoff = RARE["best-of"]
     exact, arguments = truth(model, payoff, 1.0).value, (built(model), built(payoff))

@@ -85,11 +85,13 @@ def gather(
     gathered, scant = [], False
     rarities: dict[Index, _Rarity] = {}
     variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
+    guesses: dict[Index, list[Number]] = {}  # what the floors added
     from_above = _values_from_above(whole, output, ops)
     for index, moments in nodes.items():
         sobol = moments.replicate_means is not None
         points, mean = ops.nested(moments.basis_cov[output]), ops.nested(moments.basis_mean[output])
-        below = [rarities[shifted(index, axis, -1)] for axis in directions(index)]
+        neighbours = [shifted(index, axis, -1) for axis in directions(index)]
+        below = [rarities[at] for at in neighbours]
         rarity = rarities[index] = _rarity(whole[index], output, scale, below, ops)
         few, unseen = rarity.seen < FEW_EVENTS, UNSEEN_EVENTS / rarity.taken
         mostly_zero = few & (mean[-1] ** 2 <= points[-1][-1])
@@ -103,11 +105,16 @@ def gather(
         else:
             cov = _cautious_cov(moments, output, fitted, ops)
 
-        floors = _implied_variances(index, points, variances, ops)
+        # What a node with fewer samples may have missed, this one has had more chances to see.
+        lowers = [
+            _less_guessed(variances[at], guesses[at], 1 - rarities[at].taken / rarity.taken)
+            for at in neighbours
+        ]
+        floors = _implied_variances(points, lowers, ops)
         if below and ops.any(few):
             floor = unseen * ops.min(rarity.expected_square, rarity.square)
             if len(index) == 1 and index[0] > 1:
-                lower = shifted(index, 0, -1)
+                (lower,) = neighbours
                 decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
                 floor = ops.max(floor, below[0].heavy * decay * variances[lower][-1])
             floors[-1] = few * floor
@@ -129,6 +136,7 @@ def gather(
         for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
+        guesses[index] = allowances
 
         point_cov = points if sobol else None
         gathered.append(
@@ -206,16 +214,22 @@ def overfit(samples: int, weights: int) -> float:
     return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
 
 
+def _less_guessed(variances: list[Number], guesses: list[Number], share: float) -> list[Number]:
+    if share <= 0:
+        return variances
+    return [variance - share * guess for variance, guess in zip(variances, guesses, strict=True)]
+
+
 def _implied_variances(
-    index: Index, points: Matrix, variances: Mapping[Index, list[Number]], ops: Arithmetic
+    points: Matrix, lowers: Sequence[list[Number]], ops: Arithmetic
 ) -> list[Number]:
     """Half the least variances that agree with the nodes below, by the triangle inequality.
 
     Otherwise a pilot whose values all happen to be equal would pass for a free, exact origin.
     """
     floors = [0.0] * len(points)
-    for rank, axis in enumerate(directions(index)):
-        below, bit = variances[shifted(index, axis, -1)], 1 << rank
+    for rank, below in enumerate(lowers):
+        bit = 1 << rank
         for at in range(len(points)):
             if not at & bit:
                 # A node on the edge of the set has no bit for this direction.

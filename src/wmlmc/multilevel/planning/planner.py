@@ -27,9 +27,6 @@ PILOT_SHARE = 1 / 64
 """Of a budget, for the pilot of each node that is added."""
 SCANT_SHARE = 1 / 16
 """Of a cap, the most that a node's pilot may cost before it is cut below the usual least count."""
-RARE_DEPTH = 32
-"""Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
-many times dearer before small corrections are believed."""
 BLIND_SEARCH = 1 << 16
 """Samples at the origin with which to look for an output that has shown almost no events."""
 
@@ -164,12 +161,12 @@ class Planner:
         indices = {node.index for node in first.evidence}
         reached, level = min(map(max, zip(*indices, strict=True))), hierarchy.min_level
         real = hierarchy.first_real_level
-        shallow = max(max(first.costs) / first.costs[real], 2 ** (reached - real)) < RARE_DEPTH
+        depth = max(max(first.costs) / first.costs[real], 2 ** (reached - real))
         rare = [output.evidence[0].mostly_zero for output in outputs]
         # Every output pays for a level, and the samples that the others need may show the outcome.
         others = zip(outputs, rmses or (), rare, strict=False)
         waiting = (x.variance > 2 * rmse * rmse for x, rmse, seldom in others if not seldom)
-        if shallow and any(rare) and not any(waiting):
+        if depth < hierarchy.rare_depth and any(rare) and not any(waiting):
             level = max(level, reached + 1)
         for top in range(min(level, hierarchy.max_level), reached, -1):
             new = in_order(up_to((top,) * hierarchy.dims) - indices)

@@ -32,6 +32,8 @@ MOST_DRIFTS = 48
 MOST_VALUES = 256
 COMMON = 0.1
 """A payment is not rare if this share of the samples, in effect, carry it."""
+SLIGHT = 1e-3
+"""Of a rare outcome. A value below this is rare, whatever spread a technique has left it."""
 SEARCH_EFFORT = 1e7
 """Of the search's Python, in units of about 2 ns."""
 BLIND = 8.0
@@ -53,6 +55,10 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     # Earlier techniques lowered the variance, but not the wait for an outcome that is unseen.
     waiting = steps * _samples(0 * targets, draft.scales, targets)
     trials.projected_cost = max(trials.projected_cost, min(waiting, trials.request.projected_cost))
+    slight = _slight_variances(draft, trials)
+    if draft.weak_order != math.inf:  # on finer steps, smoothing will not hide that variance
+        needed = steps * (slight / targets[:count] ** 2).max()
+        trials.projected_cost = max(trials.projected_cost, min(needed, trials.request.spare))
     waited = waiting * (BLIND if _is_blind(trials) else 1)
     run_effort = max(trials.projected_cost, waited) / steps * effort(program)
     if run_effort < SEARCH_EFFORT or len(draft.values) > MOST_VALUES or not program.noise.factors:
@@ -60,8 +66,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     plain = trials.values(draft, 256)[:, 0]
     plain[:, :count] -= np.median(plain[:, :count], axis=0)
     # An earlier technique leaves any spread small beside the scale, which then matters only if
-    # the wait is most of the cost.
-    by_scale = not draft.used or waiting > 0.7 * trials.projected_cost
+    # the wait is most of the cost, or if the value is small beside it too.
+    by_scale = bool(slight.any()) or not draft.used or waiting > 0.7 * trials.projected_cost
     if not (np.isfinite(plain).all() and _seems_rare(draft, plain, targets, by_scale)):
         return None
     try:
@@ -144,6 +150,13 @@ def must_turn(draft: Draft, trials: Trials) -> bool:
     except ProbingError:
         return False
     return bool(prober and prober.turns)
+
+
+def _slight_variances(draft: Draft, trials: Trials) -> FloatArray:
+    """Of each value that is a slight share of its rare outcome, roughly; and 0 for the others."""
+    scales = np.array([scale or 0.0 for scale in draft.scales])
+    values = np.abs(trials.request.values[: len(scales)])
+    return np.asarray((values < SLIGHT * scales) * values * scales * COMMON)
 
 
 def _is_blind(trials: Trials) -> bool:
