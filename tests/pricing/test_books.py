@@ -248,3 +248,16 @@ def test_a_lognormal_price_never_touches_zero():
 
     result = wmlmc.price(BASE, PaidAtZero(), maturity=1, rmse=0.01, rng=1)
     assert abs(result.value - 100) < 0.04
+
+
+def test_an_expired_trade_has_sensitivities_beside_a_live_one():
+    options = {"maturity": [1, 0], "rmse": 0.01, "sensitivities": ["s0"], "rng": 1}
+    slopes = wmlmc.price(BASE, [European(100), European(90)], **options).sensitivities["s0"]
+    assert_allclose(slopes.value, [norm.cdf(0.35), 1.0], atol=5e-3)
+
+
+def test_a_position_of_zero_is_worth_exactly_that():
+    book = [European(100), 0 * PathPayoff(final_call, [0.5, 1])]
+    result = wmlmc.price(BASE, book, maturity=1, rmse=0.01, rng=1)
+    assert result.converged
+    assert result.value[1] == result.rmse[1] == 0

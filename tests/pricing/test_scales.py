@@ -200,3 +200,22 @@ def test_a_smoothed_digital_that_no_path_came_near_has_shown_no_event():
         [wmlmc.price(model, digital, rng=seed, **options).value for seed in range(16)]
     )
     assert 1e-5 < np.sqrt(np.mean((values - 2.5094e-4) ** 2)) < 6e-5
+
+
+QUARTERS = [0.25, 0.5, 0.75, 1.0]
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        wmlmc.Barrier(100, 70, kind="put", monitoring=QUARTERS),
+        wmlmc.PathPayoff(lambda s: (s.min(axis=1) > 70) * np.maximum(100 - s[:, -1], 0), QUARTERS),
+    ],
+    ids=["built in", "traced"],
+)
+def test_small_corrections_do_not_hide_a_rare_flip_of_a_barrier(payoff):
+    """The truth is by quadrature on the noncentral chi-square. Three seeds' pilots see no flip."""
+    model = wmlmc.CEV(100, 2.0, 0.5, rate=0.03)
+    results = [wmlmc.price(model, payoff, maturity=1, rmse=4e-3, rng=seed) for seed in (13, 35, 62)]
+    for result in results:
+        assert_within_error(result, 4.71345, 4e-3)

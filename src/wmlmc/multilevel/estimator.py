@@ -156,7 +156,7 @@ class Estimator:
 
         state = self._state
         check_wanted(task, state)
-        check_reply(task, moments, self._sampled)
+        check_reply(task, moments, self._sampled, self._analyst.sampled_outputs)
         if task.start == state.nodes[task.index].taken:
             state.add(task.index, moments, self._parts)
         else:
@@ -284,10 +284,21 @@ class Estimator:
             state.nodes[index] = node._replace(ordered=max(node.taken, pilot, *told))
         state.nodes = {index: node for index, node in state.nodes.items() if node.ordered}
 
+    def _least_budget(self, least: float) -> float:
+        """Rounded up, and raised until it holds its own pilot, which grows with it."""
+        while True:
+            unit = 10.0 ** (math.floor(math.log10(least)) - 5)
+            budget, spent = unit * math.ceil(least / unit - 1e-9), self._state.trial_cost
+            self._analyst.limit_to(budget - spent)
+            least = spent + self._cost_after(self._analyst.first_round(budget - spent))
+            if self._state.nodes or least <= budget * (1 + 1e-12):
+                return budget
+
     def _refuse_pilot(self, least: float, goal: Goal) -> NoReturn:
         if least > goal.budget:
             raise ValueError(
-                f"budget must be at least {least:g}, the pilot's cost, got {goal.budget:g}"
+                f"budget must be at least {self._least_budget(least):g}, the pilot's cost, "
+                f"got {goal.budget:g}"
             )
         raise BudgetError(
             f"the pilot alone has a projected cost of {least:.3g}, above "
@@ -307,9 +318,11 @@ class Estimator:
         self._failed = any([moments.failed for moments in nodes.values()])  # noqa: C419
         if self._failed:
             needed = {at: moments for at, moments in nodes.items() if self._analyst.pilot(at)}
-            if counts := failures.retries(
-                hierarchy, needed, self._cap(goal) - self._cost_after({})
-            ):
+            spare = self._cap(goal) - self._cost_after({})
+            if last := state.settings.levels is None and failures.forgone(hierarchy, nodes, spare):
+                state.trial_cost += state.nodes.pop(last).taken * self._assessor.cost(last)
+                return None
+            if counts := failures.retries(hierarchy, needed, spare):
                 self._order(counts)
                 return None
         samples = Samples(nodes, state.parts, scales_of(hierarchy, nodes))

@@ -170,6 +170,8 @@ class Hierarchy(ABC):
     rare_depth: float = 32.0
     """Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
     many times dearer before small corrections are believed."""
+    jumping: Sequence[int] = ()
+    """The outputs whose corrections can be as large as a rare outcome, however small most are."""
     loosely_coupled: bool = False
     """The corrections' means are known to fall even while their variances do not."""
     verified: bool = False

@@ -246,7 +246,8 @@ def _across(
         if replicated:
             nets[..., at] += block
     to_basis(first)
-    replicate_means = (first + nets * (REPLICATES / count)).T if replicated else None
+    # In the order in which a checkpoint gives them back, so that they are summed alike.
+    replicate_means = (first + nets * (REPLICATES / count)).T.copy() if replicated else None
     return *_centred(count, first[0], sums, products, powers), replicate_means
 
 

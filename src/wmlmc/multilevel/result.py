@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +24,19 @@ MOST_ROWS, FIRST_ROWS = 200, 10
 """A longer table of outputs shows only its first rows."""
 
 
+def _equal(a: Any, b: Any) -> bool:
+    """Field by field and entry by entry. An unknown bias equals another."""
+    if is_dataclass(a):
+        names = [each.name for each in fields(a) if each.compare]
+        return type(a) is type(b) and all(_equal(getattr(a, x), getattr(b, x)) for x in names)
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_equal, a, b))
+    numbers = all(isinstance(each, float | np.ndarray) for each in (a, b))
+    return bool(np.array_equal(a, b, equal_nan=numbers))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A value and its error."""
@@ -34,6 +47,8 @@ class Estimate:
     """An estimate of the size of the discretisation error. NaN if no level shows it."""
     degrees_of_freedom: Number
     """Of the standard error."""
+
+    __eq__ = _equal
 
     @property
     def rmse(self) -> Number:
@@ -90,6 +105,8 @@ class Level:
     failures: int = 0
     """Samples that failed and were skipped. They count in `cost`, and not in `samples`."""
 
+    __eq__ = _equal
+
 
 @dataclass(frozen=True)
 class Result(Estimate):
@@ -115,6 +132,8 @@ class Result(Estimate):
     boundary: Any = field(default=None, compare=False)
     """Of one such trade on one asset: rows of a time, and a price at which the rule changes its
     mind. Any variance or short rate is at its starting value."""
+
+    __eq__ = _equal
 
     @property
     def failures(self) -> dict[int | Index, int]:

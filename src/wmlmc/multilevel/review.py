@@ -20,7 +20,7 @@ from wmlmc.multilevel.error.elementwise import Arithmetic, Arrays, Floats, Numbe
 from wmlmc.multilevel.error.outputs import Assessor, Scales, output_groups, scales_of
 from wmlmc.multilevel.error.scant import SCANT
 from wmlmc.multilevel.exceptions import ConvergenceWarning, CouplingWarning
-from wmlmc.multilevel.hierarchy import Output
+from wmlmc.multilevel.hierarchy import Output, output_count
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.planning.planner import Plan, Planner
 from wmlmc.multilevel.running.conclusion import Figures, Table
@@ -78,6 +78,11 @@ class Analyst(ABC):
     @abstractmethod
     def pilot(self, index: Index) -> int:
         """The samples without which a node that has been ordered cannot be assessed."""
+
+    @property
+    def sampled_outputs(self) -> int:
+        """0 if only the samples can tell."""
+        return output_count(self.hierarchy.outputs or ())
 
     def groups(self, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
         """What the result holds."""

@@ -43,7 +43,7 @@ class Leg:
 
     @property
     def rare_outcome(self) -> float | None:
-        if not self.path.observations:
+        if not (self.path.observations and self.weight):
             return 0.0
         size = self.payoff.rare_outcome(self.path)
         return None if size is None else abs(self.weight) * self.remainder * size
@@ -52,6 +52,12 @@ class Leg:
     def derivatives(self) -> int:
         """How many of them the payment has, on every path. A promise counts if nothing shows."""
         return self._derivatives(trusting=False)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether two paths that are close can be paid far apart."""
+        promised = self.payoff.continuous and not self.observed(seen.Barrier)
+        return not (promised or self.derivatives)
 
     @property
     def promised_derivatives(self) -> int:

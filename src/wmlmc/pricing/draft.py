@@ -130,6 +130,13 @@ class Draft:
         )
 
     @property
+    def jumping(self) -> list[int]:
+        """The positions of the values that nothing has smoothed."""
+        by_trade = [any(leg.jumps for leg in trade) for trade in self.trades]
+        by_value = by_trade * (len(self.values) // len(by_trade))  # one trade may list strikes
+        return [k for k, jumps in enumerate(by_value) if jumps and k not in self.integrated]
+
+    @property
     def min_level(self) -> int:
         if self.weak_order == math.inf:
             return 0

@@ -24,7 +24,6 @@ from wmlmc.pricing.payoff import Kink
 MOVES = {
     "delta": "with_spot",
     "gamma": "with_spot",
-    "cross_gamma": "with_spot",
     "vega": "with_volatility",
     "rho": "with_rate",
 }
@@ -121,7 +120,7 @@ def scenarios(
             parameter = parameter_of(subject, model, asset, maturity, first_date, levels)
             # A volatility or a spot of 0 has one side only.
             if certain.names and subject != "vega" and model.initial_prices[asset]:
-                parameter = clear_of_kinks(greek, parameter, model, asset, certain)
+                parameter = clear_of_kinks(greek, subject, parameter, model, asset, certain)
             row = {}
             for shift, weight in stencil(parameter, order, wide):
                 if (subject, asset, shift) not in known:
@@ -168,12 +167,12 @@ def parameter_of(
 
 
 def clear_of_kinks(
-    greek: str, parameter: Parameter, model: Model, asset: int, certain: Certain
+    greek: str, subject: str, parameter: Parameter, model: Model, asset: int, certain: Certain
 ) -> Parameter:
     """With no noise to smooth the payoff, a Greek may not exist, and a bump may cross a kink."""
 
     def value_at(shift: float) -> FloatArray:
-        return certain.values(moved(greek, asset, model, shift))
+        return certain.values(moved(subject, asset, model, shift))
 
     if kinked := kinks.kinked(value_at, parameter.unit):
         where = certain.names[kinked[0]]

@@ -279,7 +279,8 @@ class PathHierarchy(Hierarchy):
         raise SamplingError(
             f"level {task.index[0]} gave {subject} that is not finite: the {self.scheme!r} scheme "
             f"overflowed on {self._steps(task.index[0])} steps, or the payoff is undefined "
-            "on some path. Check the model's parameters, or raise base_steps."
+            "on some path, as a VarianceSwap with no cap is once the price reaches 0. "
+            "Check the model's parameters, or raise base_steps."
         )
 
     def __repr__(self) -> str:
@@ -439,6 +440,7 @@ class PathHierarchy(Hierarchy):
         if not self.exact and draft.horizon:  # dates may have made level 0 fine already
             longest = np.diff(draft.times).max() * draft.base_steps / draft.horizon
             self.rare_depth = Hierarchy.rare_depth * min(1.0, 2 * float(longest))
+        self.jumping = draft.jumping if draft.cheaper or not self.exact else []
         self.first_corrections = min(2, draft.min_level)
         self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)

@@ -31,5 +31,6 @@ def measure(plain: Any, data: dict[str, Any]) -> None:
     ]
     plain._listed = True
     plain._adopt(draft.paying(values, scales=[None] * len(values)))
+    plain.jumping = ()  # the run's outputs are not these values
     plain.outputs = None  # so that they are assessed together, like the points of a field
     plain.loosely_coupled = plain.model.loosely_coupled(plain.scheme, features.kind != "square")

@@ -112,6 +112,20 @@ def test_neither_a_control_nor_smoothing_hides_that_a_payment_is_rare():
         assert_within_error(result, exact, 0.016 * exact)
 
 
+def test_paths_do_not_turn_at_one_barrier_of_a_book_that_has_two():
+    weeks = (np.arange(1, 53) / 52).tolist()
+    deep = Spec("Barrier", strike=100, barrier=65, knock="down-in", kind="call", monitoring=weeks)
+    book = [wmlmc.Barrier(110, 80, "down-in", monitoring=weeks[:26]), built(deep)]
+    exact = truth(GBM, deep, 1.0).value
+    for seed in range(4):
+        try:
+            options = {"maturity": [0.5, 1], "rmse": [3e-6, 5e-7], "max_cost": 1e7, "rng": seed}
+            result = wmlmc.price(BASE, book, **options)
+        except wmlmc.BudgetError as error:
+            result = error.result
+        assert abs(result.value[1] - exact) < 5 * result.rmse[1]
+
+
 def test_the_error_bar_matches_the_spread_over_seeds():
     model, payoff = RARE["best-of"]
     exact, arguments = truth(model, payoff, 1.0).value, (built(model), built(payoff))

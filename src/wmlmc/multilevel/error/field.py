@@ -72,7 +72,7 @@ class Average(Assessment):
 
     def __init__(self, many: Many, shares: FloatArray | float) -> None:
         def mean(numbers: Number) -> float:
-            return float((numbers * shares).sum())
+            return float(np.sum(numbers * shares))
 
         def size(numbers: Number) -> float:
             return math.sqrt(mean(numbers * numbers))
@@ -168,9 +168,10 @@ class Field:
         placed = self._all if chosen is None else chosen + self.outputs.start
         chosen = slice(None) if chosen is None else chosen
         scales, fitted = self._scales[chosen], self.assessor.method == "wmlmc"
-        whole = self.nodes
+        whole, jumping = self.nodes, self.assessor.hierarchy.jumping
+        jumps = bool(jumping) and np.isin(self.outputs, jumping)[chosen]
         with np.errstate(over="ignore"):
-            nodes = gather(part or whole, whole, self._costs, placed, scales, fitted, Arrays)
+            nodes = gather(part or whole, whole, self._costs, placed, scales, jumps, fitted, Arrays)
         if self._stillness is not None:
             for node in nodes:
                 allowance = self._stillness[chosen] * (UNSEEN_EVENTS / node.count)
@@ -189,7 +190,7 @@ class Field:
         shares = 1 / np.where(sizes > 0, sizes, np.inf) * np.max(sizes)
 
         def mean(numbers: Number) -> float:
-            return float((numbers * shares).mean())
+            return float(np.mean(numbers * shares))
 
         return _Shared(own, [_reduced(node, mean, mean).cov for node in nodes])
 

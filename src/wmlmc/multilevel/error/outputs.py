@@ -63,8 +63,8 @@ class Assessor:
         first, sizes = scales or scales_of(self.hierarchy, nodes)
         for output, given in enumerate(sizes, first):
             scale, unsure = (given, False) if given is not None else observed_scale(nodes, output)
-            fitted = self.method == "wmlmc"
-            gathered.append(gather(part or nodes, nodes, costs, output, scale, fitted))
+            jumps, fitted = output in self.hierarchy.jumping, self.method == "wmlmc"
+            gathered.append(gather(part or nodes, nodes, costs, output, scale, jumps, fitted))
             blind.append(unsure)
         # A part only lends its weights, which owe nothing to the bias.
         return self.judge(gathered, blind, biased=part is None)

@@ -27,6 +27,8 @@ UNSEEN_EVENTS = 2.0
 SEVERAL_EVENTS = 3.0
 """That allowance fades once the squares of the samples add up to `FEW_EVENTS` such events, or to
 this many of Sobol points. Beside their smaller variance it would otherwise set the count."""
+JUMP = 4.0
+"""In deviations of the value: the size of its jumps, where no `scale` is known."""
 FAINT = 1e-4
 """Of a rare outcome's square. Values whose squares add up to less have not shown one."""
 ROUNDING = 1e-12
@@ -74,10 +76,12 @@ def gather(
     costs: Mapping[Index, float],
     output: Chosen,
     scale: Number,
+    jumps: Number,
     fitted: bool,
     ops: Arithmetic = Floats,
 ) -> list[Evidence]:
-    """`scale` is the size of a rare outcome; `fitted` says that weights come from these samples.
+    """`scale` is the size of a rare outcome, which a correction can have too if the output `jumps`.
+    `fitted` says that weights come from these samples.
 
     `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
     more unseen events than the plan did would choose weights that the counts cannot carry.
@@ -121,10 +125,13 @@ def gather(
         floors[0] = ops.max(floors[0], from_above.get(index, 0.0))
         allowances = [ops.max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
         # A rare outcome of the size given is allowed for until the variance could hold several.
-        square = scale * scale
-        held = rarity.taken * points[0][0] / (square + (square == 0))
-        held = held / (SEVERAL_EVENTS if sobol else FEW_EVENTS)
-        allowances[0] = ops.max(allowances[0], unseen * square / (1 + held * held))
+        squares = {0: scale * scale}
+        if below and ops.any(jumps):
+            squares[-1] = jumps * ops.where(scale > 0, scale * scale, JUMP**2 * points[0][0])
+        for at, square in squares.items():
+            held = rarity.taken * points[at][at] / (square + (square == 0))
+            held = held / (SEVERAL_EVENTS if sobol else FEW_EVENTS)
+            allowances[at] = ops.max(allowances[at], unseen * square / (1 + held * held))
         # The largest events decide a skewed mean, and a run that is short of them looks precise.
         # Sobol replicates that differ by more than such an event, and often, have shown it already.
         largest = rarity.largest_square / rarity.taken

@@ -15,6 +15,8 @@ MARGIN, SOBOL_MARGIN = 0.995, 0.98
 """Plans aim this far below the target, or the last top-up would be followed by another."""
 HOPE = 2.5
 """Standard errors by which a bias must stand out before it adds a level early in a run."""
+NOISY_DOUBT = 4.0
+"""Times the noise in the estimate of the bias. So much doubt comes of that noise alone."""
 
 Short: TypeAlias = Sequence[tuple[Assessment, float]]
 """The outputs that miss their targets, each with its mean square error to reach."""
@@ -59,7 +61,10 @@ class Forecaster:
         counts, needs, feasible = list(map(float, today)), [], True
         for output, target in short:
             allowed = target - self.bias_floor(output, target, hope)
-            if allowed < LEAST_VARIANCE_SHARE * target:
+            if allowed < LEAST_VARIANCE_SHARE * target and _is_only_noise(output):
+                error = output.variance + output.squared_bias
+                allowed = target * sum(output.demand(True).variances) / error
+            elif allowed < LEAST_VARIANCE_SHARE * target:
                 feasible = False
                 if strict or allowed <= 0:
                     allowed = 0.5 * target
@@ -103,6 +108,13 @@ class Forecaster:
         if self.sobol:
             demand = Demand(demand.variances, [2.0] * len(first.counts))
         return total_cost(cheapest_counts(demand, first.counts, first.costs, target), first.costs)
+
+
+def _is_only_noise(output: Assessment) -> bool:
+    """Whether the bias is in doubt for want of samples. A wider set would add more such edges."""
+    bias, noise = output.bias, output.bias_noise
+    several = len(output.evidence[0].index) > 1
+    return bool(several and bias and bias.size**2 < noise and bias.doubt < NOISY_DOUBT * noise)
 
 
 def _cheapest(

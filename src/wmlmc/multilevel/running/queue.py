@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task, output_count
+from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.running.state import State
 
@@ -42,7 +42,8 @@ def check_wanted(task: Task, state: State) -> None:
     )
 
 
-def check_reply(task: Task, moments: Any, hierarchy: Hierarchy) -> None:
+def check_reply(task: Task, moments: Any, hierarchy: Hierarchy, outputs: int) -> None:
+    """`outputs` is 0 if the first reply may have any number."""
     if not isinstance(moments, Moments):
         raise TypeError(
             f"moments must be what hierarchy.sample(task, threads) returns, got {moments!r:.200}"
@@ -54,10 +55,8 @@ def check_reply(task: Task, moments: Any, hierarchy: Hierarchy) -> None:
             f"moments must be of this task, with (samples, coupled values, Sobol points) = "
             f"{(task.count, size, task.sobol)}, got {type(moments).__name__} with {found}"
         )
-    if hierarchy.outputs and moments.kept:
-        outputs = output_count(hierarchy.outputs)
-        if len(moments.basis_mean) != outputs:
-            raise ValueError(f"moments must have {outputs} outputs, got {len(moments.basis_mean)}")
+    if moments.kept and 0 < outputs != len(moments.basis_mean):
+        raise ValueError(f"moments must have {outputs} outputs, got {len(moments.basis_mean)}")
     if not (np.isfinite(moments.basis_mean).all() and np.isfinite(moments.comoment).all()):
         node = hierarchy.describe(task.index)
         raise SamplingError(f"the moments at {node} must be finite, got NaN or inf")

@@ -32,6 +32,8 @@ MOST_COARSENESS = 0.4
 LOCATING_SHARE, LATEST_RESTART = 1 / 10, 1 / 3
 """Of a cap: the most to spend on locating a quantile, and the most that is ever given up."""
 MOST_STAGES = 24
+FEWEST_SQUARES = 4
+"""Samples that can show the error of a variance. Two are equally far from their mean."""
 SETTLED_BY = 1 << 22
 """Samples after which a quantile that still straddles a gap is taken to be undefined."""
 
@@ -49,13 +51,23 @@ class StatisticAnalyst(Analyst):
         self.of_means.limit_to(cap)
 
     def first_round(self, budget: float) -> dict[Index, int]:
-        return self.glance() if self.features.kind == "plain" else self.of_means.first_round(budget)
+        if self.features.kind == "plain":
+            return self.glance()
+        counts = self.of_means.first_round(budget)
+        if self.features.kind == "square":
+            first = next(iter(counts))
+            counts[first] = max(counts[first], FEWEST_SQUARES)
+        return counts
 
     def glance(self) -> dict[Index, int]:
         return self.of_means.glance()
 
     def pilot(self, index: Index) -> int:
         return self.of_means.pilot(index)
+
+    @property
+    def sampled_outputs(self) -> int:
+        return super().sampled_outputs if self.features.kind == "plain" else self.features.count
 
     def groups(self, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
         shape: tuple[int, ...] = (len(self.features.units),) * self.features.several

@@ -285,7 +285,9 @@ class Plan:
                 risk.subject, model, asset, self.horizon, kind.first_date, kind.kinks
             )
             if self.certain.names and risk.subject != "vega" and model.initial_prices[asset]:
-                parameter = bumping.clear_of_kinks(risk.name, parameter, model, asset, self.certain)
+                parameter = bumping.clear_of_kinks(
+                    risk.name, risk.subject, parameter, model, asset, self.certain
+                )
             self._parameters[key] = parameter
         return self._parameters[key]
 

@@ -75,7 +75,7 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         fit = prober and fitting.fit(prober, rays.explore(prober), targets)
     except ProbingError:
         return None
-    if not (prober and fit):
+    if not (prober and fit and np.isfinite(fit.shares).all()):
         return None
     finer = prober.draft
     # Where the search has learnt nothing, the ratio can make an outcome larger.
@@ -164,8 +164,12 @@ def _is_blind(trials: Trials) -> bool:
 
 
 def _can_turn(draft: Draft) -> bool:
-    """Each pass of a risk's plan would turn by its own first path."""
-    return not draft.bumps.plan and any(isinstance(x, seen.Barrier) for x in draft.observations)
+    """Not if a turn at one barrier could keep paths from another that pays."""
+    if draft.bumps.plan:  # each of its passes would turn by its own first path
+        return False
+    barriers = [each for each in draft.observations if isinstance(each, seen.Barrier)]
+    ways = {(each.asset, each.side) for each in barriers}
+    return len(barriers) == 1 or (len(draft.legs) == 1 and 0 < len(barriers) == len(ways))
 
 
 def _prober(draft: Draft, trials: Trials) -> Prober | None:

@@ -71,7 +71,8 @@ def fit(prober: Prober, probes: Probes, targets: FloatArray) -> Fit | None:
         return None
     worths = finds.masses.max(axis=0)
     # An output far below its target is fitted too, since the run may be tightened later.
-    units = np.maximum(np.minimum([*targets, *targets[: prober.guides]], 0.01 * worths), 1e-200)
+    units = np.array([*targets, *targets[: prober.guides]])
+    units = np.where(worths > 0, np.maximum(np.minimum(units, 0.01 * worths), 1e-200), units)
     seeds = _unexplained(prober, finds, worths, prober.unshifted[None][:0])
     parts = np.vstack([prober.unshifted, seeds])
     if len(parts) > MOST_PARTS:
