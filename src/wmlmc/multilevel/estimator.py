@@ -25,6 +25,7 @@ from wmlmc.multilevel.review import Analyst, LevelAnalyst, LevelReview, Review, 
 from wmlmc.multilevel.running import failures
 from wmlmc.multilevel.running.conclusion import build_result, empty_result
 from wmlmc.multilevel.running.execution import Runner, split, task_size
+from wmlmc.multilevel.running.ledger import Ledger
 from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
@@ -167,11 +168,7 @@ class Estimator:
     @property
     def cost(self) -> float:
         """Of all the samples taken so far."""
-        state, cost = self._state, self._assessor.cost
-        spent = sum([node.taken * cost(at) for at, node in state.nodes.items()])
-        if state.early:
-            spent += sum(moments.count * cost(at) for (at, _), moments in state.early.items())
-        return state.trial_cost + spent
+        return self._ledger.spent
 
     def save(self, path: Path) -> None:
         """Write a checkpoint, atomically."""
@@ -208,6 +205,10 @@ class Estimator:
         estimator._adopt(state)
         return estimator
 
+    @property
+    def _ledger(self) -> Ledger:
+        return Ledger(self._state, self._analyst, self.max_cost)
+
     def _autosave(self) -> None:
         if self._checkpoint is not None:
             from wmlmc.multilevel.running.checkpoint import write_or_warn
@@ -241,15 +242,11 @@ class Estimator:
         self._clock = self._saved_at = time.perf_counter()
         return goal
 
-    def _cap(self, goal: Goal) -> float:
-        """What the nodes' samples may cost in all."""
-        return min(goal.budget, self.max_cost or math.inf) - self._state.trial_cost
-
     def _begin(self, goal: Goal) -> None:
-        state, named, cap = self._state, str(goal), self._cap(goal)
+        state, named, cap = self._state, str(goal), self._ledger.cap(goal)
         self._analyst.limit_to(cap)
         if state.nodes:
-            dear = self._cost_after({at: node.ordered for at, node in state.nodes.items()}) > cap
+            dear = self._ledger.after({at: node.ordered for at, node in state.nodes.items()}) > cap
             if dear or not (state.goal == named or state.asked):
                 self._withdraw()
         state.goal = named
@@ -257,19 +254,19 @@ class Estimator:
         counts = counts or self._analyst.first_round(goal.budget - state.trial_cost)
         if self._sampled.model_count and not state.nodes and max(map(len, counts)) > 1:
             self._time_models(counts, cap)
-        least = self._cost_after(counts)
+        least = self._ledger.after(counts)
         if 3 * least > cap and self._any_sampling and self._sobol and not self.cost:
             settings = state.settings._replace(sampling="random")
             self._adopt(replace(state, settings=settings, nodes={}))
             self._begin(goal)
-        elif least > cap and least > self._cost_after({}):
+        elif least > cap and least > self._ledger.after({}):
             self._refuse_pilot(least + state.trial_cost, goal)
         elif not state.nodes:
             self._order(counts)
 
     def _time_models(self, pilot: dict[Index, int], cap: float) -> None:
         """The pilot's cost cannot be checked until it has been run, except for the truth's part."""
-        if self._cost_after({(0,): sum(n for group, n in pilot.items() if 0 in group)}) <= cap:
+        if self._ledger.after({(0,): sum(n for group, n in pilot.items() if 0 in group)}) <= cap:
             self._order(pilot)
             tasks, self._state.nodes = list(self._tasks()), {}
             self.hierarchy.time(tasks)
@@ -284,20 +281,10 @@ class Estimator:
             state.nodes[index] = node._replace(ordered=max(node.taken, pilot, *told))
         state.nodes = {index: node for index, node in state.nodes.items() if node.ordered}
 
-    def _least_budget(self, least: float) -> float:
-        """Rounded up, and raised until it holds its own pilot, which grows with it."""
-        while True:
-            unit = 10.0 ** (math.floor(math.log10(least)) - 5)
-            budget, spent = unit * math.ceil(least / unit - 1e-9), self._state.trial_cost
-            self._analyst.limit_to(budget - spent)
-            least = spent + self._cost_after(self._analyst.first_round(budget - spent))
-            if self._state.nodes or least <= budget * (1 + 1e-12):
-                return budget
-
     def _refuse_pilot(self, least: float, goal: Goal) -> NoReturn:
         if least > goal.budget:
             raise ValueError(
-                f"budget must be at least {self._least_budget(least):g}, the pilot's cost, "
+                f"budget must be at least {self._ledger.least_budget(least):g}, the pilot's cost, "
                 f"got {goal.budget:g}"
             )
         raise BudgetError(
@@ -318,7 +305,7 @@ class Estimator:
         self._failed = any([moments.failed for moments in nodes.values()])  # noqa: C419
         if self._failed:
             needed = {at: moments for at, moments in nodes.items() if self._analyst.pilot(at)}
-            spare = self._cap(goal) - self._cost_after({})
+            spare = self._ledger.cap(goal) - self._ledger.after({})
             if last := state.settings.levels is None and failures.forgone(hierarchy, nodes, spare):
                 state.trial_cost += state.nodes.pop(last).taken * self._assessor.cost(last)
                 return None
@@ -335,7 +322,7 @@ class Estimator:
         if plan.recipe:
             self._restart(plan.recipe, 0.0, goal)
             return None
-        if not plan.counts or (hierarchy.fits and self._cost_after(plan.counts) > spare):
+        if not plan.counts or (hierarchy.fits and self._ledger.after(plan.counts) > spare):
             return review
         self._check_cost(plan, goal, review)
         self._order(plan.counts)
@@ -386,7 +373,7 @@ class Estimator:
                     projected,
                     self._runner.threads or hierarchy.default_threads(),
                     only_own=not free,
-                    spare=self._cap(goal) - self.cost,
+                    spare=self._ledger.cap(goal) - self.cost,
                     budgeted=goal.budget < math.inf,
                 )
                 recipe, cost = hierarchy.improve(request)
@@ -439,22 +426,9 @@ class Estimator:
         self._state.seconds += self._clock - before
         return self._clock
 
-    def _cost_after(self, counts: dict[Index, int]) -> float:
-        """Of the nodes' samples, once these have been taken."""
-        counts = {index: node.taken for index, node in self._state.nodes.items()} | counts
-        fits = sum(map(self._sampled.least_fit_cost, counts)) if self._sampled.fits else 0.0
-        return fits + sum([count * self._assessor.cost(index) for index, count in counts.items()])
-
     def _check_cost(self, plan: Plan, goal: Goal, review: Review) -> None:
-        limit = self.max_cost
-        if limit is None:
-            # A budget says what the user is willing to spend.
-            limit = math.inf if goal.budget < math.inf else self._sampled.default_max_cost
-        after = self._cost_after(plan.counts) + self._state.trial_cost
-        # A pilot's projection can be far too high under Sobol sampling, but not a later one's.
-        hopeless = plan.projected_cost > 10 * limit and self.cost > 1e-3 * limit
-        if hopeless or max(after, plan.least_cost) > limit:
-            projected = max(after, plan.projected_cost)
+        if overrun := self._ledger.overrun(plan, goal):
+            projected, limit = overrun
             self._tick()
             raise BudgetError(
                 f"{goal} has a projected cost of {projected:.3g}, above max_cost={limit:.3g}. "

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels import observations as seen
 from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc._kernels.ladder import rung_at
-from wmlmc._kernels.observations import Rule
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Output, Recipe, Request, Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.pricing import defaults
 from wmlmc.pricing.book import (
     Book,
     Leg,
@@ -164,10 +163,10 @@ class PathHierarchy(Hierarchy):
         observed = any(leg.path.observations for leg in legs)
         self.deterministic = not observed or (model.deterministic and not self._risks)
         if coupling is None:
-            coupling = self._usual_coupling(legs)
+            coupling = defaults.coupling(model, self.scheme, legs)
         self.coupling = _checks.choice("coupling", coupling, ("standard", "swap"))
         if base_steps is None:
-            base_steps = self._fewest_steps(legs)
+            base_steps = defaults.base_steps(model, self.scheme, legs, self._horizon)
         self.base_steps = _checks.integer(
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
@@ -340,24 +339,6 @@ class PathHierarchy(Hierarchy):
             return one.sample(Task((0, 0), (0,), 0, 1), 1).basis_mean[:, 0]
 
         return Certain(names, values)
-
-    def _usual_coupling(self, legs: list[Leg]) -> str:
-        """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""
-        if not self.model.lacks_levy_areas(self.scheme):
-            return "standard"
-        rules = {each.rule for leg in legs for each in leg.observed(seen.Barrier)}
-        if self.scheme == "tq":  # on dates it does; older schemes keep their released default
-            rules.discard(Rule.DATES)
-        return "standard" if rules else "swap"
-
-    def _fewest_steps(self, legs: list[Leg]) -> int:
-        fewest = math.ceil(self.model.base_steps(self.scheme, self._horizon))
-        for each in [each for leg in legs for each in leg.path.observations]:
-            if isinstance(each, seen.Forecast) and not self.model.conditional:
-                fewest = max(fewest, 2)  # one step would be a formula with nothing to check it
-            elif isinstance(each, seen.Barrier) and each.rule is Rule.STEPS:
-                fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
-        return max(1, fewest)
 
     def _with_risks(self, trades: list[list[Leg]]) -> Draft:
         certain, legs = self._certain(trades), [leg for trade in trades for leg in trade]
