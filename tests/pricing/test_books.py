@@ -261,3 +261,18 @@ def test_a_position_of_zero_is_worth_exactly_that():
     result = wmlmc.price(BASE, book, maturity=1, rmse=0.01, rng=1)
     assert result.converged
     assert result.value[1] == result.rmse[1] == 0
+
+
+def test_results_with_arrays_of_risks_can_be_compared():
+    def run(seed):
+        book = [European(100), European(90)]
+        return wmlmc.price(BASE, book, maturity=1, greeks=["delta"], rmse=0.1, rng=seed)
+
+    assert run(1) == run(1) != run(2)
+
+
+def test_a_pickled_hierarchy_remembers_which_options_were_given():
+    hierarchy = wmlmc.PathHierarchy(BASE, European(100), maturity=1)
+    options = {"statistic": wmlmc.Variance(), "rmse": 1, "rng": 1}
+    again = pickle.loads(pickle.dumps(hierarchy))
+    assert wmlmc.estimate(again, **options) == wmlmc.estimate(hierarchy, **options)

@@ -59,3 +59,12 @@ def test_greeks_beside_a_kink_are_exact(model, maturity, gap):
 def test_a_smooth_payoff_at_its_minimum_has_greeks():
     square = wmlmc.PathPayoff(lambda prices: (prices[:, 0] - 100) ** 2, [0], jit=False)
     assert greeks(BASE, square, 0, ["delta", "gamma"]) == pytest.approx([0, 2], abs=1e-6)
+
+
+def test_a_lookbacks_delta_at_the_money_does_not_depend_on_the_other_greeks():
+    lookback = wmlmc.Lookback(100, kind="put", monitoring=[0.25, 0.5, 0.75, 1])
+    alone, among = (
+        wmlmc.price(BASE, lookback, maturity=1, greeks=greeks, rmse=0.02, rng=1).greeks["delta"]
+        for greeks in (["delta"], ["delta", "vega", "rho"])
+    )
+    assert abs(alone.value - among.value) < 0.01

@@ -219,3 +219,25 @@ def test_small_corrections_do_not_hide_a_rare_flip_of_a_barrier(payoff):
     results = [wmlmc.price(model, payoff, maturity=1, rmse=4e-3, rng=seed) for seed in (13, 35, 62)]
     for result in results:
         assert_within_error(result, 4.71345, 4e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "barrier", "maturity", "rmse", "exact"),
+    [
+        (wmlmc.CEV(100, 2.0, 0.5, rate=0.02), wmlmc.Barrier(85, 95), 2, 0.02, 7.4774),  # by a PDE
+        (
+            SDE(100, lambda x, t: 0.02 * x, lambda x, t: 0.2 * x, rate=0.02),
+            wmlmc.Barrier(80, 96),
+            1,
+            0.04,
+            7.082,
+        ),
+    ],
+    ids=["CEV", "SDE"],
+)
+def test_a_run_reaches_steps_that_resolve_a_near_barrier(model, barrier, maturity, rmse, exact):
+    options = {"maturity": maturity, "rmse": rmse}
+    values = np.array(
+        [wmlmc.price(model, barrier, rng=seed, **options).value for seed in range(16)]
+    )
+    assert 0.2 < np.sqrt(np.mean((values - exact) ** 2)) / rmse < 1.3

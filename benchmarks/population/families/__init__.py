@@ -36,6 +36,7 @@ FAMILIES = {
     "market-data": markets.market_data,
     "composed-models": markets.composed_models,
     "user-code": user_code.user_code,
+    "near-barrier": user_code.near_barrier,
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,
     "simulator": hierarchies.simulator,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import exprel
 
-from population.families import built_in, models, payoffs
+from population.families import built_in, models, payoffs, surfaces
 from population.families.case import Setting, priced
 from population.spec import Code, Spec, rounded
 from population.truths import market
@@ -66,6 +66,18 @@ def _lognormal(dice):
     if dice.chance(0.3):
         return priced(setting, payoffs.barrier(dice, setting), steps=2 * setting.steps)
     return priced(setting, payoffs.terminal(dice, setting))
+
+
+def near_barrier(dice):
+    """In the money at a barrier within half a deviation, where a bridge errs most."""
+    setting = dice.pick(_gbm_as_sde, surfaces.smile)(dice)
+    spot, side = setting.model.s0, dice.pick(1, -1)
+    spread = min(setting.spread, 0.5)
+    level = rounded(spot * math.exp(-side * dice.log_uniform(0.03, 0.5) * spread), 8)
+    struck = rounded(level * math.exp(-side * dice.uniform(0, 0.8) * spread), 6)
+    knock, kind = ("down-out", "call") if side > 0 else ("up-out", "put")
+    payoff = Spec("Barrier", strike=struck, barrier=level, knock=knock, kind=kind)
+    return priced(setting, payoff, steps=4 * setting.steps)
 
 
 def _timed_drift(dice):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +32,8 @@ MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16
 """Prices held for one path, over all the bumps that Greeks need."""
 BRIDGED_STEPS = 4
+NEAREST_BARRIER = 1 / 8
+"""In deviations. For one that is nearer still, the corrections have turned by the same step."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -144,7 +146,18 @@ class Draft:
         if self.program.bridges and not self.model.homogeneous:
             # A bridge's error shows only on steps that take several to reach a barrier.
             scale = min(scale, self.survey.bridge_scale, self.horizon / BRIDGED_STEPS)
+        if self.program.bridges and not (self.model.homogeneous and self.dynamics[0].logarithmic):
+            scale = min([scale, *(time / BRIDGED_STEPS for time in self._times_to_barriers())])
         return least_level(self.program, scale)
+
+    def _times_to_barriers(self) -> Iterator[float]:
+        """On longer steps, a bridge's corrections can fall to zero and then rise again."""
+        spot, spread = self.model.initial_prices[0], self.model.spread(self.horizon)
+        for each in self.observations:
+            if isinstance(each, seen.Barrier) and each.rule is Rule.BRIDGE and spread:
+                for level in (each.level, getattr(each, "upper", each.level)):
+                    gap = math.log(level / spot) if level * spot > 0 else math.inf
+                    yield self.horizon * max(NEAREST_BARRIER, abs(gap) / spread) ** 2
 
     @lazy
     def program(self) -> Program:

@@ -36,6 +36,7 @@ from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
+from wmlmc.pricing.payoffs.path_dependent import Barrier
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.pricing.techniques import recipes
 from wmlmc.pricing.techniques.geometric import can_control, control
@@ -207,6 +208,8 @@ class PathHierarchy(Hierarchy):
         model, options = self.model.as_first_released(), self._given
         if options["scheme"] is None and model.earlier_scheme:
             options = options | {"scheme": model.earlier_scheme}
+        if options["coupling"] is None and self.coupling == "swap" and type(self.payoff) is Barrier:
+            options = options | {"coupling": "standard"}  # even once it has been touched
         unchanged = model is self.model and options is self._given and not self.greeks
         if unchanged or self.sensitivities or self._total or not set(self.greeks) <= set(GREEKS):
             return []
@@ -297,7 +300,8 @@ class PathHierarchy(Hierarchy):
         return f"PathHierarchy({self.model!r}, {self.payoff!r}, {listed})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self.model, self.payoff, self._options(), self._recipe, self._as_released
+        options = self._given | {"maturity": self.maturity}
+        arguments = self.model, self.payoff, options, self._recipe, self._as_released
         return _rebuild, arguments, {"labels": self.labels}
 
     def _steps(self, level: int) -> int:

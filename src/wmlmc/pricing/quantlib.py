@@ -106,6 +106,7 @@ def _variances(black: Any, dates: Sequence[Any], strikes: Any) -> FloatArray:
 
 def _volatility(variances: FloatArray, times: FloatArray) -> Stepwise:
     """Past the last pillar the implied volatility is flat, as in QuantLib."""
+    variances[0] = 0.0  # any from before the rate curve's reference date joins the first day's
     days = [0, *_corners(times, variances)]
     forwards = np.diff(variances[days]) / np.diff(times[days])
     if forwards.min() < -ROUNDING:
@@ -116,7 +117,7 @@ def _volatility(variances: FloatArray, times: FloatArray) -> Stepwise:
     vols = np.sqrt(np.maximum(forwards, 0.0)).tolist()
     if len(vols) == 1:
         return float(vols[0])
-    last = math.sqrt((variances[-1] - variances[0]) / times[-1])
+    last = math.sqrt(variances[-1] / times[-1])
     return PiecewiseConstant(times[days[1:]].tolist(), [*vols, last])
 
 

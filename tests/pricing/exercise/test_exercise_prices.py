@@ -8,7 +8,7 @@ import pytest
 import QuantLib as ql
 from oracles import assert_within_error, call
 from population.spec import Spec
-from population.truths import exercise
+from population.truths import exercise, truth
 from scipy.special import ndtr
 
 import wmlmc
@@ -258,3 +258,34 @@ def test_a_spot_of_zero_is_bumped_upward():
     model, options = wmlmc.CIR(0, 1, 0.04, 0.2), {"maturity": 1, "rmse": 1e-2, "rng": 1}
     result = wmlmc.price(model, American(European(0.04, "put")), greeks=["delta"], **options)
     assert result.greeks["delta"].value == pytest.approx(-1, abs=0.04)  # it is exercised at once
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_american_spread_is_exercised_at_its_cap(seed):
+    """So it is a knock-out with a rebate, and missing the moment costs the root of a step."""
+    capped = Spec("Barrier", strike=100, barrier=110, knock="up-out", rebate=10, kind="call")
+    exact = truth(Spec("GBM", s0=100, sigma=0.2, rate=0.05), capped, 1.0).value
+    result = wmlmc.price(
+        BASE, American(European(100) - European(110)), maturity=1, rmse=0.1, rng=seed
+    )
+    low, high = result.confidence_interval()
+    assert low < exact < high < low + 0.5
+
+
+@pytest.mark.parametrize(
+    ("payoff", "order"),
+    [
+        (European(100), 1),
+        (European(90, "put"), 1),
+        (European(90, "put") + European(110), 1),
+        (wmlmc.Digital(110), 0.5),
+        (European(100, "put") - European(90, "put"), 0.5),
+    ],
+)
+def test_only_a_peak_halves_an_americans_order(payoff, order):
+    assert wmlmc.PathHierarchy(BASE, American(payoff), maturity=1).bias_decay == (2**order,)
+
+
+def test_a_book_of_expired_rights_pays_what_exercise_would():
+    book = [American(European(110, "put")), American(European(90))]
+    assert wmlmc.price(BASE, book, maturity=0, rmse=0.1).value == pytest.approx([10, 10])

@@ -85,3 +85,12 @@ def test_other_processes_are_refused():
     for process in (jumpy, ql.OrnsteinUhlenbeckProcess(1.0, 0.2), 0.2):
         with pytest.raises(TypeError, match=f"got {type(process).__name__}"):
             wmlmc.from_quantlib(process)
+
+
+def test_a_rate_curve_may_start_after_the_volatility():
+    today, counter = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    rates = ql.YieldTermStructureHandle(ql.FlatForward(today + 2, 0.05, counter))
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.TARGET(), 0.2, counter))
+    process = ql.BlackScholesProcess(ql.QuoteHandle(ql.SimpleQuote(100)), rates, vol)
+    time = rates.timeFromReference(today + 30)
+    assert wmlmc.from_quantlib(process).spread(time) ** 2 == pytest.approx(0.04 * 30 / 365)

@@ -104,9 +104,9 @@ class Contract:
 
     @property
     def weak_order(self) -> float | None:
-        """Missing the best moment costs about a step, or its root if the payoff jumps."""
+        """Missing the best moment costs about a step, or its root if the payoff has a peak."""
         order = self.draft.weak_order
-        return order if self.dates else order and min(0.5 if self._jumps() else 1.0, order)
+        return order if self.dates else order and min(0.5 if self._has_peak() else 1.0, order)
 
     @property
     def min_level(self) -> int:
@@ -152,8 +152,11 @@ class Contract:
 
         return PythonCallbacks(self.in_python).run(lambda calls: job(Runner(self, calls, 1)))
 
-    def _jumps(self) -> bool:
-        """Along a few lines through the start. A comparison in the expression proves nothing."""
+    def _has_peak(self) -> bool:
+        """A jump or a concave kink, along a few lines through the start.
+
+        A comparison in the expression proves nothing.
+        """
         program, assets = self.program, self.program.dynamics.assets
         slopes = np.random.default_rng(0).uniform(-1, 1, (assets, 4, 1))
         slopes[:, 0] = 1.0
@@ -162,8 +165,10 @@ class Contract:
         start = program.starts[0, :assets, None, None]
         states = start + shifts if program.dynamics.logarithmic else start * np.exp(shifts)
         paid = _evaluated(self._pays, states.reshape(assets, -1)).reshape(4, -1)
-        fine, coarse = (abs(np.diff(paid[:, ::every])).max() for every in (1, 16))
-        return bool(fine > 0.25 * coarse)
+        paid = np.maximum(paid, 0.0)
+        bends = np.diff(paid, 2)
+        nearby = np.maximum(abs(bends[:, :-6]), abs(bends[:, 6:]))
+        return bool((-bends[:, 3:-3] > 4 * nearby + 1e-9 * paid[:, 4:-4]).any())
 
 
 class Runner:

@@ -131,6 +131,8 @@ def has_time_to_choose(payoff: Any, maturity: Any) -> bool:
         if (held := single_right(payoff)) is None or (np.ndim(maturity) == 0 and not maturity):
             return False
         return getattr(held[1], "exercise", None) != (0.0,)
+    if isinstance(maturity, int | float) and not maturity:
+        return False
     if not isinstance(payoff, Collection) or getattr(payoff, "ndim", 1) != 1 or not len(payoff):
         return False
     return all(map(single_right, payoff.values() if isinstance(payoff, Mapping) else payoff))

@@ -18,6 +18,7 @@ from wmlmc.pricing.book import Leg, first_in_reach
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.greeks import Certain, Scenarios
 from wmlmc.pricing.models.model import GREEKS, Survey
+from wmlmc.pricing.payoffs.path_dependent import Lookback
 from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.arguments import pillars
 from wmlmc.pricing.risk.passes import Passes
@@ -149,6 +150,8 @@ def _swept(
         graph = draft.graph if len(legs) == 1 else Graph([value])
         if any(op == "call" for op, _, _ in graph.nodes) or not all(map(can_undo, graph.leaves())):
             continue
+        if not (forced or request.sensitivities) and any(map(_is_at_kink, some)):
+            continue  # the adjoint would take one side of it, where bumps give the mean of both
         if not derivatives[k]:
             stepped = any(leg.observed(seen.Forecast) for leg in some) and not draft.model.diffusive
             value = discontinuities.with_comparisons(value, draft)
@@ -157,6 +160,14 @@ def _swept(
             flipped[k] = value
         swept.add(k)
     return swept, flipped
+
+
+def _is_at_kink(leg: Leg) -> bool:
+    """A new lookback on dates counts the spot as a fixing."""
+    payoff, spot = leg.payoff, leg.path.model.initial_prices[0]
+    if not isinstance(payoff, Lookback) or not payoff.monitoring or payoff.extremum:
+        return False
+    return spot in (payoff.strike if isinstance(payoff.strike, tuple) else (payoff.strike,))
 
 
 def _sweeps(draft: Draft, request: Wanted) -> float:

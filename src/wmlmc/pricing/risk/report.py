@@ -25,7 +25,7 @@ MOST_ROWS, LARGEST = 8, 5
 _PARTS = [each.name for each in fields(Estimate)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Risk(Estimate):
     """An `Estimate` whose axes may have labels: assets, times, spots or strikes, and trades."""
 
@@ -74,7 +74,7 @@ class Risk(Estimate):
         return rows + [[f"and {left:,} smaller", "", "", ""]] * bool(left)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RiskResult(Result):
     """Its risks are `Risk`s, and print in one compact table."""
 

@@ -56,7 +56,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     waiting = steps * _samples(0 * targets, draft.scales, targets)
     trials.projected_cost = max(trials.projected_cost, min(waiting, trials.request.projected_cost))
     slight = _slight_variances(draft, trials)
-    if draft.weak_order != math.inf:  # on finer steps, smoothing will not hide that variance
+    # A pilot sees little of that variance. Sobol points may remove it, but not on finer steps.
+    if draft.weak_order != math.inf or not trials.request.sobol:
         needed = steps * (slight / targets[:count] ** 2).max()
         trials.projected_cost = max(trials.projected_cost, min(needed, trials.request.spare))
     waited = waiting * (BLIND if _is_blind(trials) else 1)
