@@ -232,8 +232,9 @@ def test_small_corrections_do_not_hide_a_rare_flip_of_a_barrier(payoff):
             0.04,
             7.082,
         ),
+        (Merton(100, 0.25, 0.3, -0.05, 0.2, rate=0.02), wmlmc.Barrier(90, 97), 1, 0.017, 4.1702),
     ],
-    ids=["CEV", "SDE"],
+    ids=["CEV", "SDE", "Merton"],
 )
 def test_a_run_reaches_steps_that_resolve_a_near_barrier(model, barrier, maturity, rmse, exact):
     options = {"maturity": maturity, "rmse": rmse}
@@ -241,3 +242,11 @@ def test_a_run_reaches_steps_that_resolve_a_near_barrier(model, barrier, maturit
         [wmlmc.price(model, barrier, rng=seed, **options).value for seed in range(16)]
     )
     assert 0.2 < np.sqrt(np.mean((values - exact) ** 2)) / rmse < 1.3
+
+
+def test_early_dates_already_resolve_a_near_barrier():
+    model, barrier = wmlmc.CEV(100, 2.0, 0.5), wmlmc.Barrier(100, 99)
+    asian = wmlmc.Asian(100, fixings=np.arange(1, 22) / 252)
+    alone = wmlmc.PathHierarchy(model, barrier, maturity=1)
+    beside = wmlmc.PathHierarchy(model, [barrier, asian], maturity=[1, 1 / 12])
+    assert beside.min_level <= 4 < alone.min_level

@@ -66,22 +66,12 @@ def test_a_reply_that_ignores_the_statistic_is_refused_and_loses_nothing():
     assert estimator.run(budget=5000) == wmlmc.estimate(hierarchy, budget=5000, **options)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1.1, 1.3, 2.7])
 @pytest.mark.parametrize("pilot", [None, 8])
-def test_the_least_budget_that_a_refusal_names_is_enough(pilot):
+def test_the_least_budget_that_a_refusal_names_is_enough(pilot, unit):
     options = {"exact_at": 4, "pilot": pilot}
-    hierarchy = wmlmc.FunctionHierarchy(smooth, lambda level: 4.0 ** (level - 4), **options)
+    hierarchy = wmlmc.FunctionHierarchy(smooth, lambda level: unit * 4.0 ** (level - 4), **options)
     with pytest.raises(ValueError, match="budget must be at least") as caught:
         wmlmc.estimate(hierarchy, budget=2, rng=0)
     least = float(str(caught.value).split()[5].rstrip(","))
     assert wmlmc.estimate(hierarchy, budget=least, rng=0).cost <= least
-
-
-def test_a_run_does_without_an_added_level_that_fails_and_is_too_dear_to_retry():
-    def fragile(levels, n, rng):
-        x = rng.standard_normal((n, 1)) * 0.01 + 0.7 ** np.array(levels)
-        return x * (np.nan if max(levels) > 2 else 1)
-
-    hierarchy = wmlmc.FunctionHierarchy(fragile, lambda level: 4.0**level, on_failure="skip")
-    result = wmlmc.estimate(hierarchy, budget=3000, rng=0)
-    assert [level.index for level in result.levels] == [0, 1, 2]
-    assert sum(level.cost for level in result.levels) < result.cost <= 3000

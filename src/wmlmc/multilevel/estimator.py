@@ -306,9 +306,6 @@ class Estimator:
         if self._failed:
             needed = {at: moments for at, moments in nodes.items() if self._analyst.pilot(at)}
             spare = self._ledger.cap(goal) - self._ledger.after({})
-            if last := state.settings.levels is None and failures.forgone(hierarchy, nodes, spare):
-                state.trial_cost += state.nodes.pop(last).taken * self._assessor.cost(last)
-                return None
             if counts := failures.retries(hierarchy, needed, spare):
                 self._order(counts)
                 return None

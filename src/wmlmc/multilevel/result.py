@@ -24,6 +24,10 @@ MOST_ROWS, FIRST_ROWS = 200, 10
 """A longer table of outputs shows only its first rows."""
 
 
+def _same_fields(a: Any, b: Any) -> Any:
+    return _equal(a, b) if type(a) is type(b) else NotImplemented
+
+
 def _equal(a: Any, b: Any) -> bool:
     """Field by field and entry by entry. An unknown bias equals another."""
     if is_dataclass(a):
@@ -48,7 +52,10 @@ class Estimate:
     degrees_of_freedom: Number
     """Of the standard error."""
 
-    __eq__ = _equal
+    __eq__ = _same_fields
+
+    def __hash__(self) -> int:
+        return hash(self.value)  # not of the bias, which may be NaN
 
     @property
     def rmse(self) -> Number:
@@ -105,7 +112,7 @@ class Level:
     failures: int = 0
     """Samples that failed and were skipped. They count in `cost`, and not in `samples`."""
 
-    __eq__ = _equal
+    __eq__ = _same_fields
 
 
 @dataclass(frozen=True)
@@ -133,7 +140,7 @@ class Result(Estimate):
     """Of one such trade on one asset: rows of a time, and a price at which the rule changes its
     mind. Any variance or short rate is at its starting value."""
 
-    __eq__ = _equal
+    __eq__ = _same_fields
 
     @property
     def failures(self) -> dict[int | Index, int]:

@@ -32,7 +32,7 @@ MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16
 """Prices held for one path, over all the bumps that Greeks need."""
 BRIDGED_STEPS = 4
-NEAREST_BARRIER = 1 / 8
+NEAREST_BARRIER, NEAREST_UNDER_HESTON = 1 / 8, 1 / 2
 """In deviations. For one that is nearer still, the corrections have turned by the same step."""
 
 
@@ -146,18 +146,26 @@ class Draft:
         if self.program.bridges and not self.model.homogeneous:
             # A bridge's error shows only on steps that take several to reach a barrier.
             scale = min(scale, self.survey.bridge_scale, self.horizon / BRIDGED_STEPS)
-        if self.program.bridges and not (self.model.homogeneous and self.dynamics[0].logarithmic):
-            scale = min([scale, *(time / BRIDGED_STEPS for time in self._times_to_barriers())])
+        if self.program.bridges:
+            lengths = np.diff(self.times)
+            for time in self._times_to_barriers():  # only the steps up to then matter
+                leeway = lengths.max() / lengths[self.times[:-1] < time].max()
+                scale = min(scale, float(leeway) * time / BRIDGED_STEPS)
         return least_level(self.program, scale)
 
     def _times_to_barriers(self) -> Iterator[float]:
         """On longer steps, a bridge's corrections can fall to zero and then rise again."""
-        spot, spread = self.model.initial_prices[0], self.model.spread(self.horizon)
+        model, dynamics = self.model, self.dynamics[0]
+        steady = model.homogeneous and dynamics.logarithmic and not dynamics.jumps
+        if steady and not model.conditional:
+            return
+        nearest = NEAREST_UNDER_HESTON if steady else NEAREST_BARRIER
+        spot, spread = model.initial_prices[0], model.spread(self.horizon)
         for each in self.observations:
             if isinstance(each, seen.Barrier) and each.rule is Rule.BRIDGE and spread:
                 for level in (each.level, getattr(each, "upper", each.level)):
                     gap = math.log(level / spot) if level * spot > 0 else math.inf
-                    yield self.horizon * max(NEAREST_BARRIER, abs(gap) / spread) ** 2
+                    yield self.horizon * max(nearest, abs(gap) / spread) ** 2
 
     @lazy
     def program(self) -> Program:

@@ -26,14 +26,6 @@ def retries(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], spare: float) 
     return {index: 2 * moments.count for index, moments in starved.items()}
 
 
-def forgone(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], spare: float) -> Index | None:
-    """The last node, if the run can do without it and cannot afford to try it again."""
-    index, moments = list(nodes.items())[-1]
-    optional = not hierarchy.exact and max(index) > hierarchy.first_finest_level
-    dear = moments.count * hierarchy.cost(index) > spare
-    return index if optional and dear and moments.kept < 2 else None
-
-
 def skipped(hierarchy: Hierarchy, nodes: Mapping[Index, Moments]) -> FailureWarning:
     counts = ", ".join(
         f"{moments.failed:,} of {moments.count:,} at {hierarchy.describe(index)}"

@@ -40,11 +40,12 @@ class Ledger(NamedTuple):
     def least_budget(self, least: float) -> float:
         """Rounded up, and raised until it holds its own pilot, which grows with it."""
         while True:
-            unit = 10.0 ** (math.floor(math.log10(least)) - 5)
-            budget, spent = unit * math.ceil(least / unit - 1e-9), self.state.trial_cost
+            budget, spent = float(f"{least:g}"), self.state.trial_cost
+            if budget < least:
+                budget = float(f"{least * (1 + 1e-5):g}")
             self.analyst.limit_to(budget - spent)
             least = spent + self.after(self.analyst.first_round(budget - spent))
-            if self.state.nodes or least <= budget * (1 + 1e-12):
+            if self.state.nodes or least <= budget:
                 return budget
 
     def overrun(self, plan: Plan, goal: Goal) -> tuple[float, float] | None:
