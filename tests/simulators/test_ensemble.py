@@ -210,3 +210,12 @@ def test_what_cannot_be_done_is_refused_promptly():
     with pytest.raises(wmlmc.BudgetError) as caught:
         wmlmc.estimate(ensemble, rmse=1e-12, rng=1)
     assert caught.value.result.cost < 100 < 1e20 < caught.value.projected_cost
+
+
+def test_an_indicator_in_other_units_may_differ_where_no_sample_has_looked():
+    def cheap(x):
+        return 1.7 * (x[:, 0] + 0.06 * x[:, 1] > 0.53)
+
+    ensemble = wmlmc.Ensemble([lambda x: x[:, 0] > 0.46, cheap], [stats.norm()] * 2, [1, 0.05])
+    values = np.array([wmlmc.estimate(ensemble, rmse=3e-3, rng=seed).value for seed in range(60)])
+    assert 0.6 < np.sqrt(np.mean((values - stats.norm.sf(0.46)) ** 2)) / 3e-3 < 1.35

@@ -229,7 +229,8 @@ class GroupEvidence:
         self.blind = np.isnan(scales) & few & (usual**2 <= second)
         scale = np.where(np.isnan(scales), few * np.maximum(usual, np.sqrt(second)), scales)
         # Models that often agree exactly, as indicators do, may differ where no sample has looked.
-        doubt = ties / compared / (1 + (compared - ties) / self.members.shape[1]) ** 2
+        agreeing = sum(_agreeing(each, self._chosen) for each in shared)
+        doubt = agreeing / compared / (1 + (compared - agreeing) / self.members.shape[1]) ** 2
         self._disagreement = doubt * (_ratio(count, events) + 3) * (variance > 0)
         return np.asarray(scale / np.hypot(1, _ratio(second, scale * scale) / FEW_EVENTS))
 
@@ -249,6 +250,19 @@ class GroupEvidence:
                 counts[node], means[node, at] = each.kept, each.basis_mean[self._chosen].T
                 scatter[node, at[:, None], at] = each.comoment[self._chosen].T
         return counts, means, scatter
+
+
+def _agreeing(node: Any, chosen: Any) -> FloatArray:
+    """The samples in which some model tells the truth, if only up to a factor and a shift."""
+    comoment, count, ties = node.comoment[chosen], node.kept, node.ties[chosen]
+    second = comoment[:, -1, -1]
+    kurtosis = count * _ratio(_ratio(node.fourth[chosen], second), second)
+    skew_squared = count * _ratio(_ratio(node.third[chosen], second) ** 2, second)
+    # A law has two values only if this is 0. Its correlation then counts the disagreements.
+    two_valued = (abs(kurtosis - skew_squared - 1) < 1e-6 * kurtosis) & (ties > 0)
+    squares = _ratio(comoment[:, -1, :-1] ** 2, np.einsum("oii->oi", comoment)[:, :-1])
+    differing = count * (1 - _ratio(squares.max(axis=1), second)).clip(0) / (kurtosis + 3)
+    return np.asarray(np.where(two_valued, np.maximum(ties, count - differing), ties))
 
 
 def _shrinkage(cov: FloatArray, freedoms: FloatArray, sizes: Any) -> FloatArray | float:
