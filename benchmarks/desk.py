@@ -41,7 +41,9 @@ def achieved(results):
 
 def own_row(name, trade, seeds):
     ((seconds, results),) = runs(trade, seeds, {})
-    used = dict.fromkeys(each.name.partition(":")[0] for each in results[0].techniques)
+    used = dict.fromkeys(
+        each.name.partition(":")[0] for each in getattr(results[0], "techniques", ())
+    )
     value = f"{fmean(each.value for each in results):.6g}"
     steps = fmean(each.cost for each in results)
     return [
