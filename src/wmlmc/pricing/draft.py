@@ -73,6 +73,11 @@ class Draft:
     def legs(self) -> list[Leg]:
         return [leg for trade in (*self.trades, *self.control_legs) for leg in trade]
 
+    @property
+    def legs_by_value(self) -> list[list[Leg]]:
+        """A trade that lists strikes has several values."""
+        return self.trades * (len(self.values) // len(self.trades))
+
     @lazy
     def horizon(self) -> float:
         return max([leg.path.maturity for leg in self.legs])
@@ -134,9 +139,8 @@ class Draft:
     @property
     def jumping(self) -> list[int]:
         """The positions of the values that nothing has smoothed."""
-        by_trade = [any(leg.jumps for leg in trade) for trade in self.trades]
-        by_value = by_trade * (len(self.values) // len(by_trade))  # one trade may list strikes
-        return [k for k, jumps in enumerate(by_value) if jumps and k not in self.integrated]
+        rough = (k for k, legs in enumerate(self.legs_by_value) if any(x.jumps for x in legs))
+        return [k for k in rough if k not in self.integrated]
 
     @property
     def min_level(self) -> int:

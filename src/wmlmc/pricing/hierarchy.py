@@ -420,13 +420,13 @@ class PathHierarchy(Hierarchy):
         self.threaded = self._engine.threaded
 
         order, self.first_real_level = draft.weak_order, len(draft.cheaper)
-        self.min_level = self.first_real_level + draft.min_level
+        least = draft.min_level
+        self.min_level, self.first_corrections = self.first_real_level + least, min(2, least)
         self.exact = order == math.inf
         if not self.exact and draft.horizon:  # dates may have made level 0 fine already
             longest = np.diff(draft.times).max() * draft.base_steps / draft.horizon
             self.rare_depth = Hierarchy.rare_depth * min(1.0, 2 * float(longest))
         self.jumping = draft.jumping if draft.cheaper or not self.exact else []
-        self.first_corrections = min(2, draft.min_level)
         self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
         self.supports_sobol = self.program.noise.factors < MAX_DIMENSIONS

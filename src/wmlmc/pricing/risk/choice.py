@@ -44,7 +44,7 @@ def chosen(
     drafter: Drafter, plain: Draft, request: Wanted, certain: Certain, integrating: bool
 ) -> Choice:
     """`plain` has no scenario but the problem itself. A `drafter` makes one with others."""
-    model, legs = plain.model, _legs_by_value(plain)
+    model, legs = plain.model, plain.legs_by_value
     if bends := pillars(model, request.sensitivities) * plain.bends:
         # A step takes a curve's mean, so it would not show which pillars bend the curve within it.
         survey = plain.survey._replace(breaks=[*plain.survey.breaks, *bends])
@@ -121,12 +121,6 @@ def _obstacle(draft: Draft, forced: bool) -> str:
     moved = moving(graph, lambda label: type(label) is not int)
     jumps = (op in JUMPS and any(moved[k] for k in operands) for op, operands, _ in graph.nodes)
     return _JUMPING_SDE if any(jumps) else ""
-
-
-def _legs_by_value(draft: Draft) -> list[list[Leg]]:
-    if len(draft.trades) == len(draft.values):
-        return draft.trades
-    return draft.trades * len(draft.values)  # the strikes of one trade
 
 
 def _integrated(draft: Draft, positions: list[int]) -> dict[int, Any]:
