@@ -19,9 +19,9 @@ MAY_IMPORT = {
     "diagnostics": {"multilevel"},
     "problems": {"multilevel", "_kernels", "simulators", "reference", "pricing"},
     "config": {"_kernels"},
-    **{name: set() for name in ("_checks", "_lazy", "_warnings", "_version")},
+    **{name: set() for name in ("_checks", "_labels", "_lazy", "_warnings", "_version")},
 }
-EVERYONE_MAY_IMPORT = {"_checks", "_lazy", "_warnings", "_version"}
+EVERYONE_MAY_IMPORT = {"_checks", "_labels", "_lazy", "_warnings", "_version"}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py*")

@@ -236,8 +236,12 @@ class Estimator:
     def _goal(self, rmse: Target, budget: float | None) -> Goal:
         groups = self.hierarchy.outputs or ()
         names = [group.name for group in groups if group.binding] or ["value"]
-        goal = Goal(rmse, budget, names, self.hierarchy.labels)
-        if not self._state.settings.statistic:  # which has a shape of its own
+        statistic = self._state.settings.statistic
+        keys = (*self.hierarchy.keys, self.hierarchy.labels)
+        if statistic and statistic.shape:
+            keys = tuple(vars(statistic).values())
+        goal = Goal(rmse, budget, names, keys)
+        if not statistic:  # which has a shape of its own
             goal.rmses(groups)
         self._clock = self._saved_at = time.perf_counter()
         return goal

@@ -142,6 +142,8 @@ class Hierarchy(ABC):
     """The value, then any Greeks, then any sensitivities. None: whatever the samples hold."""
     labels: tuple[str, ...] = ()
     """Of the value's entries, if they are separate things, as the trades of a book are."""
+    keys: tuple[tuple[Any, ...], ...] = ()
+    """The labels that a pandas Series of targets may have, one tuple for each kind of entry."""
     scale: float | None = None
     """`Output.scale` for every output, where `outputs` is None."""
     deterministic: bool = False

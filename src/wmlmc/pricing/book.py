@@ -15,11 +15,11 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._kernels import observations as seen
 from wmlmc._kernels.observations import Rule
+from wmlmc._labels import Labels, RowNumbers, aligned, labelled, labels_of
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
-from wmlmc.pricing.market.labels import by_asset, labelled
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
@@ -129,6 +129,18 @@ def checked_trades(model: Any, payoff: Any, maturity: Any) -> tuple[Any, Any, tu
     return trades, _checked_maturities(maturity, payoff, len(labels)), labels
 
 
+def output_keys(model: Model, payoff: Any, maturity: Any, trades: int) -> tuple[Labels, ...]:
+    """Return what the outputs can be listed by: trades, strikes or assets. See `Hierarchy.keys`."""
+    strikes = getattr(payoff, "strike", None) if isinstance(payoff, Payoff) else None
+    names = tuple(payoff) if isinstance(payoff, Mapping) else labels_of(payoff)
+    found = (
+        names or labels_of(maturity) or RowNumbers(range(trades)),
+        strikes if isinstance(strikes, tuple) else None,
+        model.labels,
+    )
+    return tuple(filter(None, found))
+
+
 def _checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
     """The trades, and a label for each: its key or index entry, or else its position and kind."""
     if not isinstance(book, Iterable) or isinstance(book, str | bytes | Set):
@@ -178,7 +190,7 @@ def _checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[
         )
     if isinstance(book, Mapping):
         book = labelled(book.values(), tuple(book))
-    _, (_, ordered) = by_asset(payoff=book, maturity=maturity)
+    _, (_, ordered) = aligned(payoff=book, maturity=maturity)
     return tuple(_checked_maturity(each, f"maturity[{k}]") for k, each in enumerate(ordered))
 
 

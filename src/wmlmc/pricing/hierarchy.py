@@ -27,6 +27,7 @@ from wmlmc.pricing.book import (
     legs_of,
     named_trades,
     naming,
+    output_keys,
 )
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
@@ -119,6 +120,7 @@ class PathHierarchy(Hierarchy):
     ) -> None:
         self._given = {name: value for name, value in locals().items() if name in OPTIONS}
         self.payoff, self.maturity, self.labels = checked_trades(model, payoff, maturity)
+        self.keys = output_keys(model, payoff, maturity, len(self.labels))
         self.model, self.backend = model, backend
         self.scheme = _checks.choice(
             f"scheme for {type(model).__name__}", _or(scheme, model.schemes[0]), model.schemes
@@ -302,7 +304,7 @@ class PathHierarchy(Hierarchy):
     def __reduce__(self) -> tuple[Any, ...]:
         options = self._given | {"maturity": self.maturity}
         arguments = self.model, self.payoff, options, self._recipe, self._as_released
-        return _rebuild, arguments, {"labels": self.labels}
+        return _rebuild, arguments, {"labels": self.labels, "keys": self.keys}
 
     def _steps(self, level: int) -> int:
         return rung_at(level, self.program, self._draft.cheaper).steps

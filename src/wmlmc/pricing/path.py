@@ -15,6 +15,7 @@ from wmlmc._kernels.program import TINY
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
 from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
+from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.models.model import Model
 
 INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
@@ -75,7 +76,9 @@ class Path:
         self, dates: Iterable[float], weights: Iterable[float], asset: int = 0, *, log: bool = False
     ) -> Expression:
         """Of weighted prices or log prices. Unlike a sum of `price`s, it takes no memory."""
-        times, shares = self._dates(dates), _checks.reals("weights", list(weights))
+        times = self._dates(dates)
+        weights = along("weights", weights, Axis("dates", times, dates))
+        shares = _checks.reals("weights", list(weights))
         if len(times) != len(shares):
             raise ValueError(f"weights must number {len(times)}, one a date, got {len(shares)}")
         return self._sum(times, shares, asset, log)

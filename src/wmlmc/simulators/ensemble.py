@@ -11,6 +11,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
+from wmlmc._labels import aligned, labelled, labels_of
 from wmlmc.multilevel.box import Group, Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.groups.hierarchy import MAX_MODELS, GroupHierarchy
@@ -55,6 +56,7 @@ class Ensemble(Simulator, GroupHierarchy):
         batch: int | None = None,
         scale: float | None = None,
     ) -> None:
+        models, costs, pilot = _by_model(models, costs, pilot)
         super().__init__(pilot, on_failure, batch, scale)
         self._models = [
             checked_callable(f"models[{at}]", model)
@@ -68,7 +70,7 @@ class Ensemble(Simulator, GroupHierarchy):
             _check_law(f"inputs[{at}]", law)
         # A list, so that the copy that measures a statistic shares what is learnt.
         self._costs = [] if costs is None else list(_checks.reals("costs", costs, above=0))
-        for name, given in (("costs", self.costs), ("pilot", np.ndim(pilot) and pilot)):  # type: ignore[arg-type]
+        for name, given in (("costs", self.costs), ("pilot", np.ndim(pilot) and pilot)):
             if np.ndim(given) and np.size(given) != self.model_count:  # type: ignore[arg-type]
                 raise ValueError(
                     f"{name} must have {self.model_count} entries, one a model, got {given!r}"
@@ -174,6 +176,16 @@ class Ensemble(Simulator, GroupHierarchy):
                 )
             values[:, column] = each if each.shape[1] == size else np.nan
         return values[..., 0] if size == 1 else values
+
+
+def _by_model(models: Any, costs: Any, pilot: Any) -> list[Any]:
+    """Match Series to the models' labels, or else to the functions' own names if they use those."""
+    if isinstance(models, list | tuple):
+        names = tuple(getattr(model, "__name__", None) for model in models)
+        if any(set(names) & set(labels_of(each) or ()) for each in (costs, pilot)):
+            models = labelled(models, names)
+    _, ordered = aligned(models=models, costs=costs, pilot=pilot)
+    return [list(each) if labels_of(each) else each for each in ordered]
 
 
 def _listed(name: str, kind: str, given: Any) -> list[Any]:

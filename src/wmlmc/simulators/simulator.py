@@ -14,6 +14,7 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.directions import MAX_DIMENSIONS
+from wmlmc._labels import ascending
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import MAX_OUTPUTS, GuidedTask, Hierarchy, Task
@@ -146,7 +147,7 @@ def checked_pilot(pilot: Any) -> tuple[int, ...]:
         raise ValueError(f"pilot must be one count, or one a level or model, got {pilot!r}")
     return tuple(
         _checks.integer(f"pilot[{level}]", count, at_least=2, at_most=1 << 40)
-        for level, count in enumerate(pilot)
+        for level, count in enumerate(ascending("pilot", pilot))
     )
 
 

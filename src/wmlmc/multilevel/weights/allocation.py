@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
+from wmlmc._labels import aligned, ascending
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.weights import one_index
 from wmlmc.multilevel.weights.covariance import basis_covariance
@@ -69,6 +70,9 @@ def unit_weights(covariances: Sequence[ArrayLike | Moments], costs: ArrayLike) -
 def _checked(
     covariances: Any, costs: ArrayLike
 ) -> tuple[list[one_index.Matrix], tuple[float, ...]]:
+    _, (covariances, costs) = aligned(
+        covariances=ascending("covariances", covariances), costs=ascending("costs", costs)
+    )
     prices = _checks.reals("costs", costs, above=0)
     if not hasattr(covariances, "__len__"):
         raise TypeError(f"covariances must be a sequence of matrices, got {covariances!r}")

@@ -27,7 +27,7 @@ from wmlmc.multilevel.hierarchy import (
     Technique,
 )
 from wmlmc.multilevel.moments import Moments
-from wmlmc.pricing.book import checked_trades, named_trades, naming
+from wmlmc.pricing.book import checked_trades, named_trades, naming, output_keys
 from wmlmc.pricing.exercise.conclusion import concluded
 from wmlmc.pricing.exercise.contract import Contract, Runner, contracts_of
 from wmlmc.pricing.exercise.search import FEWEST_INNER, Fitted, first_to_pay, least_cost
@@ -78,6 +78,7 @@ class ExerciseHierarchy(Hierarchy):
         **others: Any,
     ) -> None:
         self.payoff, self.maturity, self.labels = checked_trades(model, payoff, maturity)
+        self.keys = output_keys(model, payoff, maturity, len(self.labels))
         _refuse(others)
         self.model, self.backend, self.greeks = model, backend, checked_greeks(greeks, model)
         for name in self.greeks:
@@ -195,7 +196,8 @@ class ExerciseHierarchy(Hierarchy):
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = self._options() | {"backend": self.backend}
-        return _rebuild, (self.model, self.payoff, options, self.rules), {"labels": self.labels}
+        arguments = self.model, self.payoff, options, self.rules
+        return _rebuild, arguments, {"labels": self.labels, "keys": self.keys}
 
     def _options(self) -> dict[str, Any]:
         return {

@@ -13,9 +13,9 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import SAME_TIME
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market import units
+from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.market.curves import Curve, TermStructure, curve, integral_of
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
-from wmlmc.pricing.market.labels import on_grid
 from wmlmc.pricing.market.rates import HullWhite
 
 FARTHEST_QUOTE = 7.0
@@ -91,8 +91,10 @@ def checked_quotes(
             "rate must be a number, a PiecewiseConstant or a Curve, got a HullWhite: Dupire's "
             "equation does not hold under random rates, so the quotes would not come back"
         )
-    times, strikes = _axis("times", times, _checks.times), _axis("strikes", strikes, _checks.reals)
-    table = _table(on_grid("vols", vols, times=times, strikes=strikes))
+    s0 = _checks.real("s0", s0, above=0)
+    rows = Axis("times", _points("times", times, _checks.times), times)
+    columns = Axis("strikes", _points("strikes", strikes, _checks.reals), strikes, s0)
+    times, strikes, table = rows.points, columns.points, _table(along("vols", vols, rows, columns))
     if table.shape != (shape := (len(times), len(strikes))):
         raise ValueError(f"vols must have shape (times, strikes) = {shape}, got {table.shape}")
     faulty = (table <= 0) | np.isinf(table)
@@ -103,7 +105,7 @@ def checked_quotes(
             f"{np.nanmax(table):g}: {units.VOLATILITY.question}"
         )
     quotes = Quotes(
-        _checks.real("s0", s0, above=0),
+        s0,
         np.array(times),
         np.array(strikes),
         table,
@@ -121,7 +123,7 @@ def checked_quotes(
     return quotes
 
 
-def _axis(name: str, values: Any, check: Any) -> tuple[float, ...]:
+def _points(name: str, values: Any, check: Any) -> tuple[float, ...]:
     """The columns of a table that was read from a file are text."""
     if hasattr(values, "inferred_type") and values.inferred_type == "string":
         try:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
+from wmlmc._labels import ascending
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.labels import on_grid
+from wmlmc.pricing.market.axes import Axis, along
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,10 @@ class PiecewiseConstant:
 
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, above=0))
-        values = _checks.reals("values", on_grid("values", self.values, times=times))
+        values = along("values", self.values, Axis("times", times, self.times))
+        if np.size(values) == len(times) + 1:  # so its labels can show no more than their order
+            values = ascending("values", self.values)
+        values = _checks.reals("values", values)
         if len(values) - len(times) not in (0, 1):
             raise ValueError(
                 f"values must number {len(times)} or {len(times) + 1} for {len(times)} times, "
@@ -118,8 +122,8 @@ def dated(
     name: str, times: Any, values: Any, **bounds: float
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Checked times from 0 on, and a value for each. A pandas Series is matched by its index."""
-    times = _checks.increasing("times", _checks.times("times", times, at_least=0))
-    values = _checks.reals(name, on_grid(name, values, times=times), **bounds)
+    given, times = times, _checks.increasing("times", _checks.times("times", times, at_least=0))
+    values = _checks.reals(name, along(name, values, Axis("times", times, given)), **bounds)
     if len(values) != len(times):
         longer = name if len(values) > len(times) else "times"
         raise ValueError(

@@ -14,9 +14,9 @@ from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import SAME_TIME, Dynamics
 from wmlmc.multilevel import drawing
 from wmlmc.pricing.market import units
+from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.market.curves import TermStructure, columns, levels_of
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
-from wmlmc.pricing.market.labels import on_grid
 from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
@@ -138,14 +138,16 @@ class LocalVol(Model):
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
         spots = _checks.increasing("spots", _checks.reals("spots", self.spots, at_least=0))
-        vols = _checks.array("vols", on_grid("vols", self.vols, times=times, spots=spots), ndim=2)
+        s0 = real("s0", self.s0, above=0)
+        axes = Axis("times", times, self.times), Axis("spots", spots, self.spots, s0)
+        vols = _checks.array("vols", along("vols", self.vols, *axes), ndim=2)
         if vols.shape != (len(times), len(spots)):
             raise ValueError(
                 f"vols must have shape (times, spots) = {len(times), len(spots)}, got {vols.shape}"
             )
         _checks.refuse_any("vols", vols, vols < 0, "hold numbers >= 0")
         self._settle(
-            s0=real("s0", self.s0, above=0),
+            s0=s0,
             times=times,
             spots=spots,
             vols=tuple(map(tuple, vols.tolist())),

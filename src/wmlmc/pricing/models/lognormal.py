@@ -12,6 +12,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
 from wmlmc._kernels.program import Dynamics
+from wmlmc._labels import aligned, labelled, labels_of
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.curves import (
     Curve,
@@ -22,7 +23,6 @@ from wmlmc.pricing.market.curves import (
     on_intervals,
 )
 from wmlmc.pricing.market.dividends import CashDividends, Dividend
-from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
 
@@ -96,7 +96,7 @@ class MultiGBM(Model):
     homogeneous = True
 
     def __post_init__(self) -> None:
-        labels, (s0, sigma, corr, dividend) = by_asset(
+        labels, (s0, sigma, corr, dividend) = aligned(
             s0=self.s0, sigma=self.sigma, corr=self.corr, dividend=self.dividend
         )
         s0 = _checks.reals("s0", s0, above=0)

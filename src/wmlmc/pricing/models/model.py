@@ -13,6 +13,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import SAME_TIME, Dynamics
+from wmlmc._labels import Labels, labels_of
 from wmlmc.pricing.grid import MAX_MATURITY
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import (
@@ -25,7 +26,6 @@ from wmlmc.pricing.market.curves import (
     on_intervals,
 )
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
-from wmlmc.pricing.market.labels import Labels, labels_of
 from wmlmc.pricing.market.rates import HullWhite, curve_of
 from wmlmc.pricing.models import composing
 from wmlmc.pricing.models.transforms import Cumulant, Exposure

@@ -12,10 +12,10 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.program import Dynamics
+from wmlmc._labels import aligned, labelled, labels_of
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.dividends import Dividend
-from wmlmc.pricing.market.labels import by_asset, labelled, labels_of
 from wmlmc.pricing.market.rates import HullWhite, Rate
 from wmlmc.pricing.models.composing import joined
 from wmlmc.pricing.models.jumps import Bates, Merton
@@ -45,7 +45,7 @@ class MultiAsset(Model):
         elif labels_of(given) is None:
             given = tuple(given)
         _checks.integer("the number of models", len(given), at_least=1, at_most=MAX_ASSETS)
-        labels, (models, corr) = by_asset(models=given, corr=self.corr)
+        labels, (models, corr) = aligned(models=given, corr=self.corr)
         models = _checked(list(models))
         corr = correlation_matrix(corr, len(models))
         _checks.settle(

@@ -15,10 +15,10 @@ from wmlmc._checks import FloatArray, function_name
 from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
+from wmlmc._labels import aligned, labelled
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.curves import TermStructure, columns
-from wmlmc.pricing.market.labels import by_asset, labelled
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
 
@@ -71,7 +71,7 @@ class SDE(Model):
     leading_asset = True
 
     def __post_init__(self) -> None:
-        labels, (s0, corr) = by_asset(s0=self.s0, corr=self.corr)
+        labels, (s0, corr) = aligned(s0=self.s0, corr=self.corr)
         s0 = labelled(_checks.reals("s0", s0), labels) if np.ndim(s0) else _checks.real("s0", s0)
         shape, factors = np.shape(s0), self.factors
         _checks.integer("the number of components in s0", np.size(s0), at_most=MAX_COMPONENTS)

@@ -11,9 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from wmlmc import _checks
+from wmlmc._labels import in_order_of, labelled, labels_of
 from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.pricing.grid import PAST_MATURITY
-from wmlmc.pricing.market.labels import in_order_of, labelled, labels_of
+from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, excess
 from wmlmc.pricing.payoff import Payoff, Value
@@ -73,24 +74,25 @@ class Autocallable(Payoff):
 
     def __post_init__(self) -> None:
         dates = _checks.increasing("dates", _checks.times("dates", self.dates, at_least=0))
+        schedule = Axis("dates", dates, self.dates)
         memory, coupon_level = _checks.flag("memory", self.memory), self.coupon_level
         unpaid = _checks.real("unpaid", self.unpaid, at_least=0)
         if unpaid and not memory:
             raise ValueError(f"unpaid must be 0 unless memory is True, got {self.unpaid!r}")
         if coupon_level is not None:
-            coupon_level = _by_date("coupon_level", coupon_level, dates, _level)
+            coupon_level = _by_date("coupon_level", coupon_level, schedule, _level)
         _checks.settle(
             self,
             dates=dates,
-            call_level=_by_date("call_level", self.call_level, dates, _level),
-            coupon=_by_date("coupon", self.coupon, dates, _coupon),
+            call_level=_by_date("call_level", self.call_level, schedule, _level),
+            coupon=_by_date("coupon", self.coupon, schedule, _coupon),
             coupon_level=coupon_level,
             memory=memory,
             knock_in=_level("knock_in", self.knock_in),
             monitoring=self._checked_monitoring(dates[-1]),
             strike=_level("strike", _checks.real("strike", self.strike, above=0)),
             notional=_checks.real("notional", self.notional),
-            payments=self._checked_payments(dates),
+            payments=self._checked_payments(schedule),
             initial=self._checked_initial(),
             unpaid=unpaid,
             knocked_in=_checks.flag("knocked_in", self.knocked_in),
@@ -174,18 +176,18 @@ class Autocallable(Payoff):
             raise ValueError(f"monitoring must end by the last date, {last:g}, got {dates[-1]!r}")
         return dates
 
-    def _checked_payments(self, dates: tuple[float, ...]) -> tuple[float, ...] | None:
+    def _checked_payments(self, schedule: Axis) -> tuple[float, ...] | None:
         if self.payments is None:
             return None
-        payments = _by_date(
-            "payments", _checks.times("payments", self.payments), dates, _checks.real
-        )
-        for k, (paid, date) in enumerate(zip(payments, dates, strict=True)):
+        times = _checks.times("payments", along("payments", self.payments, schedule))
+        payments = _by_date("payments", times, schedule, _checks.real)
+        for k, (paid, date) in enumerate(zip(payments, schedule.points, strict=True)):
             _checks.real(f"payments[{k}]", paid, at_least=date)
         return payments
 
 
-def _by_date(name: str, value: Any, dates: tuple[float, ...], check: Any) -> tuple[Any, ...]:
+def _by_date(name: str, value: Any, schedule: Axis, check: Any) -> tuple[Any, ...]:
+    dates, value = schedule.points, along(name, value, schedule)
     if not np.ndim(value):
         return (check(name, value),) * len(dates)
     if len(value) != len(dates):

@@ -10,6 +10,7 @@ from typing import Any
 
 from wmlmc import _checks
 from wmlmc._kernels.program import TINY
+from wmlmc._labels import ascending
 from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.pricing.market import units
 from wmlmc.pricing.path import Path
@@ -72,7 +73,7 @@ class Cliquet(Payoff):
     continuous = True
 
     def __post_init__(self) -> None:
-        past = checked_past(self.past)
+        past = checked_past(ascending("past", self.past))
         _checks.settle(
             self,
             resets=_checked_periods("resets", self.resets, past),
@@ -114,7 +115,7 @@ class VarianceSwap(Payoff):
     continuous = True
 
     def __post_init__(self) -> None:
-        past, elapsed = checked_past(self.past), self.elapsed
+        past, elapsed = checked_past(ascending("past", self.past)), self.elapsed
         if bool(past) == (elapsed is None):
             raise ValueError(
                 "past and elapsed, the years since its first price, must be given together, "

@@ -9,8 +9,8 @@ from functools import partial, reduce
 from typing import ClassVar, Self
 
 from wmlmc import _checks
+from wmlmc._labels import in_order_of, labelled, labels_of
 from wmlmc.expressions.expression import operation
-from wmlmc.pricing.market.labels import in_order_of, labelled, labels_of
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Value

@@ -14,12 +14,12 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels.program import SAME_TIME
+from wmlmc._labels import labelled, labels_of
 from wmlmc.pricing.greeks import TINY_BUMP, Parameter, bump_spread
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import moved_loadings, room_to_move
 from wmlmc.pricing.market.curves import Curve, PiecewiseConstant
 from wmlmc.pricing.market.dividends import CashDividends
-from wmlmc.pricing.market.labels import labelled, labels_of
 from wmlmc.pricing.market.rates import HullWhite
 from wmlmc.pricing.models.local import CEV, LocalVol
 from wmlmc.pricing.models.model import Model
