@@ -144,3 +144,12 @@ def test_more_factors_than_sobol_points_have_coordinates():
     model = MultiAsset([wmlmc.Heston(**HESTON)] * 513, corr=0.3)
     basket = wmlmc.Basket(0, [1 / 513] * 513)
     assert assert_price(model, basket, 100, 1.0, maturity=0.1).sampling == "random"
+
+
+@pytest.mark.parametrize("assets", [2, 40])
+def test_forwards_on_a_curve_do_not_grow(assets):
+    curve = wmlmc.Curve.from_zero_rates([0.1, 0.45, 0.8, 1.1], [0.01, 0.06, 0.02, 0.05])
+    model = wmlmc.MultiAsset([wmlmc.SABR(100, 2, 0.5, 0.4, -0.3, rate=curve)] * assets, 0.5)
+    last = wmlmc.Basket(0, [0] * (assets - 1) + [1])
+    result = wmlmc.price(model, last, maturity=1, rmse=0.1, techniques=False, rng=1)
+    assert abs(result.value - 100 * np.exp(-curve.integral(1.0))) < 4 * result.rmse < 0.4

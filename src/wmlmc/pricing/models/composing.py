@@ -104,7 +104,8 @@ def with_bends(
             return np.zeros_like(knots)
         return np.asarray(curve.integral(knots) - np.interp(knots, times, curve.integral(times)))
 
-    bends = np.array([knots, bend(rate), *(bend(rate) - bend(each) for each in dividends)])
+    carries = [bend(rate) - bend(each) for each in dividends] or [0 * knots] * model.assets
+    bends = np.array([knots, bend(rate), *carries])
     if abs(bends[1:]).max() < 1e-13:
         return model
     model = _opened(model)[0] if dividends else model
