@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNELS := $(wildcard $(addprefix src/wmlmc/_kernels/*.,pyx pxd pxi h) src/wmlmc/_kernels/*/*.pyx)
+KERNELS := $(wildcard $(addprefix src/wmlmc/_kernels/,*.pyx *.pxi */*.pyx */*.pxd */*.h))
 
 .PHONY: demo test lint build clean
 

@@ -127,8 +127,8 @@ def extension(name):
     return Extension(
         f"wmlmc._kernels._{name}",
         [f"{KERNELS.as_posix()}/_{name}.pyx"],
-        include_dirs=[KERNELS.as_posix()],
-        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
+        include_dirs=[(KERNELS / "vector").as_posix()],
+        depends=[header.as_posix() for header in KERNELS.rglob("*.h")],
         define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
         py_limited_api=STABLE_ABI,
     )

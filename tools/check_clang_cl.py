@@ -33,7 +33,7 @@ def assembly(compiler, source, flags):
         for name, text in {**STAND_INS, "check.c": source}.items():
             Path(folder, name).write_text(text)
         command = [compiler, "--target=x86_64-pc-windows-msvc", "/c", "/FA", "/W3", "/WX", *flags]
-        command += ["/clang:-ffreestanding", "/I.", f"/I{KERNELS.resolve()}", "check.c"]
+        command += ["/clang:-ffreestanding", "/I.", f"/I{KERNELS.resolve()}/vector", "check.c"]
         subprocess.run(command, cwd=folder, check=True)
         return Path(folder, "check.asm").read_text()
 

@@ -10,7 +10,12 @@ from importlib.resources import files
 import wmlmc
 from wmlmc.problems.paper import CASES
 
-DATA_FILES = ("py.typed", "_kernels/_baseline.pyi", "_kernels/_cpu.pyi", "_kernels/joe_kuo.txt")
+DATA_FILES = (
+    "py.typed",
+    "_kernels/_baseline.pyi",
+    "_kernels/_cpu.pyi",
+    "_kernels/random/joe_kuo.txt",
+)
 RMSE = 1e-3
 
 

@@ -1,6 +1,6 @@
 """Write the polynomial coefficients of the vector functions. Needs mpmath.
 
-    python tools/fit_coefficients.py > src/wmlmc/_kernels/coefficients.h
+    python tools/fit_coefficients.py > src/wmlmc/_kernels/vector/coefficients.h
 
 Each is a Chebyshev fit, in a variable that the kernels compute the same way.
 """

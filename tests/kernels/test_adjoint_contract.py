@@ -7,12 +7,12 @@ from kernel_cases import KEY, fields
 
 import wmlmc
 from wmlmc._kernels import dispatch
-from wmlmc._kernels.reverse import observers, steps
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing import greeks
 from wmlmc.pricing.book import legs_of
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk.plan import Plan
+from wmlmc.process.reverse import observers, steps
 from wmlmc.reference.observers import OBSERVERS
 from wmlmc.reference.steppers import STEPPERS
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import wmlmc
-from wmlmc._kernels.bridge import SOBOL_DIMENSIONS, plan_bridge
+from wmlmc.process.bridge import SOBOL_DIMENSIONS, plan_bridge
 from wmlmc.reference.noise import sobol_noise
 
 GBM = wmlmc.GBM(100, 0.2)

@@ -7,9 +7,9 @@ from population.truths import truth
 from scipy.stats import norm
 
 import wmlmc
-from wmlmc._kernels import truncation
 from wmlmc.multilevel.error.consistency import mismatches
 from wmlmc.multilevel.hierarchy import Task
+from wmlmc.process import truncation
 from wmlmc.reference.steppers import _truncated_quadratic
 
 NEAR_ZERO = wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -0.7, rate=0.03)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 from scipy.stats import qmc
 
-from wmlmc._kernels.directions import BITS, MAX_DIMENSIONS, reversed_directions
+from wmlmc._kernels.random.directions import BITS, MAX_DIMENSIONS, reversed_directions
 from wmlmc.multilevel.moments import REPLICATES
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc
-from wmlmc._kernels.observations import Corridor, Observation, Ratio
+from wmlmc.process.observations import Corridor, Observation, Ratio
 from wmlmc.reference.observers import OBSERVERS
 from wmlmc.reference.paths import values_from_noise
 from wmlmc.reference.steppers import STEPPERS

@@ -6,8 +6,8 @@ import numpy as np
 
 import wmlmc
 from wmlmc import PiecewiseConstant
-from wmlmc._kernels.observations import Brownian, Conditioned, Margin, Reading, Rule
 from wmlmc.expressions.expression import leaf
+from wmlmc.process.observations import Brownian, Conditioned, Margin, Reading, Rule
 
 MATURITY = 1.25
 DATES = (0.2, 0.7, MATURITY)

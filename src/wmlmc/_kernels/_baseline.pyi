@@ -5,13 +5,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels.exercise import Rule, Schedule
-from wmlmc._kernels.ladder import Relay
-from wmlmc._kernels.program import Program
-from wmlmc._kernels.risks import Risks
 from wmlmc.expressions.code import Code
 from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Task
+from wmlmc.process.ladder import Relay
+from wmlmc.process.program import Program
+from wmlmc.process.risks import Risks
 
 VECTOR_WIDTH: int
 HAS_OPENMP: bool

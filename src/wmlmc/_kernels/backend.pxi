@@ -9,44 +9,44 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset
 
-from wmlmc._kernels.simd cimport *
+from wmlmc._kernels.vector.simd cimport *
 
 import numpy as np
 
-from wmlmc._kernels import observations, truncation
+from wmlmc.process import observations, truncation
 from wmlmc._kernels.alignment import aligned_zeros
-from wmlmc._kernels.directions import reversed_directions
+from wmlmc._kernels.random.directions import reversed_directions
 
-include "vecmath.pyx"
-include "streams.pyx"
-include "sobol.pyx"
-include "welford.pyx"
-include "fields.pyx"
-include "blocks.pyx"
-include "machine.pyx"
-include "plan.pyx"
-include "noise.pyx"
-include "shifts.pyx"
+include "vector/vecmath.pyx"
+include "random/streams.pyx"
+include "random/sobol.pyx"
+include "moments/welford.pyx"
+include "moments/fields.pyx"
+include "moments/blocks.pyx"
+include "vector/machine.pyx"
+include "paths/plan.pyx"
+include "random/noise.pyx"
+include "random/shifts.pyx"
 include "reverse/tape.pyx"
-include "steppers.pyx"
-include "square_root.pyx"
-include "matching.pyx"
-include "composing.pyx"
-include "sabr.pyx"
-include "observers.pyx"
-include "conditioning.pyx"
-include "catalogue.pyx"
-include "paths.pyx"
+include "steps/steppers.pyx"
+include "steps/square_root.pyx"
+include "steps/matching.pyx"
+include "steps/composing.pyx"
+include "steps/sabr.pyx"
+include "steps/observers.pyx"
+include "steps/conditioning.pyx"
+include "steps/catalogue.pyx"
+include "paths/paths.pyx"
 include "reverse/undoing.pyx"
 include "reverse/surface.pyx"
 include "reverse/sweeping.pyx"
-include "risks.pyx"
-include "rungs.pyx"
+include "paths/risks.pyx"
+include "paths/rungs.pyx"
 include "exercise_network.pyx"
 include "exercise_paths.pyx"
 include "exercise.pyx"
-include "zakai.pyx"
-include "kuramoto.pyx"
+include "problems/zakai.pyx"
+include "problems/kuramoto.pyx"
 include "probes.pyx"
 
 VECTOR_WIDTH = WIDTH

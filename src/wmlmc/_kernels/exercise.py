@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.directions import MAX_DIMENSIONS, reversed_directions
-from wmlmc._kernels.program import Program
+from wmlmc._kernels.random.directions import MAX_DIMENSIONS, reversed_directions
 from wmlmc.expressions.code import Code, compile_graph, row
 from wmlmc.expressions.graph import Graph
+from wmlmc.process.program import Program
 
 STATE, APPRAISAL = 1, 2
 """The banks of `Exerciser.read_state`."""

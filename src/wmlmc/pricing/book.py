@@ -13,8 +13,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Rule
 from wmlmc._labels import Labels, RowNumbers, aligned, labelled, labels_of
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import JUMPS, Expression
@@ -23,6 +21,8 @@ from wmlmc.pricing.grid import MAX_MATURITY
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Rule
 
 Book: TypeAlias = Iterable[Payoff] | Mapping[Any, Payoff]
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
-from wmlmc._kernels.ladder import plan_relay, rung_at
-from wmlmc._kernels.program import Program
 from wmlmc._kernels.runner import run_task
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.process.ladder import plan_relay, rung_at
+from wmlmc.process.program import Program
 
 WIDE_LANES = 4096
 """A tile this wide hides the cost of a call into Python."""
@@ -93,7 +93,7 @@ class CompiledEngine:
         return self.backend.PathKernel(program, level, addresses)
 
     def _with_pooled(self, level: int, moments: Moments, pool: FloatArray) -> Moments:
-        from wmlmc._kernels.risks import with_pooled
+        from wmlmc.process.risks import with_pooled
 
         program, own_level, cheap = rung_at(level, self.program, self.cheaper)
         if not cheap:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Rule
 from wmlmc.pricing.book import Leg
 from wmlmc.pricing.models.model import Model
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Rule
 
 
 def coupling(model: Model, scheme: str, legs: Sequence[Leg]) -> str:

@@ -11,9 +11,7 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import dispatch, observations as seen
-from wmlmc._kernels.observations import Observation, Rule
-from wmlmc._kernels.program import Dynamics, Program
+from wmlmc._kernels import dispatch
 from wmlmc._lazy import lazy
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.hierarchy import Technique
@@ -27,6 +25,9 @@ from wmlmc.pricing.market.rates import curve_of
 from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Observation, Rule
+from wmlmc.process.program import Dynamics, Program
 
 MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16

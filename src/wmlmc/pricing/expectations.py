@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Observation, Reading, Rule
-from wmlmc._kernels.program import TINY, Dynamics, Program
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.path import Path
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Observation, Reading, Rule
+from wmlmc.process.program import TINY, Dynamics, Program
 
 PROBES = 256
 PROBE_REACH = 3.0

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import SAME_TIME
+from wmlmc.process.program import SAME_TIME
 
 PAST_MATURITY = 1e-6
 """A date this share past maturity is taken for maturity, rounded in single precision."""

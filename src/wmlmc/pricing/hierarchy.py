@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.directions import MAX_DIMENSIONS
-from wmlmc._kernels.ladder import rung_at
+from wmlmc._kernels.random.directions import MAX_DIMENSIONS
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
@@ -42,6 +41,7 @@ from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.pricing.techniques import recipes
 from wmlmc.pricing.techniques.geometric import can_control, control
 from wmlmc.pricing.techniques.recipes import checked_techniques
+from wmlmc.process.ladder import rung_at
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Observation, Reading, Rule
-from wmlmc._kernels.program import TINY
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
 from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.models.model import Model
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Observation, Reading, Rule
+from wmlmc.process.program import TINY
 
 INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
 

@@ -1,4 +1,4 @@
-"""The stepper that is made of others. `wmlmc._kernels.composite` lays it out."""
+"""The stepper that is made of others. `wmlmc.process.composite` lays it out."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.composite import ABSORBED, ShortRate
-from wmlmc._kernels.program import Dynamics
+from wmlmc.process.composite import ABSORBED, ShortRate
+from wmlmc.process.program import Dynamics
 from wmlmc.reference.noise import Step
 from wmlmc.reference.steppers import STEPPERS, TINY, Moved
 

@@ -7,10 +7,10 @@ from functools import reduce
 
 import numpy as np
 
-from wmlmc._kernels.ladder import rung_at
-from wmlmc._kernels.program import Program
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.process.ladder import rung_at
+from wmlmc.process.program import Program
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate, simulate_passes
 from wmlmc.reference.rungs import simulate_rung

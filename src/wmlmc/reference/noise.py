@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Program
 from wmlmc._lazy import lazy
+from wmlmc.process.program import Program
 
 _SIGNS = ((1.0,), (-1.0,))
 

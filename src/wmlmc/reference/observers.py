@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Rule
-from wmlmc._kernels.program import Program, Watch
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Rule
+from wmlmc.process.program import Program, Watch
 from wmlmc.reference.composite import bend
 from wmlmc.reference.noise import Step
 from wmlmc.reference.steppers import TINY, Volatility

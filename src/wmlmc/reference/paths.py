@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.observations import Ratio, Reading
-from wmlmc._kernels.program import Program
 from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.process.observations import Ratio, Reading
+from wmlmc.process.program import Program
 from wmlmc.reference.composite import after_dividends, composite
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
 from wmlmc.reference.observers import OBSERVERS, Barrier, Conditioned, Forecast, Margin, Move

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.ladder import plan_relay
-from wmlmc._kernels.program import Program
+from wmlmc.process.ladder import plan_relay
+from wmlmc.process.program import Program
 from wmlmc.reference.paths import simulate
 
 

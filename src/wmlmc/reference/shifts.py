@@ -1,4 +1,4 @@
-"""Noise from a mixture, and its likelihood ratio. `wmlmc._kernels.mixture` has the layout."""
+"""Noise from a mixture, and its likelihood ratio. `wmlmc.process.mixture` has the layout."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Program
+from wmlmc.process.program import Program
 
 
 def shifted(

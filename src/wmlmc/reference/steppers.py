@@ -12,9 +12,9 @@ from typing import TypeAlias
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import truncation
-from wmlmc._kernels.composite import ABSORBED
-from wmlmc._kernels.program import Dynamics, Program
+from wmlmc.process import truncation
+from wmlmc.process.composite import ABSORBED
+from wmlmc.process.program import Dynamics, Program
 from wmlmc.reference.noise import Step
 
 Volatility: TypeAlias = Callable[[], FloatArray | float]

@@ -13,7 +13,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
-from wmlmc._kernels.directions import MAX_DIMENSIONS
+from wmlmc._kernels.random.directions import MAX_DIMENSIONS
 from wmlmc._labels import ascending
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError

@@ -11,9 +11,9 @@ from kernel_cases import BACKENDS, KEY
 from oracles import assert_within_error, black_scholes
 
 import wmlmc
-from wmlmc._kernels.ladder import plan_relay
 from wmlmc.multilevel.error.consistency import mismatches
 from wmlmc.multilevel.hierarchy import Request, Task
+from wmlmc.process.ladder import plan_relay
 from wmlmc.reference.rungs import simulate_rung
 
 WEEKDAYS = np.array([day for day in range(1, 181) if day % 7 not in (0, 6)]) / 180

@@ -1,4 +1,4 @@
-# One scenario's paths, forward and back. `wmlmc._kernels.reverse.sweeps` describes the work.
+# One scenario's paths, forward and back. `wmlmc.process.reverse.sweeps` describes the work.
 #
 # A long path is cut into legs that each fit on the tape. The way out leaves a checkpoint at each,
 # and the way back takes a leg again before undoing it, so memory grows as the root of the steps.

@@ -2,9 +2,9 @@
 # that its derivative needs. Undoing the entries, last first, carries a payoff's derivative back.
 #
 # Every working row has a shadow at a fixed distance, which holds the derivative in that row. Most
-# entries are undone by the machine, from a formula that `wmlmc._kernels.reverse` differentiated.
+# entries are undone by the machine, from a formula that `wmlmc.process.reverse` differentiated.
 
-cdef enum:  # as in `wmlmc._kernels.reverse.formula`
+cdef enum:  # as in `wmlmc.process.reverse.formula`
     STATE_ROW, UNSEEN_ROW, DRAWN_ROW, BEFORE_ROW, VOL_ROW, OWN_ROW, NOISE_ROW, DRAW_ROW, KEPT_ROW
     RATE_ROW, PAYMENT_ROW, DIAL_ROW
 

@@ -15,8 +15,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.observations import Reading
-from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user import jitted
 from wmlmc._kernels.user.calls import is_installed, is_jitted
 from wmlmc._kernels.user.payoff import UserPayoff
@@ -26,6 +24,8 @@ from wmlmc.expressions.expression import Call, Expression, leaf, real
 from wmlmc.expressions.folding import folded
 from wmlmc.expressions.graph import Graph
 from wmlmc.expressions.tracing import explore, traceable, traced
+from wmlmc.process.observations import Reading
+from wmlmc.process.program import Dynamics
 
 PROBE_LANES = 256
 PROBE_SPREAD = 0.4

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.program import Dynamics
 from wmlmc.expressions.expression import FLAGS, Expression, leaf, operation
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.path import Path
+from wmlmc.process import observations as seen
+from wmlmc.process.program import Dynamics
 
 MOST_RANKS = 5
 """Of the prices in a best-of. The sixth seldom becomes the first."""

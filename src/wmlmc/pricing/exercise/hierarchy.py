@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.directions import MAX_DIMENSIONS
 from wmlmc._kernels.exercise import Rule
-from wmlmc._kernels.program import TASK_WORK
+from wmlmc._kernels.random.directions import MAX_DIMENSIONS
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import (
@@ -35,6 +34,7 @@ from wmlmc.pricing.exercise.wishes import Wish
 from wmlmc.pricing.greeks import checked_greeks
 from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.path import Setting
+from wmlmc.process.program import TASK_WORK
 
 AIMED_SHARE, MOST_SHARE = 0.55, 0.8
 """Of a target, for the gap's bias: what a search aims at, and what starts another."""

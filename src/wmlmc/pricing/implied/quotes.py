@@ -10,13 +10,13 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.market.curves import Curve, TermStructure, curve, integral_of
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.rates import HullWhite
+from wmlmc.process.program import SAME_TIME
 
 FARTHEST_QUOTE = 7.0
 """In deviations from the forward. Beyond, an option is worth under 1e-13 of it, and is left out."""

@@ -10,11 +10,11 @@ from itertools import accumulate
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.composite import Composite, ShortRate
-from wmlmc._kernels.program import SAME_TIME, Dynamics, Tabulate
 from wmlmc.pricing.market.curves import Curve, TermStructure
 from wmlmc.pricing.market.dividends import CashDividends, Dividend
 from wmlmc.pricing.market.rates import HullWhite
+from wmlmc.process.composite import Composite, ShortRate
+from wmlmc.process.program import SAME_TIME, Dynamics, Tabulate
 
 NEGLIGIBLE_BEND = 1e-5
 """Of the log price. A step that misses it moves a price by less than its delta times this."""

@@ -10,7 +10,6 @@ from typing import Any, Self
 import numpy as np
 
 from wmlmc._checks import FloatArray, real
-from wmlmc._kernels.program import Dynamics
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import Stepwise, curve, on_intervals
@@ -20,6 +19,7 @@ from wmlmc.pricing.models.lognormal import GBM
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.reverting import Heston
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
+from wmlmc.process.program import Dynamics
 
 MAX_JUMPS_A_STEP = 100
 """Expected. The kernel counts up from the chance of none, which must not underflow."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
-from wmlmc._kernels.program import SAME_TIME, Dynamics
 from wmlmc.multilevel import drawing
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.axes import Axis, along
@@ -21,6 +20,7 @@ from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
+from wmlmc.process.program import SAME_TIME, Dynamics
 
 if TYPE_CHECKING:
     from wmlmc.pricing.implied.fit import Fit

@@ -11,7 +11,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
-from wmlmc._kernels.program import Dynamics
 from wmlmc._labels import aligned, labelled, labels_of
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.curves import (
@@ -25,6 +24,7 @@ from wmlmc.pricing.market.curves import (
 from wmlmc.pricing.market.dividends import CashDividends, Dividend
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
+from wmlmc.process.program import Dynamics
 
 MAX_ASSETS = 1000
 _ALONE = np.ones((1, 1))

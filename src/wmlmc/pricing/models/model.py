@@ -12,7 +12,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import SAME_TIME, Dynamics
 from wmlmc._labels import Labels, labels_of
 from wmlmc.pricing.grid import MAX_MATURITY
 from wmlmc.pricing.market import units
@@ -29,6 +28,7 @@ from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.rates import HullWhite, curve_of
 from wmlmc.pricing.models import composing
 from wmlmc.pricing.models.transforms import Cumulant, Exposure
+from wmlmc.process.program import SAME_TIME, Dynamics
 
 GREEKS = ("delta", "gamma", "vega", "rho")
 _MARKET_UNITS = (("rate", units.RATE), ("dividend", units.YIELD))

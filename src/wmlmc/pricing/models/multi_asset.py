@@ -11,7 +11,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Dynamics
 from wmlmc._labels import aligned, labelled, labels_of
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
@@ -22,6 +21,7 @@ from wmlmc.pricing.models.jumps import Bates, Merton
 from wmlmc.pricing.models.local import CEV
 from wmlmc.pricing.models.lognormal import GBM, MAX_ASSETS, correlated
 from wmlmc.pricing.models.model import Model, Survey
+from wmlmc.process.program import Dynamics
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from wmlmc._checks import FloatArray, real
-from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import TermStructure, columns
 from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
+from wmlmc.process.program import Dynamics
 
 LEAST_XI = 1e-7
 """The QE step divides by xi. A smaller one changes prices by less than its rounding would."""

@@ -17,10 +17,10 @@ from typing import Self
 import numpy as np
 
 from wmlmc._checks import FloatArray, real
-from wmlmc._kernels.program import Dynamics
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import TermStructure, columns
 from wmlmc.pricing.models.model import Model
+from wmlmc.process.program import Dynamics
 
 LEAST = 1e-6
 """Of nu and of q, by which the step divides."""

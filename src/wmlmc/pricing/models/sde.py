@@ -12,7 +12,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
-from wmlmc._kernels.program import Dynamics
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._labels import aligned, labelled
@@ -21,6 +20,7 @@ from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadi
 from wmlmc.pricing.market.curves import TermStructure, columns
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
+from wmlmc.process.program import Dynamics
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2

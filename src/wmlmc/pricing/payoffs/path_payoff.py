@@ -12,12 +12,12 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import function_name
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value
+from wmlmc.process.program import SAME_TIME
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,13 +9,13 @@ from itertools import pairwise
 from typing import Any
 
 from wmlmc import _checks
-from wmlmc._kernels.program import TINY
 from wmlmc._labels import ascending
 from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.pricing.market import units
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value
 from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
+from wmlmc.process.program import TINY
 
 RUIN = 1e4
 """Squared log returns sum to more only if the price has reached zero, where they are infinite."""

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc._labels import labelled, labels_of
 from wmlmc.pricing.greeks import TINY_BUMP, Parameter, bump_spread
 from wmlmc.pricing.market import units
@@ -26,6 +25,7 @@ from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.multi_asset import MultiAsset
 from wmlmc.pricing.models.sabr import SABR
 from wmlmc.pricing.models.sde import SDE
+from wmlmc.process.program import SAME_TIME
 
 Move = Callable[[Any, float], Any]
 _NOT_NUMBERS = {"times", "spots", "drift", "diffusion", "factors", "breaks", "jit", "models"}

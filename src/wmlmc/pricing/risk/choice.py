@@ -7,9 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.program import SAME_TIME
-from wmlmc._kernels.reverse.observers import can_undo
 from wmlmc.expressions.derivatives import moving
 from wmlmc.expressions.expression import JUMPS
 from wmlmc.expressions.graph import Graph
@@ -23,6 +20,9 @@ from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.arguments import pillars
 from wmlmc.pricing.risk.passes import Passes
 from wmlmc.pricing.risk.plan import Column, Plan, Wanted, kinds_of
+from wmlmc.process import observations as seen
+from wmlmc.process.program import SAME_TIME
+from wmlmc.process.reverse.observers import can_undo
 
 BUMPS_A_SWEEP = 3.0
 """One walk back takes about as long as so many more scenarios on the same noise."""
@@ -115,7 +115,7 @@ def _obstacle(draft: Draft, forced: bool) -> str:
         return ""
     if any(step.calls for step in draft.program.user_steps):
         return "the SDE's functions are not traced"
-    from wmlmc._kernels.reverse.steps import user_step
+    from wmlmc.process.reverse.steps import user_step
 
     graph = Graph(user_step(model, False, False).values())
     moved = moving(graph, lambda label: type(label) is not int)

@@ -14,9 +14,6 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading, Rule
-from wmlmc._kernels.reverse.observers import moves
 from wmlmc.expressions.derivatives import frozen, moving
 from wmlmc.expressions.expression import JUMPS, Expression, leaf, operation
 from wmlmc.expressions.graph import Graph
@@ -25,6 +22,9 @@ from wmlmc.pricing.book import is_sharp
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.path import Path
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading, Rule
+from wmlmc.process.reverse.observers import moves
 
 REACH = 0.35
 """Of the paths that count, in deviations of the gap. The error is then about 1e-4 of a risk."""

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.program import Program
-from wmlmc._kernels.reverse.dials import Layout, dials_of, layout_of, owners_of
-from wmlmc._kernels.reverse.sweeps import Integers, Links, Sparse
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.risk.plan import Colour
+from wmlmc.process import observations as seen
+from wmlmc.process.program import Program
+from wmlmc.process.reverse.dials import Layout, dials_of, layout_of, owners_of
+from wmlmc.process.reverse.sweeps import Integers, Links, Sparse
 
 SAME_SLOPE = 1e-7
 

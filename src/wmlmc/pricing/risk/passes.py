@@ -8,11 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.program import Dynamics, Program
-from wmlmc._kernels.reverse.dials import parts_of
-from wmlmc._kernels.reverse.sweeps import Sparse, Sweeps, Walk, differentiated
-from wmlmc._kernels.risks import Pass, Risks
 from wmlmc._lazy import lazy
 from wmlmc.expressions.derivatives import Reversal, moving
 from wmlmc.expressions.graph import Graph
@@ -21,6 +16,11 @@ from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.links import Inputs, Slopes
 from wmlmc.pricing.risk.plan import Plan
 from wmlmc.pricing.risk.pools import Pooling
+from wmlmc.process import observations as seen
+from wmlmc.process.program import Dynamics, Program
+from wmlmc.process.reverse.dials import parts_of
+from wmlmc.process.reverse.sweeps import Sparse, Sweeps, Walk, differentiated
+from wmlmc.process.risks import Pass, Risks
 
 PASS_ROWS = 2048
 """Prices that the scenarios of one pass may hold for a path, so that they stay in cache."""

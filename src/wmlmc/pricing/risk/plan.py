@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc._lazy import lazy
 from wmlmc.pricing import greeks as bumping
 from wmlmc.pricing.book import Leg
@@ -25,6 +24,7 @@ from wmlmc.pricing.greeks import TINY_BUMP, WIDE_BUMP, Certain, Parameter, Scena
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk.arguments import Argument, Entry, Way, arguments
+from wmlmc.process.program import SAME_TIME
 
 FEW_ASSETS = 8
 """More move together in one scenario, or else building the scenarios would outlast the run."""

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.reverse.sweeps import Deposits, Pools
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.risk.plan import Risk
 from wmlmc.pricing.risk.slopes import BAND_STEP, slopes_of
+from wmlmc.process.reverse.sweeps import Deposits, Pools
 
 
 class Pooling:

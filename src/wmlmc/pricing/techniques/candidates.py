@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading
 
 MAX_KINKS = 4
 """For one payoff. Each control costs its mean, and a column of the trial."""

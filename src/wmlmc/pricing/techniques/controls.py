@@ -11,7 +11,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.observations import Known
 from wmlmc.expressions.derivatives import frozen
 from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Technique
@@ -25,6 +24,7 @@ from wmlmc.pricing.techniques.candidates import candidates, noise_candidates
 from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
 from wmlmc.pricing.techniques.trials import Trials, effort
+from wmlmc.process.observations import Known
 
 MEAN_ERROR = 0.01
 """Of the target. A control whose mean cannot be had so well is left out."""

@@ -13,12 +13,12 @@ from itertools import accumulate, pairwise
 from operator import mul
 from typing import NamedTuple
 
-from wmlmc._kernels.observations import Known, Rule
-from wmlmc._kernels.program import SAME_TIME, Dynamics
 from wmlmc.expressions.expression import Expression, leaf, operation, where
 from wmlmc.pricing.book import Leg
 from wmlmc.pricing.path import direction, excess
 from wmlmc.pricing.payoffs.path_dependent import Asian
+from wmlmc.process.observations import Known, Rule
+from wmlmc.process.program import SAME_TIME, Dynamics
 
 FARTHEST_TRIGGER = 40.0
 """In deviations of log G. No path gets so far."""

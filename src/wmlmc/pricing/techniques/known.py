@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading, Rule
 from wmlmc.expressions.expression import Expression, leaf, operation, where
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, excess
 from wmlmc.pricing.techniques.laws import Law, Part
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading, Rule
 
 
 class Control(NamedTuple):

@@ -12,9 +12,9 @@ from importlib import import_module
 from typing import Any
 
 from wmlmc import _checks
-from wmlmc._kernels.observations import Barrier, Rule
 from wmlmc.multilevel.hierarchy import Recipe, Request
 from wmlmc.pricing.draft import Draft
+from wmlmc.process.observations import Barrier, Rule
 
 TECHNIQUES = ("preintegration", "controls", "importance", "skipping")
 """In the order in which they apply."""

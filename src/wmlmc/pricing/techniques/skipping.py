@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.program import Program
 from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.techniques import stand_ins
 from wmlmc.pricing.techniques.trials import Trials
+from wmlmc.process import observations as seen
+from wmlmc.process.program import Program
 
 CHEAP_STEP = 2
 """Its time, in steps of the real contract. It has bridges, and all its noise is Sobol points."""

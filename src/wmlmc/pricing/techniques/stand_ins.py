@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Observation, Reading, Rule
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc.expressions.expression import Expression, leaf
 from wmlmc.pricing.models.model import Model
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Observation, Reading, Rule
+from wmlmc.process.program import SAME_TIME
 
 OVERSHOOT = 0.5826
 """Deviations of one step by which a path passes the extremum of its dates (Broadie et al.)."""

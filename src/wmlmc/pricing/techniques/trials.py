@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.ladder import rung_at
-from wmlmc._kernels.program import Program
 from wmlmc.multilevel.hierarchy import Request, Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
+from wmlmc.process.ladder import rung_at
+from wmlmc.process.program import Program
 
 SHARE = 1 / 200
 """Of the projected cost, for one trial."""

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.mixture import Mixture
-from wmlmc._kernels.observations import Rule
 from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.techniques.importance import fitting, rays
 from wmlmc.pricing.techniques.importance.probing import Prober, ProbingError, weighed
 from wmlmc.pricing.techniques.trials import Trials, effort
+from wmlmc.process import observations as seen
+from wmlmc.process.mixture import Mixture
+from wmlmc.process.observations import Rule
 
 LEAST_STEPS = 16
 """Where steps matter. On fewer, level 0 would be paid on other paths than the finer levels."""

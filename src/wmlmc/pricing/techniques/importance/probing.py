@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.mixture import Mixture
-from wmlmc._kernels.observations import Reading, Rule
 from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.payoff import weighted_sum
 from wmlmc.pricing.techniques.trials import Trials
+from wmlmc.process import observations as seen
+from wmlmc.process.mixture import Mixture
+from wmlmc.process.observations import Reading, Rule
 
 FINE_ENOUGH = 32
 """Steps. A biased scheme with fewer is probed on level 1, so that two grids have a say."""
@@ -61,7 +61,7 @@ def _uncontrolled(draft: Draft) -> list[Any]:
 
 
 class Prober:
-    """Also knows the geometry of parts, which `wmlmc._kernels.mixture` lays out."""
+    """Also knows the geometry of parts, which `wmlmc.process.mixture` lays out."""
 
     def __init__(self, draft: Draft, breaks: FloatArray, turns: bool, trials: Trials) -> None:
         self.draft, self.breaks, self.turns, self.trials = draft, breaks, turns, trials

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading, Rule
 from wmlmc.expressions.expression import leaf
 from wmlmc.pricing.techniques.importance.probing import Prober, Probes
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading, Rule
 
 REACH = 12.0
 """In deviations. A ray seldom points straight at a mode, and meets its payments farther out."""

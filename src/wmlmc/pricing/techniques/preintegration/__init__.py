@@ -16,7 +16,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.error.variances import events
 from wmlmc.multilevel.hierarchy import Technique
@@ -27,6 +26,7 @@ from wmlmc.pricing.techniques.preintegration.piecewise import Algebra, TooLongEr
 from wmlmc.pricing.techniques.preintegration.rewriting import Rewriting, is_readable
 from wmlmc.pricing.techniques.preintegration.variables import Variables
 from wmlmc.pricing.techniques.trials import Trials, effort
+from wmlmc.process.program import SAME_TIME
 
 BUDGETS = 3_000, 200_000
 """The least and the most terms that the algebra may form, for all the trades of a run."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
 
-from wmlmc._kernels import observations as seen
 from wmlmc.expressions.expression import Expression
 from wmlmc.pricing.techniques.preintegration.piecewise import (
     ONE,
@@ -20,6 +19,7 @@ from wmlmc.pricing.techniques.preintegration.piecewise import (
     scaled,
 )
 from wmlmc.pricing.techniques.preintegration.variables import OutsideError, Variables
+from wmlmc.process import observations as seen
 
 MAX_RIVALS = 24
 """To write out a maximum compares every pair of its operands."""

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading, Rule
-from wmlmc._kernels.program import SAME_TIME
 from wmlmc.expressions.expression import Expression, leaf
 from wmlmc.pricing.draft import Draft
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading, Rule
+from wmlmc.process.program import SAME_TIME
 
 
 class Direction(ABC):

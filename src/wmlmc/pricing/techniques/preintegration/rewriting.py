@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading, Rule
 from wmlmc.expressions.expression import FLAGS, Expression, leaf, operation
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.techniques.preintegration.comparisons import Comparisons, Extreme, Value, sign_of
@@ -19,6 +17,8 @@ from wmlmc.pricing.techniques.preintegration.piecewise import (
     scaled,
 )
 from wmlmc.pricing.techniques.preintegration.variables import OutsideError, Variables
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading, Rule
 
 READABLE = (seen.Price, seen.Barrier, seen.Extremum)
 """The observations that the algebra sees into, if they look on dates."""

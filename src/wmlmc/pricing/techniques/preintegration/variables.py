@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Reading, Rule
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation, where
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.techniques.preintegration.directions import Direction
@@ -21,6 +19,8 @@ from wmlmc.pricing.techniques.preintegration.piecewise import (
     constant,
     scaled,
 )
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Reading, Rule
 
 FLAT = 1e-100
 """Stands in for a slope of 0, which puts a crossing out of reach on the proper side."""

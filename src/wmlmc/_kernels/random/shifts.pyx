@@ -1,5 +1,5 @@
 # Importance sampling. Each lane draws its noise from one part of a mixture, which
-# `wmlmc._kernels.mixture` describes, and keeps the totals that give its likelihood ratio.
+# `wmlmc.process.mixture` describes, and keeps the totals that give its likelihood ratio.
 #
 # The ratio is that of the fine noise. Coarse paths and swapped twins are functions of that noise,
 # so they share it, and their means stay as they were.

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wmlmc._kernels.composite import ABSORBED
-from wmlmc._kernels.program import TINY, Dynamics
-from wmlmc._kernels.reverse.formula import (
+from wmlmc.expressions.derivatives import frozen
+from wmlmc.expressions.expression import normal_cdf, operation, where
+from wmlmc.process.composite import ABSORBED
+from wmlmc.process.program import TINY, Dynamics
+from wmlmc.process.reverse.formula import (
     AGE,
     SCALE,
     SIGN,
@@ -28,8 +30,6 @@ from wmlmc._kernels.reverse.formula import (
     dial,
     undoing,
 )
-from wmlmc.expressions.derivatives import frozen
-from wmlmc.expressions.expression import normal_cdf, operation, where
 
 LEAST_REVERSION = 1e-8
 """Formulas divide by a reversion, and this much more changes a derivative by no more."""

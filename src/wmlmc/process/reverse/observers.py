@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.observations import Rule
-from wmlmc._kernels.program import TINY, Dynamics, Noise, Watch
-from wmlmc._kernels.reverse.formula import (
+from wmlmc.expressions.derivatives import frozen
+from wmlmc.expressions.expression import where
+from wmlmc.process import observations as seen
+from wmlmc.process.observations import Rule
+from wmlmc.process.program import TINY, Dynamics, Noise, Watch
+from wmlmc.process.reverse.formula import (
     ELAPSED,
     FIRST_DISCOUNT,
     LAST_DISCOUNT,
@@ -28,9 +30,7 @@ from wmlmc._kernels.reverse.formula import (
     dial,
     undoing,
 )
-from wmlmc._kernels.reverse.steps import DRAWN, UNSEEN, VOL, X
-from wmlmc.expressions.derivatives import frozen
-from wmlmc.expressions.expression import where
+from wmlmc.process.reverse.steps import DRAWN, UNSEEN, VOL, X
 
 BEGIN, ON_DATE, FINISH, WITHIN_STEP, AFTER_STEP = range(5)
 MOST_IMAGES = 13

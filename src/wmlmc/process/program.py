@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.bridge import Bridge, plan_bridge
-from wmlmc._kernels.composite import Composite
-from wmlmc._kernels.mixture import Exposure, Mixture
-from wmlmc._kernels.observations import Observation, Reading, Rule
 from wmlmc._lazy import lazy
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
 from wmlmc.expressions.expression import JUMPS, Call
 from wmlmc.expressions.graph import Graph
+from wmlmc.process import observations as seen
+from wmlmc.process.bridge import Bridge, plan_bridge
+from wmlmc.process.composite import Composite
+from wmlmc.process.mixture import Exposure, Mixture
+from wmlmc.process.observations import Observation, Reading, Rule
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""

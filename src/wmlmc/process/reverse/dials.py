@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Dynamics
+from wmlmc.process.program import Dynamics
 
 
 class Layout(NamedTuple):

@@ -1,4 +1,4 @@
-# What the parts of the path kernel tell each other. `wmlmc._kernels.program` explains the fields.
+# What the parts of the path kernel tell each other. `wmlmc.process.program` explains the fields.
 
 cdef struct Tape
 

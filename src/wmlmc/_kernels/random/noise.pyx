@@ -1,7 +1,7 @@
 # A tile's noise, one fine step at a time, so that memory does not grow with the path.
 #
 # Under Sobol sampling a Brownian bridge first fixes the path at a skeleton of times, most important
-# first (`wmlmc._kernels.bridge`). Between them, pseudo-random steps are pulled toward the next one.
+# first (`wmlmc.process.bridge`). Between them, pseudo-random steps are pulled toward the next one.
 
 cdef struct Grid:
     const double* times  # the ends of the base intervals
@@ -19,7 +19,7 @@ cdef struct Walk:
     Py_ssize_t knot  # the last one passed
     Vec* points  # [knot, factor]: the Brownian motion; at `knot`, where it is now
 
-cdef struct Relay:  # `wmlmc._kernels.ladder.Relay`, from the next fine step on
+cdef struct Relay:  # `wmlmc.process.ladder.Relay`, from the next fine step on
     const Plan* cheap
     const int64_t* holders
     const double* weights

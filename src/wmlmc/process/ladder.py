@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import Program
+from wmlmc.process.program import Program
 
 
 class Rung(NamedTuple):

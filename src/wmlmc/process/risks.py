@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.program import TASK_WORK, Program
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.process.program import TASK_WORK, Program
 
 if TYPE_CHECKING:
-    from wmlmc._kernels.reverse.sweeps import Integers, Sparse, Sweeps
+    from wmlmc.process.reverse.sweeps import Integers, Sparse, Sweeps
 
 SWEEP_WORK = 1.5
 """Of one walk back, in walks out."""

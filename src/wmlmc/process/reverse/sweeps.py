@@ -15,14 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import observations as seen
-from wmlmc._kernels.program import Program
-from wmlmc._kernels.reverse import observers, steps
-from wmlmc._kernels.reverse.dials import Layout, parts_of
-from wmlmc._kernels.reverse.formula import Formula
 from wmlmc._lazy import lazy
 from wmlmc.expressions.derivatives import Reversal, moving
 from wmlmc.expressions.graph import Graph
+from wmlmc.process import observations as seen
+from wmlmc.process.program import Program
+from wmlmc.process.reverse import observers, steps
+from wmlmc.process.reverse.dials import Layout, parts_of
+from wmlmc.process.reverse.formula import Formula
 
 Integers: TypeAlias = NDArray[np.int64]
 VALUE, PAYMENT = "value", "payment"

@@ -1,5 +1,5 @@
 # Prices with their risks: several path kernels, one after the other on the same noise, in the same
-# working rows. `wmlmc._kernels.risks` describes these passes.
+# working rows. `wmlmc.process.risks` describes these passes.
 
 cdef int[MAX_AREAS] AREA_ORDER = [  # those that have shadows come last
     DRAWS, COARSE_NOISE, SKELETON, VALUES, USER_ROWS, USER_SCALARS, SHIFTS,

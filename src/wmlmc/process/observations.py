@@ -13,8 +13,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.mixture import Mixture
 from wmlmc._lazy import lazy
+from wmlmc.process.mixture import Mixture
 
 
 class Rule(IntEnum):

@@ -1,5 +1,5 @@
 # A stepper made of others: assets on correlated noise, in a market with curves and a short rate.
-# `wmlmc._kernels.composite` lays out its state, parameters, table and noise.
+# `wmlmc.process.composite` lays out its state, parameters, table and noise.
 
 cdef const double ABSORBED = -1e4  # the logarithm of a price of 0
 

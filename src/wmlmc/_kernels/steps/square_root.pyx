@@ -10,7 +10,7 @@ ctypedef void (*Draw)(
     Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
 ) noexcept nogil
 
-cdef double[2][4][16] TRUNCATION  # `wmlmc._kernels.truncation` explains it
+cdef double[2][4][16] TRUNCATION  # `wmlmc.process.truncation` explains it
 cdef double WIDEST = 0.0
 
 

@@ -1,5 +1,5 @@
 # A level whose coarse partner is a cheaper contract: two path kernels, run one after the other in
-# the same working rows. The first relays its noise to the second (`wmlmc._kernels.ladder`).
+# the same working rows. The first relays its noise to the second (`wmlmc.process.ladder`).
 
 @cython.final
 cdef class RungKernel(Kernel):

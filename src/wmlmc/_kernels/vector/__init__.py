@@ -1,0 +1,1 @@
+"""The vector type, elementary functions on it, and the register machine."""
