@@ -20,7 +20,10 @@ MAY_IMPORT = {
     "diagnostics": {"multilevel"},
     "problems": {"multilevel", "_kernels", "simulators", "reference", "pricing"},
     "config": {"_kernels"},
-    **{name: set() for name in ("_checks", "_labels", "_lazy", "_warnings", "_version")},
+    **{
+        name: set()
+        for name in ("_checks", "_labels", "_lazy", "_pyinstaller", "_warnings", "_version")
+    },
 }
 EVERYONE_MAY_IMPORT = {"_checks", "_labels", "_lazy", "_warnings", "_version"}
 SOURCES = {
