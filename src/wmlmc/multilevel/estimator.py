@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from wmlmc import _checks
 from wmlmc._warnings import warn
@@ -30,6 +30,9 @@ from wmlmc.multilevel.running.progress import Listener, Progress, checked_progre
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
 from wmlmc.multilevel.statistics.kinds import Statistic, checked_statistic
+
+if TYPE_CHECKING:
+    from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
 
 WORTH_IMPROVING = 12
 """Times the pilot's cost. A shorter run could not repay the trials and a second pilot."""
@@ -88,12 +91,11 @@ class Estimator:
             max_cost = _checks.real("max_cost", max_cost, above=0)
         self.max_cost = max_cost
         self._progress = checked_progress(progress)
-        self._checkpoint = checkpoint
+        self._files: dict[Path, CheckpointFile] = {}
+        self._checkpoint = None if checkpoint is None else self._file(checkpoint)
         self._saving_interval = _checks.real("checkpoint_seconds", checkpoint_seconds, at_least=0)
-        if checkpoint is not None:
-            from wmlmc.multilevel.running.checkpoint import as_recorded, resume
-
-            hierarchy = self._runner.hierarchy = as_recorded(checkpoint, hierarchy)
+        if self._checkpoint:
+            hierarchy = self._runner.hierarchy = self._checkpoint.as_recorded(hierarchy)
         self.hierarchy = hierarchy
         recipe = None
         if statistic is not None:
@@ -102,8 +104,8 @@ class Estimator:
         state = State(checked_settings(hierarchy.under(recipe), *options), recipe=recipe)
         # Sobol points need 32 samples at every node, which a simulator's budget may not stretch to.
         self._any_sampling = hierarchy.fewest_samples < REPLICATES and sampling.lower() == "auto"
-        if checkpoint is not None:
-            state = resume(checkpoint, hierarchy, state, rng is None, self._any_sampling)
+        if self._checkpoint:
+            state = self._checkpoint.resume(hierarchy, state, rng is None, self._any_sampling)
         self._adopt(state)
 
     def run(self, *, rmse: Target = None, budget: float | None = None) -> Result:
@@ -171,10 +173,12 @@ class Estimator:
         return self._ledger.spent
 
     def save(self, path: Path) -> None:
-        """Write a checkpoint, atomically."""
-        from wmlmc.multilevel.running.checkpoint import write
+        """Write a checkpoint, atomically.
 
-        write(path, self.hierarchy, self._state)
+        If this estimator has read or written the file, and another has since saved other work to
+        it, `CheckpointError` is raised. Any other file is replaced.
+        """
+        self._file(path).write(self.hierarchy, self._state)
 
     @classmethod
     def load(cls, path: Path, hierarchy: Hierarchy, **options: Any) -> Self:
@@ -183,13 +187,15 @@ class Estimator:
         `options` are those that do not change the result: `threads`, `executor`, `max_cost`,
         `progress`, `checkpoint` and `checkpoint_seconds`.
         """
-        from wmlmc.multilevel.running.checkpoint import as_recorded, read, resume
+        from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
 
         Runner(hierarchy, None)  # so that a wrong argument is not blamed on the file
-        hierarchy = as_recorded(path, hierarchy)
-        state = read(path, hierarchy)
-        if (target := options.pop("checkpoint", None)) is not None:
-            state = resume(target, hierarchy, state, any_key=False, any_sampling=False)
+        source, given = CheckpointFile(path), options.pop("checkpoint", None)
+        target = None if given is None else CheckpointFile(given)
+        hierarchy = source.as_recorded(hierarchy)
+        state = source.read(hierarchy)
+        if target:
+            state = target.resume(hierarchy, state, any_key=False, any_sampling=False)
         _, method, sampling, levels, extrapolate, statistic = state.settings
         estimator = cls(
             hierarchy,
@@ -202,6 +208,7 @@ class Estimator:
             **options,
         )
         estimator._checkpoint = target
+        estimator._files = {file.path.resolve(): file for file in (source, target) if file}
         estimator._adopt(state)
         return estimator
 
@@ -209,11 +216,16 @@ class Estimator:
     def _ledger(self) -> Ledger:
         return Ledger(self._state, self._analyst, self.max_cost)
 
-    def _autosave(self) -> None:
-        if self._checkpoint is not None:
-            from wmlmc.multilevel.running.checkpoint import write_or_warn
+    def _file(self, path: Path) -> CheckpointFile:
+        """One object serves all the names of a file, so that it knows this run's own saves."""
+        from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
 
-            write_or_warn(self._checkpoint, self.hierarchy, self._state)
+        file = CheckpointFile(path)
+        return self._files.setdefault(file.path.resolve(), file)
+
+    def _autosave(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.write_or_warn(self.hierarchy, self._state)
 
     def _adopt(self, state: State) -> None:
         settings = state.settings

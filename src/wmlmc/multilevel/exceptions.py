@@ -25,7 +25,7 @@ class SamplingError(ValueError):
 
 
 class CheckpointError(ValueError):
-    """A checkpoint is damaged, too new, or another problem's."""
+    """A checkpoint is damaged, too new, another problem's, or being written by another run."""
 
 
 class ConvergenceWarning(UserWarning):

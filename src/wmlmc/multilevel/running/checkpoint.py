@@ -7,27 +7,24 @@ from the classes that they fill.
 from __future__ import annotations
 
 import json
-import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.groups.hierarchy import GroupMoments
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import REPLICATES, Moments
-from wmlmc.multilevel.options import Path as PathLike
-from wmlmc.multilevel.running import checkpoint_checks, identity, sealed_file
+from wmlmc.multilevel.running import checkpoint_checks, identity
 from wmlmc.multilevel.running.state import Node, Settings, State
 from wmlmc.multilevel.statistics.kinds import KINDS
 
 
-def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
-    file, settings = _checked_path(path), state.settings
+def encode(hierarchy: Hierarchy, state: State) -> tuple[bytes, int]:
+    """A checkpoint's body, and the version of the format that it needs."""
+    settings = state.settings
     # A run that hands its tasks out may be on a machine that cannot do them.
     if state.probe is None and state.nodes and not state.asked:
         scant = any(node.ordered < REPLICATES for node in state.nodes.values())
@@ -56,21 +53,11 @@ def write(path: PathLike, hierarchy: Hierarchy, state: State) -> None:
         node.ordered >= REPLICATES and not (node.moments and node.moments.failed)
         for node in state.nodes.values()
     )
-    sealed_file.write(file, json.dumps(data).encode() + b"\n", version=1 if plain else 2)
+    return json.dumps(data).encode() + b"\n", 1 if plain else 2
 
 
-def write_or_warn(
-    path: PathLike, hierarchy: Hierarchy, state: State, tolerated: type[OSError] = OSError
-) -> None:
-    """For a run's own saves: its samples are worth more than one copy of them."""
-    try:
-        write(path, hierarchy, state)
-    except tolerated as error:
-        warn(UserWarning(f"the checkpoint was not saved, and the run goes on without it: {error}"))
-
-
-def read(path: PathLike, hierarchy: Hierarchy) -> State:
-    body = sealed_file.read(_checked_path(path))
+def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
+    """The state in a checkpoint of `hierarchy`. The `path` is only for messages."""
     try:
         data = json.loads(body)
         checkpoint_checks.check_layout(data)
@@ -105,42 +92,6 @@ def read(path: PathLike, hierarchy: Hierarchy) -> State:
             False,
         )  # so that the next run plans afresh, as it does for another target
     return state
-
-
-def as_recorded(path: PathLike, hierarchy: Hierarchy) -> Hierarchy:
-    """`hierarchy`, or if a default has changed since the file was begun, the form it had then."""
-    earlier = hierarchy.earlier_forms()
-    for form in [hierarchy, *earlier] if earlier and _checked_path(path).exists() else []:
-        with suppress(CheckpointError):
-            read(path, form)
-            return form
-    return hierarchy
-
-
-def resume(
-    path: PathLike, hierarchy: Hierarchy, fresh: State, any_key: bool, any_sampling: bool
-) -> State:
-    """The saved state if there is one, provided that it is of the run that `fresh` would start."""
-    file = _checked_path(path)
-    state = read(file, hierarchy) if file.exists() else fresh
-    for name, saved, wanted in zip(Settings._fields, state.settings, fresh.settings, strict=True):
-        if saved != wanted and not {"key": any_key, "sampling": any_sampling}.get(name):
-            difference = "another rng" if name == "key" else f"{name}={saved!r}, not {wanted!r}"
-            raise CheckpointError(f"{path} is a checkpoint of another run, with {difference}")
-    sealed_file.remove_scratch(file)
-    if state is fresh:
-        # A bad path fails now, and not after the first minute of sampling.
-        write_or_warn(file, hierarchy, fresh, tolerated=sealed_file.RefusedRename)
-    return state
-
-
-def _checked_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be a path, got {path!r}")
-    file = Path(path)
-    if file.exists() and not file.is_file():
-        raise ValueError(f"checkpoint must be the path of a regular file, got {path!r}")
-    return file
 
 
 def _node_data(index: Index, node: Node) -> dict[str, Any]:

@@ -9,15 +9,20 @@ import os
 import shutil
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from wmlmc.multilevel.exceptions import CheckpointError
+
+if sys.platform != "win32":
+    from fcntl import LOCK_EX, LOCK_UN, flock
 
 MAGIC = b"wmlmc-checkpoint"
 VERSION = 2
 RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 """On Windows, a virus scanner or an indexer holds a new file open for a moment."""
+REWRITES = 3
 _TAG_DIGITS = 12
 
 
@@ -27,6 +32,30 @@ class RefusedRename(PermissionError):
 
 def write(path: Path, body: bytes, version: int) -> None:
     """Replace the file in one step, so that a crash leaves the old checkpoint or the new."""
+    # A run that starts on this path just now takes our temporary file for a leftover.
+    for _ in range(REWRITES):
+        with suppress(FileNotFoundError):
+            return _write_once(path, body, version)
+    return _write_once(path, body, version)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep out other threads and processes. The system frees the lock if its holder is killed.
+
+    Where there is no file yet, or the system has no such locks, nothing is kept out.
+    """
+    with ExitStack() as held:
+        if sys.platform != "win32":  # There, an open file cannot be replaced.
+            with suppress(OSError):
+                file = held.enter_context(open(path, "r+b"))
+                flock(file, LOCK_EX)
+                # Closing would not free the lock if a child has been forked meanwhile.
+                held.callback(flock, file, LOCK_UN)
+        yield
+
+
+def _write_once(path: Path, body: bytes, version: int) -> None:
     target = path.resolve()  # a link stays a link
     scratch = target.with_name(_scratch_name(target.name, os.urandom(_TAG_DIGITS // 2).hex()))
     try:
