@@ -14,14 +14,15 @@ from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index, in_order
 from wmlmc.multilevel.error.outputs import Assessor, scales_of
 from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning
-from wmlmc.multilevel.hierarchy import Hierarchy, Needs, Recipe, Request, Task
+from wmlmc.multilevel.hierarchy import Hierarchy, Needs, Request, Task
 from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.planning.goal import Goal
 from wmlmc.multilevel.planning.planner import Plan
+from wmlmc.multilevel.recipe import Recipe, without_techniques
 from wmlmc.multilevel.result import Result
-from wmlmc.multilevel.review import Analyst, LevelAnalyst, LevelReview, Review, Samples
+from wmlmc.multilevel.review import Analyst, LevelAnalyst, Review, Samples
 from wmlmc.multilevel.running import failures
 from wmlmc.multilevel.running.conclusion import build_result, empty_result
 from wmlmc.multilevel.running.execution import Runner, split, task_size
@@ -97,7 +98,7 @@ class Estimator:
         if self._checkpoint:
             hierarchy = self._runner.hierarchy = self._checkpoint.as_recorded(hierarchy)
         self.hierarchy = hierarchy
-        recipe = None
+        recipe = Recipe()
         if statistic is not None:
             statistic, recipe = checked_statistic(statistic), {"statistic": {"kind": "plain"}}
         options = method, sampling, levels, extrapolate, rng, statistic
@@ -240,7 +241,7 @@ class Estimator:
             self._analyst = GroupAnalyst(self._assessor, settings)
         else:
             self._analyst = LevelAnalyst(self._assessor, settings)
-        if settings.statistic and state.recipe:
+        if settings.statistic:
             from wmlmc.multilevel.statistics.analyst import StatisticAnalyst
 
             self._analyst = StatisticAnalyst(self._assessor, self._analyst, state.recipe)
@@ -328,12 +329,12 @@ class Estimator:
         samples = Samples(nodes, state.parts, scales_of(hierarchy, nodes))
         rmses = goal.rmses(self._analyst.groups(nodes))
         review = self._analyst.review(samples, rmses, goal.overall)
-        if state.recipe is None and self._improved(review, goal):
+        if not state.techniques_chosen and self._chose_techniques(review, goal):
             return None
         spare = goal.budget - state.trial_cost
         plan = review.plan(spare)
         if plan.recipe:
-            self._restart(plan.recipe, 0.0, goal)
+            self._revise(plan.recipe, 0.0, goal)
             return None
         if not plan.counts or (hierarchy.fits and self._ledger.after(plan.counts) > spare):
             return review
@@ -352,7 +353,7 @@ class Estimator:
             Needs(
                 state.settings.trial_key,
                 list(state.nodes)[-1],
-                goal.rmses(hierarchy.outputs or ()),
+                [] if state.settings.statistic else goal.rmses(hierarchy.outputs or ()),
                 min(goal.budget, self.max_cost or math.inf) - self.cost,
                 state.settings.extrapolate,
                 self._runner.threads or hierarchy.default_threads(),
@@ -361,43 +362,54 @@ class Estimator:
         )
         if fit is None:
             return False
-        nodes, spent = ({}, self.cost) if fit.afresh else (state.nodes, state.trial_cost)
-        self._adopt(replace(state, nodes=nodes, recipe=fit.recipe, trial_cost=spent + fit.cost))
-        self._begin(goal)
+        if fit.afresh:
+            self._revise(fit.recipe, fit.cost, goal)
+        else:
+            recipe, spent = state.recipe | fit.recipe, state.trial_cost + fit.cost
+            self._adopt(replace(state, recipe=recipe, trial_cost=spent))
+            self._begin(goal)
         return True
 
-    def _improved(self, review: Review, goal: Goal) -> bool:
-        """After the pilot, ask once for a cheaper way to the same limit, and start again on it."""
-        state, hierarchy = self._state, self.hierarchy
-        settings, recipe, cost = state.settings, Recipe(), 0.0
-        # Fixed levels name the quantity to estimate, and a recipe may change what a level means.
+    def _chose_techniques(self, review: Review, goal: Goal) -> bool:
+        """Ask once for a cheaper way to the same means, and start again if there is one."""
+        state, hierarchy = self._state, self._sampled
+        settings, techniques, cost = state.settings, Recipe(), 0.0
+        # Fixed levels name the quantity to estimate, and a technique may change what a level means.
         free = hierarchy.improvable and settings.levels is None and settings.method != "mc"
-        if (free or hierarchy.has_own_controls) and isinstance(review, LevelReview):
-            rmses, projected = review.projection(goal.budget)
-            projected = min(projected, self.max_cost or hierarchy.default_max_cost)
-            free = free and projected > WORTH_IMPROVING * self.cost
+        if free or hierarchy.has_own_controls:
+            if (outlook := review.outlook(goal.budget - state.trial_cost)) is None:
+                return False
+            projected = min(outlook.cost, self.max_cost or hierarchy.default_max_cost)
+            free = free and projected > WORTH_IMPROVING * (self.cost - state.trial_cost)
             if free or hierarchy.has_own_controls:
                 request = Request(
                     settings.trial_key,
                     self._sobol,
                     settings.method != "mlmc",
-                    review.rough_values(),
-                    rmses,
+                    outlook.values(),
+                    outlook.rmses,
                     projected,
                     self._runner.threads or hierarchy.default_threads(),
                     only_own=not free,
-                    spare=self._ledger.cap(goal) - self.cost,
+                    spare=self._ledger.cap(goal) + state.trial_cost - self.cost,
                     budgeted=goal.budget < math.inf,
                 )
-                recipe, cost = hierarchy.improve(request)
-        if not recipe:
-            state.recipe, state.trial_cost = recipe, cost
-            return False
-        self._restart(recipe, cost, goal)
-        return True
+                techniques, cost = hierarchy.improve(request)
+        if techniques:
+            self._restart(state.recipe | techniques, cost, goal, techniques_chosen=True)
+        else:
+            state.techniques_chosen, state.trial_cost = True, state.trial_cost + cost
+        return bool(techniques)
 
-    def _restart(self, recipe: Recipe, cost: float, goal: Goal) -> None:
-        self._adopt(replace(self._state, nodes={}, recipe=recipe, trial_cost=self.cost + cost))
+    def _revise(self, part: Recipe, cost: float, goal: Goal) -> None:
+        """Start again on a new version of a part that defines what is sampled."""
+        recipe = without_techniques(self._state.recipe) | part
+        self._restart(recipe, cost, goal, techniques_chosen=False)
+
+    def _restart(self, recipe: Recipe, cost: float, goal: Goal, techniques_chosen: bool) -> None:
+        state = replace(self._state, nodes={}, recipe=recipe, trial_cost=self.cost + cost)
+        state.techniques_chosen = techniques_chosen
+        self._adopt(state)
         self._begin(goal)
 
     def _order(self, counts: dict[Index, int]) -> None:

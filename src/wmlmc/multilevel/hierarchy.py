@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from wmlmc.multilevel.box import Index, box, describe
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.processors import available_processors
+from wmlmc.multilevel.recipe import Recipe as Recipe, parts_of
 
 MAX_LEVEL = 40
 MAX_DIMS = 6
@@ -72,10 +73,6 @@ def output_count(groups: Sequence[Output]) -> int:
     return sum(math.prod(group.shape) for group in groups)
 
 
-Recipe: TypeAlias = dict[str, Any]
-"""What samples follow: techniques, a fitted rule or a statistic's marks. Plain data, to store."""
-
-
 class Request(NamedTuple):
     """What a run knows when, after its pilot, it asks for a `Recipe`."""
 
@@ -106,6 +103,7 @@ class Needs(NamedTuple):
     finest: Index
     """That has been ordered."""
     rmses: list[float] | None
+    """The target of each output. None under a budget, and empty under a statistic."""
     spare: float
     """What is left of the budget, or of `max_cost`. Infinite if the user set neither."""
     extrapolated: bool
@@ -116,6 +114,7 @@ class Needs(NamedTuple):
 
 class Fit(NamedTuple):
     recipe: Recipe
+    """Only the part `"rules"`. The run keeps the others."""
     cost: float
     afresh: bool
     """If so, it changes what the nodes sample. If not, it only provides for more of them."""
@@ -276,20 +275,25 @@ class Hierarchy(ABC):
         return self
 
     def following(self, recipe: Recipe) -> Hierarchy:
-        """The hierarchy of the same limit that a recipe of `improve` or `fit` describes."""
+        """Return this hierarchy with one more part of a recipe, from `fit` or `improve`."""
         raise ValueError(f"{self!r} follows no recipe, got {recipe!r:.200}")
 
     def measuring(self, features: dict[str, Any]) -> Hierarchy:
-        """The hierarchy of the functions of each value that `statistics.Features` describes."""
+        """Return the hierarchy of the functions of each value that `Features` describes.
+
+        Its own `improve` and `following` must keep the means of those functions.
+        """
         raise ValueError(f"statistic must be None for {self!r}, which does not give its values")
 
     def under(self, recipe: Recipe | None) -> Hierarchy:
         """The hierarchy that a run samples, when the user gave this one."""
-        if not recipe:
-            return self
-        return (
-            self.measuring(recipe["statistic"]) if "statistic" in recipe else self.following(recipe)
-        )
+        hierarchy = self
+        for part in parts_of(recipe) if recipe else ():
+            if "statistic" in part:
+                hierarchy = hierarchy.measuring(part["statistic"])
+            else:
+                hierarchy = hierarchy.following(part)
+        return hierarchy
 
     def earlier_forms(self) -> list[Hierarchy]:
         """What the call that made this hierarchy made in earlier releases, where that differs."""

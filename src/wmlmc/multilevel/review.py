@@ -43,8 +43,23 @@ class Samples(NamedTuple):
     """Of the outputs that bind."""
 
 
+class Outlook(NamedTuple):
+    """What finishing a run would take, in terms of the outputs that it samples."""
+
+    values: Callable[[], list[float]]
+    """Gives a rough value of each output. Short runs never call it."""
+    rmses: list[float]
+    """The error that each output is to reach."""
+    cost: float
+    """The rough cost of reaching those errors on today's nodes."""
+
+
 class Review(ABC):
     """Of one state of the samples, toward one target."""
+
+    def outlook(self, budget: float) -> Outlook | None:
+        """Return what techniques are chosen by, or None if it is too early to tell."""
+        return None
 
     @abstractmethod
     def plan(self, budget: float) -> Plan:
@@ -125,10 +140,10 @@ class LevelReview(Review):
         self._own_bias = hierarchy.own_bias(self._nodes, extrapolated) if hierarchy.fits else []
         alike = None not in samples.scales[1] and planner.assessor.has_closed_form
         most = LARGE_BOOK if hierarchy.outputs and not alike else FIELD
-        if hierarchy.fits or (len(samples.scales[1]) <= most and not overall):
+        if self._own_bias or (len(samples.scales[1]) <= most and not overall):
             self.outputs = self._assessor.assess(self._nodes, None, samples.scales)
             """Those that decide the plan. `rmses` are theirs."""
-            if rmses and hierarchy.fits:
+            if rmses and self._own_bias:
                 rmses = list(map(own_bias.target_left, rmses, self._own_bias, self.outputs))
             self.rmses = rmses
             return
@@ -145,14 +160,13 @@ class LevelReview(Review):
     def plan(self, budget: float) -> Plan:
         return self._planner.plan(self.outputs, self.rmses, budget)
 
-    def projection(self, budget: float) -> tuple[list[float], float]:
-        """Each output's target, and the rough cost of reaching them on today's nodes."""
+    def outlook(self, budget: float) -> Outlook:
         rmses, cost = self._planner.projection(self.outputs, self.rmses, budget)
         if self._field:
             rmses = self._given or rmses[:1] * len(self._field.outputs)
-        return rmses, cost
+        return Outlook(self._rough_values, rmses, cost)
 
-    def rough_values(self) -> list[float]:
+    def _rough_values(self) -> list[float]:
         if self._field:
             return list(self._field.values([]).tolist())
         return [output.value(output.coefficients) for output in self.outputs]

@@ -234,9 +234,9 @@ class PathHierarchy(Hierarchy):
 
     def following(self, recipe: Recipe) -> PathHierarchy:
         better = object.__new__(type(self))
-        vars(better).update(vars(self), _recipe=recipe)
+        vars(better).update(vars(self), _recipe=self._recipe | recipe)
         proposed, draft = self._proposed
-        better._adopt(draft if proposed is recipe else recipes.apply(self._draft, recipe))
+        better._adopt(draft if proposed == recipe else recipes.apply(self._draft, recipe))
         return better
 
     def measuring(self, features: dict[str, Any]) -> PathHierarchy:

@@ -70,7 +70,7 @@ class Simulator(Hierarchy):
 
     def measuring(self, features: dict[str, Any]) -> Simulator:
         measured = copy.copy(self)
-        measured._features = Features(features)
+        measured._features, measured.has_own_controls = Features(features), False
         return measured
 
     @abstractmethod

@@ -120,7 +120,7 @@ def test_any_changed_byte_is_refused(path):
     [
         (lambda data: data + b"\n", "is corrupt"),
         (lambda data: data.replace(b"checkpoint 1 ", b"checkpoint 0 "), "is corrupt"),
-        (lambda data: data.replace(b"checkpoint 1 ", b"checkpoint 3 "), "version 3, newer.*2"),
+        (lambda data: data.replace(b"checkpoint 1 ", b"checkpoint 4 "), "version 4, newer.*3"),
         (lambda data: b"wmlmc-checkpoint 12\n\xff\x00", "version 12, newer"),
         (lambda data: b"strike,price\n100,3.75\n", "is not a wmlmc checkpoint"),
     ],

@@ -10,12 +10,12 @@ from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index, directions, in_order, up_to
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.outputs import Assessor
-from wmlmc.multilevel.hierarchy import Recipe
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.multilevel.planning import growth
 from wmlmc.multilevel.planning.counts import total_cost
 from wmlmc.multilevel.planning.forecast import HOPE, Forecast, Forecaster, Short
 from wmlmc.multilevel.planning.stages import Stages
+from wmlmc.multilevel.recipe import Recipe
 
 SURE_SHARE = 0.7
 """Of the counts that a run with no bias would need, which may be taken while levels are added."""
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     least_cost: float
     """The projection if the bias vanishes and Sobol points do as well as they can."""
     recipe: Recipe | None = None
-    """If given, the run starts again on it."""
+    """A new version of one part of the recipe. If it is given, the run starts again on it."""
 
 
 class Planner:

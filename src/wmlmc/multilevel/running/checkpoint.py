@@ -17,6 +17,7 @@ from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.groups.hierarchy import GroupMoments
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import REPLICATES, Moments
+from wmlmc.multilevel.recipe import parts_of
 from wmlmc.multilevel.running import checkpoint_checks, identity
 from wmlmc.multilevel.running.state import Node, Settings, State
 from wmlmc.multilevel.statistics.kinds import KINDS
@@ -40,20 +41,22 @@ def encode(hierarchy: Hierarchy, state: State) -> tuple[bytes, int]:
         "extrapolate": settings.extrapolate,
         "goal": state.goal,
         "seconds": state.seconds,
-        "recipe": state.recipe,
+        "recipe": state.recipe if state.recipe or state.techniques_chosen else None,
         "trial_cost": state.trial_cost,
         "nodes": [_node_data(index, node) for index, node in state.nodes.items()],
     }
     early = [[index, start, _moments_data(each)] for (index, start), each in state.early.items()]
     newer = {"asked": state.asked, "early": early, "learnt": hierarchy.learnt()}
     newer |= {"models": hierarchy.model_count, "statistic": identity.described(settings.statistic)}
+    newer["undecided"] = bool(state.recipe) and not state.techniques_chosen
     data |= {name: value for name, value in newer.items() if value}
     # An earlier reader would misread these runs, or take them for corrupt.
     plain = not (state.recipe or any(newer.values())) and all(
         node.ordered >= REPLICATES and not (node.moments and node.moments.failed)
         for node in state.nodes.values()
     )
-    return json.dumps(data).encode() + b"\n", 1 if plain else 2
+    version = 1 if plain else 2 if len(parts_of(state.recipe)) <= 1 else 3
+    return json.dumps(data).encode() + b"\n", version
 
 
 def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
@@ -141,7 +144,9 @@ def _state(data: dict[str, Any], hierarchy: Hierarchy) -> State:
     }
     # A file from before recipes keeps its samples, and so follows none.
     recipe, trial_cost = data.get("recipe", {}), float(data.get("trial_cost", 0))
-    state = State(settings, nodes, data["goal"], data["seconds"], probe, recipe, trial_cost)
+    state = State(settings, nodes, data["goal"], data["seconds"], probe, recipe or {})
+    state.techniques_chosen = recipe is not None and not data.get("undecided")
+    state.trial_cost = trial_cost
     state.asked = data.get("asked", False)
     state.early = {(tuple(at), start): _moments(each) for at, start, each in data.get("early", ())}
     return state

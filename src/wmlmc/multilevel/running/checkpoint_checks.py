@@ -82,9 +82,9 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
     _require(resolved._replace(key=key) == settings, "the options", "as a run resolves them")
     if state.probe:
         hierarchy.check_index("the probe's index", tuple(state.probe["index"]))
-    features = Features(state.recipe["statistic"]) if statistic and state.recipe else None
-    recorded = "statistic" in (state.recipe or ())
+    recorded = "statistic" in state.recipe
     _require(bool(statistic) == recorded, "the recipe", "a statistic's only if the run has one")
+    features = Features(state.recipe["statistic"]) if recorded else None
     if features and features.kind == "plain":
         _require(len(indices) <= 1, "the nodes", "one, for a first glance")
     elif indices:

@@ -19,7 +19,7 @@ if sys.platform != "win32":
     from fcntl import LOCK_EX, LOCK_UN, flock
 
 MAGIC = b"wmlmc-checkpoint"
-VERSION = 2
+VERSION = 3
 RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 """On Windows, a virus scanner or an indexer holds a new file open for a moment."""
 REWRITES = 3
@@ -97,7 +97,7 @@ def read(path: Path) -> bytes:
         body = file.read()
     if not header.endswith(b"\n") and not body:
         raise CheckpointError(f"{path} is truncated: it ends within its header")
-    if len(fields) != 4 or fields[1] not in (b"1", b"2") or not fields[2].isdigit():
+    if len(fields) != 4 or fields[1] not in (b"1", b"2", b"3") or not fields[2].isdigit():
         raise CheckpointError(f"{path} is corrupt: its header is malformed")
     if len(body) < int(fields[2]):
         raise CheckpointError(f"{path} is truncated: it has {len(body)} of {int(fields[2])} bytes")

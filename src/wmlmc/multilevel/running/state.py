@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import Hierarchy, Recipe
+from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.recipe import Recipe
 
 
 class Settings(NamedTuple):
@@ -56,8 +57,9 @@ class State:
     seconds: float = 0.0
     probe: dict[str, Any] | None = None
     """What a checkpoint knows the user's code by, once one has been written or read."""
-    recipe: Recipe | None = None
-    """What the samples follow. None until one has been asked for."""
+    recipe: Recipe = field(default_factory=dict)
+    techniques_chosen: bool = False
+    """The run has decided which techniques to add to the recipe, if any."""
     trial_cost: float = 0.0
     """Spent on finding the recipe, and in no node."""
     asked: bool = False

@@ -18,10 +18,11 @@ from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.error.outputs import Assessor, output_groups
 from wmlmc.multilevel.exceptions import ConvergenceWarning
-from wmlmc.multilevel.hierarchy import Output, Recipe
+from wmlmc.multilevel.hierarchy import Output
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.planning.planner import Plan
-from wmlmc.multilevel.review import Analyst, Review, Samples
+from wmlmc.multilevel.recipe import Recipe
+from wmlmc.multilevel.review import Analyst, Outlook, Review, Samples
 from wmlmc.multilevel.running.conclusion import Figures
 from wmlmc.multilevel.statistics import grids, readings
 from wmlmc.multilevel.statistics.features import Features
@@ -90,9 +91,25 @@ class StatisticReview(Review):
         self._spent = sum(x.count * analyst.assessor.cost(at) for at, x in samples.nodes.items())
 
     def plan(self, budget: float) -> Plan:
+        return self._preparation(budget) or self._final.plan(budget)
+
+    def outlook(self, budget: float) -> Outlook | None:
+        """Techniques act on the features, so they wait until the marks are in place."""
+        if self._preparation(budget) or (final := self._final.outlook(budget)) is None:
+            return None
+        rmses = self._reading.feature_targets(np.array(final.rmses))
+        every = readings.picking(np.arange(self._features.count))
+        return Outlook(
+            lambda: self._means(every, self._scales)[0].tolist(),
+            np.clip(rmses, 1e-100, 1e100).tolist(),
+            final.cost,
+        )
+
+    def _preparation(self, budget: float) -> Plan | None:
+        """Return a round that locates a quantile or moves the marks, or None if none is needed."""
         reading, rmses = self._reading, self._rmses
         if not isinstance(reading, Located):
-            return self._final.plan(budget)
+            return None
         if rmses is None:
             errors = np.hypot(*np.nan_to_num(self._means_table[:, 1:3], posinf=0).T)
             rmses = errors * math.sqrt(self._spent / budget)
@@ -106,7 +123,7 @@ class StatisticReview(Review):
             plan = self._locating(wanted, budget, bool(found.open.any()))
             if plan.counts:
                 return plan._replace(least_cost=max(plan.least_cost, self._least_cost(budget)))
-        return self._restart(reading, rmses) if coarse.any() else self._final.plan(budget)
+        return self._restart(reading, rmses) if coarse.any() else None
 
     def _location_error(self, reading: Located, rmses: FloatArray, coarse: Any) -> FloatArray:
         """In probability, what each quantile must reach before its slope can steer the run."""
@@ -162,22 +179,30 @@ class StatisticReview(Review):
         return self._means_figures._replace(estimates=table.T)
 
     @lazy
+    def _scales(self) -> FloatArray:
+        """The size of a rare outcome of each feature, or NaN. A technique may have lowered it."""
+        hierarchy = self._analyst.hierarchy
+        if hierarchy.outputs:
+            return np.array(self._samples.scales[1], dtype=float)
+        return self._features.scales(0.0 if hierarchy.deterministic else hierarchy.scale)
+
+    @lazy
     def _quantile(self) -> readings.QuantileReading:
         p = np.repeat(vars(self._statistic)["p"], len(self._features.units))
-        return readings.QuantileReading(self._features, self._means, p)
+        return readings.QuantileReading(self._features, self._means, self._scales, p)
 
     @lazy
     def _reading(self) -> readings.Reading:
         hierarchy, nodes = self._analyst.hierarchy, self._samples.nodes
-        scale = 0.0 if hierarchy.deterministic else hierarchy.scale
+        features, scales = self._features, self._scales
         if isinstance(self._statistic, Variance):
-            return readings.VarianceReading(self._features, self._means, scale)
+            return readings.VarianceReading(features, self._means, scales)
         if isinstance(self._statistic, CDF):
-            return readings.CDFReading(self._features)
+            return readings.CDFReading(features, scales)
         if not isinstance(self._statistic, CVaR):
             return self._quantile
         pooled = bool(hierarchy.model_count)
-        return readings.TailReading(self._features, self._quantile, nodes.values(), scale, pooled)
+        return readings.TailReading(features, self._quantile, nodes.values(), scales, pooled)
 
     @lazy
     def _final(self) -> Review:
@@ -215,7 +240,7 @@ class StatisticReview(Review):
         return table[:, 0], np.hypot(table[:, 1], np.nan_to_num(table[:, 2]) * counted)
 
     def _locating(self, wanted: FloatArray, budget: float, unbounded: bool) -> Plan:
-        linear, scales = self._quantile.probability, np.ones(len(wanted))
+        linear, scales = self._quantile.probability, self._quantile.probability_scales
         if budget == math.inf:
             targets = np.clip(wanted, 1e-150, 1e150)
             return self._review(linear, scales, targets).plan(budget)
@@ -251,7 +276,7 @@ class StatisticReview(Review):
 class Glance(StatisticReview):
     """Of the first few values, which only place the marks."""
 
-    def plan(self, budget: float) -> Plan:
+    def _preparation(self, budget: float) -> Plan:
         (moments,) = self._samples.nodes.values()
         centres = np.atleast_1d(moments.mean[0])
         units, statistic = np.sqrt(np.atleast_1d(moments.cov[0, 0])), self._statistic

@@ -49,6 +49,12 @@ class Features:
         below = value <= mark
         return [below, np.maximum(value - mark, 0.0)] if self.kind == "tail" else [below]
 
+    def scales(self, of_value: float | None) -> FloatArray:
+        """Return the size of a rare outcome of each feature, given the value's. NaN is unknown."""
+        size = np.nan if of_value is None else of_value
+        each = {"square": [size, size**2, size**2], "below": [1.0], "tail": [1.0, size]}
+        return np.tile(each[self.kind], self.marks.size)
+
     def of(self, values: FloatArray) -> FloatArray:
         """From shape `(samples, coupled values)`, with an axis for any outputs."""
         if self.kind == "plain":

@@ -69,6 +69,11 @@ class Crossing:
         self.unbounded = self.lost | thin | (self.open & self.inside)
         self.exact = self.width <= -AROUND_ZERO[0]
 
+    def allowed_errors(self, at_quantile: FloatArray) -> FloatArray:
+        """Return the error that each share may have. A far mark need only stay on its own side."""
+        distances = np.maximum(abs(self.shares - self.p[:, None]) - 2 * self.error[:, None], 0.0)
+        return np.maximum(at_quantile[:, None], distances / (2 * REACH))
+
     @staticmethod
     def at(table: Any, columns: Any) -> FloatArray:
         return np.asarray(table[np.arange(len(table)), columns])

@@ -41,21 +41,29 @@ class Reading:
     def freedoms(self, of_means: FloatArray) -> FloatArray:
         return of_means
 
+    def feature_targets(self, rmses: FloatArray) -> FloatArray:
+        """Return the error that each feature may have, if the statistic is to reach `rmses`."""
+        return rmses
+
 
 class VarianceReading(Reading):
     """The mean of (d - a)^2, where a is the estimated mean of d."""
 
-    def __init__(self, features: Features, means: Means, scale: float | None) -> None:
+    def __init__(self, features: Features, means: Means, scales: FloatArray) -> None:
         self._gap = np.arange(0, features.count, 3)
         self._unit = features.units + (features.units == 0)
-        size = np.full(len(self._gap), np.nan if scale is None else scale)
-        self._shift, error = means(picking(self._gap), size)
+        self._shift, error = means(picking(self._gap), scales[self._gap])
         # A mean that is fitted to the samples makes them look this much closer to it.
         self._offset = self._shift**2 + np.nan_to_num(error, posinf=0) ** 2
-        self.scales, self.linear = size**2, self._centred
+        self.scales, self.linear = scales[self._gap + 1], self._centred
 
     def value(self, means: FloatArray) -> FloatArray:
         return np.maximum(means + self._offset, 0)
+
+    def feature_targets(self, rmses: FloatArray) -> FloatArray:
+        """The third feature only serves to find the covariance of the other two."""
+        of_gaps = rmses / (2 * np.maximum(abs(self._shift), 0.1 * self._unit))
+        return np.column_stack([of_gaps, rmses, np.full_like(rmses, np.inf)]).ravel()
 
     def _centred(self, moments: Moments) -> Moments:
         gap, square, shifted = (picking(self._gap + at)(moments) for at in range(3))
@@ -84,9 +92,9 @@ class VarianceReading(Reading):
 
 
 class CDFReading(Reading):
-    def __init__(self, features: Features) -> None:
+    def __init__(self, features: Features, scales: FloatArray) -> None:
         self._points = features.marks[..., 0]
-        self.linear, self.scales = picking(np.arange(features.count)), np.ones(features.count)
+        self.linear, self.scales = picking(np.arange(features.count)), scales
 
     def value(self, means: FloatArray) -> FloatArray:
         """Sorting an estimate of an increasing function never takes it further from it."""
@@ -104,16 +112,17 @@ class QuantileReading(Reading):
     half = 20
     """Even marks on each side, once the quantile has been located."""
 
-    def __init__(self, features: Features, means: Means, p: FloatArray) -> None:
+    def __init__(self, features: Features, means: Means, scales: FloatArray, p: FloatArray) -> None:
         marks, step = features.marks.reshape(len(p), -1), WIDTHS[features.kind]
         self.indicators = np.arange(0, features.count, step).reshape(marks.shape)
-        shares, errors = means(picking(self.indicators.ravel()), np.ones(marks.size))
+        shares, errors = means(picking(self.indicators.ravel()), scales[::step])
         self.crossing = self.found = found = Crossing(
             marks, shares.reshape(marks.shape), errors.reshape(marks.shape), p
         )
-        nearest = found.at(self.indicators, found.noisier)
-        self.scales = found.slope * ~(found.exact & found.inside)
-        self.probability, self.linear = picking(nearest), picking(nearest, -self.scales)
+        nearest = found.at(self.indicators, found.noisier).astype(int)
+        slopes = found.slope * ~(found.exact & found.inside)
+        self.probability, self.probability_scales = picking(nearest), scales[nearest]
+        self.linear, self.scales = picking(nearest, -slopes), slopes * scales[nearest]
         self.coarseness = found.width * np.where(found.inside, 0.5, 0.3) * ~found.exact
 
     def value(self, means: FloatArray) -> FloatArray:
@@ -126,6 +135,9 @@ class QuantileReading(Reading):
         found = self.found
         events = 2 * REACH * found.p * (1 - found.p) / np.maximum(found.error, 1e-100)
         return 1 / (1 / of_means + 2 / np.maximum(events, 6))
+
+    def feature_targets(self, rmses: FloatArray) -> FloatArray:
+        return self.found.allowed_errors(rmses / np.maximum(self.found.slope, 1e-150)).ravel()
 
     def spacing(self, rmses: FloatArray) -> FloatArray:
         """Of marks that would leave little bias beside these targets."""
@@ -142,7 +154,7 @@ class TailReading(Reading):
         features: Features,
         quantile: QuantileReading,
         nodes: Iterable[Moments],
-        scale: float | None,
+        scales: FloatArray,
         pooled: bool,
     ) -> None:
         """`pooled` says that the `nodes` already share what they know of the variances."""
@@ -164,7 +176,8 @@ class TailReading(Reading):
             beyond += each.kept * (1 - each.basis_mean[output - 1, 0])
             squares += each.comoment[output, 0, 0] + each.kept * each.basis_mean[output, 0] ** 2
         # An empty tail may be a cap on the value, or a rare outcome that is still to be seen.
-        sizes = np.where((squares > 0) | (units == 0), np.nan, units) if scale is None else scale
+        sizes = np.where((squares > 0) | (units == 0), np.nan, units)
+        sizes = np.where(np.isnan(scales[output]), sizes, scales[output])
         if not pooled:  # a node with few samples may miss the tail, but the others show its depth
             depth = TAIL_DEPTH * np.sqrt(squares / np.maximum(beyond, 1))
             sizes = np.where(beyond >= ENOUGH_EVENTS, np.fmax(sizes, depth), sizes)
@@ -172,6 +185,15 @@ class TailReading(Reading):
 
     def value(self, means: FloatArray) -> FloatArray:
         return np.asarray(self._offset + means)
+
+    def feature_targets(self, rmses: FloatArray) -> FloatArray:
+        """Any of the marks near the quantile may turn out to be the nearest."""
+        found = self.found
+        of_shares = self.spacing(rmses) / np.maximum(found.slope, 1e-150)
+        allowed = found.allowed_errors(of_shares)
+        near = allowed <= of_shares[:, None]
+        of_excesses = np.where(near, (rmses * (1 - found.p))[:, None], np.inf)
+        return np.stack([allowed, of_excesses], axis=-1).ravel()
 
     def spacing(self, rmses: FloatArray) -> FloatArray:
         return np.asarray(np.sqrt(0.6 * rmses * (1 - self.found.p) * self.found.slope))
