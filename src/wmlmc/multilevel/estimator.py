@@ -329,6 +329,8 @@ class Estimator:
         samples = Samples(nodes, state.parts, scales_of(hierarchy, nodes))
         rmses = goal.rmses(self._analyst.groups(nodes))
         review = self._analyst.review(samples, rmses, goal.overall)
+        if self._narrowed(review, goal):
+            return None
         if not state.techniques_chosen and self._chose_techniques(review, goal):
             return None
         spare = goal.budget - state.trial_cost
@@ -369,6 +371,14 @@ class Estimator:
             self._adopt(replace(state, recipe=recipe, trial_cost=spent))
             self._begin(goal)
         return True
+
+    def _narrowed(self, review: Review, goal: Goal) -> bool:
+        """Start again on narrower bumps and windows, if theirs is too much of the error."""
+        halvings = review.truncation.halvings() if review.truncation else 0
+        affordable = halvings and 3 * self.cost < self._ledger.cap(goal)
+        if part := self._sampled.narrowed(halvings) if affordable else {}:
+            self._revise(part, 0.0, goal)
+        return bool(part)
 
     def _chose_techniques(self, review: Review, goal: Goal) -> bool:
         """Ask once for a cheaper way to the same means, and start again if there is one."""

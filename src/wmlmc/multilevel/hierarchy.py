@@ -181,6 +181,10 @@ class Hierarchy(ABC):
     """The bias is known to fall by `bias_decay` or more from the start. A run that chooses its own
     levels then extrapolates, whether or not it is asked to."""
 
+    truncated: Sequence[int] = ()
+    """The outputs that a finite difference or a density window biases. The last group of `outputs`
+    does not bind, and holds a residual for each, whose mean is about as large as that bias."""
+
     # How to sample it.
     supports_sobol: bool = False
     prefers_sobol: bool = False
@@ -269,6 +273,10 @@ class Hierarchy(ABC):
     def own_bias(self, nodes: Mapping[Index, Moments], extrapolated: bool) -> list[float]:
         """A bound on what the fit leaves in each binding output, which no level removes."""
         return []
+
+    def narrowed(self, halvings: int) -> Recipe:
+        """The recipe that halves the widths behind `truncated` so often; empty if none does."""
+        return {}
 
     def for_probing(self) -> Hierarchy:
         """One whose samples depend on the user's code, and on nothing fitted."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Self
@@ -103,6 +103,12 @@ class Moments:
         if means is not None:
             means = centre + (means - centre) * (len(values) / max(1, len(kept)))
         return replace(moments, replicate_means=means, failed=len(values) - len(kept))
+
+    def of_outputs(self, outputs: Sequence[int]) -> Self:
+        """The moments of these outputs alone, in this order."""
+        names = "basis_mean", "comoment", "third", "fourth", "replicate_means"
+        arrays = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: x[list(outputs)] for k, x in arrays.items() if x is not None})
 
     @staticmethod
     def _to_basis(values: FloatArray) -> None:

@@ -2,9 +2,10 @@
 
 Its parts apply in order, each to the hierarchy that the one before gave:
 
-1. `"rules"` is what `Hierarchy.fit` has fitted, such as exercise rules. It defines the values.
-2. `"statistic"` describes the functions of those values whose means a statistic is read from.
-3. Every other key is a technique. It keeps the means of whatever the earlier parts left.
+1. `"halvings"` narrows the bumps and density windows of risks: see `Hierarchy.narrowed`.
+2. `"rules"` is what `Hierarchy.fit` has fitted, such as exercise rules. It defines the values.
+3. `"statistic"` describes the functions of those values whose means a statistic is read from.
+4. Every other key is a technique. It keeps the means of whatever the earlier parts left.
 
 Techniques are tuned to the earlier parts. A run that starts again on a new version of one of those
 therefore drops its techniques, and chooses again.
@@ -16,7 +17,7 @@ from typing import Any, TypeAlias
 
 Recipe: TypeAlias = dict[str, Any]
 
-DEFINING_KEYS = ("rules", "statistic")
+DEFINING_KEYS = ("halvings", "rules", "statistic")
 """The parts that define what is estimated, in the order in which they apply."""
 
 

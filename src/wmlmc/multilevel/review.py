@@ -19,6 +19,7 @@ from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.elementwise import Arithmetic, Arrays, Floats, Number
 from wmlmc.multilevel.error.outputs import Assessor, Scales, output_groups, scales_of
 from wmlmc.multilevel.error.scant import SCANT
+from wmlmc.multilevel.error.truncation import Truncation
 from wmlmc.multilevel.exceptions import ConvergenceWarning, CouplingWarning
 from wmlmc.multilevel.hierarchy import Output, output_count
 from wmlmc.multilevel.moments import Moments
@@ -56,6 +57,9 @@ class Outlook(NamedTuple):
 
 class Review(ABC):
     """Of one state of the samples, toward one target."""
+
+    truncation: Truncation | None = None
+    """What the residuals show, if the hierarchy has any."""
 
     def outlook(self, budget: float) -> Outlook | None:
         """Return what techniques are chosen by, or None if it is too early to tell."""
@@ -138,6 +142,9 @@ class LevelReview(Review):
         hierarchy, extrapolated = planner.hierarchy, planner.assessor.extrapolate
         self._nodes, self._given, self._field = samples.nodes, rmses, None
         self._own_bias = hierarchy.own_bias(self._nodes, extrapolated) if hierarchy.fits else []
+        if hierarchy.truncated:
+            self.truncation = self._truncation(rmses)
+            rmses = rmses and self.truncation.targets()
         alike = None not in samples.scales[1] and planner.assessor.has_closed_form
         most = LARGE_BOOK if hierarchy.outputs and not alike else FIELD
         if self._own_bias or (len(samples.scales[1]) <= most and not overall):
@@ -184,6 +191,8 @@ class LevelReview(Review):
             yield from unseen(np.hstack(list(map(_never_varied, outputs))))
         if self._own_bias:
             yield from own_bias.doubts(self._own_bias, self._given)
+        if self.truncation:
+            yield from self.truncation.doubts()
         finest, least = list(nodes)[-1], hierarchy.min_level
         targets = [rmse * rmse for rmse in self.rmses or ()]
         if any(map(planner.forecaster.misses, self.outputs, targets)):
@@ -205,11 +214,11 @@ class LevelReview(Review):
             estimates[at] = value, error, bias + more, freedom
         others: Table = ()
         if hierarchy.outputs and not hierarchy.outputs[-1].binding:
-            scales = scales_of(hierarchy, nodes, binding=False)
-            if len(scales[1]) > FIELD:
-                others = self._estimates(self._field_of(scales), halves, scales)
-            else:
-                others = self._estimates(self._assessor.assess(nodes, None, scales), halves, scales)
+            others = self._table(scales_of(hierarchy, nodes, binding=False), halves)
+        if self.truncation:
+            table, biases = np.vstack([estimates, others]), self.truncation.biases
+            table[: len(biases), 2] = np.hypot(table[: len(biases), 2], biases)
+            estimates, others = np.split(table, [len(estimates)])
         if self._field:
             whole, chosen = self._field.whole, slice(len(self._field.outputs))
             levels = [
@@ -222,6 +231,16 @@ class LevelReview(Review):
                 for node, moments in enumerate(nodes.values())
             ]
         return Figures(estimates, levels, others)
+
+    def _table(self, scales: Scales, halves: list[dict[Index, Moments]]) -> Table:
+        if len(scales[1]) > FIELD:
+            return self._estimates(self._field_of(scales), halves, scales)
+        return self._estimates(self._assessor.assess(self._nodes, None, scales), halves, scales)
+
+    def _truncation(self, rmses: list[float] | None) -> Truncation:
+        hierarchy = self._planner.hierarchy
+        sizes = [*self._samples.scales[1], *scales_of(hierarchy, self._nodes, binding=False)[1]]
+        return Truncation(hierarchy.truncated, np.array(self._table((0, sizes), [])), rmses)
 
     def _field_of(self, scales: Scales) -> Field:
         from wmlmc.multilevel.error.field import Field

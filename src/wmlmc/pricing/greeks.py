@@ -2,15 +2,16 @@
 
 Where a path's payoff is smooth enough the bump is tiny, and the difference is the pathwise
 derivative. Elsewhere a tiny bump would have a huge variance, so the bump is wide and the stencil
-has fourth order. Either way the truncation error is about 1e-6 of the Greek or less.
+has fourth order. Its residual, which is its excess over the stencil of the next lower order on the
+same scenarios, measures its truncation error.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc.pricing import kinks
 from wmlmc.pricing.book import Leg
+from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.payoff import Kink
 
@@ -33,6 +35,17 @@ TINY_BUMP = 3e-4
 WIDE_BUMP = 0.05
 """Both are shares of the distance over which the price bends."""
 
+Shift = TypeVar("Shift")
+
+
+class Widths(NamedTuple):
+    """How wide bumps and density windows are sized."""
+
+    share: float = 1.0
+    """Of their usual width. A run lowers it if their truncation error is too large."""
+    measured: bool = True
+    """Whether that error is sampled. It is not for a checkpoint from release 0.2 or earlier."""
+
 
 class Scenarios(NamedTuple):
     models: list[Model]
@@ -45,6 +58,8 @@ class Scenarios(NamedTuple):
     """If `mix` cannot give the Greeks, the `risk.plan.Plan` that does. `mix` then counts them."""
     passes: Any = None
     """From a draft to its `Program.risks`, under that plan."""
+    residuals: FloatArray | None = None
+    """Like `mix`, for the residual of each Greek. A row is zero where the bump is tiny."""
 
     @classmethod
     def alone(cls, model: Model) -> Scenarios:
@@ -73,6 +88,9 @@ class Parameter(NamedTuple):
     room_below: float = math.inf
     room_above: float = math.inf
 
+    def scaled(self, factor: float) -> Parameter:
+        return self._replace(unit=factor * self.unit)
+
 
 def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
     if greeks is None or (type(greeks) is tuple and not greeks):
@@ -97,6 +115,7 @@ def scenarios(
     greeks: tuple[str, ...],
     certain: Certain,
     derivatives: int,
+    widths: Widths,
     first_date: float | None = None,
 ) -> Scenarios:
     """All the legs share them, so the bumps suit the roughest and the soonest.
@@ -107,7 +126,8 @@ def scenarios(
         first_date = min(leg.first_date for leg in legs)
     levels = [kink for leg in legs for kink in leg.kinks]
     models = [model]
-    rows: list[dict[int, float]] = [{}]
+    weights: list[tuple[bool, int, int, float]] = []
+    group = 0
     units: dict[str, float] = {}
     known: dict[tuple[str, int, float], int] = {}
     for greek in greeks:
@@ -121,19 +141,18 @@ def scenarios(
             # A volatility or a spot of 0 has one side only.
             if certain.names and subject != "vega" and model.initial_prices[asset]:
                 parameter = clear_of_kinks(greek, subject, parameter, model, asset, certain)
-            row = {}
-            for shift, weight in stencil(parameter, order, wide):
+            group += 1
+            units[greek] = max(units.get(greek, 0.0), parameter.unit**-order)
+            formula = partial(stencil, parameter.scaled(widths.share if wide else 1), order, wide)
+            for residual, shift, weight in with_residual(formula, wide and widths.measured):
                 if (subject, asset, shift) not in known:
                     known[subject, asset, shift] = len(models)
                     models.append(moved(subject, asset, model, shift))
-                row[known[subject, asset, shift]] = weight
-            rows.append(row)
-            units[greek] = max(units.get(greek, 0.0), parameter.unit**-order)
-    mix = np.zeros((len(rows), len(models)))
-    for group, row in enumerate(rows):
-        for scenario, weight in row.items():
-            mix[group, scenario] = weight
-    return Scenarios(models, mix, units)
+                weights.append((residual, group, known[subject, asset, shift], weight))
+    mixes = np.zeros((2, group + 1, len(models)))
+    for residual, group, scenario, weight in weights:
+        mixes[int(residual), group, scenario] += weight
+    return Scenarios(models, mixes[0], units, residuals=mixes[1])
 
 
 def moved(greek: str, asset: int, model: Model, shift: float) -> Model:
@@ -145,14 +164,19 @@ def bump_spread(model: Model, time: float, asset: int = 0) -> float:
     return min(1.0, max(1e-3, model.spread(time, asset)))
 
 
+def least_volatility(model: Model, asset: int) -> float:
+    """How far vega's shift can go down. It moves all of a surface, and not only the spot's part."""
+    member = model.models[asset] if hasattr(model, "models") else model
+    return min(map(min, member.vols)) if isinstance(member, LocalVol) else model.vega_base(asset)
+
+
 def parameter_of(
     subject: str, model: Model, asset: int, maturity: float, first_date: float, levels: list[Kink]
 ) -> Parameter:
     if subject == "rho":
         return Parameter(bump_spread(model, maturity, asset) / (maturity or 1.0))
     if subject == "vega":
-        base = model.vega_base(asset)
-        return Parameter(base or 0.01, room_below=base)
+        return Parameter(model.vega_base(asset) or 0.01, room_below=least_volatility(model, asset))
     spot = model.initial_prices[asset]
     below, above = (spot if spot >= 0 else math.inf), math.inf
     for level, side in levels:
@@ -188,8 +212,13 @@ def clear_of_kinks(
     return parameter
 
 
-def stencil(parameter: Parameter, order: int, wide: bool) -> list[tuple[float, float]]:
-    """Shifts, and the weights of their excess over the unshifted value."""
+def stencil(
+    parameter: Parameter, order: int, wide: bool, *, inner: bool = False
+) -> list[tuple[float, float]]:
+    """Shifts, and the weights of their excess over the unshifted value.
+
+    The `inner` stencil leaves out the farthest shifts, and so has a lower order.
+    """
     step = parameter.unit * (WIDE_BUMP if wide else TINY_BUMP)
     reach = 2 if wide else 1
     if min(parameter.room_below, parameter.room_above) > reach * step:
@@ -198,25 +227,38 @@ def stencil(parameter: Parameter, order: int, wide: bool) -> list[tuple[float, f
         away = 1 if parameter.room_above > parameter.room_below else -1
         offsets = [away * offset for offset in range(1, reach + 3)]
         step = min(0.5 * step, max(parameter.room_above, parameter.room_below) / (reach + 3))
+    if inner:
+        offsets = [offset for offset in offsets if abs(offset) < abs(offsets[-1])]
     weights = _weights(tuple(offsets), order)
     return [(k * step, weight / step**order) for k, weight in zip(offsets, weights, strict=True)]
 
 
 def mixed_stencil(
-    first: Parameter, second: Parameter, *, wide: bool
+    first: Parameter, second: Parameter, wide: bool, *, inner: bool = False
 ) -> list[tuple[tuple[float, float], float]]:
     """Pairs of shifts, and their weights in the derivative in both."""
-    a, b = (stencil(each, 1, wide) for each in (first, second))
+    a, b = (stencil(each, 1, wide, inner=inner) for each in (first, second))
     if any(each[0][0] * each[-1][0] > 0 for each in (a, b)):  # next to a kink, it has one side
         a, b = ([*each, (0.0, -sum(weight for _, weight in each))] for each in (a, b))
         return [((x, y), u * v) for x, u in a for y, v in b if x or y]
     # Along the diagonal the second derivative holds both gammas and twice the cross gamma.
-    along = zip(stencil(first, 2, wide), stencil(second, 2, wide), strict=True)
+    along = zip(*(stencil(each, 2, wide, inner=inner) for each in (first, second)), strict=True)
     return [
         (shifts, sign * 0.5 * weight * x / y)
         for (x, weight), (y, _) in along
         for shifts, sign in (((x, y), 1), ((x, 0.0), -1), ((0.0, y), -1))
     ]
+
+
+def with_residual(
+    formula: Callable[..., list[tuple[Shift, float]]], measured: bool
+) -> list[tuple[bool, Shift, float]]:
+    """A stencil's terms, and then its residual's if it is `measured`, which are marked True."""
+    terms = [(False, shift, weight) for shift, weight in formula()]
+    if measured:
+        terms += [(True, shift, weight) for _, shift, weight in terms]
+        terms += [(True, shift, -weight) for shift, weight in formula(inner=True)]
+    return terms
 
 
 @cache

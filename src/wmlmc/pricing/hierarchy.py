@@ -31,13 +31,14 @@ from wmlmc.pricing.book import (
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.exercise.rights import has_time_to_choose
-from wmlmc.pricing.greeks import Certain, Scenarios, checked_greeks, scenarios
+from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks, scenarios
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
 from wmlmc.pricing.payoffs.path_dependent import Barrier
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
+from wmlmc.pricing.risk.residuals import residuals_of
 from wmlmc.pricing.techniques import recipes
 from wmlmc.pricing.techniques.geometric import can_control, control
 from wmlmc.pricing.techniques.recipes import checked_techniques
@@ -46,11 +47,14 @@ from wmlmc.process.ladder import rung_at
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
+    from wmlmc.process.program import Program
     from wmlmc.reference.engine import NumpyEngine
 
 MAX_STEPS = 1 << 24
 MAX_BASE_STEPS = 1 << 20
 MAX_REFINEMENT = 1024
+MAX_HALVINGS = 8
+"""They make a wide bump as small as a tiny one."""
 
 
 class PathHierarchy(Hierarchy):
@@ -93,8 +97,8 @@ class PathHierarchy(Hierarchy):
         Forces the compiled engine's instruction set: "baseline", "avx2" or "avx512".
     """
 
-    _as_released = False
-    """Its Greeks are taken as in release 0.1, for a checkpoint that shows the difference."""
+    _as_released = ""
+    """The earlier release whose risks it takes, for a checkpoint that shows the difference."""
 
     def __init__(
         self,
@@ -212,13 +216,20 @@ class PathHierarchy(Hierarchy):
             options = options | {"scheme": model.earlier_scheme}
         if options["coupling"] is None and self.coupling == "swap" and type(self.payoff) is Barrier:
             options = options | {"coupling": "standard"}  # even once it has been touched
+        forms = []
+        if self.truncated:
+            forms.append(self._earlier_form("0.2", self.model, self._given))
         unchanged = model is self.model and options is self._given and not self.greeks
-        if unchanged or self.sensitivities or self._total or not set(self.greeks) <= set(GREEKS):
-            return []
+        if not (unchanged or self.sensitivities or self._total) and set(self.greeks) <= set(GREEKS):
+            forms.append(self._earlier_form("0.1", model, options))
+        return forms
+
+    def _earlier_form(self, release: str, model: Model, options: dict[str, Any]) -> Hierarchy:
         earlier = object.__new__(type(self))  # a subclass may take other arguments
-        vars(earlier).update(vars(self), _as_released=True)
+        vars(earlier).update(vars(self), _as_released=release)
         PathHierarchy.__init__(earlier, model, self.payoff, maturity=self.maturity, **options)
-        return [earlier]
+        earlier.labels, earlier.keys = self.labels, self.keys
+        return earlier
 
     def default_threads(self) -> int:
         return default_threads()
@@ -236,8 +247,17 @@ class PathHierarchy(Hierarchy):
         better = object.__new__(type(self))
         vars(better).update(vars(self), _recipe=self._recipe | recipe)
         proposed, draft = self._proposed
-        better._adopt(draft if proposed == recipe else recipes.apply(self._draft, recipe))
+        if self.truncated and "halvings" in recipe:
+            count = _checks.integer("halvings", recipe["halvings"], at_most=MAX_HALVINGS)
+            draft = better._with_risks(self._trades(self.engine == "numpy"), 0.5**count)
+        elif proposed != recipe:
+            draft = recipes.apply(self._draft, recipe)
+        better._adopt(draft)
         return better
+
+    def narrowed(self, halvings: int) -> Recipe:
+        done = self._recipe.get("halvings", 0)
+        return {"halvings": min(done + halvings, MAX_HALVINGS)} if done < MAX_HALVINGS else {}
 
     def measuring(self, features: dict[str, Any]) -> PathHierarchy:
         from wmlmc.pricing import statistics
@@ -270,7 +290,7 @@ class PathHierarchy(Hierarchy):
             return task.run(self, threads)
         moments = self._engine.sample(task, threads)
         if moments is not None and all(map(math.isfinite, moments.comoment.flat)):
-            return moments
+            return moments.of_outputs(self._order) if self._order else moments
         if not (self.verified or self.first_real_level) and self.engine == "compiled":
             # Compiled code cannot say why it failed. Python, on the same paths, can.
             program = self._first_draft(self._trades(interpreted=True)).program
@@ -346,16 +366,18 @@ class PathHierarchy(Hierarchy):
 
         return Certain(names, values)
 
-    def _with_risks(self, trades: list[list[Leg]]) -> Draft:
+    def _with_risks(self, trades: list[list[Leg]], share: float = 1.0) -> Draft:
+        """Wide bumps and density windows have this `share` of their usual width."""
+        widths = Widths(share, measured=not self._as_released)
         certain, legs = self._certain(trades), [leg for trade in trades for leg in trade]
-        if self._as_released:
+        if self._as_released == "0.1":
             fewest = min(leg.promised_derivatives for leg in legs)
-            bumps = scenarios(self.model, legs, self._horizon, self.greeks, certain, fewest)
+            bumps = scenarios(self.model, legs, self._horizon, self.greeks, certain, fewest, widths)
             return self._first_draft(trades, bumps)
         from wmlmc.pricing.risk.choice import chosen
         from wmlmc.pricing.risk.plan import Wanted
 
-        request = Wanted(self.greeks, self.sensitivities, self._total, self.differentiation)
+        request = Wanted(self.greeks, self.sensitivities, self._total, self.differentiation, widths)
         plain, drafter = self._first_draft(trades, bare=True), partial(self._first_draft, trades)
         integrating = "preintegration" in self.allowed
         draft, self._notes = chosen(drafter, plain, request, certain, integrating)
@@ -410,15 +432,18 @@ class PathHierarchy(Hierarchy):
 
     def _adopt(self, draft: Draft) -> None:
         """Start the engine, and set the attributes that `Hierarchy` declares."""
-        self._draft, self.program, self.techniques = draft, draft.program, draft.used
+        (*cheaper, self.program), self.truncated, self._order = residuals_of(draft)
+        self._draft, self.techniques = draft, draft.used
         shape = (len(draft.values),) if self._listed else ()
         self.outputs = (Output("value", shape, tuple(draft.scales) if shape else draft.scales[0]),)
         if self._risks:
             from wmlmc.pricing.risk.report import outputs_of
 
             self.outputs += outputs_of(draft, () if self._total else shape, self._total)
+        if self.truncated:
+            self.outputs += (Output("residuals", (len(self.truncated),), 0.0, binding=False),)
         self._several = bool(shape or self._risks)
-        self._engine = self._start_engine()
+        self._engine = self._start_engine(cheaper)
         self.threaded = self._engine.threaded
 
         order, self.first_real_level = draft.weak_order, len(draft.cheaper)
@@ -442,14 +467,12 @@ class PathHierarchy(Hierarchy):
         moves = self.cost((0,)) * len(self.model.initial_prices)
         self.pilot, self.sobol_pilot = max(128, int(4096 / moves)), max(128, int(16384 / moves))
 
-    def _start_engine(self) -> CompiledEngine | NumpyEngine:
+    def _start_engine(self, cheaper: Sequence[Program]) -> CompiledEngine | NumpyEngine:
         if self.engine == "compiled":
-            return CompiledEngine(
-                self.program, self._several, self.backend, self._draft.cheaper, True
-            )
+            return CompiledEngine(self.program, self._several, self.backend, cheaper, True)
         from wmlmc.reference.engine import NumpyEngine
 
-        return NumpyEngine(self.program, self._several, self._draft.cheaper)
+        return NumpyEngine(self.program, self._several, cheaper)
 
 
 OPTIONS = (
@@ -482,7 +505,7 @@ def _is_built_in(leg: Leg) -> bool:
 
 
 def _rebuild(
-    model: Model, payoff: Payoff | Book, options: dict[str, Any], recipe: Recipe, released: bool
+    model: Model, payoff: Payoff | Book, options: dict[str, Any], recipe: Recipe, released: str
 ) -> Hierarchy:
     hierarchy = object.__new__(PathHierarchy)
     hierarchy._as_released = released

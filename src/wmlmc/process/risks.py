@@ -47,6 +47,8 @@ class Risks:
     columns: int
     groups: int
     """That are recorded for each path."""
+    copies: int = 1
+    """2 if every other group holds residuals. `groups`, `folded` and `pool_size` count those."""
     folded: int = 0
     """Further groups, which only join the pool."""
     pool_size: int = 0
@@ -74,9 +76,9 @@ class Risks:
     def pooled_sums(self, pool: FloatArray, size: int) -> FloatArray:
         """Shape `(pooled outputs, size, replicates)`, from the sums of a kernel of that size."""
         assert self.chain
-        split = self.columns * size * self.pool_size
-        folded = pool[split:].reshape(self.folded, self.columns * size, REPLICATES).swapaxes(0, 1)
-        risks = self.chain(pool[:split].reshape(self.columns * size, -1), folded)
+        split, batch = self.columns * size * self.pool_size, self.copies * self.columns * size
+        folded = pool[split:].reshape(self.folded // self.copies, batch, REPLICATES).swapaxes(0, 1)
+        risks = self.chain(pool[:split].reshape(batch, -1), folded)
         return risks.swapaxes(0, 1).reshape(-1, size, REPLICATES)
 
     def _pooled(self, level: int) -> int:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wmlmc.pricing.greeks import Scenarios
+from wmlmc.pricing.greeks import Scenarios, least_volatility
 from wmlmc.pricing.models.model import Model
 
 SPOT_BUMP = 0.3
@@ -42,7 +42,8 @@ def bumped(model: Model, greeks: Sequence[str], first_date: float, horizon: floa
                 step = OTHER_BUMP * min(unit, 0.1)
             elif greek == "vega":
                 bump, unit = model.with_volatility, model.vega_base(asset) or 0.01
-                step, stencil = OTHER_BUMP * unit, "central" if model.vega_base(asset) else "upward"
+                step = OTHER_BUMP * unit
+                stencil = "central" if least_volatility(model, asset) > step else "upward"
             else:
                 bump, spot, stencil = model.with_spot, abs(model.initial_prices[asset]), greek
                 unit = (spot or 0.01) * spread(math.sqrt(first_date * horizon), asset)

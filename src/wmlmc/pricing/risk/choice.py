@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,9 +20,10 @@ from wmlmc.pricing.payoffs.path_dependent import Lookback
 from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.arguments import pillars
 from wmlmc.pricing.risk.passes import Passes
-from wmlmc.pricing.risk.plan import Column, Plan, Wanted, kinds_of
+from wmlmc.pricing.risk.plan import VARIANCE_ARGUMENTS, Column, Plan, Wanted, kinds_of
 from wmlmc.process import observations as seen
 from wmlmc.process.program import SAME_TIME
+from wmlmc.process.reverse.dials import parts_of
 from wmlmc.process.reverse.observers import can_undo
 
 BUMPS_A_SWEEP = 3.0
@@ -31,6 +33,13 @@ FEW_BUMPED_ASSETS = 4
 MOST_INTEGRATED_ASSETS = 64
 INTEGRATION_BUDGET = 50_000
 """In terms of the algebra."""
+STICKY_FELLER_RATIO = 0.25
+"""Below this 2 kappa theta / xi^2, the variance of a path's derivative grows with each level."""
+STICKY_STEP = 8.0
+"""In the times that the variance takes to reach zero. On longer steps the corrections to its risks
+can vanish, and then rise again."""
+FINEST_STICKY_STEP = 1 / 32
+"""Of the horizon."""
 
 Drafter = Callable[[Scenarios, Survey], Draft]
 
@@ -49,6 +58,12 @@ def chosen(
         # A step takes a curve's mean, so it would not show which pillars bend the curve within it.
         survey = plain.survey._replace(breaks=[*plain.survey.breaks, *bends])
         plain = replace(plain, survey=survey)
+    asked = {*request.sensitivities, *{"vega"}.intersection(request.greeks)}
+    sticky = request.widths.measured and not asked.isdisjoint(VARIANCE_ARGUMENTS)
+    if sticky := sticky and (time := _time_to_stick(plain)) < math.inf:
+        step = max(STICKY_STEP * time, FINEST_STICKY_STEP * plain.horizon)
+        survey = plain.survey._replace(time_scale=min(plain.survey.time_scale, step))
+        plain = replace(plain, survey=survey)
     derivatives = [min(leg.derivatives for leg in some) for some in legs]
     rough = [k for k, count in enumerate(derivatives) if not count]
     integrating = integrating and len(model.initial_prices) <= MOST_INTEGRATED_ASSETS
@@ -59,18 +74,18 @@ def chosen(
         for k, count in enumerate(derivatives)
     ]
     wanted = request.differentiation != "bumps" and not obstacle
-    swept, flipped = _swept(plain, legs, derivatives, request) if wanted else ([], {})
+    swept, flipped = _swept(plain, legs, derivatives, request, sticky) if wanted else ([], {})
     dates = [
         min(first_in_reach(leg) if k in smooth else leg.first_date for leg in some)
         for k, some in enumerate(legs)
     ]
     columns = [Column(legs[k], count, dates[k], k in swept) for k, count in enumerate(derivatives)]
 
-    simple = not (swept or request.sensitivities or request.total)
+    simple = not (swept or request.sensitivities or request.total or sticky)
     simple = simple and set(request.greeks) <= set(GREEKS)
     if simple and not any(kinds_of(columns, request.greeks)) and _fits_one_pass(plain):
         args = model, plain.legs, plain.horizon, request.greeks, certain
-        bumps = bumping.scenarios(*args, min(derivatives), min(dates))
+        bumps = bumping.scenarios(*args, min(derivatives), request.widths, min(dates))
     else:
         fixed = (
             *plain.survey.breaks,
@@ -81,9 +96,8 @@ def chosen(
             raise ValueError(
                 "greeks must exist, got 'theta', which is undefined at a maturity of 0"
             )
-        plan = Plan(
-            plain.setting, request, plain.horizon, first, columns, certain, frozenset(flipped)
-        )
+        jumping = frozenset(k for k in flipped if discontinuities.jumps_in(Graph([flipped[k]])))
+        plan = Plan(plain.setting, request, plain.horizon, first, columns, certain, jumping, sticky)
         bumps = plan.scenarios(partial(Passes, plan))
     draft = drafter(bumps, plain.survey)
     if flipped:
@@ -100,6 +114,13 @@ def chosen(
 _JUMPING_SDE = "the SDE's functions jump as its state varies"
 _WILD_SLOPES = "the derivatives of the paths that come near zero have no finite variance"
 _ROUGH_STEPS = _JUMPING_SDE, _WILD_SLOPES
+
+
+def _time_to_stick(draft: Draft) -> float:
+    """How soon a variance reaches zero, if it then lingers there, as under Heston's large xi."""
+    parts = parts_of(draft.dynamics[0])
+    sticking = (x.joint_scale for x in parts if x.joint_order - 0.5 < STICKY_FELLER_RATIO)
+    return min(sticking, default=math.inf)
 
 
 def _obstacle(draft: Draft, forced: bool) -> str:
@@ -132,12 +153,13 @@ def _integrated(draft: Draft, positions: list[int]) -> dict[int, Any]:
 
 
 def _swept(
-    draft: Draft, legs: list[list[Leg]], derivatives: list[int], request: Wanted
+    draft: Draft, legs: list[list[Leg]], derivatives: list[int], request: Wanted, sticky: bool
 ) -> tuple[set[int], dict[int, Any]]:
     """The values that the adjoint takes, and those of them that jump, as comparisons."""
     assets, forced = len(draft.model.initial_prices), request.differentiation == "adjoint"
     flips = forced or bool(request.sensitivities) or assets > FEW_BUMPED_ASSETS
-    if not (forced or _bumps_saved(draft, request, min(derivatives)) > _sweeps(draft, request)):
+    saved = _bumps_saved(draft, request, min(derivatives), sticky)
+    if not (forced or saved > _sweeps(draft, request)):
         return set(), {}
     swept, flipped = set(), {}
     for k, (value, some) in enumerate(zip(draft.values, legs, strict=True)):
@@ -168,7 +190,7 @@ def _sweeps(draft: Draft, request: Wanted) -> float:
     return BUMPS_A_SWEEP * (1 if request.total else len(draft.values))
 
 
-def _bumps_saved(draft: Draft, request: Wanted, derivatives: int) -> float:
+def _bumps_saved(draft: Draft, request: Wanted, derivatives: int, sticky: bool) -> float:
     """Scenarios that the adjoint would stand in for. Gamma's give delta for nothing."""
     if request.sensitivities:
         return float("inf")
@@ -179,7 +201,7 @@ def _bumps_saved(draft: Draft, request: Wanted, derivatives: int) -> float:
     saved = 0
     for name in greeks & sizes.keys():
         rough = name in model.rough_greeks
-        if not (rough and model.jumps_with(draft.setting.scheme)):
+        if not (rough and (model.jumps_with(draft.setting.scheme) or (sticky and name == "vega"))):
             saved += sizes[name] * (4 if rough or not derivatives else 2)
     return saved
 

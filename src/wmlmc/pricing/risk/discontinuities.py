@@ -4,6 +4,9 @@ Where preintegration cannot remove a jump, the payoff alone is bumped. A compari
 to the derivative what flipping it would change the payment by, times the density of `b - a` at 0,
 times the derivative of `b - a`. A path counts toward that density by how near 0 it comes. The
 adjoint then takes these terms back along the path as it does the rest.
+
+What the flip would change is read where the path would be if `b - a` were 0. The window of paths
+that count therefore never sees the payoff's other kinks and jumps, however near they lie.
 """
 
 from __future__ import annotations
@@ -28,6 +31,8 @@ from wmlmc.process.reverse.observers import moves
 
 REACH = 0.35
 """Of the paths that count, in deviations of the gap. The error is then about 1e-4 of a risk."""
+KEPT = 0.01
+"""The share of its gap that a moved path keeps, and so its side of an edge in the same place."""
 PILOT = 1024
 MOST_COMPARISONS = 300
 """Each takes a copy of the payoff."""
@@ -97,18 +102,24 @@ def can_flip(value: Any, draft: Draft) -> bool:
     return bool(np.isfinite(gaps).all() and gaps.all())
 
 
-def with_flips(value: Any, draft: Draft) -> Any:
-    """An expression whose derivative has the mean that the value's jumps call for."""
+def flips(value: Any, draft: Draft, share: float) -> tuple[Any, Any] | None:
+    """An expression whose derivative has the mean that the value's jumps add, and its residual.
+
+    The windows have this `share` of their usual width. None means that the value has no jump.
+    """
     graph = Graph([value])
     if not (edges := _edges(graph)):
-        return value
-    gaps = [_gap(graph, nodes[0]) for nodes in edges]
-    total = value
-    for nodes, gap, samples in zip(edges, gaps, sampled(gaps, draft).T, strict=True):
-        change = (value - _flipped(graph, nodes)) * (2.0 * graph.sources[nodes[0]] - 1.0)
+        return None
+    gaps, labels = [_gap(graph, nodes[0]) for nodes in edges], list(filter(moves, graph.leaves()))
+    samples = sampled([*gaps, *map(leaf, labels)], draft).T
+    readings = dict(zip(labels, samples[len(gaps) :], strict=True))
+    terms: list[Any] = [0.0, 0.0]
+    for nodes, gap, sampled_gaps in zip(edges, gaps, samples, strict=False):
+        change = _at_edge(_change(graph, nodes), gap, sampled_gaps, readings)
         change = operation("where", change == change, change, 0.0)
-        total = frozen(operation("chain", _density(gap, _reach(samples)), change)) * gap + total
-    return total
+        for k, weight in enumerate(_window(gap, share * _reach(sampled_gaps))):
+            terms[k] = frozen(operation("chain", weight, change)) * gap + terms[k]
+    return terms[0], terms[1]
 
 
 def sampled(values: list[Any], draft: Draft) -> FloatArray:
@@ -141,17 +152,51 @@ def _gap(graph: Graph, node: int) -> Any:
     return high - low
 
 
-def _flipped(graph: Graph, nodes: list[int]) -> Any:
-    changed: dict[int, Any] = {node: ~graph.sources[node] for node in nodes}
-
-    def get(node: int) -> Any:
-        return changed.get(node, graph.sources[node])
-
+def _change(graph: Graph, nodes: list[int]) -> Any:
+    """The value where an edge's gap is positive, less the value where it is negative."""
+    sides: dict[int, tuple[Any, Any]] = {}
+    changes: dict[int, Any] = {}
+    for node in nodes:
+        holds = float(graph.nodes[node][1] == graph.nodes[nodes[0]][1])
+        sides[node], changes[node] = (holds, 1 - holds), 2 * holds - 1
     for node in range(nodes[0] + 1, len(graph.nodes)):
         op, operands, label = graph.nodes[node]
-        if node not in changed and op != "copy" and not changed.keys().isdisjoint(operands):
-            changed[node] = Expression(op, tuple(map(get, operands)), label)
-    return get(graph.outputs[0])
+        if node in sides or op == "copy" or sides.keys().isdisjoint(operands):
+            continue
+        given = [sides.get(each, (graph.sources[each],) * 2) for each in operands]
+        above, below = (Expression(op, side, label) for side in zip(*given, strict=True))
+        sides[node], changes[node] = (above, below), above - below
+        # The other terms of a sum cancel, so that one over many dates needs no copy for each.
+        if op in ("add", "subtract"):
+            changes[node] = Expression(op, tuple(changes.get(each, 0.0) for each in operands))
+        elif op in ("multiply", "divide") and operands[1] not in sides:
+            changes[node] = Expression(op, (changes[operands[0]], graph.sources[operands[1]]))
+        elif op == "multiply" and operands[0] not in sides:
+            changes[node] = Expression(op, (graph.sources[operands[0]], changes[operands[1]]))
+    return changes[graph.outputs[0]]
+
+
+def _at_edge(value: Any, gap: Any, gaps: FloatArray, readings: dict[Any, FloatArray]) -> Any:
+    """The value on a path that is moved until the gap closes, as a regression on the gap says.
+
+    `gaps` and `readings` are a pilot's. A path that is at the edge does not move, so any regression
+    gives the same limit, and a good one only makes the window's error small.
+    """
+    graph, gap_graph, centred = Graph([value]), Graph([gap]), gaps - gaps.mean()
+    own, slopes = list(filter(moves, gap_graph.leaves())), {}
+    extrema = [label for label in own if type(label.observation) is seen.Extremum]
+    for label in {*own, *filter(moves, graph.leaves())}:
+        # On some paths a price is the extremum itself, and there it must stay so.
+        tied = (x for x in extrema if np.isclose(readings[x], readings[label], 1e-12, 0).any())
+        slope = readings[next(tied, label)] @ centred / (centred @ centred or np.inf)
+        slopes[label] = rounded(slope) if np.isfinite(slope) else 0.0
+
+    def moved(graph: Graph, by: Any) -> Any:
+        return graph.rewritten(lambda x: leaf(x) - slopes[x] * by if x in slopes else None)[0]
+
+    # A secant step allows for a gap that is not linear in the readings.
+    closed = 1.0 - moved(gap_graph, gap) / gap
+    return moved(graph, (1 - KEPT) * gap / operation("where", closed > 0.25, closed, 1.0))
 
 
 def _reach(gaps: FloatArray) -> float:
@@ -166,7 +211,12 @@ def _reach(gaps: FloatArray) -> float:
     return rounded(min(reach or np.inf, 0.9 * atoms.min(initial=np.inf), 1e100))
 
 
-def _density(gap: Expression, reach: float) -> Expression:
-    """A weight that fits a parabola to each side of 0, so that a kink there adds no bias."""
+def _window(gap: Expression, reach: float) -> tuple[Expression, Expression]:
+    """A path's weights in the density at 0, and in the residual of that estimate.
+
+    The first fits a parabola to each side of 0, so that a kink there adds no bias. The residual is
+    an eighth of its excess over a fit of lines: several times its error, for a normal density.
+    """
     u = operation("minimum", abs(gap) * (1 / reach), 1.0)
-    return (1.0 - u) * (u * (u - 1.0) * (30 / reach) + 6 / reach)
+    parabolas = (1.0 - u) * (u * (u - 1.0) * (30 / reach) + 6 / reach)
+    return parabolas, (parabolas - (1.0 - u) * (3 / reach - u * (6 / reach))) * 0.125

@@ -29,36 +29,48 @@ HIGH_VOLATILITY = 3.0
 
 
 class Passes:
-    """Called, it is `Program.risks`. Trials want the Greeks alone, or nothing."""
+    """Called, it is `Program.risks`. Trials want the Greeks alone, or nothing.
+
+    A run also wants the sensitivities and the residuals. If there are any residuals, each group of
+    risks is followed by a group of theirs.
+    """
 
     def __init__(self, plan: Plan, draft: Draft) -> None:
         self.plan, self.draft = plan, draft
         self._made: dict[bool, Risks] = {}
 
-    def __call__(self, sensitivities: bool) -> Risks | None:
-        sensitivities = sensitivities and bool(self.plan.request.sensitivities)
-        if not (sensitivities or self.plan.greeks):
+    def __call__(self, whole: bool) -> Risks | None:
+        whole = whole and bool(self.plan.request.sensitivities or self.plan.measured.any())
+        if not (whole or self.plan.greeks):
             return None
-        if sensitivities not in self._made:
-            self._made.setdefault(sensitivities, self._risks(sensitivities))
-        return self._made[sensitivities]
+        if whole not in self._made:
+            self._made.setdefault(whole, self._risks(whole))
+        return self._made[whole]
 
     @lazy
     def program(self) -> Program:
         return self.draft.variant(self.draft.program, [0])
 
-    def _risks(self, sensitivities: bool) -> Risks:
+    def _risks(self, whole: bool) -> Risks:
         plan, count = self.plan, len(self.draft.values)
-        groups = len(plan.risks if sensitivities else plan.greeks)
+        groups = len(plan.risks if whole else plan.greeks)
+        copies = 2 if whole and plan.measured.any() else 1
         # A technique may add values of its own to try. They have a kind that takes no bump.
         kinds = np.array(
             [*plan.kind_of, *[len(plan.kinds)] * (count - len(plan.columns))], np.int64
         )
-        stencils = np.array([each for each in plan.stencils if each[2] < groups]).reshape(-1, 4)
+        stencils = np.array(
+            [
+                (kind, scenario, copies * group + copy, weight)
+                for copy, listed in enumerate((plan.stencils, plan.residuals)[:copies])
+                for kind, scenario, group, weight in listed
+                if group < groups
+            ]
+        ).reshape(-1, 4)
         bumps = np.unique(stencils[:, 1]).astype(int).tolist()
         passes, pooling = list[Pass](), None
         if plan.sweeps:
-            passes, pooling = self._swept(groups, sensitivities)
+            passes, pooling = self._swept(groups, whole, copies)
         for some in self._together(bumps if passes else [0, *bumps]):
             own = stencils[np.isin(stencils[:, 1], some)]
             rows = own[:, 0] * len(some) + np.searchsorted(some, own[:, 1])
@@ -70,9 +82,10 @@ class Passes:
             kinds=kinds,
             column_of=np.zeros(count, np.int64) if total else np.arange(count, dtype=np.int64),
             columns=1 if total else count,
-            groups=groups,
-            folded=len(plan.tilts) * bool(pooling and pooling.size),
-            pool_size=pooling.size if pooling else 0,
+            groups=copies * groups,
+            copies=copies,
+            folded=copies * len(plan.tilts) * bool(pooling and pooling.size),
+            pool_size=copies * pooling.size if pooling else 0,
             chain=pooling.chain if pooling and pooling.size else None,
         )
 
@@ -88,13 +101,14 @@ class Passes:
         yield from (alike[first : first + most] for first in range(0, len(alike), most))
         yield from ([k] for k in sorted(set(scenarios) - set(alike)))
 
-    def _swept(self, groups: int, sensitivities: bool) -> tuple[list[Pass], Pooling]:
+    def _swept(self, groups: int, whole: bool, copies: int) -> tuple[list[Pass], Pooling]:
         plan, draft, inputs = self.plan, self.draft, Inputs(self.draft, self.program)
         colours = [x for x in plan.colours if any(min(each) < groups for each in x.groups)]
         found = [inputs.slopes(colour) for colour in colours]
         fixed, dials = ([_within(each[k], groups) for each in found] for k in range(2))
-        fixed += [inputs.slopes(colour, groups)[0] for colour in plan.tilts * sensitivities]
-        crossed = self._crossed(inputs)
+        fixed += [inputs.slopes(colour, groups)[0] for colour in plan.tilts * whole]
+        fixed, dials = ([x._replace(groups=copies * x.groups) for x in y] for y in (fixed, dials))
+        crossed = self._crossed(inputs, copies)
         fixed += crossed.pop(0, [])
         links = inputs.links(fixed, dials)
         live, first = set(links.live_dials.tolist()), len(self.program.dynamics.start)
@@ -105,11 +119,13 @@ class Passes:
             if k in moved or (crossed and type(label) is seen.Spot)
         }
         scored = self.program.dynamics.jumps and inputs.layout.jumps in live
-        walks = self._walks(scored)
-        graph, roles = differentiated(draft.values, walks, wanted.__contains__)
+        walks, last = self._walks(scored, copies > 1), len(draft.values) - 1
+        # A residual's column has no value of its own to wait for.
+        in_order = [walk._replace(column=min(walk.column, last)) for walk in walks]
+        graph, roles = differentiated(draft.values, in_order, wanted.__contains__)
         program = replace(self.program, payoffs=graph, taped=True)
         shifts = any(start + 2 in live for start in inputs.layout.parts)
-        pooling = Pooling(draft, plan.pooled * sensitivities, shifts)
+        pooling = Pooling(draft, plan.pooled * whole, shifts)
         model = draft.model
         volatility = HIGH_VOLATILITY * model.volatility()
         sweeps = Sweeps(
@@ -131,26 +147,33 @@ class Passes:
             )
         return [Pass(each.program, nothing, each) for each in every], pooling
 
-    def _crossed(self, inputs: Inputs) -> dict[int, list[Slopes]]:
+    def _crossed(self, inputs: Inputs, copies: int) -> dict[int, list[Slopes]]:
         """By scenario. Half of the change of each delta goes to each side of the matrix."""
         plan, found = self.plan, dict[int, list[Slopes]]()
         groups = np.array([k for k, risk in enumerate(plan.greeks) if risk.other], np.int64)
-        for scenario, asset, weight in plan.crossings:
-            square = groups.reshape(-1, len(plan.model.initial_prices))
+        for residual, scenario, asset, weight in plan.crossings:
+            if residual >= copies:
+                continue
+            square = (copies * groups + residual).reshape(-1, len(plan.model.initial_prices))
             both = np.column_stack([square[asset], square[:, asset]])
             found.setdefault(scenario, []).append(inputs.spots(scenario, both, weight / 2))
         return found
 
-    def _walks(self, scored: bool) -> list[Walk]:
-        plan, draft, walks = self.plan, self.draft, []
+    def _walks(self, scored: bool, measured: bool) -> list[Walk]:
+        """Those of the values, and then those of their density windows' residuals."""
+        plan, draft, walks, residuals = self.plan, self.draft, [], []
         for column, (value, known) in enumerate(zip(draft.values, plan.columns, strict=False)):
             if known.swept:
+                flips = discontinuities.flips(value, draft, plan.request.widths.share)
                 payment = self._payment(value) if scored else None
-                walks.append(Walk(discontinuities.with_flips(value, draft), payment, column))
+                walks.append(Walk(flips[0] + value if flips else value, payment, column))
+                if flips and measured and column in plan.flipped:
+                    residuals.append(Walk(flips[1], None, len(draft.values) + column))
         if not plan.request.total:
-            return walks
+            return walks + residuals
         payment = sum(walk.payment for walk in walks) if scored else None
-        return [Walk(sum(walk.value for walk in walks), payment, 0)]
+        total = Walk(sum(walk.value for walk in walks), payment, 0)
+        return [total, Walk(sum(x.value for x in residuals), None, 1)] if residuals else [total]
 
     def _payment(self, value: Any) -> Any:
         """What the score of the jumps' count multiplies. Any constant may come off it."""

@@ -15,12 +15,13 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wmlmc import _checks
 from wmlmc._lazy import lazy
 from wmlmc.pricing import greeks as bumping
 from wmlmc.pricing.book import Leg
-from wmlmc.pricing.greeks import TINY_BUMP, WIDE_BUMP, Certain, Parameter, Scenarios
+from wmlmc.pricing.greeks import TINY_BUMP, WIDE_BUMP, Certain, Parameter, Scenarios, Widths
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk.arguments import Argument, Entry, Way, arguments
@@ -31,6 +32,9 @@ FEW_ASSETS = 8
 MOST_BUMPS = 10_000
 ACROSS_A_JUMP = 0.5 / WIDE_BUMP
 """How much more than usual a path counts for, if a bump takes it across a jump."""
+VARIANCE_ARGUMENTS = ("vega", "v0", "kappa", "theta", "xi")
+STICKY_WIDENING = 2.5
+"""Where the variance sticks at zero, a bump this much wider has a third of the variance."""
 
 
 class Wanted(NamedTuple):
@@ -40,6 +44,7 @@ class Wanted(NamedTuple):
     sensitivities: tuple[str, ...]
     total: bool
     differentiation: str
+    widths: Widths
 
 
 class Column(NamedTuple):
@@ -95,16 +100,21 @@ class Plan:
     certain: Certain
     flipped: frozenset[int]
     """The values whose jumps `discontinuities` handles."""
+    sticky: bool
+    """Whether a variance sticks at zero, so that a path's derivatives in it have heavy tails."""
     models: list[Model] = field(default_factory=list)
     elapsed: dict[int, float] = field(default_factory=dict)
     """By scenario, the time that has passed."""
     stencils: list[tuple[int, int, int, float]] = field(default_factory=list)
     """A kind, a scenario, a group and a weight."""
+    residuals: list[tuple[int, int, int, float]] = field(default_factory=list)
+    """The same, for the residuals of the wide stencils."""
     colours: list[Colour] = field(default_factory=list)
     tilts: list[Colour] = field(default_factory=list)
     """Of each asset's loadings as a whole. Their groups are the assets."""
-    crossings: list[tuple[int, int, float]] = field(default_factory=list)
-    """A swept scenario, the asset that it bumps, and its weight in that asset's cross gammas."""
+    crossings: list[tuple[bool, int, int, float]] = field(default_factory=list)
+    """Whether it is a residual's term, a swept scenario, the asset that it bumps, and its weight
+    in that asset's cross gammas."""
     bumped: dict[str, None] = field(default_factory=dict)
     """The sensitivities that no adjoint reaches."""
     _scenario_numbers: dict[Any, int] = field(default_factory=dict)
@@ -114,8 +124,7 @@ class Plan:
         self.models.append(self.model)
         linked = []
         for group, risk in enumerate(self.risks + self.pooled):
-            way = risk.entry.way
-            if way is Way.LINKED and self.sweeps and risk.order == 1:
+            if self._is_linked(risk) and self.sweeps:
                 linked.append((group, risk))
             for number, kind in enumerate(self.kinds):
                 if not (kind.swept and self._reaches(risk)):
@@ -213,6 +222,18 @@ class Plan:
                 gains[[1 + k for k in groups if k < len(self.greeks)]] += sum(map(abs, weights))
         return gains
 
+    @lazy
+    def measured(self) -> NDArray[np.bool_]:
+        """By risk and column, whether a residual measures its truncation error."""
+        risks, kinds = self.risks + self.pooled, np.array(self.kind_of)
+        found = np.zeros((len(risks), len(self.columns)), bool)
+        for kind, group in {(kind, group) for kind, _, group, _ in self.residuals}:
+            found[group, kinds == kind] = True
+        if any(residual for residual, *_ in self.crossings):
+            found[[risk.other is not None for risk in risks]] = True
+        found[:, sorted(self.flipped)] = self.request.widths.measured
+        return np.asarray(found.any(axis=1, keepdims=True)) if self.request.total else found
+
     def times_of(self, scenario: int, times: _checks.FloatArray) -> _checks.FloatArray:
         """Time that passes is taken evenly from the steps before the first fixed time."""
         if scenario not in self.elapsed:
@@ -249,7 +270,15 @@ class Plan:
     def _reaches(self, risk: Risk) -> bool:
         if risk.other:
             return self._sweeps_crossings
-        return (risk.entry.way is Way.LINKED and risk.order == 1) or self._is_pooled(risk)
+        return self._is_linked(risk) or self._is_pooled(risk)
+
+    def _is_linked(self, risk: Risk) -> bool:
+        forced = self.request.differentiation == "adjoint"
+        tame = forced or not self._is_sticky(risk)
+        return risk.entry.way is Way.LINKED and risk.order == 1 and tame
+
+    def _is_sticky(self, risk: Risk) -> bool:
+        return self.sticky and risk.name in VARIANCE_ARGUMENTS and risk.subject != "theta"
 
     def _greek(self, name: str) -> Iterable[Risk]:
         model, assets = self.model, range(len(self.model.initial_prices))
@@ -309,19 +338,28 @@ class Plan:
         needed = 2 if risk.subject == "delta" and seconds else 1
         return kind.derivatives < needed or risk.entry.rough
 
+    def _sized(self, risk: Risk, kind: Kind, asset: int | None = None) -> Parameter:
+        """The parameter whose unit gives the size of the risk's bumps."""
+        share = self.request.widths.share * (STICKY_WIDENING if self._is_sticky(risk) else 1.0)
+        return self._parameter(risk, kind, asset).scaled(share if self._is_wide(risk, kind) else 1)
+
     def _bump(self, number: int, kind: Kind, group: int, risk: Risk) -> None:
         entry, other, wide = risk.entry, risk.other, self._is_wide(risk, kind)
-        parameter = self._parameter(risk, kind)
+        measured = wide and self.request.widths.measured
         if not other or other.asset == entry.asset:
-            moves = [([(entry, x)], w) for x, w in bumping.stencil(parameter, risk.order, wide)]
+            formula = partial(bumping.stencil, self._sized(risk, kind), risk.order, wide)
+            terms = [(r, [(entry, x)], w) for r, x, w in bumping.with_residual(formula, measured)]
         else:
-            entry, other = sorted((entry, other), key=lambda each: each.asset)
-            pair = [self._parameter(risk, kind, each.asset) for each in (entry, other)]
-            moves = [
-                ([(each, x) for each, x in zip((entry, other), shifts, strict=True) if x], weight)
-                for shifts, weight in bumping.mixed_stencil(*pair, wide=wide)
+            pair = sorted((entry, other), key=lambda each: each.asset)
+            first, second = (self._sized(risk, kind, each.asset) for each in pair)
+            mixed = partial(bumping.mixed_stencil, first, second, wide)
+            terms = [
+                (r, [(each, x) for each, x in zip(pair, shifts, strict=True) if x], w)
+                for r, shifts, w in bumping.with_residual(mixed, measured)
             ]
-        self.stencils += [(number, self._scenario(*each), group, weight) for each, weight in moves]
+        for residual, moves, weight in terms:
+            listed = self.residuals if residual else self.stencils
+            listed.append((number, self._scenario(*moves), group, weight))
 
     def _link(self, linked: list[tuple[int, Risk]]) -> None:
         """The inputs are smooth in every number, so no kink of a payoff matters."""
@@ -335,6 +373,10 @@ class Plan:
                 parameter = bumping.parameter_of(risk.subject, *where, [])
             else:
                 parameter = entry.parameter
+            room = min(parameter.room_below, parameter.room_above)
+            if TINY_BUMP * parameter.unit < room < parameter.unit / 10:
+                # An input can have a root at the bound, as sqrt(1 - rho^2) has.
+                parameter = parameter._replace(unit=10 * room)
             stencil = bumping.stencil(parameter, 1, False)
             shared = self.coloured and entry.asset >= 0
             key = (entry.kin, len(stencil)) if shared else (entry.kin or id(entry), entry.asset, 0)
@@ -370,11 +412,15 @@ class Plan:
         self.kinds.append(kind)  # which keeps its identity apart from the others'
         for risk in self.greeks:
             if risk.other is risk.entry:
-                stencil = bumping.stencil(self._parameter(risk, kind), 1, self._is_wide(risk, kind))
-                listed = [(self._scenario((risk.entry, x)), weight) for x, weight in stencil]
-                if stencil[0][0] * stencil[-1][0] > 0:  # it has one side
-                    listed.append((0, -math.fsum(weight for _, weight in stencil)))
-                self.crossings += [(k, risk.entry.asset, weight) for k, weight in listed]
+                wide = self._is_wide(risk, kind)
+                formula = partial(bumping.stencil, self._sized(risk, kind), 1, wide)
+                # Where there are density windows, theirs is the residual of a swept risk.
+                measured = wide and self.request.widths.measured and not self.flipped
+                terms = bumping.with_residual(formula, measured)
+                listed = [(r, self._scenario((risk.entry, x)), weight) for r, x, weight in terms]
+                if len({x > 0 for _, x, _ in terms}) == 1:  # it has one side
+                    listed += [(residual, 0, -weight) for residual, _, weight in terms]
+                self.crossings += [(r, k, risk.entry.asset, weight) for r, k, weight in listed]
 
 
 def kinds_of(columns: Sequence[Column], greeks: Sequence[str]) -> list[int]:
