@@ -47,6 +47,8 @@ FAMILIES = {
     "statistic": laws.statistic,
     "payoff-statistic": laws.payoff_statistic,
     "sensitivities": greeks.sensitivities,
+    "jumps-beside-kinks": greeks.jumps_beside_kinks,
+    "heston-vega": greeks.heston_vega,
 }
 
 

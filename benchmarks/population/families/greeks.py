@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 from population.families import built_in, models, payoffs, surfaces
-from population.families.case import priced
-from population.spec import Spec
-from population.truths import risks
+from population.families.case import Setting, priced
+from population.spec import EvenDates, Spec, rounded
+from population.truths import market, risks
 
 BUMP_WORK = 4
 """The work of a step with its bumps, in plain steps."""
@@ -42,6 +42,51 @@ def greeks(dice):
         payoff = built_in.local_barrier(dice, setting)
     else:
         payoff = payoffs.terminal(dice, setting)
+    return _greek(setting, payoff, name)
+
+
+def jumps_beside_kinks(dice):
+    """A knock-out whose strike is within a third of a deviation of its barrier, by adjoint."""
+    time = dice.log_uniform(0.1, 3)
+    sigma = dice.uniform(0.1, 0.5)
+    model = Spec("GBM", s0=100.0, sigma=sigma, **models.rates(dice))
+    spread = sigma * math.sqrt(time)
+    setting = Setting(model, time, market.forward(model, time), spread, "exact")
+    name = dice.pick("s0", "sigma", "rate")
+    if dice.chance(0.4):  # a surface's jumps are never integrated out
+        flat = Spec("LocalVol", s0=100.0, times=[0], spots=[100], vols=[[sigma]], rate=model.rate)
+        flat = flat.but(dividend=model.get("dividend", 0.0))
+        setting = replace(setting, model=flat, equivalent=model, scheme="matched")
+        name = dice.pick("s0", "rate")
+    side, knock, outward = dice.pick(("call", "up-out", 1), ("put", "down-out", -1))
+    level = rounded(100 * math.exp(outward * dice.uniform(0.1, 1.2) * spread), 6)
+    gap = dice.log_uniform(0.02, 0.35) * spread
+    dates = EvenDates(time, dice.pick(1, 1, 2, 4))
+    struck = rounded(level * math.exp(-outward * gap), 6)
+    payoff = Spec("Barrier", strike=struck, barrier=level, knock=knock, kind=side, monitoring=dates)
+    case = priced(setting, payoff, steps=len(dates), sensitivities=[name], techniques=False)
+    # It pays at most the gap, so the price's target would otherwise ask for very few paths.
+    most = level * gap
+    difficulty = replace(case.difficulty, notional=most, payment=most, deviation=most, loosest=1e-2)
+    truth = partial(risks.sensitivity, model, payoff, time, name)
+    return replace(case, truth=truth, price=case.truth, difficulty=difficulty)
+
+
+def heston_vega(dice):
+    """The Feller ratio is from 0.01 to 0.2, so that the variance spends much of its time at 0."""
+    time, theta = dice.log_uniform(0.5, 3), rounded(dice.uniform(0.15, 0.3) ** 2)
+    kappa = dice.log_uniform(0.3, 2)
+    xi = rounded(min(2.0, math.sqrt(2 * kappa * theta / dice.log_uniform(0.01, 0.2))))
+    v0, rho = rounded(theta * dice.log_uniform(0.5, 2)), dice.uniform(-0.9, -0.3)
+    model = Spec("Heston", s0=100.0, v0=v0, kappa=kappa, theta=theta, xi=xi, rho=rho)
+    model, spread = model.but(**models.rates(dice)), math.sqrt(theta * time)
+    centre, steps = market.forward(model, time), 2 * (2 + time * max(kappa, xi))
+    setting = Setting(model, time, centre, spread, "tq", steps=steps, strong=False)
+    struck = rounded(centre * math.exp(dice.uniform(-0.6, 0.3) * spread), 6)
+    return _greek(setting, Spec("European", strike=struck, kind=dice.pick("call", "put")), "vega")
+
+
+def _greek(setting, payoff, name):
     case = priced(setting, payoff, greeks=[name])
     # Each derivative of a jump or a kink makes the corrections noisier.
     roughness = (payoff.name != "European") + (name == "gamma")
