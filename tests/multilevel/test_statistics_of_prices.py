@@ -59,9 +59,8 @@ def test_a_certain_payment_has_no_spread():
         assert result.value == pytest.approx(truth, abs=2e-6)
 
 
-@pytest.mark.parametrize("options", [{"statistic": CVaR(0.9), "rmse": 0.02}, {"rmse": 1e-4}])
+@pytest.mark.parametrize("options", [{"statistic": CVaR(0.99), "rmse": 0.003}, {"rmse": 1e-4}])
 def test_a_queue_and_a_copy_follow_the_run(options):
-    """Without a statistic, this run takes up a technique."""
     asian = wmlmc.Asian(100, fixings=[0.25, 0.5, 0.75, 1.0])
     hierarchy = wmlmc.PathHierarchy(
         MODEL, asian, maturity=1, control_variate=False, techniques=True
@@ -71,11 +70,84 @@ def test_a_queue_and_a_copy_follow_the_run(options):
         for task in tasks[::-1]:
             estimator.tell(task, hierarchy.sample(task, 1))
         last = wmlmc.Task(*tasks[0])
-    assert estimator._state.recipe
+    assert estimator._sampled.techniques
     assert estimator.run(rmse=options["rmse"]) == wmlmc.estimate(hierarchy, rng=1, **options)
     sampled = estimator._sampled
     copied = pickle.loads(pickle.dumps(sampled))
     assert np.array_equal(copied.sample(last, 1).mean, sampled.sample(last, 1).mean)
+
+
+DAYS = np.arange(1, 253) / 252
+DAILY = wmlmc.Asian(100, fixings=DAYS, average="geometric")
+AVERAGE = stats.lognorm(
+    0.2 * np.minimum.outer(DAYS, DAYS).mean() ** 0.5, scale=100 * np.exp(0.03 * DAYS.mean())
+)
+TWO_DATES = wmlmc.PathPayoff(lambda x: np.maximum(np.sqrt(x[:, 0] * x[:, 1]) - 100, 0), [0.5, 1.0])
+ROOT = stats.lognorm(0.1 * 2.5**0.5, scale=100 * np.exp(0.0225))
+OWN = {"controls": [(wmlmc.European(100), 10.450584)], "techniques": False, "sampling": "random"}
+
+
+def of_a_call(statistic, law, strike):
+    """The statistic of a discounted call on a variable of this law."""
+    if isinstance(statistic, CDF):
+        return law.cdf(strike + np.array(statistic.points) / DISCOUNT)
+    if isinstance(statistic, Variance):
+        first, second = (law.expect(lambda x, k=k: (x - strike) ** k, lb=strike) for k in (1, 2))
+        return DISCOUNT**2 * (second - first**2)
+    quantile = max(strike, law.ppf(statistic.p))
+    if isinstance(statistic, Quantile):
+        return DISCOUNT * (quantile - strike)
+    return DISCOUNT * law.expect(lambda x: x - strike, lb=quantile) / (1 - statistic.p)
+
+
+@pytest.mark.parametrize(
+    ("technique", "payoff", "law", "statistic", "rmse", "options"),
+    [
+        ("importance", wmlmc.European(100), FINAL, CDF(200), 1e-9, {}),
+        ("importance", wmlmc.European(100), FINAL, CVaR(0.999), 0.02, {}),
+        ("importance", wmlmc.European(220), FINAL, Variance(), 1e-5, {}),
+        ("preintegration", TWO_DATES, ROOT, CDF([0, 10]), 1e-5, {}),
+        ("preintegration", TWO_DATES, ROOT, Quantile(0.7), 0.01, {"sampling": "random"}),
+        ("preintegration", TWO_DATES, ROOT, Variance(), 0.3, {"sampling": "random"}),
+        ("skipped", DAILY, AVERAGE, Quantile(0.9), 0.03, {}),
+        ("skipped", DAILY, AVERAGE, Variance(), 0.1, {}),
+        ("control", wmlmc.European(102), FINAL, Variance(), 1.0, OWN),
+        ("control", wmlmc.European(102), FINAL, CVaR(0.7), 0.03, OWN),
+    ],
+)
+def test_techniques_act_on_the_features(technique, payoff, law, statistic, rmse, options):
+    """Applied to the payment, any of them would give the statistic of another law."""
+    truth, errors, used = of_a_call(statistic, law, getattr(payoff, "strike", 100)), [], 0
+    for seed in range(4):
+        result = wmlmc.price(
+            MODEL, payoff, maturity=1, statistic=statistic, rmse=rmse, rng=seed, **options
+        )
+        assert result.converged
+        assert np.max(result.rmse) <= rmse
+        errors.append((result.value - truth) / result.rmse)
+        used += technique in str(result)
+    assert used >= 3
+    assert np.sqrt(np.mean(np.square(errors))) < 2.3
+
+
+def test_an_atom_is_found_exactly_under_preintegration():
+    options = {"maturity": 1, "statistic": Quantile([0.2, 0.7]), "sampling": "random"}
+    result = wmlmc.price(MODEL, TWO_DATES, rmse=0.01, rng=1, **options)
+    assert "preintegration" in str(result)
+    assert result.value[0] == 0
+    assert abs(result.value[1] - of_a_call(Quantile(0.7), ROOT, 100)) < 0.04
+
+
+def test_the_variance_keeps_the_covariance_of_its_features():
+    """The third feature is sampled only to give that covariance, and no technique may part them."""
+    hierarchy = wmlmc.PathHierarchy(
+        MODEL, wmlmc.European(102), maturity=1, controls=OWN["controls"]
+    )
+    estimator = wmlmc.Estimator(hierarchy, statistic=Variance(), sampling="random", rng=1)
+    assert estimator.run(rmse=1.0).techniques
+    (unit,) = estimator._state.recipe["statistic"]["units"]
+    gap, square, shifted = estimator._state.sampled()[0,].mean[0]
+    assert shifted == pytest.approx(square + 2 * unit * gap + unit**2, rel=1e-12)
 
 
 @pytest.mark.parametrize("option", [{"smoothing": True}, {"greeks": ["delta"]}])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,10 +24,13 @@ from wmlmc.pricing.market.curves import on_intervals
 from wmlmc.pricing.market.rates import curve_of
 from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
-from wmlmc.pricing.payoff import Payoff
+from wmlmc.pricing.payoff import Payoff, weighted_sum
 from wmlmc.process import observations as seen
 from wmlmc.process.observations import Observation, Rule
 from wmlmc.process.program import Dynamics, Program
+
+if TYPE_CHECKING:
+    from wmlmc.multilevel.statistics.features import Features
 
 MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16
@@ -54,6 +57,8 @@ class Draft:
     swap: bool
     engine: str
     backend: str | None
+    features: Features | None = None
+    """Under a statistic, `values` are these functions of the trades' values."""
     own_controls: tuple[tuple[Payoff, float], ...] = ()
     """The user's, each with its price."""
     control_legs: Sequence[list[Leg]] = ()
@@ -78,6 +83,16 @@ class Draft:
     def legs_by_value(self) -> list[list[Leg]]:
         """A trade that lists strikes has several values."""
         return self.trades * (len(self.values) // len(self.trades))
+
+    @property
+    def uncontrolled(self) -> list[Any]:
+        """The value of each trade or strike as its payoff wrote it, before any technique."""
+        values = []
+        for trade in self.trades:
+            written = (x.value if x.remainder == 1 else x.payoff.value(x.path) for x in trade)
+            value = weighted_sum([(x.weight, each) for x, each in zip(trade, written, strict=True)])
+            values += value if isinstance(value, list) else [value]
+        return values
 
     @lazy
     def horizon(self) -> float:
@@ -130,6 +145,8 @@ class Draft:
     @property
     def sharp(self) -> bool:
         """Whether an output depends on the density of the price at a point."""
+        if self.features:
+            return self.features.kind != "square"
         if self.weak_order == math.inf:
             return False
         return bool(self.setting.greeks) or any(
@@ -140,6 +157,8 @@ class Draft:
     @property
     def jumping(self) -> list[int]:
         """The positions of the values that nothing has smoothed."""
+        if self.features:  # the estimator judges combinations of them, and not these values
+            return []
         rough = (k for k, legs in enumerate(self.legs_by_value) if any(x.jumps for x in legs))
         return [k for k in rough if k not in self.integrated]
 
@@ -244,7 +263,7 @@ class Draft:
     def paying(self, values: list[Any], **changes: Any) -> Draft:
         """The same paths, with other values."""
         changed = replace(self, values=values, **changes)
-        if changes.keys() <= {"scales", "used", "integrated"}:  # the model steps as it did
+        if changes.keys() <= {"scales", "used", "integrated", "features"}:  # the steps are the same
             vars(changed).update(times=self.times, dynamics=self.dynamics)
         return changed
 

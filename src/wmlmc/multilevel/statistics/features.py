@@ -49,6 +49,32 @@ class Features:
         below = value <= mark
         return [below, np.maximum(value - mark, 0.0)] if self.kind == "tail" else [below]
 
+    def expressions(self, values: list[Any]) -> list[Any]:
+        """Return all the features, given an expression for each output."""
+        return [
+            1.0 * feature  # so that a flag becomes a number
+            for entry in self.marks.tolist()
+            for value, marks, unit in zip(values, entry, self.units.tolist(), strict=True)
+            for mark in marks
+            for feature in self.at(value, mark, unit)
+        ]
+
+    def tied(self, features: list[Any]) -> list[Any]:
+        """Derive each (d + unit)^2 from d and d^2, once a technique has changed those two.
+
+        It is sampled only to give their covariance, so it must stay the same sum of them.
+        """
+        tied = list(features)
+        for at, unit in enumerate((self.units + (self.units == 0)).tolist()):
+            tied[3 * at + 2] = tied[3 * at + 1] + 2 * unit * tied[3 * at] + unit * unit
+        return tied
+
+    @property
+    def sources(self) -> list[int]:
+        """The output of which each feature is a function."""
+        each = self.marks.shape[2] * WIDTHS[self.kind]
+        return [at // each % len(self.units) for at in range(self.count)]
+
     def scales(self, of_value: float | None) -> FloatArray:
         """Return the size of a rare outcome of each feature, given the value's. NaN is unknown."""
         size = np.nan if of_value is None else of_value

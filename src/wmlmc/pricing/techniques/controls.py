@@ -193,10 +193,9 @@ def apply(draft: Draft, entry: dict[str, Any], paid: list[Any] | None = None) ->
         for scale, _ in zip(entry["scales"], values, strict=True)
     ]
     names = (f"controls[{each}]" if isinstance(each, int) else each.name for each in controls)
-    used = (
-        Technique(f"control: {name}", row if len(row) > 1 else row.item())
-        for name, row in zip(names, weights, strict=True)
-    )
+    # Under a statistic the weights are those of its features, which no result shows.
+    shown = [None if draft.features else row if len(row) > 1 else row.item() for row in weights]
+    used = map(Technique, (f"control: {name}" for name in names), shown)
     return watching.paying(values, scales=scales, used=(*draft.used, *used))
 
 
@@ -209,24 +208,28 @@ def _found(draft: Draft, trials: Trials, wanted: Any) -> list[list[Control]]:
     plain = dynamics.factors == 1 and not (trials.request.sobol or dynamics.forgetful)
     plain = plain and not (draft.weak_order == math.inf or draft.program.forecast_rows)
     shared = noise_candidates(draft.times.tolist()) if plain else []
-    found: list[list[Control]] = []
-    for trade in draft.trades:
-        # As the user wrote it, since preintegration leaves no kink to read.
-        value = weighted_sum([(leg.weight, leg.value) for leg in trade])
+    written = draft.uncontrolled  # since preintegration leaves no kink to read
+    sources = draft.features.sources if draft.features else range(len(written))
+    trades = draft.trades * (len(written) // len(draft.trades))
+
+    @cache
+    def of_source(source: int, integrated: bool) -> list[Control]:
         # A leg that has the control of `geometric` needs no other.
-        known = model.knows_forwards and all(leg.remainder == 1 for leg in trade)
-        for each in value if isinstance(value, list) else [value]:
-            integrated = len(found) in draft.integrated
-            # Integrating each control of a whole book would take longer than it saves.
-            if not wanted[len(found)] or (integrated and len(draft.integrated) > MAX_INTEGRATED):
-                found.append([])
-                continue
-            graph = draft.graph if len(draft.values) == 1 and not draft.used else graph_of(each)
-            some = candidates(graph, model, _must_be_smooth(draft)) if known else []
-            if draft.weak_order == math.inf:  # an integral would cost the problem its single level
-                some = [x for x in some if all(part.weights for part in x.parts)]
-            found.append(_integrated(draft, some) if integrated else some + shared)
-    return found
+        known = model.knows_forwards and all(leg.remainder == 1 for leg in trades[source])
+        graph = graph_of(written[source])
+        some = candidates(graph, model, _must_be_smooth(draft)) if known else []
+        if draft.weak_order == math.inf:  # an integral would cost the problem its single level
+            some = [x for x in some if all(part.weights for part in x.parts)]
+        return _integrated(draft, some) if integrated else some + shared
+
+    # Integrating each control of a whole book would take longer than it saves.
+    too_many = len({sources[at] for at in draft.integrated}) > MAX_INTEGRATED
+    return [
+        of_source(source, at in draft.integrated)
+        if wanted[at] and not (too_many and at in draft.integrated)
+        else []
+        for at, source in enumerate(sources)
+    ]
 
 
 def _are_frozen(draft: Draft) -> bool:

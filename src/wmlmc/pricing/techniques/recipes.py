@@ -45,7 +45,7 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
         if (entry := _technique(name).propose(draft, trials)) is None:
             return recipe, draft
         better = trials.made.get(id(entry)) or _technique(name).apply(draft, entry)
-        return recipe | {name: entry}, better
+        return recipe | {name: entry}, _tied(better)
 
     plan = draft.bumps.plan
     if request.budgeted and plan and plan.request.sensitivities:
@@ -69,7 +69,13 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
 
 def apply(draft: Draft, recipe: Recipe) -> Draft:
     for name in checked_techniques(recipe):
-        draft = _technique(name).apply(draft, recipe[name])
+        draft = _tied(_technique(name).apply(draft, recipe[name]))
+    return draft
+
+
+def _tied(draft: Draft) -> Draft:
+    if draft.features and draft.features.kind == "square":
+        return draft.paying(draft.features.tied(draft.values))
     return draft
 
 

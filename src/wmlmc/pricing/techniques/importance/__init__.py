@@ -14,6 +14,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.hierarchy import Technique
+from wmlmc.multilevel.statistics.features import WIDTHS
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.techniques.importance import fitting, rays
 from wmlmc.pricing.techniques.importance.probing import Prober, ProbingError, weighed
@@ -34,6 +35,8 @@ COMMON = 0.1
 """A payment is not rare if this share of the samples, in effect, carry it."""
 SLIGHT = 1e-3
 """Of a rare outcome. A value below this is rare, whatever spread a technique has left it."""
+NEAR_TAIL = 0.02
+"""On a statistic's tail that is likelier than this, Sobol points alone gain as much as a shift."""
 SEARCH_EFFORT = 1e7
 """Of the search's Python, in units of about 2 ns."""
 BLIND = 8.0
@@ -51,6 +54,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     targets, count = np.array(trials.request.rmses), len(draft.values)
     # A shifted law draws the counts of jumps once, for every scenario.
     if not targets.all() or (draft.bumps.plan and draft.bumps.plan.bumps_jump_counts):
+        return None
+    if trials.request.sobol and _tail_probability(draft, trials) > NEAR_TAIL:
         return None
     # Earlier techniques lowered the variance, but not the wait for an outcome that is unseen.
     waiting = steps * _samples(0 * targets, draft.scales, targets)
@@ -151,6 +156,15 @@ def must_turn(draft: Draft, trials: Trials) -> bool:
     except ProbingError:
         return False
     return bool(prober and prober.turns)
+
+
+def _tail_probability(draft: Draft, trials: Trials) -> float:
+    """Return the rarer side's probability for a statistic's dearest indicator; 0 if it has none."""
+    if not draft.features or draft.features.kind == "square":
+        return 0.0
+    indicators = slice(0, None, WIDTHS[draft.features.kind])
+    tails = 0.5 - abs(np.clip(trials.request.values[indicators], 0, 1) - 0.5)
+    return float(tails[(tails / np.square(trials.request.rmses[indicators])).argmax()])
 
 
 def _slight_variances(draft: Draft, trials: Trials) -> FloatArray:

@@ -12,7 +12,6 @@ from wmlmc.expressions.expression import leaf
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.payoff import weighted_sum
 from wmlmc.pricing.techniques.trials import Trials
 from wmlmc.process import observations as seen
 from wmlmc.process.mixture import Mixture
@@ -52,12 +51,7 @@ def _uncontrolled(draft: Draft) -> list[Any]:
     """Guides for the search. What a control leaves of a rare payment is too rare to fit to."""
     if not any(isinstance(label, seen.Known) for label in draft.graph.leaves()):
         return []
-    guides = []
-    for trade in draft.trades:
-        plain = (x.value if x.remainder == 1 else x.payoff.value(x.path) for x in trade)
-        value = weighted_sum([(leg.weight, each) for leg, each in zip(trade, plain, strict=True)])
-        guides += value if isinstance(value, list) else [value]
-    return guides
+    return draft.features.expressions(draft.uncontrolled) if draft.features else draft.uncontrolled
 
 
 class Prober:
