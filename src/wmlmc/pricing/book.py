@@ -18,6 +18,7 @@ from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import JUMPS, Expression
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
+from wmlmc.pricing.market.horizon import check_maturity
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
@@ -124,9 +125,13 @@ def checked_trades(model: Any, payoff: Any, maturity: Any) -> tuple[Any, Any, tu
     if not isinstance(model, Model):
         raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
     if isinstance(payoff, Payoff):
-        return payoff.matched_to(model), _checked_maturity(maturity), ()
+        maturity = _checked_maturity(maturity)
+        check_maturity(model, maturity)
+        return payoff.matched_to(model), maturity, ()
     trades, labels = _checked_book(payoff, model)
-    return trades, _checked_maturities(maturity, payoff, len(labels)), labels
+    maturity = _checked_maturities(maturity, payoff, len(labels))
+    check_maturity(model, np.max(maturity))
+    return trades, maturity, labels
 
 
 def output_keys(model: Model, payoff: Any, maturity: Any, trades: int) -> tuple[Labels, ...]:

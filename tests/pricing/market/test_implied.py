@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -141,3 +142,45 @@ def test_plots(fitted):
     assert fitted.plot().axes[0].get_title().startswith("Quotes")
     assert LocalVol(100, [0], [100], [[0.2]]).plot().axes[0].get_xlabel() == "spot"
     pyplot.close("all")
+
+
+SMALL = [0.5, 1.0], [90, 100, 110], [[0.23, 0.2, np.nan], [0.22, 0.2, 0.19]]
+
+
+def test_replace_keeps_a_fit_that_holds_and_says_when_it_drops_one():
+    model = LocalVol.from_implied(100, *SMALL, rate=0.03)
+    assert replace(pickle.loads(pickle.dumps(model)), s0=100.0, rate=0.03).fit.max_error < 1e-3
+    for name, new in {
+        "s0": 101,
+        "rate": 0,
+        "dividend": 0.1,
+        "vols": np.add(model.vols, 0.01),
+    }.items():
+        change = {name: new}
+        with pytest.warns(wmlmc.InputWarning, match=f'another {name} .*"vols" are to its'):
+            assert replace(model, **change).fit is None
+        assert replace(model, **change, fit=None).fit is None
+
+
+def nudged(model, share):
+    """The model as another BLAS might have fitted it."""
+    times, spots, vols = model.fit.table
+    return LocalVol._from_fit(replace(model.fit, table=(times, spots, vols * (1 + share))))
+
+
+def test_a_checkpoint_knows_a_fitted_model_by_its_quotes(tmp_path):
+    def problem(model):
+        return wmlmc.PathHierarchy(model, wmlmc.European(100), maturity=1)
+
+    model = LocalVol.from_implied(100, *SMALL)
+    wmlmc.Estimator(problem(model), rng=1).save(tmp_path / "new")
+    # Release 0.2 saved a fitted model just as it saved its nodes.
+    wmlmc.Estimator(problem(replace(model, fit=None)), rng=1).save(tmp_path / "old")
+    for name in ("new", "old"):
+        assert wmlmc.Estimator.load(tmp_path / name, problem(nudged(model, 1e-9))).cost == 0
+        for other in (
+            LocalVol.from_implied(100, *SMALL[:2], np.add(SMALL[2], 1e-5)),
+            LocalVol.from_implied(100, *SMALL, noise=0.002),
+        ):
+            with pytest.raises(wmlmc.CheckpointError, match=r"model\.(vols|spots|noise)"):
+                wmlmc.Estimator.load(tmp_path / name, problem(other))

@@ -39,7 +39,7 @@ def described(value: Any) -> Any:
 
 def difference(saved: Any, value: Any, name: str = "hierarchy") -> str | None:
     """The first way in which `value` is not what `saved` describes."""
-    arguments = _arguments(value)
+    arguments = _arguments(value, saved["arguments"] if isinstance(saved, dict) else None)
     if isinstance(saved, dict) and arguments is not None and saved["class"] == type(value).__name__:
         return _argument_difference(saved["arguments"], value, arguments, name)
     if isinstance(saved, list) and isinstance(value, tuple | list) and len(saved) == len(value):
@@ -67,10 +67,12 @@ def _argument_difference(
     return None
 
 
-def _arguments(value: Any) -> dict[str, Any] | None:
+def _arguments(value: Any, saved: dict[str, Any] | None = None) -> dict[str, Any] | None:
     """What one of the library's objects was made from, if it keeps that in attributes."""
     if not type(value).__module__.startswith("wmlmc."):
         return None
+    if hasattr(type(value), "checkpoint_arguments"):
+        return dict(value.checkpoint_arguments(saved or {}))
     names = [name for name in inspect.signature(type(value)).parameters if name not in _INCIDENTAL]
     attributes = getattr(value, "__dict__", {})
     return {name: attributes[name] for name in names} if set(names) <= set(attributes) else None

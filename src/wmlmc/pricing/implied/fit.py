@@ -8,7 +8,7 @@ say how noisy they are: clean ones are matched closely, and noisy ones smoothed.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from wmlmc._lazy import lazy
 from wmlmc._warnings import InputWarning, warn
 from wmlmc.pricing.implied.dupire import COARSE, FINE, Dupire
 from wmlmc.pricing.implied.quotes import Quotes
+from wmlmc.process.program import SAME_TIME
 
 SPLINES = 18
 """For each expiry. Heston's sharpest smiles need about 15."""
@@ -46,6 +47,9 @@ class Fit:
     """The surface's own implied volatilities. NaN where a quote is missing or was left out."""
     noise: float
     """The standard error of a quote, as given or as judged from the quotes."""
+    table: tuple[FloatArray, FloatArray, FloatArray]
+    """The surface, as the `times`, `spots` and `vols` of a `LocalVol`."""
+    given_noise: float | None
     _splines: _Splines
     _point: FloatArray
     _weight: float
@@ -71,6 +75,28 @@ class Fit:
         """Of the log volatility with one of the used quotes, `(expiries, spots)`."""
         moves = self.slopes[:, quote].reshape(-1, SPLINES)
         return np.asarray(np.einsum("ek,eks->es", moves, self.shapes))
+
+    def implied_vols(self, others: Quotes) -> FloatArray:
+        """Return the surface's implied volatilities at the used quotes of another table."""
+        own, rows = self.quotes.times[self.quotes.rows], self.table[2][::2]
+        # The solver holds the surface still between two expiries, so ours must be among them.
+        times = np.union1d(others.times, own)
+        vols = np.full((len(times), len(others.strikes)), np.nan)
+        vols[np.isin(times, others.times)] = others.vols
+        added = np.flatnonzero(~np.isin(times, others.times[others.rows]) & np.isin(times, own))
+        for row in added:
+            column = abs(np.log(others.strikes / others.grown(times[row]))).argmin()
+            vols[row, column] = np.nanmax(others.vols)
+        joined = replace(others, times=times, vols=vols)
+        surface = rows.take(np.searchsorted(own, times[joined.rows]), axis=0, mode="clip")
+        implied = Dupire(joined, self._splines.spots, FINE).solve(list(surface))[0]
+        return implied[~np.isin(np.nonzero(joined.used)[0], added)]
+
+    def warn_if_poor(self) -> None:
+        missed = _weights(self.quotes) * self.errors[self.quotes.used]
+        if abs(missed).max() > max(LARGE_MISS, 4 * (self.given_noise or 0)):
+            text = f"no smooth surface that is free of arbitrage fits these vols: {self}"
+            warn(InputWarning(text))
 
     @property
     def errors(self) -> FloatArray:
@@ -98,8 +124,7 @@ class Fit:
         ) + (f"; {left} left out, as too far from the money" if left else "")
 
 
-def fit_surface(quotes: Quotes, noise: float | None) -> tuple[FloatArray, FloatArray, Fit]:
-    """The spots, a row of volatilities for the interval up to each expiry, and the report."""
+def fit_surface(quotes: Quotes, noise: float | None) -> Fit:
     splines = _Splines(quotes)
     fine, coarse = (Dupire(quotes, splines.spots, each) for each in (FINE, COARSE))
     wanted, penalty = quotes.vols[quotes.used], splines.penalty()
@@ -130,10 +155,10 @@ def fit_surface(quotes: Quotes, noise: float | None) -> tuple[FloatArray, FloatA
             break
     fitted = np.full_like(quotes.vols, np.nan)
     fitted[quotes.used] = wanted + missed / weights
-    fit = Fit(quotes, fitted, error, splines, point, weight)
-    if abs(missed).max() > max(LARGE_MISS, 4 * (noise or 0)):
-        warn(InputWarning(f"no smooth surface that is free of arbitrage fits these vols: {fit}"))
-    return splines.spots, np.array(splines.surface(point)), fit
+    # The surface jumps at each expiry, between two times that a grid takes for one.
+    jumps = np.outer(quotes.times[quotes.rows], [1, 1 + SAME_TIME / 100]).ravel()[:-1]
+    table = jumps, splines.spots, np.array(splines.surface(point)).repeat(2, axis=0)[1:]
+    return Fit(quotes, fitted, error, table, noise, splines, point, weight)
 
 
 def _weights(quotes: Quotes) -> FloatArray:

@@ -14,6 +14,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._labels import ascending
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.axes import Axis, along
+from wmlmc.pricing.market.horizon import Horizon
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class PiecewiseConstant:
 
     times: Sequence[float]
     values: Sequence[float]
+
+    horizon: ClassVar[Horizon | None] = None
+    """Where values from `from_quantlib` end, if they do."""
 
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, above=0))
@@ -40,7 +44,9 @@ class PiecewiseConstant:
         _checks.settle(self, times=times, values=values)
 
     def __add__(self, shift: float) -> PiecewiseConstant:
-        return PiecewiseConstant(self.times, [value + shift for value in self.values])
+        moved = PiecewiseConstant(self.times, [value + shift for value in self.values])
+        _checks.settle(moved, horizon=self.horizon)
+        return moved
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ class Curve:
 
     quoted_as_rates: ClassVar[bool] = False
     """Whether it was made from zero rates. Its sensitivities are to what it was made from."""
+    horizon: ClassVar[Horizon | None] = None
+    """Where a curve from `from_quantlib` ends, if it does."""
 
     def __post_init__(self) -> None:
         times, factors = dated("factors", self.times, self.factors, above=0)
@@ -96,6 +104,8 @@ class Curve:
 
     def discount(self, time: ArrayLike) -> Any:
         """What 1 paid at `time` is worth now. An array of times gives an array."""
+        if self.horizon:
+            self.horizon.check("time", float(np.max(time, initial=0.0)))
         return np.exp(-self.integral(time))
 
     def integral(self, time: ArrayLike) -> Any:
@@ -110,7 +120,7 @@ class Curve:
         factors = np.multiply(self.factors, np.exp(np.multiply(self.times, -shift)))
         with units.already_judged():
             moved = Curve(self.times, factors.tolist())
-        _checks.settle(moved, quoted_as_rates=self.quoted_as_rates)
+        _checks.settle(moved, quoted_as_rates=self.quoted_as_rates, horizon=self.horizon)
         return moved
 
 

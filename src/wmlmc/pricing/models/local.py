@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, real
+from wmlmc._warnings import InputWarning, warn
 from wmlmc.multilevel import drawing
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.market.curves import TermStructure, columns, levels_of
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
+from wmlmc.pricing.market.horizon import Horizon
 from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
-from wmlmc.process.program import SAME_TIME, Dynamics
+from wmlmc.process.program import Dynamics
 
 if TYPE_CHECKING:
     from wmlmc.pricing.implied.fit import Fit
+
+SAME_FIT = 1e-6
+"""Nodes that are fitted to the same quotes under two BLAS libraries differ by a smaller share."""
+_TABLE = ("times", "spots", "vols")
 
 
 @dataclass(frozen=True)
@@ -92,13 +98,15 @@ class LocalVol(Model):
     vols: Any
     rate: Rate = 0.0
     dividend: Dividend = 0.0
+    fit: Fit | None = field(default=None, kw_only=True, repr=False, compare=False)
+    """The quotes of a surface from `from_implied`, and how well it matches them."""
+    horizon: Horizon | None = field(default=None, kw_only=True, repr=False, compare=False)
+    """Where a surface from `from_quantlib` ends."""
 
     schemes = ("matched", "milstein", "euler")
     earlier_scheme = "milstein"
     rough_greeks = GREEKS
     argument_units = (("vols", units.VOLATILITY),)
-    fit: ClassVar[Fit | None] = None
-    """Of a surface from `from_implied`: its quotes, and how well it matches them."""
 
     @classmethod
     def from_implied(
@@ -127,13 +135,15 @@ class LocalVol(Model):
         noise = None if noise is None else real("noise", noise, at_least=0, at_most=1)
         tolerance = real("tolerance", tolerance, at_least=0)
         refuse_arbitrage(quotes, tolerance)
-        spots, rows, fit = fit_surface(quotes, noise)
-        # The surface jumps at each expiry, between two times that a grid takes for one.
-        jumps = np.outer(quotes.times[quotes.rows], [1, 1 + SAME_TIME / 100]).ravel()[:-1]
-        rows = rows.repeat(2, axis=0)[1:]
-        model = cls(s0, jumps.tolist(), spots.tolist(), rows, rate, dividend)
-        _checks.settle(model, fit=fit)
-        return model
+        fit = fit_surface(quotes, noise)
+        fit.warn_if_poor()
+        return cls._from_fit(fit)
+
+    @classmethod
+    def _from_fit(cls, fit: Fit, horizon: Horizon | None = None) -> Self:
+        (times, spots, vols), quotes = fit.table, fit.quotes
+        arguments = quotes.s0, times.tolist(), spots.tolist(), vols, quotes.rate, quotes.dividend
+        return cls(*arguments, fit=fit, horizon=horizon)
 
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
@@ -163,6 +173,44 @@ class LocalVol(Model):
         if isinstance(self.rate, HullWhite):
             surface = replace(surface, rate_sigma=self.rate.sigma)
         _checks.settle(self, _surface=surface)
+        if self.fit is not None:
+            self._drop_stale_fit(self.fit)
+
+    def _drop_stale_fit(self, fit: Fit) -> None:
+        """`dataclasses.replace` passes the fit on, whatever else it changes."""
+        market, table = ("s0", "rate", "dividend"), zip(_TABLE, fit.table, strict=True)
+        changed = [name for name in market if getattr(self, name) != getattr(fit.quotes, name)]
+        changed += [name for name, was in table if not np.array_equal(getattr(self, name), was)]
+        if changed:
+            _checks.settle(self, fit=None)
+            warn(
+                InputWarning(
+                    f"with another {' and '.join(changed)} the surface no longer reprices its "
+                    'quotes, so its fit is dropped, and sensitivities to "vols" are to its nodes. '
+                    "Give fit=None to accept that, or call from_implied again to keep the quotes."
+                )
+            )
+
+    def checkpoint_arguments(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Return what a checkpoint knows the model by, in the form of the file's `saved` ones.
+
+        A fitted model is known by its quotes, since the last digits of its nodes depend on the
+        BLAS. Files of release 0.2 hold the nodes, which need then only be close.
+        """
+        own = {name: getattr(self, name) for name in ("s0", *_TABLE, "rate", "dividend")}
+        if self.fit is None:
+            return own
+        if "spots" in saved:
+            for name in _TABLE:
+                then, now = np.array(saved[name]), np.array(own[name])
+                if then.shape == now.shape and np.allclose(then, now, rtol=SAME_FIT, atol=0):
+                    own[name] = saved[name]
+            return own
+        quotes = self.fit.quotes
+        del own["spots"]
+        vols = np.nan_to_num(quotes.vols)  # a gap becomes 0, since NaN equals nothing
+        own |= {"times": quotes.times, "vols": vols, "strikes": quotes.strikes}
+        return {**own, "noise": self.fit.given_noise}
 
     def at(self, times: Sequence[float], spots: Sequence[float]) -> FloatArray:
         """The volatility, in shape `(times, spots)`."""

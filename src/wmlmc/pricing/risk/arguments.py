@@ -78,7 +78,9 @@ class Argument(NamedTuple):
 
 def names_of(model: Model) -> tuple[str, ...]:
     members = model.models[0] if isinstance(model, MultiAsset) else model
-    names = [each.name for each in fields(members) if each.name not in _NOT_NUMBERS]
+    names = [
+        each.name for each in fields(members) if each.compare and each.name not in _NOT_NUMBERS
+    ]
     if isinstance(model, MultiAsset):
         names.append("corr")
     return tuple(name for name in names if getattr(model, name, 0) is not None)
