@@ -13,7 +13,7 @@ from scipy.special import erf, ndtr
 from wmlmc.expressions.code import compile_graph, row, scalar
 from wmlmc.expressions.expression import LIBRARY, leaf, normal_cdf, operation
 from wmlmc.expressions.graph import Graph
-from wmlmc.expressions.tracing import traced
+from wmlmc.expressions.tracing import on_expressions
 
 EDGES = [0.0, 5e-324, 1e-310, 0.5, 1, math.sqrt(2), 2, 709.7, 709.9, 740, 1e300, 1.7e308, np.inf]
 EDGES = np.array([*EDGES, *np.negative(EDGES), np.nan])
@@ -27,7 +27,7 @@ def compiled(*outputs):
 
 def run_traced(backend, function, *inputs):
     """The machine's values, and NumPy's."""
-    value = function(*(traced([each]) for each in (X, Y)[: len(inputs)])).item()
+    value = on_expressions(function)(*(np.array([each]) for each in (X, Y)[: len(inputs)])).item()
     with np.errstate(all="ignore"):
         expected = np.asarray(function(*map(np.array, inputs)), dtype=float)
     return backend.run_code(compiled(value), inputs)[0], expected

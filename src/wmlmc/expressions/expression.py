@@ -221,7 +221,6 @@ def _logic(op: str, *operands: Any) -> Expression:
 
 
 def _bitwise(op: str, *operands: Any) -> Expression:
-    # `np.zeros_like` cannot tell that an array of expressions holds flags.
     if not all(is_flag(x) or (type(x) is int and x in (0, 1)) for x in operands):
         raise TypeError("it works on the bits of numbers that are not comparisons")
     return _logic(op, *operands)
@@ -236,6 +235,13 @@ def _power(base: Any, exponent: Any) -> Any:
         return operation("power", base, exponent)
     whole = math.prod([base] * int(abs(exponent)), start=1.0)
     return whole if exponent >= 0 else 1.0 / whole
+
+
+def _rint(x: Expression) -> Any:
+    """A half goes to the even neighbour."""
+    below = operation("floor", x)
+    odd = operation("floor", 0.5 * below) != 0.5 * below
+    return below + ((x - below > 0.5) | ((x - below == 0.5) & odd))
 
 
 LIBRARY = (
@@ -269,6 +275,10 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "sign": lambda x: where(x > 0.0, 1.0, where(x < 0.0, -1.0, x)),
     "heaviside": lambda x, at_0: where(x > 0, 1.0, where(x < 0, 0.0, where(x == 0, at_0, x))),
     "isnan": lambda x: x != x,
+    "isinf": lambda x: abs(x) == math.inf,
+    "fmax": lambda a, b: where(a != a, b, where(b != b, a, operation("maximum", a, b))),
+    "fmin": lambda a, b: where(a != a, b, where(b != b, a, operation("minimum", a, b))),
+    "rint": _rint,
     "isfinite": lambda x: abs(x) < math.inf,
     "ndtr": lambda x: 0.5 * operation("erfc", x * -math.sqrt(0.5)),
 }

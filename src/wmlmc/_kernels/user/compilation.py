@@ -5,7 +5,6 @@ A function is traced if it can be. Otherwise it becomes a `Call`: of Numba's cod
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,24 +14,25 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user import jitted
+from wmlmc._kernels.user import checking, jitted
 from wmlmc._kernels.user.calls import is_installed, is_jitted
 from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc._kernels.user.step import Coefficient, Rows, UserStep
+from wmlmc._warnings import InputWarning, warn
 from wmlmc.expressions.code import Code, compile_graph, row, scalar
+from wmlmc.expressions.elements import objects
 from wmlmc.expressions.expression import Call, Expression, leaf, real
 from wmlmc.expressions.folding import folded
 from wmlmc.expressions.graph import Graph
-from wmlmc.expressions.tracing import explore, traceable, traced
+from wmlmc.expressions.tracing import explore, on_expressions
 from wmlmc.process.observations import Reading
 from wmlmc.process.program import Dynamics
 
-PROBE_LANES = 256
-PROBE_SPREAD = 0.4
-"""The largest standard deviation of a probe's log price."""
+FAR_PROBES = 96
+NUMBA_PROBES, NUMBA_TIMES = 1024, 128
+"""Numba's code shows no comparisons, so it gets more probes, some at the numbers that it names."""
 PROBE_TIMES = (0.0, 0.37, 0.61, 0.99)
 """Shares of the maturity."""
-TOLERANCE = 1e-9
 MAX_NODES = 300_000
 """A longer trace would take seconds to compile."""
 STATE, NOISE, VOL = 1, 2, 3
@@ -54,29 +54,36 @@ def payoff_expression(
     inputs, scalars = ([*prices, *discounts], []) if random else (prices, discounts)
 
     def compiled(tracing: bool) -> Any:
-        observed = _scattered(np.tile(spots, user.shape[0]), np.random.default_rng(0))
+        start = np.array(list(spots) * user.shape[0])
+        observed = checking.scattered(start, FAR_PROBES)
+        if not tracing:
+            observed = _for_numba(start, jitted.numbers_in(user.function))
         factors = np.linspace(0.99, 0.8, len(discounts))
         if discounts[-1].label == discounts[-2].label:
             factors[-1] = factors[-2]
-        expected = user.discounted(observed, factors)
+        check = checking.Check(
+            lambda probes: [user.discounted(probes, factors)],
+            observed,
+            [each.label for each in prices],
+            {each.label: factor for each, factor in zip(discounts, factors, strict=True)},
+        )
         if tracing:
-            source = replace(user, function=traceable(user.function))
-            symbols = traced(prices)[:, None], traced(discounts)
+            source = replace(user, function=on_expressions(user.function))
+            symbols = objects(prices)[:, None], objects(discounts)
             (value,) = explore(lambda: [source.discounted(*symbols).item()], Graph())
         else:
-            flows = np.ndim(user.function(observed.T.reshape(-1, *user.shape).copy())) == 2
+            near = observed[:, : checking.NEAR_PROBES]
+            flows = np.ndim(user.function(near.T.reshape(-1, *user.shape).copy())) == 2
             (value,) = jitted.compile_payoff(user.function, user.shape, flows, random)(
                 inputs, scalars
             )
-        labels = [each.label for each in (*prices, *discounts)]
-        given = dict(zip(labels, (*observed, *factors), strict=True))
-        _compare(Graph([value]), given, [expected])
+        check.run(_not_too_long(Graph([value])))
         return value
 
     def interpreted() -> Any:
         return Call(user.evaluate, len(inputs), len(scalars), 1)(inputs, scalars)[0]
 
-    return _first_to_work(user.name, jit, compiled, interpreted)
+    return _first_to_work(user.name, [user.function], jit, compiled, interpreted)
 
 
 def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bool | None) -> Code:
@@ -84,7 +91,7 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
     user, size = model.function, len(model.start)
     targets = [row(k, STATE) for k in range(size)] + [row(0, VOL)] * vol
     places = [*targets[:size], *(row(k, NOISE) for k in range(model.factors)), TIME, H, SCALE]
-    inputs = list(map(leaf, places))
+    inputs, functions = list(map(leaf, places)), [user.drift.function, user.diffusion.function]
 
     def advance(step: Any, given: Sequence[Any]) -> list[Any]:
         *noise, time, h, scale = given[size:]
@@ -93,19 +100,29 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
 
     def compiled(tracing: bool) -> Graph:
         rng, h = np.random.default_rng(0), 1e-3 * maturity or 1e-3
-        probes = [
-            [
-                *_scattered(np.array(model.start), rng),
-                *rng.standard_normal((model.factors, PROBE_LANES)),
-                *(share * maturity, h, h**0.5),
-            ]
-            for share in PROBE_TIMES
-        ]
+        start, times = np.array(model.start), maturity * np.array(PROBE_TIMES)
+        if tracing:
+            states = checking.scattered(start, 2 * FAR_PROBES)
+            times = rng.choice(times, states.shape[1])
+        else:
+            named = jitted.numbers_in(*functions)
+            states = _for_numba(start, named)
+            sides = np.outer(named, [1 - checking.MARGIN, 1, 1 + checking.MARGIN])
+            more = np.union1d(sides, np.linspace(0, maturity, NUMBA_TIMES))
+            more = rng.permutation(more[(more >= 0) & (more < (maturity or h))])
+            times = np.resize(times, checking.NEAR_PROBES)
+            times = np.append(times, np.resize(more, states.shape[1] - len(times)))
+        noise = rng.standard_normal((model.factors, len(times)))
         # First, so that a broken function costs no compilation.
-        expected = [advance(user.advance, probe) for probe in probes]
+        check = checking.Check(
+            lambda rows: advance(user.advance, [*rows[:-1], float(rows[-1, 0]), h, h**0.5]),
+            np.vstack([states, noise, times]),
+            places[:-2],
+            {H: h, SCALE: h**0.5},
+            maturity,
+        )
         graph = Graph(advance(traced_step(user, user.loadings, tracing).advance, inputs))
-        for probe, values in zip(probes, expected, strict=True):
-            _compare(graph, dict(zip(places, probe, strict=True)), values)
+        check.run(_not_too_long(graph))
         return graph
 
     def in_python(rows: FloatArray, scalars: FloatArray) -> list[FloatArray]:
@@ -116,7 +133,7 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
     def interpreted() -> Graph:
         return Graph(Call(in_python, len(inputs) - 3, 3, len(targets))(inputs[:-3], inputs[-3:]))
 
-    graph = _first_to_work("the SDE", jit, compiled, interpreted)
+    graph = _first_to_work("the SDE", functions, jit, compiled, interpreted)
     graphs = graph, folded(graph, (TIME, H, SCALE).__contains__)
     codes = (compile_graph(each, {x: x for x in places}, targets=targets) for each in graphs)
     return min(codes, key=lambda code: len(code.body))
@@ -131,7 +148,11 @@ def traced_step(user: Any, loadings: Any, tracing: bool = True) -> UserStep:
 
 
 def _first_to_work(
-    name: str, jit: bool | None, compiled: Callable[[bool], T], interpreted: Callable[[], T]
+    name: str,
+    functions: Sequence[Any],
+    jit: bool | None,
+    compiled: Callable[[bool], T],
+    interpreted: Callable[[], T],
 ) -> T:
     reasons: list[Exception] = []
     for tracing in () if jit is False else (True, False):
@@ -141,6 +162,8 @@ def _first_to_work(
                     return compiled(tracing)
             except Exception as error:
                 reasons.append(error)
+        if tracing and isinstance(reasons[0], checking.MismatchError):
+            _warn_if_frozen(name, functions)
     if not jit:
         return interpreted()
     if len(reasons) == 1:
@@ -152,12 +175,23 @@ def _first_to_work(
     ) from reasons[0]
 
 
+def _warn_if_frozen(name: str, functions: Sequence[Any]) -> None:
+    if any(map(is_jitted, functions)):
+        warn(
+            InputWarning(
+                f"{name} uses numba.njit, and its compiled code disagrees with its source. The "
+                "compiled code is used. It keeps the values that its globals had when it was "
+                "compiled: if one has changed, call its recompile(), or remove the decorator"
+            )
+        )
+
+
 def _entries(coefficient: Coefficient, tracing: bool, known: Graph, x: Rows, time: Any) -> Rows:
     """A coefficient's entries as expressions. Often only one of the two needs Numba."""
-    source = replace(coefficient, function=traceable(coefficient.function))
+    source = replace(coefficient, function=on_expressions(coefficient.function))
 
     def run() -> list[Any]:
-        return [real(each.item()) for each in source([traced([k]) for k in x], traced(time))]
+        return [real(each.item()) for each in source([objects([k]) for k in x], time)]
 
     with suppress(*[] if tracing else [Exception]):
         if tracing or not is_jitted(coefficient.function):
@@ -166,18 +200,15 @@ def _entries(coefficient: Coefficient, tracing: bool, known: Graph, x: Rows, tim
     return jitted.compile_coefficient(coefficient)(x, [time])
 
 
-def _scattered(centre: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Points near and far, on a new last axis."""
-    spreads = np.linspace(0, PROBE_SPREAD, PROBE_LANES)
-    factors = np.exp(spreads * rng.standard_normal((*centre.shape, PROBE_LANES)))
-    return np.asarray(np.where(centre, centre, 0.01)[..., None] * factors)
+def _for_numba(start: FloatArray, named: FloatArray) -> FloatArray:
+    # A threshold is often written as a share of the spot.
+    levels = np.union1d(named, np.outer(named, np.unique(start)[:4]))
+    levels = levels[np.abs(levels) <= checking.REACH * (np.abs(start).max() or 1.0)]
+    at_levels = checking.around(levels, start, NUMBA_PROBES)
+    return np.hstack([checking.scattered(start, NUMBA_PROBES), at_levels])
 
 
-def _compare(graph: Graph, leaves: dict[Any, Any], expected: Sequence[Any]) -> None:
+def _not_too_long(graph: Graph) -> Graph:
     if len(graph.nodes) > MAX_NODES:
         raise TypeError(f"it takes more than {MAX_NODES} operations a path")
-    for found, wanted in zip(graph.evaluate(leaves.__getitem__), expected, strict=True):
-        size = np.mean(np.abs(np.where(np.isfinite(wanted), wanted, 0.0)))
-        slack = TOLERANCE * size if math.isfinite(size) else 0.0
-        if not np.isclose(found, wanted, TOLERANCE, slack, equal_nan=True).all():
-            raise TypeError("the compiled code and Python gave different values")
+    return graph

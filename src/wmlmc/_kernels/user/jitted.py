@@ -16,6 +16,10 @@ from wmlmc._kernels.user.callbacks import OUTSIDE
 from wmlmc._kernels.user.calls import is_jitted
 from wmlmc._kernels.user.step import Coefficient
 from wmlmc.expressions.expression import Call
+from wmlmc.expressions.substitution import names_in
+
+MAX_NUMBERS = 256
+"""Of those that a function names, about how many get probes."""
 
 # An exception that left a cfunc would be printed, so `work` runs under a `try`. The task that
 # failed is then repeated in Python, which finds the cause.
@@ -83,6 +87,34 @@ def compile_payoff(function: Any, shape: tuple[int, ...], cash_flows: bool, rand
     return _compiled(source, function, prices + random * (dates + 1), (not random) * (dates + 1), 1)
 
 
+def numbers_in(*functions: Any) -> FloatArray:
+    """The numbers that they and their helpers name, among which their thresholds usually are."""
+    found: set[float] = set()
+    pending, seen = list(functions), {}
+    while pending and len(found) < MAX_NUMBERS:
+        value = pending.pop()
+        value = value.py_func if is_jitted(value) else value
+        if id(value) in seen:
+            continue
+        seen[id(value)] = value  # An id is unique only while its object lives.
+        if isinstance(value, FunctionType):
+            pending += [*_read_by(value), value.__code__]
+        elif isinstance(value, CodeType | tuple):
+            pending += value.co_consts if isinstance(value, CodeType) else value
+        elif isinstance(value, int | float | np.number | np.ndarray):
+            array = np.ravel(value)
+            if array.dtype.kind in "iuf":
+                found.update(array[:: 1 + 4 * array.size // MAX_NUMBERS].tolist())
+    return np.array(sorted(filter(math.isfinite, found)), dtype=float)
+
+
+def _read_by(function: FunctionType) -> tuple[Any, ...]:
+    """Its closure, the globals that it names, and its defaults."""
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    read = [function.__globals__.get(name) for name in sorted(names_in(function.__code__))]
+    return (*cells, *read, function.__defaults__)
+
+
 class _Frozen:
     """A function, equal to any with the same code and the same values for Numba to freeze."""
 
@@ -105,18 +137,10 @@ def _fingerprint(value: Any, attributes: frozenset[str], depth: int = 0) -> Hash
     if isinstance(value, tuple):
         return tuple(map(inner, value))
     if isinstance(value, FunctionType) and depth == 0:
-        names = _names(value.__code__)
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        read = [value.__globals__.get(name) for name in sorted(names)]
-        return value.__code__, inner((*cells, *read, value.__defaults__), names)
+        return value.__code__, inner(_read_by(value), names_in(value.__code__))
     if isinstance(value, ModuleType) and depth < 6:
         return value, tuple(inner(vars(value).get(name)) for name in sorted(attributes))
     return (type(value), value) if isinstance(value, Hashable) else id(value)
-
-
-def _names(code: CodeType) -> frozenset[str]:
-    nested = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return frozenset(code.co_names).union(*nested)
 
 
 def _compiled(work: str, function: Any, inputs: int, scalars: int, outputs: int) -> Call:

@@ -148,12 +148,8 @@ def paid_at_maturity(given: OfPrices, path: Path) -> Value:
 
 
 def _on_last_date(function: Callable[..., Any]) -> Callable[..., Any]:
-    from wmlmc.expressions.tracing import traceable
-
-    symbolic = traceable(function)
-
     def paid(prices: Any) -> Any:
-        return (symbolic if prices.dtype == object else function)(prices[:, -1])
+        return function(prices[:, -1])
 
     return paid
 
