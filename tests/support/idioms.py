@@ -233,6 +233,7 @@ x * [0.1, 0.2][t > 0.5] + float(t > 0.2)
 x * W[np.searchsorted(KNOTS, t)] + W[np.searchsorted(KNOTS, t, side="right")]
 x * W[bisect_right(KNOTS, t)]
 x * W[KNOTS.searchsorted(t)] * np.clip(t, 0.1, 0.6)
+x * np.piecewise(t, [t < 0.5], [1.0, 2.0])
 x * W[(t > KNOTS).sum()]
 x * np.interp(t, KNOTS, W[:4]) * np.exp(-W * t).sum()
 np.full(len(x), t) + np.full_like(x, t) + np.ones(x.shape) * max(t, 0.5)

@@ -231,7 +231,7 @@ def _apply_along_axis(function: Any, axis: int, arr: Any, *arguments: Any, **opt
 
 
 def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
-    conditions = [lift(condition).astype(bool) for condition in condlist]
+    conditions = [converted(condition, BOOL) for condition in condlist]
     if len(funclist) == len(conditions) + 1:
         conditions.append(~lift(conditions).any(axis=0))
     result = np.zeros_like(lift(x))

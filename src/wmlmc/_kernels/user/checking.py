@@ -171,7 +171,7 @@ class Check:
             chosen = ~crossed if step else ~crossed | wanted
             if not chosen.any():
                 break
-            new = self._secants(probes, gaps[chosen], sides[::2][chosen], timed[chosen])
+            new = self._secants(probes, gaps[chosen], sides[::2][chosen], timed[chosen], step)
             if not new.size:
                 break
             found.append(new)
@@ -181,16 +181,17 @@ class Check:
         return found
 
     def _secants(
-        self, probes: FloatArray, gaps: FloatArray, sizes: FloatArray, timed: Any
+        self, probes: FloatArray, gaps: FloatArray, sizes: FloatArray, timed: Any, step: int
     ) -> FloatArray:
-        """Where each gap changes sign, if it is linear between the two probes nearest to that."""
+        """Where each gap changes sign, if it is linear between two probes that are near to that."""
         rows = np.arange(len(gaps))
         distances = np.where(np.isfinite(gaps), np.abs(gaps), np.inf)
         nearest = distances.argmin(axis=1)
         gap = gaps[rows, nearest]
         margin = MARGIN * (np.abs(sizes[rows, nearest]) + np.abs(gap))
         distances[np.abs(gaps - gap[:, None]) <= 0.1 * margin[:, None]] = np.inf
-        second = distances.argmin(axis=1)
+        # The two nearest may lie either side of a kink, so each step tries another.
+        second = distances.argpartition(step, axis=1)[:, step]
         change = np.where(np.isfinite(distances[rows, second]), gaps[rows, second] - gap, np.nan)
         margin = np.maximum(margin, MARGIN * np.abs(change))
         start, direction = probes[:, nearest], probes[:, second] - probes[:, nearest]
