@@ -21,7 +21,7 @@ from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, shifted
 from wmlmc.multilevel.error.elementwise import Number
 from wmlmc.multilevel.error.variances import Evidence
-from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.interfaces import Convergence
 from wmlmc.multilevel.weights.dense import eliminate
 
 WINDOW = 5
@@ -66,7 +66,7 @@ class Bias(NamedTuple):
 
 
 def estimate_biases(
-    outputs: Sequence[Sequence[Evidence]], hierarchy: Hierarchy, extrapolated: bool
+    outputs: Sequence[Sequence[Evidence]], hierarchy: Convergence, extrapolated: bool
 ) -> list[Bias]:
     """One for each output's evidence, all on the same nodes. Directions never cancel."""
     nodes, ratios = outputs[0], hierarchy.bias_decay
@@ -99,7 +99,7 @@ def estimate_biases(
     return list(map(Bias, (sum(map(abs, each)) for each in signed), doubts, gains, following))
 
 
-def field_bias(nodes: Sequence[Evidence], hierarchy: Hierarchy, extrapolated: bool) -> Bias:
+def field_bias(nodes: Sequence[Evidence], hierarchy: Convergence, extrapolated: bool) -> Bias:
     """`estimate_biases` for evidence that holds arrays."""
     ratios, count = hierarchy.bias_decay, len(nodes[0].mean[0])
     signed, doubt = np.zeros((hierarchy.dims, count)), np.zeros(count)
@@ -131,7 +131,7 @@ def field_bias(nodes: Sequence[Evidence], hierarchy: Hierarchy, extrapolated: bo
 
 
 def _lines(
-    nodes: Sequence[Evidence], hierarchy: Hierarchy, rare: bool
+    nodes: Sequence[Evidence], hierarchy: Convergence, rare: bool
 ) -> Iterator[tuple[int, Index, list[int], float]]:
     """For each way out of the set: its axis, the index beyond, the nodes to read, cost's growth."""
     place = {node.index: position for position, node in enumerate(nodes)}

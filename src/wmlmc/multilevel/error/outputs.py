@@ -13,7 +13,8 @@ from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.bias import Bias, estimate_biases
 from wmlmc.multilevel.error.elementwise import Arithmetic, Chosen, Floats, Number
 from wmlmc.multilevel.error.variances import Evidence, events, gather
-from wmlmc.multilevel.hierarchy import Hierarchy, Output
+from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.interfaces import Output, Outputs
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.weights.methods import Combiner, combiner
 from wmlmc.multilevel.weights.one_index import variance_of
@@ -95,7 +96,7 @@ class Assessor:
         ]
 
 
-def scales_of(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], binding: bool = True) -> Scales:
+def scales_of(hierarchy: Outputs, nodes: Mapping[Index, Moments], binding: bool = True) -> Scales:
     """Of the `binding` outputs, or of the others."""
     first, scales = 0, list[float | None]()
     for group in output_groups(hierarchy, nodes):
@@ -108,7 +109,7 @@ def scales_of(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], binding: boo
     return first, scales
 
 
-def output_groups(hierarchy: Hierarchy, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
+def output_groups(hierarchy: Outputs, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
     if hierarchy.outputs:
         return hierarchy.outputs
     origin = next(each for each in nodes.values() if each.count > each.failed)

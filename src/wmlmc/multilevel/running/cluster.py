@@ -12,7 +12,7 @@ from itertools import takewhile
 from typing import Any
 
 from wmlmc._lazy import lazy
-from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.interfaces import Sampler, Task
 from wmlmc.multilevel.running.workers import Pool, Reply, run_task
 
 SMALL_BYTES = 1 << 14
@@ -36,15 +36,15 @@ class Parcel:
         return len(self.data) <= SMALL_BYTES
 
     @lazy
-    def hierarchy(self) -> Hierarchy:
+    def hierarchy(self) -> Sampler:
         # A large parcel stays on a worker for as long as Dask needs it, and no longer.
         return (_unpickled if self.small else _unpickled.__wrapped__)(self.data, self.run)
 
 
 @lru_cache(maxsize=4)
-def _unpickled(data: bytes, run: bytes) -> Hierarchy:
+def _unpickled(data: bytes, run: bytes) -> Sampler:
     """Once a run, as unpickling may compile the user's functions with the globals of the day."""
-    hierarchy: Hierarchy = pickle.loads(data)
+    hierarchy: Sampler = pickle.loads(data)
     return hierarchy
 
 
@@ -55,7 +55,7 @@ def _run_parcel(parcel: Parcel, task: Task, threads: int) -> Reply:
 class ClusterExecutor(Pool):
     """What a client's `get_executor()` returns. `run` tells this run from every other."""
 
-    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int, run: bytes) -> None:
+    def __init__(self, executor: Any, hierarchy: Sampler, threads: int, run: bytes) -> None:
         super().__init__(executor, hierarchy, threads)
         # Dask's own pickler, which also takes lambdas and the functions of a script.
         self.parcel = Parcel(import_module("distributed.protocol.pickle").dumps(hierarchy), run)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from wmlmc.multilevel.box import Index, public
-from wmlmc.multilevel.hierarchy import Hierarchy, Output
+from wmlmc.multilevel.interfaces import Output, Outputs
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.result import Estimate, Level, Number, Result
 
@@ -27,7 +27,7 @@ class Figures(NamedTuple):
 
 
 def build_result(
-    hierarchy: Hierarchy,
+    hierarchy: Outputs,
     groups: Sequence[Output],
     nodes: Mapping[Index, Moments],
     costs: Sequence[float],

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import FailureWarning, SamplingError
-from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.interfaces import Sampler
 from wmlmc.multilevel.moments import Moments
 
 HOPELESS = 256
 """Attempts after which a node that has no two successes is given up."""
 
 
-def retries(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], spare: float) -> dict[Index, int]:
+def retries(hierarchy: Sampler, nodes: Mapping[Index, Moments], spare: float) -> dict[Index, int]:
     """The counts for another try, at the nodes that have too few successes to be assessed."""
     starved = {index: moments for index, moments in nodes.items() if moments.kept < 2}
     dear = sum(moments.count * hierarchy.cost(index) for index, moments in starved.items()) > spare
@@ -26,7 +26,7 @@ def retries(hierarchy: Hierarchy, nodes: Mapping[Index, Moments], spare: float) 
     return {index: 2 * moments.count for index, moments in starved.items()}
 
 
-def skipped(hierarchy: Hierarchy, nodes: Mapping[Index, Moments]) -> FailureWarning:
+def skipped(hierarchy: Sampler, nodes: Mapping[Index, Moments]) -> FailureWarning:
     counts = ", ".join(
         f"{moments.failed:,} of {moments.count:,} at {hierarchy.describe(index)}"
         for index, moments in nodes.items()

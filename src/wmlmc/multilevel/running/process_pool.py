@@ -15,7 +15,7 @@ from types import FrameType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.interfaces import Sampler, Task
 from wmlmc.multilevel.running.workers import Pool, Reply, run_task
 
 POLL_SECONDS = 0.05
@@ -24,7 +24,7 @@ _shielded: WeakKeyDictionary[Any, set[int]] = WeakKeyDictionary()
 
 
 class ProcessPool(Pool):
-    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
+    def __init__(self, executor: Any, hierarchy: Sampler, threads: int) -> None:
         super().__init__(executor, hierarchy, threads)
         self._shielded = _shielded.setdefault(executor, set())
         self._errands: list[Future[int]] = []
@@ -57,7 +57,7 @@ class ProcessPool(Pool):
         return bool(exposed)
 
 
-def _run_shielded(hierarchy: Hierarchy, task: Task, threads: int) -> Reply:
+def _run_shielded(hierarchy: Sampler, task: Task, threads: int) -> Reply:
     _shield()
     return run_task(hierarchy, task, threads)
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Task
+from wmlmc.multilevel.hierarchy import GuidedTask
+from wmlmc.multilevel.interfaces import Sampler, Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.running.state import State
 
@@ -42,7 +43,7 @@ def check_wanted(task: Task, state: State) -> None:
     )
 
 
-def check_reply(task: Task, moments: Any, hierarchy: Hierarchy, outputs: int) -> None:
+def check_reply(task: Task, moments: Any, hierarchy: Sampler, outputs: int) -> None:
     """`outputs` is 0 if the first reply may have any number."""
     if not isinstance(moments, Moments):
         raise TypeError(

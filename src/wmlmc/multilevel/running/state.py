@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.multilevel.hierarchy import Hierarchy
+from wmlmc.multilevel.interfaces import SamplingDefaults
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.recipe import Recipe
 
@@ -27,7 +27,7 @@ class Settings(NamedTuple):
         """Of samples that are in no node."""
         return self.key[0], self.key[1] ^ 0x9E3779B97F4A7C15
 
-    def parts(self, hierarchy: Hierarchy) -> int:
+    def parts(self, hierarchy: SamplingDefaults) -> int:
         """In which each node's samples are also kept, for cross-fitting; or 0."""
         return hierarchy.parts if self.method == "wmlmc" and self.sampling == "random" else 0
 

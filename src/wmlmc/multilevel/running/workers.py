@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wmlmc._version import __version__
-from wmlmc.multilevel.hierarchy import Hierarchy, Task
+from wmlmc.multilevel.interfaces import Sampler, Task
 from wmlmc.multilevel.moments import Moments
 
 RELEASES = f"wmlmc {__version__} with NumPy {np.__version__}"
@@ -30,7 +30,7 @@ def this_process() -> tuple[bytes, int]:
     return _ANCESTRY, os.getpid()
 
 
-def run_task(hierarchy: Hierarchy, task: Task, threads: int) -> Reply:
+def run_task(hierarchy: Sampler, task: Task, threads: int) -> Reply:
     start = time.perf_counter()
     moments = hierarchy.sample(task, threads)
     return Reply(moments, this_process(), time.perf_counter() - start, RELEASES)
@@ -39,7 +39,7 @@ def run_task(hierarchy: Hierarchy, task: Task, threads: int) -> Reply:
 class Pool:
     """Serves one round of tasks."""
 
-    def __init__(self, executor: Any, hierarchy: Hierarchy, threads: int) -> None:
+    def __init__(self, executor: Any, hierarchy: Sampler, threads: int) -> None:
         self.executor, self.hierarchy, self.threads = executor, hierarchy, threads
 
     def submit(self, tasks: Sequence[Task]) -> Iterator[Any]:
