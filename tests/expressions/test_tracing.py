@@ -147,7 +147,7 @@ def random_idiom(rng, opening, statements, arguments):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_payoffs_and_drifts_are_traced_to_what_numpy_gives(seed):
-    rng, traced = random.Random(seed), 0
+    rng = random.Random(seed)
     payoff = "a = p[:, 0]; b = p[:, 1]", STATEMENTS, {"p": PRICES}
     drift = "a = x; b = 200 - x; s = t", STATEMENTS + 2 * ON_TIME, {"x": STATES, "t": 0.8}
     for (opening, statements, arguments), tracer, check in 20 * [
@@ -155,10 +155,13 @@ def test_random_payoffs_and_drifts_are_traced_to_what_numpy_gives(seed):
         (drift, trace_coefficient, assert_coefficient),
     ]:
         idiom = random_idiom(rng, opening, statements, arguments)
-        function, graph = written(idiom, ", ".join(arguments)), None
-        with suppress(TypeError):
+        function = written(idiom, ", ".join(arguments))
+        try:
             graph = tracer(function)
-        if graph:
+        except TypeError:
+            # A drift's lines were tried at one time only, and NumPy must refuse them at another.
+            with pytest.raises(TypeError):
+                [function(STATES.copy(), t) for t in TIMES]
+            assert "t" in arguments, idiom
+        else:
             check(graph, function, idiom)
-            traced += 1
-    assert traced >= 34

@@ -313,7 +313,7 @@ def _sort_in_place(self: Traced, axis: int = -1, **options: Any) -> None:
 
 
 _REARRANGING = ("reshape", "ravel", "flatten", "transpose", "swapaxes", "squeeze", "repeat", "take")
-_FORWARDED = ("mean", "var", "std", "argmax", "argmin", "argsort", "clip", "dot", "round", "conj")
+_FORWARDED = ("mean", "var", "std", "argmax", "argmin", "argsort", "dot", "round", "conj")
 _METHODS = {
     **{name: _rearranging(name) for name in (*_REARRANGING, "diagonal")},
     **{name: _forwarding(getattr(np, name)) for name in _FORWARDED},
