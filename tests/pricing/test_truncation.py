@@ -68,6 +68,23 @@ def test_a_jump_beside_another(scale):
     assert_right(adjoint_delta(wmlmc.PathPayoff(corridor, dates=[1])), exact, 0.15 * exact)
 
 
+@pytest.mark.parametrize(
+    "alive",
+    [
+        lambda p: (p < 120).all(axis=1),
+        lambda p: ~(p >= 120).any(axis=1),
+        lambda p: np.prod(-p > -120, axis=1),
+    ],
+)
+def test_a_barrier_that_is_written_date_by_date(alive):
+    barrier = up_and_out(90, 120, 52)
+    payoff = wmlmc.PathPayoff(
+        lambda p: alive(p) * np.maximum(p[:, -1] - 90, 0), dates=barrier.monitoring
+    )
+    exact = risks.sensitivity(GBM, barrier, 1, "s0").value
+    assert_right(adjoint_delta(payoff, budget=1e7), exact, 0.1 * abs(exact))
+
+
 def test_one_jump_that_is_written_twice():
     twice = wmlmc.PathPayoff(lambda p: 1.0 * (p[:, 0] ** 2 > 1e4) * (p[:, 0] > 100), dates=[1])
     assert_right(adjoint_delta(twice), digital_delta(100), 1e-4)

@@ -36,7 +36,17 @@ KEPT = 0.01
 PILOT = 1024
 MOST_COMPARISONS = 300
 """Each takes a copy of the payoff."""
+FEW_COMPARISONS = 32
+"""Of more, those that test one level together are merged into a test of their extremum."""
 MOST_REBATE_DATES = 64
+_EXTREMA = {
+    "logical_and": ("maximum", "minimum"),
+    "multiply": ("maximum", "minimum"),
+    "logical_or": ("minimum", "maximum"),
+}
+"""By the way two tests are joined: what decides them below a level, and what above it."""
+_NEVER_NAN = {"leaf", "constant", "add", "subtract", "less", "less_equal", "minimum", "maximum"}
+_NEVER_NAN |= _EXTREMA.keys()
 
 
 def jumps_in(graph: Graph) -> list[int]:
@@ -86,7 +96,9 @@ def with_comparisons(value: Any, draft: Draft) -> Any:
             alive, paid = alive * clear, alive * ~clear * path.discount(date) + paid
         return paid
 
-    return Graph([value]).rewritten(read)[0]
+    graph = Graph(Graph([value]).rewritten(read))
+    many = len(jumps_in(graph)) > FEW_COMPARISONS
+    return _merged(graph) if many else graph.sources[graph.outputs[0]]
 
 
 def can_flip(value: Any, draft: Draft) -> bool:
@@ -136,6 +148,28 @@ def rounded(number: float) -> float:
 
 def _clear(price: Expression, side: float, level: float) -> Expression:
     return price > level if side > 0 else price < level
+
+
+def _merged(graph: Graph) -> Any:
+    """The output, with `(a < c) & (b < c)` as `maximum(a, b) < c`, and so on."""
+    built: list[Any] = []
+    uses, defined = graph.uses(), list[bool]()
+    for (op, operands, label), source in zip(graph.nodes, graph.sources, strict=True):
+        given = tuple(built[each] for each in operands)
+        built.append(Expression(op, given, label) if operands else source)
+        scaled = op == "divide" and graph.nodes[operands[1]][0] == "constant"
+        defined.append((op in _NEVER_NAN or scaled) and all(defined[each] for each in operands))
+        if op == "logical_or" and not defined[-1]:
+            continue  # one NaN would spoil the extremum, where the other test may still hold
+        alone = all(uses[each] == 1 for each in operands)
+        tests = {getattr(each, "op", "") for each in given}
+        if op in _EXTREMA and alone and tests in ({"less"}, {"less_equal"}):
+            (a, c), (b, d) = (each.operands for each in given)
+            if c is d:
+                built[-1] = Expression(given[0].op, (operation(_EXTREMA[op][0], a, b), c))
+            elif a is b:
+                built[-1] = Expression(given[0].op, (a, operation(_EXTREMA[op][1], c, d)))
+    return built[graph.outputs[0]]
 
 
 def _edges(graph: Graph) -> list[list[int]]:
