@@ -165,9 +165,19 @@ def test_a_narrowed_run_resumes_and_travels(tmp_path):
     assert again.cost == first.cost
     np.testing.assert_array_equal(again.greeks["gamma"].value, first.greeks["gamma"].value)
     usual = wmlmc.PathHierarchy(built(GBM), wmlmc.Lookback(), maturity=1, greeks="gamma")
-    narrow = usual.under(usual.narrowed(2))
-    mixes = [each.program.mix for each in (usual, pickle.loads(pickle.dumps(narrow)))]
-    np.testing.assert_allclose(mixes[1], 16 * mixes[0])
+    wide, narrow = (usual.under({"halvings": count}) for count in (0, 2))
+    np.testing.assert_allclose(
+        pickle.loads(pickle.dumps(narrow)).program.mix, 16 * wide.program.mix
+    )
+
+
+def test_a_smooth_greek_gets_a_higher_order_and_no_narrower_bumps():
+    """Narrower ones would make gamma several times dearer."""
+    asian = wmlmc.Asian(100, fixings=EvenDates(1, 12))
+    rmse = {"value": 1e-2, "delta": 1e-4, "gamma": 1e-4}
+    result = price(wmlmc.GBM(100, 0.2, rate=0.05), asian, greeks=["delta", "gamma"], rmse=rmse)
+    assert result.cost < 2e7
+    assert result.greeks["delta"].bias < 2e-5
 
 
 def test_a_checkpoint_without_residuals_goes_on(tmp_path):

@@ -223,7 +223,10 @@ class RecipeSource:
         return []
 
     def narrowed(self, halvings: int) -> Recipe:
-        """Return the part that halves the widths behind `truncated` so often; or an empty one."""
+        """Return a recipe's part that does as much for `truncated` as halving widths so often.
+
+        It is empty if no more can be done.
+        """
         return {}
 
 

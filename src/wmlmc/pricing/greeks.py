@@ -45,6 +45,13 @@ class Widths(NamedTuple):
     """Of their usual width. A run lowers it if their truncation error is too large."""
     measured: bool = True
     """Whether that error is sampled. It is not for a checkpoint from release 0.2 or earlier."""
+    reach: int = 2
+    """The bumps on each side of a wide stencil. 3 gives it sixth order."""
+
+    @property
+    def residual_gain(self) -> float:
+        """What a wide stencil's residual is multiplied by, so that a kink shows in either order."""
+        return self.measured * 4.0 ** (self.reach - 2)
 
 
 class Scenarios(NamedTuple):
@@ -87,9 +94,12 @@ class Parameter(NamedTuple):
     unit: float
     room_below: float = math.inf
     room_above: float = math.inf
+    reach: int = 2
+    """See `Widths.reach`."""
 
-    def scaled(self, factor: float) -> Parameter:
-        return self._replace(unit=factor * self.unit)
+    def widened(self, widths: Widths, factor: float = 1.0) -> Parameter:
+        """As a wide stencil takes it."""
+        return self._replace(unit=factor * widths.share * self.unit, reach=widths.reach)
 
 
 def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
@@ -143,8 +153,10 @@ def scenarios(
                 parameter = clear_of_kinks(greek, subject, parameter, model, asset, certain)
             group += 1
             units[greek] = max(units.get(greek, 0.0), parameter.unit**-order)
-            formula = partial(stencil, parameter.scaled(widths.share if wide else 1), order, wide)
-            for residual, shift, weight in with_residual(formula, wide and widths.measured):
+            formula = partial(
+                stencil, parameter.widened(widths) if wide else parameter, order, wide
+            )
+            for residual, shift, weight in with_residual(formula, wide * widths.residual_gain):
                 if (subject, asset, shift) not in known:
                     known[subject, asset, shift] = len(models)
                     models.append(moved(subject, asset, model, shift))
@@ -220,7 +232,7 @@ def stencil(
     The `inner` stencil leaves out the farthest shifts, and so has a lower order.
     """
     step = parameter.unit * (WIDE_BUMP if wide else TINY_BUMP)
-    reach = 2 if wide else 1
+    reach = parameter.reach if wide else 1
     if min(parameter.room_below, parameter.room_above) > reach * step:
         offsets = [offset for offset in range(-reach, reach + 1) if offset]
     else:
@@ -251,13 +263,13 @@ def mixed_stencil(
 
 
 def with_residual(
-    formula: Callable[..., list[tuple[Shift, float]]], measured: bool
+    formula: Callable[..., list[tuple[Shift, float]]], gain: float
 ) -> list[tuple[bool, Shift, float]]:
-    """A stencil's terms, and then its residual's if it is `measured`, which are marked True."""
+    """A stencil's terms, and then those of `gain` times its residual, which are marked True."""
     terms = [(False, shift, weight) for shift, weight in formula()]
-    if measured:
-        terms += [(True, shift, weight) for _, shift, weight in terms]
-        terms += [(True, shift, -weight) for shift, weight in formula(inner=True)]
+    if gain:
+        terms += [(True, shift, gain * weight) for _, shift, weight in terms]
+        terms += [(True, shift, -gain * weight) for shift, weight in formula(inner=True)]
     return terms
 
 

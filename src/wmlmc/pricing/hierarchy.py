@@ -184,7 +184,8 @@ class PathHierarchy(Hierarchy):
         self._recipe: Recipe = {}
         self._total = self._listed and self.risk_of == "total"
         self._notes: list[str] = []
-        self._adopt(self._with_risks(trades) if self._risks else self._first_draft(trades))
+        widths = Widths(measured=not self._as_released)
+        self._adopt(self._with_risks(trades, widths) if self._risks else self._first_draft(trades))
         self._proposed = self._recipe, self._draft  # the last one, to save making it twice
 
     if not TYPE_CHECKING:
@@ -249,14 +250,18 @@ class PathHierarchy(Hierarchy):
         proposed, draft = self._proposed
         if self.truncated and "halvings" in recipe:
             count = _checks.integer("halvings", recipe["halvings"], at_most=MAX_HALVINGS)
-            draft = better._with_risks(self._trades(self.engine == "numpy"), 0.5**count)
+            trades = self._trades(interpreted=self.engine == "numpy")
+            draft = better._with_risks(trades, Widths(0.5**count, reach=3))
         elif proposed != recipe:
             draft = recipes.apply(self._draft, recipe)
         better._adopt(draft)
         return better
 
     def narrowed(self, halvings: int) -> Recipe:
-        done = self._recipe.get("halvings", 0)
+        plan, done = self._draft.bumps.plan, self._recipe.get("halvings", 0)
+        if "halvings" not in self._recipe and (not plan or plan.residuals):
+            # Under this key stencils have a higher order, which adds less noise than narrowing.
+            return {"halvings": 0}
         return {"halvings": min(done + halvings, MAX_HALVINGS)} if done < MAX_HALVINGS else {}
 
     def measuring(self, features: dict[str, Any]) -> PathHierarchy:
@@ -366,9 +371,7 @@ class PathHierarchy(Hierarchy):
 
         return Certain(names, values)
 
-    def _with_risks(self, trades: list[list[Leg]], share: float = 1.0) -> Draft:
-        """Wide bumps and density windows have this `share` of their usual width."""
-        widths = Widths(share, measured=not self._as_released)
+    def _with_risks(self, trades: list[list[Leg]], widths: Widths) -> Draft:
         certain, legs = self._certain(trades), [leg for trade in trades for leg in trade]
         if self._as_released == "0.1":
             fewest = min(leg.promised_derivatives for leg in legs)

@@ -340,22 +340,25 @@ class Plan:
 
     def _sized(self, risk: Risk, kind: Kind, asset: int | None = None) -> Parameter:
         """The parameter whose unit gives the size of the risk's bumps."""
-        share = self.request.widths.share * (STICKY_WIDENING if self._is_sticky(risk) else 1.0)
-        return self._parameter(risk, kind, asset).scaled(share if self._is_wide(risk, kind) else 1)
+        parameter = self._parameter(risk, kind, asset)
+        if not self._is_wide(risk, kind):
+            return parameter
+        factor = STICKY_WIDENING if self._is_sticky(risk) else 1.0
+        return parameter.widened(self.request.widths, factor)
 
     def _bump(self, number: int, kind: Kind, group: int, risk: Risk) -> None:
         entry, other, wide = risk.entry, risk.other, self._is_wide(risk, kind)
-        measured = wide and self.request.widths.measured
+        gain = wide * self.request.widths.residual_gain
         if not other or other.asset == entry.asset:
             formula = partial(bumping.stencil, self._sized(risk, kind), risk.order, wide)
-            terms = [(r, [(entry, x)], w) for r, x, w in bumping.with_residual(formula, measured)]
+            terms = [(r, [(entry, x)], w) for r, x, w in bumping.with_residual(formula, gain)]
         else:
             pair = sorted((entry, other), key=lambda each: each.asset)
             first, second = (self._sized(risk, kind, each.asset) for each in pair)
             mixed = partial(bumping.mixed_stencil, first, second, wide)
             terms = [
                 (r, [(each, x) for each, x in zip(pair, shifts, strict=True) if x], w)
-                for r, shifts, w in bumping.with_residual(mixed, measured)
+                for r, shifts, w in bumping.with_residual(mixed, gain)
             ]
         for residual, moves, weight in terms:
             listed = self.residuals if residual else self.stencils
@@ -415,8 +418,8 @@ class Plan:
                 wide = self._is_wide(risk, kind)
                 formula = partial(bumping.stencil, self._sized(risk, kind), 1, wide)
                 # Where there are density windows, theirs is the residual of a swept risk.
-                measured = wide and self.request.widths.measured and not self.flipped
-                terms = bumping.with_residual(formula, measured)
+                gain = (wide and not self.flipped) * self.request.widths.residual_gain
+                terms = bumping.with_residual(formula, gain)
                 listed = [(r, self._scenario((risk.entry, x)), weight) for r, x, weight in terms]
                 if len({x > 0 for _, x, _ in terms}) == 1:  # it has one side
                     listed += [(residual, 0, -weight) for residual, _, weight in terms]
