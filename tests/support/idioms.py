@@ -178,7 +178,7 @@ p[:, :4].reshape(-1, 2, 2).mean(axis=2).max(axis=1)
 np.lib.stride_tricks.sliding_window_view(p > 100, 2, axis=1).all(axis=2).any(axis=1)
 np.broadcast_to(p[:, :1], p.shape) + np.outer(p[:, 0], W) + np.multiply.outer(p[:, 1], W)
 np.max(p, axis=1, initial=100) + p.min(1, keepdims=True)[:, 0]
-np.round(p / 10) + (p / 7).round(1) + np.floor(p) + np.ceil(p > 100)
+np.round(p / 10) + (p / 7).round(1) + np.floor(p) + np.ceil(p / 3)
 (p / 7).astype(int) / 2 + (p / 7).astype(np.int32)
 np.sign(p - 100) * np.heaviside(p - 90, 0.5) + ndtr(p / 100 - 1)
 2 ** (p > 100).sum(axis=1) + 0.5 ** (p > 100).sum(axis=1)

@@ -67,6 +67,7 @@ def _where(like: Any, condition: Any, *choices: Any) -> Any:
 
 
 def _clip(like: Any, a: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
+    """From NumPy 2.1 the bounds can also be named `min` and `max`."""
     result = converted(a, like.dtype).copy()
     for ufunc, bound, name in ((np.maximum, a_min, "min"), (np.minimum, a_max, "max")):
         bound = bounds.pop(name, bound)
@@ -325,6 +326,7 @@ _METHODS = {
     "all": _reducing(np.logical_and, dtype=bool),
     "cumsum": _accumulating(np.add),
     "cumprod": _accumulating(np.multiply),
+    "clip": lambda self, min=None, max=None, **options: np.clip(self, min, max, **options),
     "sort": _sort_in_place,
     "call": staticmethod(_call),
 }
