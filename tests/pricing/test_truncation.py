@@ -190,6 +190,13 @@ def test_a_checkpoint_without_residuals_goes_on(tmp_path):
     assert again.greeks["vega"].value == first.greeks["vega"].value
 
 
+def test_residuals_are_no_outputs_of_the_users():
+    usual = wmlmc.PathHierarchy(built(WILD_HESTON), built(CALL), maturity=1, greeks="vega")
+    assert not wmlmc.estimate(usual, rmse=1.0, rng=1).sensitivities
+    assert wmlmc.sample_level(usual, 1, 64, rng=1).mean.shape == (2, 2)
+    assert wmlmc.diagnose(usual, levels=2, rng=1).outputs == ("value", "vega")
+
+
 def test_hestons_vega_with_a_large_xi():
     exact, rmse = truth(WILD_HESTON, CALL, 1, "vega").value, {"value": 0.02, "vega": 0.15}
     model, call = built(WILD_HESTON), built(CALL)

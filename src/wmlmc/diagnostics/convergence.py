@@ -79,7 +79,7 @@ def diagnose(
     ]
     for mismatch in mismatches:
         warn(CouplingWarning(mismatch))
-    return _summarise(nodes, costs, checks, mismatches, _output_names(hierarchy, nodes))
+    return _summarise(nodes, costs, checks, mismatches, _output_names(hierarchy, nodes)[:wanted])
 
 
 def _count(samples: Any, index: Index) -> int:

@@ -64,4 +64,6 @@ def sample_level(
     n = _checks.integer("n", n, at_least=1, at_most=1 << 62)
     tasks = split(draw_key(rng), node, 0, n, hierarchy.task_size(node, n), sobol=False)
     with closing(runner.run(tasks)) as results:
-        return reduce(Moments.merge, (moments for _, moments in results))
+        merged = reduce(Moments.merge, (moments for _, moments in results))
+    residuals = len(hierarchy.truncated)  # which only an estimator reads
+    return merged.of_outputs(range(len(merged.basis_mean) - residuals)) if residuals else merged
