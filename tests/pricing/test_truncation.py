@@ -190,6 +190,14 @@ def test_a_checkpoint_without_residuals_goes_on(tmp_path):
     assert again.greeks["vega"].value == first.greeks["vega"].value
 
 
+def test_such_a_checkpoint_keeps_its_windows_and_says_so():
+    options = {"maturity": 1, "sensitivities": "s0", "techniques": False}
+    usual = wmlmc.PathHierarchy(built(GBM), built(up_and_out(100, 105, 1)), **options)
+    result = wmlmc.estimate(usual.earlier_forms()[0], budget=1e5, rng=1)
+    assert result.sensitivities["s0"].value == pytest.approx(-0.00124, abs=1e-4)
+    assert "Start a new one" in result.notes[-1]
+
+
 def test_residuals_are_no_outputs_of_the_users():
     usual = wmlmc.PathHierarchy(built(WILD_HESTON), built(CALL), maturity=1, greeks="vega")
     assert not wmlmc.estimate(usual, rmse=1.0, rng=1).sensitivities

@@ -170,7 +170,7 @@ def _swept(
             continue  # the adjoint would take one side of it, where bumps give the mean of both
         if not derivatives[k]:
             stepped = any(leg.observed(seen.Forecast) for leg in some) and not draft.model.diffusive
-            value = discontinuities.with_comparisons(value, draft)
+            value = discontinuities.with_comparisons(value, draft, request.widths)
             if stepped or not flips or not discontinuities.can_flip(value, draft):
                 continue
             flipped[k] = value
@@ -227,6 +227,11 @@ def _notes(
             f"The jumps of {whose(jumping)} could not be integrated out, so its comparisons fell "
             "back to bumps. The adjoint did the rest."
         )
+        if not request.widths.measured:
+            notes.append(
+                "The checkpoint is from a release whose risks are biased where a kink lies near a "
+                "jump, and their errors omit that. Start a new one to remove it."
+            )
     rough = [k for k, x in enumerate(columns) if not (x.swept or x.derivatives)]
     rough = [k for k in rough if any(leg.path.observations for leg in columns[k].legs)]
     others = [k for k, x in enumerate(columns) if x.derivatives and not x.swept]

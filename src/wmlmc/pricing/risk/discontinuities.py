@@ -24,6 +24,7 @@ from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing.book import is_sharp
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
+from wmlmc.pricing.greeks import Widths
 from wmlmc.pricing.path import Path
 from wmlmc.process import observations as seen
 from wmlmc.process.observations import Reading, Rule
@@ -74,7 +75,7 @@ def is_continuous(value: Any, draft: Draft) -> bool:
     return not (jumps_in(graph) or any(hides_jump(label, draft) for label in graph.leaves()))
 
 
-def with_comparisons(value: Any, draft: Draft) -> Any:
+def with_comparisons(value: Any, draft: Draft, widths: Widths) -> Any:
     """The same value, with its barriers written as comparisons where they can be."""
 
     def read(label: Any) -> Any:
@@ -97,7 +98,7 @@ def with_comparisons(value: Any, draft: Draft) -> Any:
         return paid
 
     graph = Graph(Graph([value]).rewritten(read))
-    many = len(jumps_in(graph)) > FEW_COMPARISONS
+    many = widths.measured and len(jumps_in(graph)) > FEW_COMPARISONS
     return _merged(graph) if many else graph.sources[graph.outputs[0]]
 
 
@@ -114,10 +115,10 @@ def can_flip(value: Any, draft: Draft) -> bool:
     return bool(np.isfinite(gaps).all() and gaps.all())
 
 
-def flips(value: Any, draft: Draft, share: float) -> tuple[Any, Any] | None:
+def flips(value: Any, draft: Draft, widths: Widths) -> tuple[Any, Any] | None:
     """An expression whose derivative has the mean that the value's jumps add, and its residual.
 
-    The windows have this `share` of their usual width. None means that the value has no jump.
+    None means that the value has no jump.
     """
     graph = Graph([value])
     if not (edges := _edges(graph)):
@@ -127,9 +128,11 @@ def flips(value: Any, draft: Draft, share: float) -> tuple[Any, Any] | None:
     readings = dict(zip(labels, samples[len(gaps) :], strict=True))
     terms: list[Any] = [0.0, 0.0]
     for nodes, gap, sampled_gaps in zip(edges, gaps, samples, strict=False):
-        change = _at_edge(_change(graph, nodes), gap, sampled_gaps, readings)
+        change = _change(graph, nodes)
+        if widths.measured:  # an older checkpoint must go on with the samples that it began with
+            change = _at_edge(change, gap, sampled_gaps, readings)
         change = operation("where", change == change, change, 0.0)
-        for k, weight in enumerate(_window(gap, share * _reach(sampled_gaps))):
+        for k, weight in enumerate(_window(gap, widths.share * _reach(sampled_gaps))):
             terms[k] = frozen(operation("chain", weight, change)) * gap + terms[k]
     return terms[0], terms[1]
 

@@ -164,7 +164,7 @@ class Passes:
         plan, draft, walks, residuals = self.plan, self.draft, [], []
         for column, (value, known) in enumerate(zip(draft.values, plan.columns, strict=False)):
             if known.swept:
-                flips = discontinuities.flips(value, draft, plan.request.widths.share)
+                flips = discontinuities.flips(value, draft, plan.request.widths)
                 payment = self._payment(value) if scored else None
                 walks.append(Walk(flips[0] + value if flips else value, payment, column))
                 if flips and measured and column in plan.flipped:
