@@ -148,6 +148,31 @@ def test_a_refusal_names_its_cause(call, message):
         call()
 
 
+class AccretingCall(wmlmc.Payoff):
+    def value(self, path):
+        return np.maximum(path.price() - 100 * 1.05**path.maturity, 0) * path.discount()
+
+
+class CallAtTwo(wmlmc.Payoff):
+    def value(self, path):
+        return np.maximum(path.price(2.0) - 100, 0) * path.discount(2.0)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        Bermudan(wmlmc.ZeroCouponBond() - 0.9, [2]),
+        American(wmlmc.ZeroCouponBond() - 0.9),
+        Bermudan(AccretingCall(), [1, 2]),
+        Bermudan(CallAtTwo(), [1, 2]),
+    ],
+)
+def test_exercise_does_not_move_a_payoffs_own_date(right):
+    model = wmlmc.GBM(100, 0.2, rate=wmlmc.HullWhite(0.03, 0.05, 0.01))
+    with pytest.raises(ValueError, match="has a date of its own"):
+        wmlmc.price(model, right, maturity=5, rmse=0.1)
+
+
 def test_dates_may_be_typed_in_any_order_and_form():
     typed = Bermudan(PUT, np.array([1, 0.5, 0.25, 0.75, 0.5], dtype=np.float32))
     assert typed == QUARTERLY

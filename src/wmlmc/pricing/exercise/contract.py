@@ -29,8 +29,10 @@ from wmlmc.pricing.market.curves import integral_of
 from wmlmc.pricing.market.rates import curve_of
 from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Path, Setting
-from wmlmc.pricing.payoff import Payoff
+from wmlmc.pricing.payoff import Payoff, terms_of
 from wmlmc.pricing.payoffs.option import Option
+from wmlmc.pricing.payoffs.path_dependent import ZeroCouponBond
+from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 
 FEWEST_DATES, DATES_A_YEAR, MOST_BASE_DATES = 8, 2, 64
 """Of an American's first level."""
@@ -214,6 +216,7 @@ def contracts_of(
             "a trade in a book must have a time to exercise after 0, got none: price it apart"
         )
     values = paid_at_maturity(right.payoff, path)
+    _check_paid_on_exercise(right.payoff, path, dates[0] if dates else 0.0, maturity)
     listed = isinstance(values, list)
     if name and listed:
         raise ValueError("a trade in a book must have one strike: list a trade for each")
@@ -223,6 +226,30 @@ def contracts_of(
         Contract(Leg(quantity, right, path, value), dates, bumps, base_steps, backend)
         for value in (values if isinstance(values, list) else [values])
     ], listed
+
+
+def _check_paid_on_exercise(payoff: Any, path: Path, first: float, maturity: float) -> None:
+    """Refuse a payoff with dates of its own, since exercise would silently move them."""
+    earlier = Path(path.setting, first or path.maturity / 2, path.name)
+
+    def formula(term: Payoff, at: Path) -> list[Any]:
+        value, prices = term.value(at), list(map(leaf, range(at.assets)))
+        values = value if isinstance(value, list) else [value]
+        return Graph(on_state(each, at, prices, "payoff") for each in values).nodes
+
+    for _, term in terms_of(payoff) if isinstance(payoff, Payoff) else ():
+        if isinstance(term, PathPayoff):
+            continue
+        last = formula(term, path)
+        try:
+            dated = formula(term, earlier) != last
+        except ValueError:
+            dated = True
+        if dated or (isinstance(term, ZeroCouponBond) and first < maturity):
+            raise ValueError(
+                "payoff must be paid on exercise and depend on the prices then alone, got "
+                f"{term!r:.200}, which has a date of its own"
+            )
 
 
 def _evaluated(graph: Graph, rows: FloatArray) -> FloatArray:
