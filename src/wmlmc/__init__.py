@@ -69,6 +69,7 @@ if TYPE_CHECKING:
     from wmlmc.pricing.models.sabr import SABR as SABR
     from wmlmc.pricing.models.sde import SDE as SDE
     from wmlmc.pricing.path import Path as Path
+    from wmlmc.pricing.payment import FirstTouch as FirstTouch, Payment as Payment
     from wmlmc.pricing.payoff import Payoff as Payoff
     from wmlmc.pricing.payoffs.autocallable import Autocallable as Autocallable
     from wmlmc.pricing.payoffs.path_dependent import (
@@ -142,6 +143,7 @@ _EXPORTS = {
     "wmlmc.pricing.models.sabr": ["SABR"],
     "wmlmc.pricing.models.sde": ["SDE"],
     "wmlmc.pricing.path": ["Path"],
+    "wmlmc.pricing.payment": ["FirstTouch", "Payment"],
     "wmlmc.pricing.payoff": ["Payoff"],
     "wmlmc.pricing.payoffs.autocallable": ["Autocallable"],
     "wmlmc.pricing.payoffs.path_dependent": [

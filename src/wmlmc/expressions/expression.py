@@ -172,13 +172,13 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     chosen = truth(condition)
     if is_flag(a) and is_flag(b):
         return (chosen & a) | (~chosen & b)
-    (first, x), (second, y) = _as_multiple(a), _as_multiple(b)
+    (first, x), (second, y) = as_multiple(a), as_multiple(b)
     if x is y is not None:  # a branch on time then costs nothing for each path
         return operation("where", chosen, first, second) * x
     return operation("where", chosen, a, b)
 
 
-def _as_multiple(value: Any) -> tuple[float, Expression | None]:
+def as_multiple(value: Any) -> tuple[float, Expression | None]:
     """The number and the expression of which `value` is the product, if it is one."""
     if type(value) is Expression and value.op == "multiply":
         for number, other in (value.operands, value.operands[::-1]):

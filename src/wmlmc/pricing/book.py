@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
@@ -15,12 +14,13 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._labels import Labels, RowNumbers, aligned, labelled, labels_of
 from wmlmc._lazy import lazy
-from wmlmc.expressions.expression import JUMPS, Expression
+from wmlmc.expressions.expression import JUMPS
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
 from wmlmc.pricing.grid import MAX_MATURITY
 from wmlmc.pricing.market.horizon import check_maturity
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
+from wmlmc.pricing.payment import is_value
 from wmlmc.pricing.payoff import Kink, Payoff, terms_of
 from wmlmc.process import observations as seen
 from wmlmc.process.observations import Rule
@@ -253,10 +253,7 @@ def naming(name: str) -> Iterator[None]:
 
 def _checked_value(payoff: Payoff, path: Path) -> Any:
     value = payoff.value(path)
-    if type(value) is Expression:
-        return value
-    entries = value if isinstance(value, list) else [value]
-    if not entries or not all(isinstance(each, Expression | numbers.Real) for each in entries):
+    if not is_value(value):
         raise TypeError(
             f"{type(payoff).__name__}.value must return an expression of the path, or a list of "
             f"them, got {value!r:.200}"

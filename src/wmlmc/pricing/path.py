@@ -52,10 +52,14 @@ class Path:
         self.observations: dict[Observation, None] = {}
         self._last_dates: tuple[float, ...] | None = None
 
+    def date(self, time: float | None) -> float:
+        """Return the date on the grid that `time` stands for, which is at most the maturity."""
+        return self._dates(None if time is None else (time,))[0]
+
     def until(self, time: float) -> Path:
         """The same path, with an earlier maturity: for what is watched only up to `time`."""
-        earlier, (maturity,) = Path(self.setting, self.maturity, self.name), self._dates((time,))
-        vars(earlier).update(maturity=maturity, dates=self.dates, observations=self.observations)
+        earlier = Path(self.setting, self.date(time), self.name)
+        earlier.dates, earlier.observations = self.dates, self.observations
         return earlier
 
     def price(self, time: float | None = None, asset: int = 0, *, log: bool = False) -> Expression:

@@ -3,34 +3,40 @@
 from __future__ import annotations
 
 import numbers
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from wmlmc import _checks
-from wmlmc.expressions.expression import Expression
 from wmlmc.pricing.expectations import observed_range
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
+from wmlmc.pricing.payment import FirstTouch, Payment, Value as Value, is_value
 
-Value: TypeAlias = Expression | float | list[Expression]
 Kink: TypeAlias = tuple[float, float]
 """A level, and a number that is positive if the spot is above it."""
 
 
-class Payoff(ABC):
-    """The base of all payoffs. A subclass defines `value`, and is best a frozen dataclass.
+class Payoff(ABC):  # noqa: B024
+    """The base of all payoffs. A subclass defines `cash_flows`, or else only their sum, `value`.
 
+    It is best a frozen dataclass.
     Payoffs add and subtract, and scale by numbers. A number that is added is cash at maturity.
     """
 
     continuous: bool | None = None
     """Whether the payment never jumps as the path varies. None: as its expression shows."""
 
-    @abstractmethod
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
+        """Return the payments, whose amounts are expressions of `path`."""
+        raise TypeError(f"{type(self).__name__} must define cash_flows(path) or value(path)")
+
     def value(self, path: Path) -> Value:
-        """The discounted payment, as an expression of `path`; or a list, one for each strike."""
+        """Return the discounted sum of the payments; or a list of sums, one for each strike."""
+        terms = [(1.0, each.present_value(path)) for each in _checked_flows(self, path)]
+        total: Value = weighted_sum(terms)
+        return total
 
     def rare_outcome(self, path: Path) -> float | None:
         """The size of a payment that the samples may have missed, or None if it is unknown."""
@@ -95,8 +101,8 @@ class Cash(Payoff):
 
     amount: float
 
-    def value(self, path: Path) -> Value:
-        return self.amount * path.discount()
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
+        return [Payment(self.amount)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,7 +111,11 @@ class Combination(Payoff):
 
     terms: tuple[tuple[float, Payoff], ...]
 
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
+        return [x.scaled(weight) for weight, each in self.terms for x in payments_of(each, path)]
+
     def value(self, path: Path) -> Value:
+        """A term need not date its payments to have a value."""
         total: Value = weighted_sum([(weight, each.value(path)) for weight, each in self.terms])
         return total
 
@@ -129,7 +139,7 @@ def terms_of(payoff: Payoff) -> tuple[tuple[float, Payoff], ...]:
 
 
 def weighted_sum(terms: Sequence[tuple[float, Any]]) -> Any:
-    """Of `Value`s. A single expression joins each of a list's."""
+    """Add up `Value`s, each times its weight. A single expression joins each entry of a list."""
     if len(terms) == 1 and terms[0][0] == 1:
         return terms[0][1]
     lengths = {len(value) for _, value in terms if isinstance(value, list)}
@@ -143,3 +153,47 @@ def weighted_sum(terms: Sequence[tuple[float, Any]]) -> Any:
         sum(weight * (value[k] if isinstance(value, list) else value) for weight, value in terms)
         for k in range(lengths.pop())
     ]
+
+
+def payments_of(payoff: Payoff, path: Path) -> list[Payment]:
+    """Return the payoff's payments, each with a date on which it is paid and by which it is known.
+
+    A payoff that gives only their discounted sum raises `ValueError`.
+    """
+    name = type(payoff).__name__
+    # A subclass that overrides `value` alone no longer makes the payments that it inherits.
+    author = next(x for x in type(payoff).__mro__ if {"value", "cash_flows"} & vars(x).keys())
+    if author is Payoff or not callable(vars(author).get("cash_flows")):
+        raise ValueError(
+            f"the dates of {name}'s payments are unknown: define cash_flows(path), which returns a "
+            "list of Payment(amount, paid), in place of value(path)"
+        )
+    payments = []
+    for payment in _checked_flows(payoff, path):
+        earliest = 0.0
+        if not isinstance(payment.paid, FirstTouch):
+            earliest = path.date(payment.paid)
+            payment = payment._replace(paid=earliest)
+        if payment.known > earliest:
+            raise ValueError(
+                f"a payment of {name} must be known by the time that it can be paid, {earliest:g}, "
+                f"got one that observes the path at {payment.known:g}"
+            )
+        payments.append(payment)
+    return payments
+
+
+def _checked_flows(payoff: Payoff, path: Path) -> Sequence[Payment]:
+    flows = payoff.cash_flows(path)
+    if type(flows) not in (list, tuple) or set(map(type, flows)) != {Payment}:
+        raise TypeError(
+            f"{type(payoff).__name__}.cash_flows must return a list of one or more "
+            f"Payment(amount, paid), got {flows!r:.200}"
+        )
+    for flow in flows:
+        if not is_value(flow.amount):
+            raise TypeError(
+                f"a payment's amount must be an expression of the path, a number, or a list of "
+                f"them, got {flow.amount!r:.200} from {type(payoff).__name__}"
+            )
+    return flows

@@ -17,7 +17,8 @@ from wmlmc.pricing.grid import PAST_MATURITY
 from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, excess
-from wmlmc.pricing.payoff import Payoff, Value
+from wmlmc.pricing.payment import Payment
+from wmlmc.pricing.payoff import Payoff
 from wmlmc.pricing.payoffs.option import checked_dates
 
 HIGHEST_LEVEL = 10.0
@@ -98,12 +99,12 @@ class Autocallable(Payoff):
             knocked_in=_checks.flag("knocked_in", self.knocked_in),
         )
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         initial = self._initial(path)
         terms = self.call_level, self.coupon, self.coupon_level or self.call_level
         alive: Any = True
         owed: Any = self.unpaid
-        total: Any = 0
+        flows = []
         for date, paid, call, coupon, hurdle in zip(
             self.dates, self.payments or self.dates, *terms, strict=True
         ):
@@ -113,12 +114,11 @@ class Autocallable(Payoff):
             owed = owed + coupon if self.memory else coupon
             repaid = self._redemption(path, worst, initial) if date == self.dates[-1] else 0.0
             cash = where(earned, owed, 0.0) + where(called, 1.0, repaid)
-            total += where(alive, cash, 0.0) * path.discount(paid)
+            flows.append(Payment(self.notional * where(alive, cash, 0.0), paid))
             alive = where(called, False, alive)
             if hurdle != call:  # otherwise no note that has earned a coupon is left
                 owed = where(earned, 0.0, owed)
-        value: Expression = self.notional * total
-        return value
+        return flows
 
     def rare_outcome(self, path: Path) -> float:
         loss = 0.5 * (self.knock_in is not None or self.knocked_in)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,7 +12,8 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc.expressions.expression import Expression
 from wmlmc.pricing.path import Path, direction, excess
-from wmlmc.pricing.payoff import Payoff, Value
+from wmlmc.pricing.payment import Payment, Value
+from wmlmc.pricing.payoff import Payoff
 
 Strike: TypeAlias = Any
 """A number, or a sequence of them to price from the same paths."""
@@ -43,15 +44,19 @@ class Option(Payoff):
         strikes = self.strike if isinstance(self.strike, tuple) else (self.strike or 0.0,)
         return float(max(map(abs, strikes)))
 
-    def by_strike(self, value: Callable[[float], Expression]) -> Value:
+    def by_strike(self, value: Callable[[float], Expression | float]) -> Value:
         if isinstance(self.strike, tuple):
             return list(map(value, self.strike))
         return value(self.strike)
 
-    def _on(self, underlying: Expression, path: Path) -> Value:
-        """The call or put on `underlying`, paid at maturity."""
-        sign, discount = direction(self.kind), path.discount()
-        return self.by_strike(lambda strike: excess(underlying, strike, sign) * discount)
+    def _at_maturity(self, amount: Callable[[float], Expression]) -> Sequence[Payment]:
+        """Return the one payment of an option that pays `amount(strike)` at maturity."""
+        return [Payment(self.by_strike(amount))]
+
+    def _on(self, underlying: Expression) -> Sequence[Payment]:
+        """Return the payment of the call or put on `underlying`."""
+        sign = direction(self.kind)
+        return self._at_maturity(lambda strike: excess(underlying, strike, sign))
 
     def _rare_excess(self, path: Path, unbounded: bool, tail_share: float = 1.0) -> float:
         """Roughly how far past the strike a path gets, when it unexpectedly does."""

@@ -9,10 +9,11 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 from wmlmc import _checks
-from wmlmc.expressions.expression import Expression, operation
+from wmlmc.expressions.expression import operation
 from wmlmc.pricing.market.rates import HullWhite
 from wmlmc.pricing.path import INTEGRAL_RULES, Path, direction, excess
-from wmlmc.pricing.payoff import Kink, Payoff, Value
+from wmlmc.pricing.payment import FirstTouch, Payment
+from wmlmc.pricing.payoff import Kink, Payoff
 from wmlmc.pricing.payoffs.option import (
     Option,
     Strike,
@@ -79,7 +80,7 @@ class Asian(Option):
         """An arithmetic option is `future_share` of one on the future fixings, at this strike."""
         return (strike - self.fixed_part) / self.future_share
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
         log = self.average == "geometric" and bool(path.maturity or self.past)
         mean: Any = 0.0
@@ -87,7 +88,7 @@ class Asian(Option):
             mean = path.average(self.fixings, log=log, rule=self.rule)
         if self.past:
             mean = self.future_share * mean + self.fixed_part
-        return self._on(operation("exp", mean) if log else mean, path)
+        return self._on(operation("exp", mean) if log else mean)
 
     def rare_outcome(self, path: Path) -> float:
         damped = self.average == "geometric" and not self.fixings
@@ -121,22 +122,22 @@ class Barrier(Option):
             monitoring=checked_dates("monitoring", self.monitoring),
         )
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
         side, knock = self.knock.split("-")
         if self._is_hit(path):
             if knock == "in":
-                return European(self.strike, self.kind).value(path)
-            return self.by_strike(lambda _: self.rebate * path.discount(0))
-        barrier = self.barrier, side, self.monitoring
-        alive, discount = path.survival(*barrier), path.discount()
-        live = (alive if knock == "out" else 1 - alive) * discount
-        rebate: Expression | int = 0
-        if self.rebate:
-            paid = path.discount_at_hit(*barrier) if knock == "out" else alive * discount
-            rebate = self.rebate * paid
+                return European(self.strike, self.kind).cash_flows(path)
+            return [Payment(self.by_strike(lambda _: self.rebate), 0.0)]
+        alive = path.survival(self.barrier, side, self.monitoring)
+        live = alive if knock == "out" else 1 - alive
         price, sign = path.price(), direction(self.kind)
-        return self.by_strike(lambda strike: excess(price, strike, sign) * live + rebate)
+        option = self._at_maturity(lambda strike: excess(price, strike, sign) * live)
+        if not self.rebate:
+            return option
+        if knock == "in":
+            return [*option, Payment(self.rebate * alive)]
+        return [*option, Payment(self.rebate, FirstTouch(self.barrier, side, self.monitoring))]
 
     def rare_outcome(self, path: Path) -> float:
         unbounded = self.kind == "call" and self.knock != "up-out"
@@ -172,17 +173,17 @@ class DoubleBarrier(Option):
             monitoring=checked_dates("monitoring", self.monitoring),
         )
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
         watched = self.monitoring is None or self.monitoring[0] == 0
         if watched and not self.lower < path.model.initial_prices[0] < self.upper:
             if self.knock == "in":
-                return European(self.strike, self.kind).value(path)
-            return self.by_strike(lambda _: 0.0 * path.discount(0))
+                return European(self.strike, self.kind).cash_flows(path)
+            return [Payment(self.by_strike(lambda _: 0.0), 0.0)]
         alive = path.survival_between(self.lower, self.upper, self.monitoring)
-        live = (alive if self.knock == "out" else 1 - alive) * path.discount()
+        live = alive if self.knock == "out" else 1 - alive
         price, sign = path.price(), direction(self.kind)
-        return self.by_strike(lambda strike: excess(price, strike, sign) * live)
+        return self._at_maturity(lambda strike: excess(price, strike, sign) * live)
 
     def rare_outcome(self, path: Path) -> float:
         return self._rare_excess(path, self.kind == "call" and self.knock == "in")
@@ -212,7 +213,7 @@ class Lookback(Option):
             **checked,
         )
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
         side, spot = self._side, path.model.initial_prices[0]
         # Between dates, the spot can pass the recorded extremum unseen.
@@ -229,8 +230,8 @@ class Lookback(Option):
         if self.extremum is not None:
             extremum = operation("minimum" if side > 0 else "maximum", extremum, self.extremum)
         if self.strike is None:
-            return excess(path.price(), extremum, side) * path.discount()
-        return self._on(extremum, path)
+            return [Payment(excess(path.price(), extremum, side))]
+        return self._on(extremum)
 
     def rare_outcome(self, path: Path) -> float:
         return self._rare_excess(path, self.kind == "call" or self.strike is None)
@@ -260,14 +261,14 @@ class ZeroCouponBond(Payoff):
     def __post_init__(self) -> None:
         _checks.settle(self, face=_checks.real("face", self.face))
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         if isinstance(path.model.rate, HullWhite):
-            return self.face * path.discount()
+            return [Payment(self.face)]
         if path.model.traded:
             raise self.refusal(
                 path, "it needs a short rate, such as CIR, IGBM, HullWhite or an SDE"
             )
-        return self.face * operation("exp", -path.integral())
+        return [Payment(self.face, discount=operation("exp", -path.integral()))]
 
     def rare_outcome(self, path: Path) -> float:
         return 0.01 * abs(self.face)

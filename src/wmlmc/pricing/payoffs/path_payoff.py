@@ -11,13 +11,21 @@ from typing import Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._checks import function_name
+from wmlmc._checks import FloatArray, function_name
 from wmlmc._kernels.user.calls import checked_function
 from wmlmc._kernels.user.payoff import UserPayoff
+from wmlmc.expressions.derivatives import Reversal, moving
+from wmlmc.expressions.expression import Expression, leaf
+from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.pricing.path import Path
-from wmlmc.pricing.payoff import Payoff, Value
+from wmlmc.pricing.payment import Payment, Value
+from wmlmc.pricing.payoff import Payoff
+from wmlmc.process.observations import Discount, Reading, Spot
 from wmlmc.process.program import SAME_TIME
+
+PROBES = 512
+"""Paths on which a column must not depend on the prices after its date."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,22 +74,71 @@ class PathPayoff(Payoff):
         )
 
     def value(self, path: Path) -> Value:
+        """The function is compiled together with its discounts, so that it is called only once."""
+        value: Value = self._discounted(path, [*map(path.discount, self.dates), path.discount()])
+        return value
+
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
+        """The value is linear in the discount factors, and each amount is its slope in one."""
+        dates = [*map(path.date, self.dates), path.maturity]
+        graph = Graph([self._discounted(path, [leaf(Discount(date)) for date in dates])])
+        if any(op == "call" for op, _, _ in graph.nodes):
+            columns = np.ndim(self.function(self._probes(path))) == 2
+            paid = dates[:-1] if columns else dates[-1:]
+            amounts = {date: _with_one_discount(graph, date) for date in paid}
+        else:
+            reversal = Reversal(graph, moving(graph, lambda x: type(x) is Discount), careful=False)
+            slopes = reversal.adjoints({graph.outputs[0]: 1.0})
+            amounts = {graph.nodes[node][2].time: slope for node, slope in slopes.items()}
+        payments = [self._without_foresight(amounts[at], at, path) for at in sorted(amounts)]
+        return payments or [Payment(0.0)]
+
+    def rare_outcome(self, path: Path) -> float | None:
+        return self.scale and max(self.scale, self._moved_by_a_jump(path))
+
+    def _discounted(self, path: Path, discounts: Sequence[Expression]) -> Any:
         from wmlmc._kernels.user.compilation import payoff_expression
 
-        dates, assets, model = self.dates, range(path.assets), path.model
+        dates, assets = self.dates, range(path.assets)
         prices = [path.price(date, asset) for date in dates for asset in assets]
         gaps = (min(later, path.maturity) - earlier for earlier, later in pairwise(dates))
         if any(gap <= SAME_TIME * path.maturity for gap in gaps):
             raise ValueError(f"dates must differ by more than rounding, got {dates!r}")
-        discounts = [*map(path.discount, dates), path.discount()]
         jit = False if path.setting.interpreted else self.jit
-        value: Value = payoff_expression(
-            self._user(path), prices, discounts, model.initial_prices, jit
-        )
-        return value
+        spots = path.model.initial_prices
+        return payoff_expression(self._user(path), prices, discounts, spots, jit)
 
-    def rare_outcome(self, path: Path) -> float | None:
-        return self.scale and max(self.scale, self._moved_by_a_jump(path))
+    def _without_foresight(self, amount: Any, date: float, path: Path) -> Payment:
+        """Return the payment with later prices held at those of its date, if that changes nothing.
+
+        A column can read later prices without depending on them, as all do in an untraced function.
+        """
+        payment = Payment(amount, date)
+        if payment.known <= date:
+            return payment
+
+        def held(label: Any) -> Expression | None:
+            late = type(label) is Reading and label.observation.dates[0] > date
+            return path.price(date, label.observation.asset) if late else None
+
+        probes = self._probes(path).reshape(PROBES, len(self.dates), -1)
+        columns = {path.date(each): at for at, each in enumerate(self.dates)}
+
+        def probed(label: Any) -> Any:
+            if type(label) is Spot:
+                return path.model.initial_prices[label.asset]
+            return probes[:, columns[label.observation.dates[0]], label.observation.asset]
+
+        (blind,) = Graph([amount]).rewritten(held)
+        before, after = Graph([amount, blind]).evaluate(probed)
+        return Payment(blind, date) if np.allclose(before, after, rtol=1e-12, atol=0) else payment
+
+    def _probes(self, path: Path) -> FloatArray:
+        """Return arguments for the function: random walks of every size, from calm to wild."""
+        shape, rng = self._user(path).shape, np.random.default_rng(0)
+        moves = rng.standard_normal((PROBES, shape[0], path.assets)) / shape[0] ** 0.5
+        logs = np.geomspace(0.01, 2, PROBES)[:, None, None] * moves.cumsum(axis=1)
+        return np.reshape(path.model.initial_prices * np.exp(logs), (PROBES, *shape))
 
     def _user(self, path: Path) -> UserPayoff:
         return UserPayoff(
@@ -103,3 +160,8 @@ class PathPayoff(Payoff):
             paid = self._user(path).discounted(prices, np.ones(len(dates) + 1))
             return float(abs(paid - paid[0]).max(initial=0.0, where=np.isfinite(paid - paid[0])))
         return 0.0
+
+
+def _with_one_discount(graph: Graph, date: float) -> Any:
+    """Return the graph's output, with a discount factor of 1 on `date` and 0 on all others."""
+    return graph.rewritten(lambda x: float(x.time == date) if type(x) is Discount else None)[0]

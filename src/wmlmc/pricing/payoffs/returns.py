@@ -13,7 +13,8 @@ from wmlmc._labels import ascending
 from wmlmc.expressions.expression import Expression, operation, where
 from wmlmc.pricing.market import units
 from wmlmc.pricing.path import Path
-from wmlmc.pricing.payoff import Payoff, Value
+from wmlmc.pricing.payment import Payment
+from wmlmc.pricing.payoff import Payoff
 from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
 from wmlmc.process.program import TINY
 
@@ -47,10 +48,9 @@ class ForwardStart(Option):
         """As a share of the price at `start`."""
         return self.moneyness
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
-        discount = path.discount()
-        return self.by_strike(lambda share: path.struck_at(self.start, share, self.kind) * discount)
+        return self._at_maturity(lambda share: path.struck_at(self.start, share, self.kind))
 
 
 @dataclass(frozen=True)
@@ -83,12 +83,12 @@ class Cliquet(Payoff):
             **_checked_limits("global", self.global_floor, self.global_cap),
         )
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
         prices = [*self.past, *map(path.price, self.resets)]
         returns = (end / operation("maximum", start, TINY) - 1 for start, end in pairwise(prices))
         total = sum(_clipped(each, self.local_floor, self.local_cap) for each in returns)
-        return _clipped(total, self.global_floor, self.global_cap) * self.notional * path.discount()
+        return [Payment(_clipped(total, self.global_floor, self.global_cap) * self.notional)]
 
     def rare_outcome(self, path: Path) -> float:
         move = max(min(3.0, path.model.spread(path.maturity)), *map(path.model.jump_size, _SIDES))
@@ -136,7 +136,7 @@ class VarianceSwap(Payoff):
         """In years."""
         return self.fixings[-1] + (-self.fixings[0] if self.elapsed is None else self.elapsed)
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
         total = path.squared_returns(self.fixings)
         if self.past:
@@ -147,7 +147,7 @@ class VarianceSwap(Payoff):
         if not (path.model.conditional and path.model.knows_forwards):
             total = where(total < RUIN, total, math.inf)
         variance = total * (1 / self.period)
-        return (_clipped(variance, None, self.cap) - self.strike) * path.discount()
+        return [Payment(_clipped(variance, None, self.cap) - self.strike)]
 
     def rare_outcome(self, path: Path) -> float:
         move = max(path.model.spread(path.maturity), *map(path.model.jump_size, _SIDES))

@@ -13,7 +13,7 @@ from wmlmc._labels import in_order_of, labelled, labels_of
 from wmlmc.expressions.expression import operation
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
-from wmlmc.pricing.payoff import Value
+from wmlmc.pricing.payment import Payment
 from wmlmc.pricing.payoffs.option import Option, Strike, need_one_asset
 
 
@@ -29,9 +29,9 @@ class _Struck(Option):
 class European(_Struck):
     """Pays (S - strike)+, or (strike - S)+ for a put."""
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
-        return self.by_strike(lambda strike: path.vanilla(strike, self.kind) * path.discount())
+        return self._at_maturity(lambda strike: path.vanilla(strike, self.kind))
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,9 @@ class Digital(Option):
     def __post_init__(self) -> None:
         self._settle(cash=_checks.real("cash", self.cash))
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
-        paid = self.cash * path.discount()
-        return self.by_strike(lambda strike: path.binaries(strike, self.kind)[1] * paid)
+        return self._at_maturity(lambda strike: path.binaries(strike, self.kind)[1] * self.cash)
 
     def rare_outcome(self, path: Path) -> float:
         return abs(self.cash)
@@ -62,9 +61,9 @@ class AssetOrNothing(_Struck):
 
     continuous = False
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
-        return self.by_strike(lambda strike: path.binaries(strike, self.kind)[0] * path.discount())
+        return self._at_maturity(lambda strike: path.binaries(strike, self.kind)[0])
 
     def rare_outcome(self, path: Path) -> float:
         return self._largest_strike + super().rare_outcome(path)
@@ -89,13 +88,13 @@ class Basket(Option):
         weights = in_order_of(model.s0, "weights", self.weights)
         return replace(self, weights=weights) if weights else self
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         if len(self.weights) != path.assets:
             raise self.refusal(
                 path, f"weights must number {path.assets}, one an asset, got {len(self.weights)}"
             )
         parts = [weight * path.price(asset=asset) for asset, weight in enumerate(self.weights)]
-        return self._on(sum(parts[1:], parts[0]), path)
+        return self._on(sum(parts[1:], parts[0]))
 
     def rare_outcome(self, path: Path) -> float:
         unbounded = self.kind == "call" or min(self.weights) < 0
@@ -105,11 +104,11 @@ class Basket(Option):
 class _Ranked(_Struck):
     _choice: ClassVar[str]
 
-    def value(self, path: Path) -> Value:
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
         if not path.model.several:
             raise self.refusal(path, "it needs several assets, as MultiGBM has")
         prices = [path.price(asset=asset) for asset in range(path.assets)]
-        return self._on(reduce(partial(operation, self._choice), prices), path)
+        return self._on(reduce(partial(operation, self._choice), prices))
 
 
 class BestOf(_Ranked):

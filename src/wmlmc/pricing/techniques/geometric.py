@@ -48,6 +48,7 @@ def can_control(leg: Leg, model: Dynamics) -> bool:
     return (
         isinstance(leg.payoff, Asian)
         and type(leg.payoff).value is Asian.value
+        and type(leg.payoff).cash_flows is Asian.cash_flows
         and leg.payoff.average == "arithmetic"
         and model.stepper == "brownian"
         and not model.jumps
