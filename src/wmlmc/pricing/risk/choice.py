@@ -35,6 +35,8 @@ INTEGRATION_BUDGET = 50_000
 """In terms of the algebra."""
 STICKY_FELLER_RATIO = 0.25
 """Below this 2 kappa theta / xi^2, the variance of a path's derivative grows with each level."""
+STICKY_HORIZONS = 4.0
+"""Hardly any path sticks if the variance takes longer than so many horizons to reach zero."""
 STICKY_STEP = 8.0
 """In the times that the variance takes to reach zero. On longer steps the corrections to its risks
 can vanish, and then rise again."""
@@ -59,8 +61,9 @@ def chosen(
         survey = plain.survey._replace(breaks=[*plain.survey.breaks, *bends])
         plain = replace(plain, survey=survey)
     asked = {*request.sensitivities, *{"vega"}.intersection(request.greeks)}
-    sticky = request.widths.measured and not asked.isdisjoint(VARIANCE_ARGUMENTS)
-    if sticky := sticky and (time := _time_to_stick(plain)) < math.inf:
+    time = _time_to_stick(plain) if asked.intersection(VARIANCE_ARGUMENTS) else math.inf
+    sticky = request.widths.measured and time < STICKY_HORIZONS * plain.horizon
+    if sticky:
         step = max(STICKY_STEP * time, FINEST_STICKY_STEP * plain.horizon)
         survey = plain.survey._replace(time_scale=min(plain.survey.time_scale, step))
         plain = replace(plain, survey=survey)
