@@ -40,7 +40,7 @@ from wmlmc.pricing.payoffs.path_dependent import Barrier
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.pricing.risk.residuals import residuals_of
 from wmlmc.pricing.techniques import recipes
-from wmlmc.pricing.techniques.geometric import can_control, control
+from wmlmc.pricing.techniques.asian import can_control, control
 from wmlmc.pricing.techniques.recipes import checked_techniques
 from wmlmc.process.ladder import rung_at
 
@@ -420,8 +420,8 @@ class PathHierarchy(Hierarchy):
         return draft
 
     def _apply_controls(self, draft: Draft) -> None:
-        legs, models = draft.legs, draft.dynamics
-        fitting = [leg for leg in legs if can_control(leg, models[0]) and not self.deterministic]
+        legs, models = draft.legs, draft.bumps.models
+        fitting = [x for x in legs if can_control(x, draft.dynamics[0]) and not self.deterministic]
         wanted = _or(self.control_variate, bool(fitting) and self.smoothing)
         self.control_variate = _checks.flag("control_variate", wanted)
         if wanted and not fitting:

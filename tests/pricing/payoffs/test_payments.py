@@ -100,9 +100,7 @@ def test_a_column_that_looks_ahead_has_a_value_but_no_date(jit):
         (wmlmc.Barrier(100, 90, rebate=2), [(1.25, 1.25), (0, FirstTouch(90, "down"))]),
         (wmlmc.Barrier(100, 110, rebate=2), [(0, 0)]),
         (
-            wmlmc.Autocallable(
-                [0.5, 1], knock_in=0.7, monitoring=[0.8], payments=[0.6, 1.1]
-            ),
+            wmlmc.Autocallable([0.5, 1], knock_in=0.7, monitoring=[0.8], payments=[0.6, 1.1]),
             [(0.5, 0.6), (1, 1.1)],
         ),
     ],

@@ -114,7 +114,7 @@ def _options(
             at_once = (
                 len({(part.dates, part.weights) for part in parts}) == len(parts[0].weights) == 1
             )
-            trigger = mean + deviation * law.depth(strike)
+            trigger = mean + deviation * max(-8.0, min(law.depth(strike), 8.0))
             yield Control(
                 "conditioned" if at_once else pays, parts, law.in_logs, -trigger, strike, sign
             )

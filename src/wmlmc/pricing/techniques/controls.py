@@ -214,7 +214,7 @@ def _found(draft: Draft, trials: Trials, wanted: Any) -> list[list[Control]]:
 
     @cache
     def of_source(source: int, integrated: bool) -> list[Control]:
-        # A leg that has the control of `geometric` needs no other.
+        # A leg that has the control of `asian` needs no other.
         known = model.knows_forwards and all(leg.remainder == 1 for leg in trades[source])
         graph = graph_of(written[source])
         some = candidates(graph, model, _must_be_smooth(draft)) if known else []

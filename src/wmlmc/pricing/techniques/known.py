@@ -67,12 +67,16 @@ class Control(NamedTuple):
         if pays == "conditioned":
             paid = leaf(Reading(self._conditioned(path), "value"))
             return paid if sign > 0 else paid - (self._total(path) - strike)
+        return self.on(self._total(path), _summed(path, self.parts, self.in_logs, True))
+
+    def on(self, total: Expression, logs: Expression) -> Expression:
+        """Return what an option, a digital or a triggered excess pays, given U and L."""
+        pays, strike, sign = self.pays, self.strike, self.sign
         if pays == "triggered":
-            past: Expression = where(
-                sign * self._logs(path) > 0, sign * (self._total(path) - strike), 0.0
-            )
-            return past
-        underlying = self._total(path) if self._single else operation("exp", self._logs(path))
+            past = logs > -self.shift if sign > 0 else logs < -self.shift
+            paid: Expression = where(past, total - strike if sign > 0 else strike - total, 0.0)
+            return paid
+        underlying = total if self._single else operation("exp", logs + self.shift)
         if pays == "digital":
             return underlying > strike if sign > 0 else underlying < strike
         if pays != "option":
@@ -94,8 +98,9 @@ class Control(NamedTuple):
             return math.fsum(law.shares)
         if self.pays in ("triggered", "conditioned"):
             return law.triggered(-self.shift, strike, sign)
-        size = 1.0 if self.pays == "digital" else 2 * strike
-        found = law.binaries(math.log(strike) - self.shift, sign, error / size)
+        size = 1.0 if self.pays == "digital" or strike <= 0 else 2 * strike
+        level = math.log(strike) - self.shift if strike > 0 else -math.inf
+        found = law.binaries(level, sign, error / size)
         if found is None or self.pays == "digital":
             return found and found[1]
         return sign * (math.exp(self.shift) * found[0] - strike * found[1])
@@ -113,9 +118,6 @@ class Control(NamedTuple):
 
     def _total(self, path: Path) -> Expression:
         return _summed(path, self.parts, [part.factor for part in self.parts], False)
-
-    def _logs(self, path: Path) -> Expression:
-        return _summed(path, self.parts, self.in_logs, True) + self.shift
 
     def _conditioned(self, path: Path) -> seen.Conditioned:
         normal = Law(path.model, self.parts, self.in_logs).normal

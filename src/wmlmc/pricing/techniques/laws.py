@@ -16,6 +16,8 @@ from wmlmc.pricing.models.transforms import Exposure
 INTEGRAL_POINTS = 512
 """Midpoints that stand for a continuous average. Its law is then good to about 1e-6."""
 MAX_FREQUENCIES = 4096
+FARTHEST_TRIGGER = 40.0
+"""No path gets this many deviations from the mean."""
 
 
 class Part(NamedTuple):
@@ -30,62 +32,96 @@ class Part(NamedTuple):
     weights: Sequence[float]
 
 
-class Law:
-    """Of U, a sum of parts, and of L, a sum of the same log prices that follows log U."""
+class Normal(NamedTuple):
+    """The law of a sum of log prices, where that is normal."""
 
-    def __init__(self, model: Model, parts: Sequence[Part], in_logs: Sequence[float] = ()) -> None:
-        """`in_logs` are the parts' factors in L. By default, each has its share in U's mean."""
-        self.model, self.parts = model, parts
-        dates, weights = zip(*map(_points, parts), strict=True)
-        forwards = np.concatenate(
-            [model.forwards(d, p.asset) for d, p in zip(dates, parts, strict=True)]
-        )
-        self._owners = np.repeat(np.arange(len(parts)), list(map(len, dates)))
-        self._assets = np.array([part.asset for part in parts])[self._owners]
-        self._dates, flat = np.concatenate(dates), np.concatenate(weights)
-        self.shares = np.array([part.factor for part in parts])[self._owners] * flat * forwards
+    mean: float
+    deviation: float
+    slopes: FloatArray
+    """How far each log price is expected to move when the sum moves by one deviation."""
+
+
+class Law:
+    """The law of U, a sum of parts, and of L, a sum of the same log prices that follows log U."""
+
+    def __init__(
+        self,
+        model: Model,
+        parts: tuple[Part, ...],
+        in_logs: Sequence[float] = (),
+        start: float = 0.0,
+    ) -> None:
+        """`in_logs` are the parts' factors in L. By default, each has its share in U's mean.
+
+        Paths leave today's prices at `start`, which is later than 0 in theta's scenarios.
+        """
+        self.model, self.parts, self._start = model, parts, start
+        points = [_points(model, part, start) for part in parts]
+        self._dates, weights, self.forwards = points[0] if len(parts) == 1 else np.hstack(points)
+        counts = [each.shape[1] for each in points]
+        self._assets = np.array([part.asset for part in parts]).repeat(counts)
+        factors = np.array([part.factor for part in parts]).repeat(counts)
+        self.shares = factors * weights * self.forwards
         """Each price's part in the mean of U."""
         self.size = float(abs(self.shares).sum()) or 1.0
-        usual = np.bincount(self._owners, self.shares) / np.bincount(self._owners, flat) / self.size
-        self.in_logs = tuple(in_logs or usual.tolist())
-        self._logs = np.array(self.in_logs)[self._owners] * flat
-        self.centre = math.fsum(self._logs * np.log(np.maximum(forwards, 1e-300)))
-        """L if every price were its forward."""
+        self.in_logs = tuple(in_logs) or tuple(
+            float(part.factor * np.average(forwards, weights=weights) / self.size)
+            for part, (_, weights, forwards) in zip(parts, points, strict=True)
+        )
+        self._logs = np.array(self.in_logs).repeat(counts) * weights
+        self.centre = math.fsum(self._logs * np.log(np.maximum(self.forwards, 1e-300)))
+        """The value of L if every price were its forward."""
         self._spectrum: tuple[float, Any] | None = None
 
     @lazy
     def exposure(self) -> Exposure:
-        last = self._dates.max()
-        times = np.union1d(self._dates, [0.0, *(t for t in self.model.curve_times() if t < last)])
+        dates = self._dates.tolist()
+        breaks = filter(lambda time: self._start < time < max(dates), self.model.curve_times())
+        times = np.array(sorted({self._start, *dates, *breaks}))
         due = np.zeros((len(times), len(self.model.initial_prices)))
-        np.add.at(due, (np.searchsorted(times, self._dates), self._assets), self._logs)
+        np.add.at(due, (times.searchsorted(self._dates), self._assets), self._logs)
         return Exposure(times, due[:0:-1].cumsum(axis=0)[::-1])
 
     @lazy
-    def normal(self) -> tuple[float, float, FloatArray] | None:
-        """If L is normal: its mean and deviation, and each log price's slope on it, as a unit."""
+    def normal(self) -> Normal | None:
+        """The law of L, if it is normal."""
         times, held = self.exposure
         if (diffusion := self.model.lognormal(times)) is None:
             return None
         sigmas, corr = diffusion
-        h = np.diff(times)[:, None]
-        covariances = sigmas * h * np.einsum("ka,ab->kb", sigmas * held, corr)
+        exposed, spreads = sigmas * held, sigmas * (times[1:] - times[:-1])[:, None]
+        covariances = spreads * np.einsum("ka,ab->kb", exposed, corr)
         deviation = math.sqrt(max(1e-300, float((covariances * held).sum())))
-        slopes = np.vstack([np.zeros(len(corr)), covariances.cumsum(axis=0)]) / deviation
-        mean = self.centre - 0.5 * float((held * sigmas**2 * h).sum())
-        return mean, deviation, slopes[np.searchsorted(times, self._dates), self._assets]
+        slopes = np.zeros((len(times), len(corr)))
+        slopes[1:] = covariances.cumsum(axis=0) / deviation
+        mean = self.centre - 0.5 * float((exposed * spreads).sum())
+        return Normal(mean, deviation, slopes[times.searchsorted(self._dates), self._assets])
 
     def depth(self, strike: float) -> float:
-        """For normal L: its deviations at which U is expected to be the strike, roughly."""
+        """Return roughly how many deviations of a normal L make U's expected value the strike.
+
+        Any number would leave a price unbiased. Newton's method works on the logarithm of that
+        expectation, which is convex and nearly straight unless a share or a slope is negative.
+        """
         assert self.normal is not None
-        slopes, depths = self.normal[2], np.linspace(-8, 8, 65)
-        expected = np.einsum(
-            "dp,p->d", np.exp(slopes * (depths[:, None] - slopes / 2)), self.shares
-        )
-        return float(np.interp(strike, np.maximum.accumulate(expected), depths))
+        slopes, depth = self.normal.slopes, 0.0
+        if min(self.shares.min(), slopes.min()) < 0:
+            depths = np.linspace(-8, 8, 65)
+            expected = (np.exp(slopes * (depths[:, None] - slopes / 2)) * self.shares).sum(axis=1)
+            return float(np.interp(strike, np.maximum.accumulate(expected), depths))
+        for _ in range(20):
+            expected = self.shares * np.exp(slopes * (depth - slopes / 2))
+            total, slope = float(expected.sum()), float((expected * slopes).sum())
+            if strike <= 0 or not slope > 0:
+                return math.copysign(FARTHEST_TRIGGER, strike - total)
+            step = (math.log(strike) - math.log(total)) * total / slope
+            depth = max(-FARTHEST_TRIGGER, min(FARTHEST_TRIGGER, depth + step))
+            if abs(step) < 0.02 or depth == -FARTHEST_TRIGGER:
+                break
+        return depth
 
     def triggered(self, level: float, strike: float, sign: float) -> float:
-        """For normal L: the mean of sign * (U - strike) where sign * L is past `level`.
+        """Return the mean of sign * (U - strike) where a normal L is past `level` on that side.
 
         At the right level this is the lower bound of Curran, and of Rogers and Shi.
         """
@@ -96,9 +132,10 @@ class Law:
         return sign * (math.fsum(self.shares * chances) - strike * _normal_cdf(-sign * depth))
 
     def binaries(self, level: float, sign: float, error: float) -> tuple[float, float] | None:
-        """The means of exp(L) and of 1, each paid where sign * L is past `level`.
+        """Return the means of exp(L) and of 1, each paid where L is past `level` on `sign`'s side.
 
-        None unless the second is good to `error`, and the first to that times exp(level).
+        The result is None unless the second is good to `error`, and the first to `error` times
+        exp(level).
         """
         if self.normal is not None:
             return _black(*self.normal[:2], level, sign)
@@ -137,11 +174,17 @@ class Law:
         return None
 
 
-def _points(part: Part) -> tuple[FloatArray, FloatArray]:
-    if part.weights:
-        return np.array(part.dates), np.array(part.weights)
-    h = part.dates[0] / INTEGRAL_POINTS
-    return h * (np.arange(INTEGRAL_POINTS) + 0.5), np.full(INTEGRAL_POINTS, h)
+def _points(model: Model, part: Part, start: float) -> FloatArray:
+    """Return three rows: the part's dates, their weights, and the forwards to them."""
+    dates, weights = np.array(part.dates), part.weights
+    if not weights:
+        h = part.dates[0] / INTEGRAL_POINTS
+        dates, weights = h * (np.arange(INTEGRAL_POINTS) + 0.5), [h] * INTEGRAL_POINTS
+    forwards = model.forwards(dates, part.asset)
+    if start:
+        spot = model.initial_prices[part.asset]
+        forwards = forwards * (spot / model.forwards(np.array([start]), part.asset))
+    return np.array([dates, weights, forwards])
 
 
 def _black(mean: float, deviation: float, level: float, sign: float) -> tuple[float, float]:
