@@ -199,12 +199,14 @@ def test_every_form_of_routine_gives_the_same_run(form, cost):
 def test_a_run_makes_few_calls_and_counts_nearly_all_their_steps():
     routine = Routine(10)
     result = wmlmc.estimate(wmlmc.GilesHierarchy(routine), rmse=0.02)
-    assert len(routine.calls) < 8 * len(result.levels)
+    tight = [level for level, _ in routine.calls if level >= 4]  # where no weight could pay
+    assert 0 < len(tight) < 8 * len(set(tight))
+    assert len(routine.calls) < 256 * 3
     assert sum(n * 2**level for level, n in routine.calls) == result.cost + 2 * (1 + 2 + 4)
     assert max(level for level, _ in routine.calls) == result.levels[-1].index
 
 
-def test_a_run_finds_the_cross_moment_from_the_level_below():
+def test_a_run_finds_the_cross_moment_from_its_calls():
     result = wmlmc.estimate(wmlmc.GilesHierarchy(Routine(11)), rmse=0.004, levels=1)
     best = wmlmc.optimal_weights([[[5.0]], [[2.5, 3.5], [3.5, 5.0]]], [1, 2])
     assert result.levels[0].weight == pytest.approx(best.Theta[0], abs=0.03)
@@ -215,3 +217,42 @@ def test_a_run_survives_cancellation():
     result = wmlmc.estimate(wmlmc.GilesHierarchy(Routine(12, 1e9), calls=64), rmse=0.05, levels=1)
     assert result.value - 1e9 == pytest.approx(1.125, abs=0.2)
     assert result.levels[0].variance == pytest.approx(5, rel=0.5)
+
+
+def nested(seed):
+    """Pc is the mean over two halves of the inner samples, so it varies less than Pf below."""
+    rng = np.random.default_rng(seed)
+
+    def f(level, n):
+        halves = 0.3 * rng.standard_normal(n) + rng.normal(0, 2 ** (0.5 - level / 2), (2, n))
+        fine = np.maximum(halves.mean(axis=0), 0)
+        y = fine - np.maximum(halves, 0).mean(axis=0) if level else fine
+        return power_sums(y, fine), n * 2**level
+
+    return wmlmc.GilesHierarchy(f, calls=64)
+
+
+def test_the_error_bar_holds_when_the_coarse_value_has_another_variance():
+    def variance(level, weight, below):
+        """Of one sample of weight Pf - below Pc, from a long run of single values."""
+        rng, n = np.random.default_rng(level), 200_000
+        halves = 0.3 * rng.standard_normal(n) + rng.normal(0, 2 ** (0.5 - level / 2), (2, n))
+        fine, coarse = np.maximum(halves.mean(axis=0), 0), np.maximum(halves, 0).mean(axis=0)
+        return np.var(weight * fine - below * coarse)
+
+    result = wmlmc.estimate(nested(1), rmse=0.002, levels=3)
+    weights = [0.0, *(level.weight for level in result.levels)]
+    true = sum(
+        variance(at, level.weight, weights[at]) / level.samples
+        for at, level in enumerate(result.levels)
+    )
+    assert 0.9 < result.standard_error / math.sqrt(true) < 1.15
+    assert result.value == pytest.approx(math.sqrt((0.09 + 1 / 8) / (2 * math.pi)), abs=0.008)
+
+
+def test_a_finished_run_resumes_with_the_correlations_that_it_measured(tmp_path):
+    first, again = (
+        wmlmc.estimate(nested(seed), rmse=0.005, levels=2, checkpoint=tmp_path / "run.ckpt")
+        for seed in (1, 2)
+    )
+    assert again == first

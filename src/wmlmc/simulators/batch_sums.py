@@ -5,12 +5,14 @@ give all of it but the cross term within. Means of independent samples have the 
 the samples, so that term takes the correlation seen between the batches. Both parts are then
 positive semi-definite, and for batches of one sample nothing is estimated.
 
-A run makes too few calls for that, and takes the cross term from the level below instead.
+A run's tasks may have few calls each, so it pools the correlation over all the calls of a level.
+The level below cannot supply it: Pc need only have the mean of Pf there, and not its variance.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +28,11 @@ SUMS = 6
 RESOLVED = 1000.0
 """Rounding errors of a power sum. A central moment smaller than this was lost to cancellation."""
 MOST_CORRELATION = 0.99
-DOUBT = 1.5
+USEFUL_CORRELATION = 0.2
+"""With less, a weight would save under 4% of a level's variance."""
+FEWEST_CALLS = 16
+"""Fewer say nothing reliable about a correlation."""
+DOUBT = 1.0
 """Standard errors by which a cross moment is moved toward where weights would gain nothing."""
 
 
@@ -36,13 +42,7 @@ def moments_from_sums(sums: NDArray[Any], counts: FloatArray, coupled: bool) -> 
     sums = sums.astype(np.float64)
     columns = np.array([4, 0] if coupled else [0])
     means, squares = sums[:, columns].T / counts, sums[:, columns + 1].T
-    total = counts.sum()
-
-    # Centring on the first batch keeps the variance of a constant at exactly zero.
-    deviations = means - means[:, :1]
-    offset = deviations @ counts / total
-    deviations -= offset[:, None]
-    between = np.einsum("ib,jb,b->ij", deviations, deviations, counts)
+    mean, deviations, between = _between(means, counts)
 
     within = np.where(counts > 1, np.maximum(squares - counts * means**2, 0), 0)
     lost = within.sum(axis=1) < resolution * squares.sum(axis=1)
@@ -58,8 +58,8 @@ def moments_from_sums(sums: NDArray[Any], counts: FloatArray, coupled: bool) -> 
     second, gap = within[-1], deviations[-1]
     third, fourth = _higher_within(sums, counts, second, resolution)
     return Moments(
-        int(total),
-        (means[:, 0] + offset)[None],
+        int(counts.sum()),
+        mean[None],
         (between + correlation * np.outer(roots, roots))[None],
         (third + gap * (3 * second + counts * gap**2)).sum(keepdims=True),
         (fourth + gap * (4 * third + gap * (6 * second + counts * gap**2))).sum(keepdims=True),
@@ -73,27 +73,69 @@ def lost_variance(sums: NDArray[Any], counts: FloatArray) -> bool:
     return bool(counts.max() > 1 and (within < _resolution(sums) * squares.sum(axis=0)).any())
 
 
-def with_cross_moments(nodes: dict[Index, Moments]) -> dict[Index, Moments]:
-    """The variance of Pc is that of Pf one level down, and it fixes the covariance of Pf and Y.
+def varied(sums: NDArray[Any], count: int) -> bool:
+    """Whether one batch's samples of Y or Pf differ by more than rounding could pretend."""
+    totals, squares = sums[[0, 4]].astype(np.float64), sums[[1, 5]].astype(np.float64)
+    return bool((squares - totals**2 / count > _resolution(sums) * squares).any())
 
-    The two variances come from different samples, so this is sharp only on coarse levels, which is
-    where weights pay. Of the values that their noise allows, the least favourable is taken.
+
+def call_scatter(sums: NDArray[Any], counts: FloatArray) -> FloatArray:
+    """Degrees of freedom, and the scatter of the batches' means: Pf Pf, Pf Y and Y Y.
+
+    The four numbers add up over tasks.
+    """
+    between = _between(sums[:, [4, 0]].T.astype(np.float64) / counts, counts)[-1]
+    return np.array([len(counts) - 1, *between[np.triu_indices(2)]])
+
+
+def with_cross_moments(
+    nodes: dict[Index, Moments], scatters: Mapping[int, FloatArray]
+) -> dict[Index, Moments]:
+    """Give each level the correlation of Pf and Y that the `call_scatter` of all its calls shows.
+
+    Of the values that its noise allows, the least favourable to weights is taken. With few calls
+    that leaves a weight of 1, whose variance is that of Y and needs no correlation.
     """
     (origin, lower), *finer = nodes.items()
     completed, below = {origin: lower}, lower.basis_cov.item() / lower.count
-    excess = max(2.0, lower.kurtosis.item() - 1)
     for index, moments in finer:
         fine, own = moments.basis_cov[0].diagonal().tolist()
-        coarse = lower.basis_cov.item(0, 0, 0)
-        noise = max(fine, coarse) * math.sqrt(excess * (1 / moments.count + 1 / lower.count)) / 2
-        seen, neutral = (fine + own - coarse) / 2, own + moments.count * below
-        cross = min(max(neutral, seen - DOUBT * noise), seen + DOUBT * noise)
-        limit = MOST_CORRELATION * math.sqrt(fine) * math.sqrt(own)
+        low, high = _correlation_range(scatters.get(index[0], np.zeros(4)))
+        scale, neutral = math.sqrt(fine) * math.sqrt(own), own + moments.count * below
+        cross = min(max(neutral, low * scale), high * scale)
         comoment = moments.comoment.copy()
-        comoment[0, 0, 1] = comoment[0, 1, 0] = min(max(cross, -limit), limit) * (moments.count - 1)
+        comoment[0, 0, 1] = comoment[0, 1, 0] = cross * (moments.count - 1)
         completed[index] = replace(moments, comoment=comoment)
-        lower, below = moments, min(below + own / moments.count, fine / moments.count)
+        below = min(below + own / moments.count, fine / moments.count)
     return completed
+
+
+def shows_correlation(scatter: FloatArray) -> bool:
+    """Whether a `call_scatter` shows one that is worth measuring closely."""
+    low, high = _correlation_range(scatter)
+    return max(low, -high) > USEFUL_CORRELATION
+
+
+def _correlation_range(scatter: FloatArray) -> tuple[float, float]:
+    """`DOUBT` standard errors each way, by Fisher's transformation."""
+    freedom, fine, cross, own = scatter.tolist()
+    most = math.atanh(MOST_CORRELATION)
+    centre, width = 0.0, most
+    if freedom >= FEWEST_CALLS and min(fine, own) > 0:
+        correlation = cross / math.sqrt(fine) / math.sqrt(own)
+        centre = math.atanh(min(max(correlation, -MOST_CORRELATION), MOST_CORRELATION))
+        width = DOUBT / math.sqrt(freedom - 2)
+    return math.tanh(max(-most, centre - width)), math.tanh(min(most, centre + width))
+
+
+def _between(means: FloatArray, counts: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The overall mean, each batch's deviation from it, and their scatter."""
+    # Centring on the first batch keeps the variance of a constant at exactly zero.
+    deviations = means - means[:, :1]
+    offset = deviations @ counts / counts.sum()
+    deviations -= offset[:, None]
+    scatter = np.einsum("ib,jb,b->ij", deviations, deviations, counts)
+    return means[:, 0] + offset, deviations, scatter
 
 
 def _resolution(sums: NDArray[Any]) -> float:

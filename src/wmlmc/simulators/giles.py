@@ -24,6 +24,14 @@ PRICING_SAMPLES = 2
 """In the call that learns a level's cost before there is a plan."""
 SLACK = 1e-3
 """By how much, relatively, rounding may take a sum of squares below its least possible value."""
+LOOSE_COUPLING = 0.02
+"""The least variance of Y, as a share of that of Pf, at which a weight can repay extra calls."""
+FIRST_CALLS = 32
+"""Of such a level. It gets more only if these show that Y and Pf are correlated."""
+CALL_SAMPLES = 128
+"""The fewest in each of those calls."""
+REPEATS = 32
+"""Further calls with the very same sums. Discrete samples repeat at most half of the time."""
 
 
 class GilesHierarchy(Hierarchy):
@@ -39,8 +47,8 @@ class GilesHierarchy(Hierarchy):
     cost
         `cost(l)` is the cost of one sample. Needed if `f` returns none, and overrides it otherwise.
     calls
-        The calls over which `diagnose` and `sample_level` spread a level's samples, to read the
-        correlation of Y and Pf from their sums. A run reads it from the level below.
+        The calls over which a level's samples are spread, to read the correlation of Y and Pf from
+        their sums. A run makes them only on levels where a weight could pay.
     batch
         The most samples in one call.
     bias_decay, max_level, min_level, pilot, scale
@@ -77,6 +85,9 @@ class GilesHierarchy(Hierarchy):
         self._costs: dict[int, float] = {}
         self._priced: dict[int, float] = {}
         self._spread = False
+        self._scatters: dict[int, FloatArray] = {}
+        """The `call_scatter` of each level that is coupled loosely enough for a weight to pay."""
+        self._calls_differ = False
 
     @property
     def max_level(self) -> int:
@@ -107,35 +118,76 @@ class GilesHierarchy(Hierarchy):
 
     def sample(self, task: Task, threads: int) -> Moments:
         (level,) = task.index
-        calls = min(self._calls, task.count) if self._spread else -(-task.count // self._batch)
+        calls = self._calls_for(level, task.count)
         size, larger = divmod(task.count, calls)
         counts = [size + 1] * larger + [size] * (calls - larger)
         rows, costs = zip(*(self._call(level, count) for count in counts), strict=True)
         sums, sizes = np.array(rows), np.array(counts, dtype=np.float64)
         _check_sums(sums.astype(np.float64), sizes, level)
+        self._check_calls_differ(level, sums, counts)
         self._costs.setdefault(level, sum(costs) / task.count)
         if not self._spread and batch_sums.lost_variance(sums, sizes):
             self._spread = True  # only the scatter of many calls' means can show it
             return self.sample(task, threads)
-        return batch_sums.moments_from_sums(sums, sizes, coupled=level > 0)
+        moments = batch_sums.moments_from_sums(sums, sizes, coupled=level > 0)
+        fine, correction = moments.comoment[0].diagonal()[[0, -1]]
+        if level in self._scatters or (level and correction > LOOSE_COUPLING * fine):
+            scatter = batch_sums.call_scatter(sums, sizes)
+            self._scatters[level] = self._scatters.get(level, 0.0) + scatter
+        return moments
 
     def completed(self, nodes: dict[Index, Moments]) -> dict[Index, Moments]:
-        return batch_sums.with_cross_moments(nodes)
+        return batch_sums.with_cross_moments(nodes, self._scatters)
 
     def self_contained(self) -> GilesHierarchy:
         spread = copy.copy(self)
-        spread._spread = True
+        spread._spread, spread._scatters = True, {}
         return spread
 
     def learnt(self) -> dict[str, Any]:
-        return {"costs": sorted(self._costs.items())} if self._costs and not self._cost else {}
+        costs = [] if self._cost else sorted(self._costs.items())
+        scatters = [(level, each.tolist()) for level, each in sorted(self._scatters.items())]
+        return {"costs": costs, "scatters": scatters} if costs or scatters else {}
 
     def recall(self, learnt: dict[str, Any]) -> None:
         for level, cost in learnt["costs"]:
             self._costs[_checks.integer("a level", level)] = _checks.real("a cost", cost, above=0)
+        for level, scatter in learnt.get("scatters", ()):
+            numbers = _checks.array("a scatter", scatter, ndim=1).reshape(4)
+            self._scatters[_checks.integer("a level", level)] = numbers
 
     def __repr__(self) -> str:
         return f"GilesHierarchy({function_name(self._f)})"
+
+    def _calls_for(self, level: int, count: int) -> int:
+        if self._spread:
+            return min(self._calls, count)
+        calls = -(-count // self._batch)
+        if (scatter := self._scatters.get(level)) is not None:
+            wanted = self._calls if batch_sums.shows_correlation(scatter) else FIRST_CALLS
+            lacking = wanted - int(scatter[0])
+            calls = max(calls, min(lacking, count // CALL_SAMPLES))
+        if not self._calls_differ and count >= 4:
+            calls = max(calls, 2 + count % 2)  # Two of them are then of equal size.
+        return calls
+
+    def _check_calls_differ(self, level: int, sums: Any, counts: list[int]) -> None:
+        """Refuse a routine that seeds itself. Discrete sums can agree by chance, so ask again."""
+        if self._calls_differ or len(counts) < 2:
+            return
+        first = 0 if counts[0] == counts[1] else -2
+        row, count = sums[first], counts[first]
+        if counts[first + 1] != count:
+            return
+        if np.array_equal(row, sums[first + 1]):
+            if not batch_sums.varied(row, count):
+                return
+            if all(np.array_equal(row, self._call(level, count)[0]) for _ in range(REPEATS)):
+                raise SamplingError(
+                    f"f must give new samples on every call, but at level {level} with N={count} "
+                    "it gave the same sums again and again. Seed it once, outside f"
+                )
+        self._calls_differ = True
 
     def _call(self, level: int, count: int) -> tuple[Any, float]:
         """The six sums, and the cost of all the samples."""
