@@ -60,6 +60,21 @@ def product(limit, directions, skew, uniforms, state_decay):
     )
 
 
+def reversing(first, dip, crest, deviation, noise, bias_decay):
+    """The corrections are `first`, then `dip` and `crest` times it of the other sign.
+
+    They then halve for three levels, and only after that fall by 4, as theory says. The limit is 1.
+    """
+    falls = np.cumprod([1.0] + [0.5] * 3 + [0.25] * 40)
+    means = np.cumsum([0, first, -dip * first, *(-crest * first * falls)])
+
+    def sample(levels, n, rng):
+        z, w = rng.standard_normal((2, n, 1))
+        return 1 + means[levels] - means[-1] + deviation * z + noise * 0.25 ** np.array(levels) * w
+
+    return wmlmc.FunctionHierarchy(sample, lambda level: 4.0**level, bias_decay=bias_decay)
+
+
 def shaped(shape, parameter, z, terms=None):
     """An increasing function of a normal. With `terms`, the exponential is a Taylor polynomial."""
     if shape == "exponential":

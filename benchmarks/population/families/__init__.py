@@ -40,6 +40,7 @@ FAMILIES = {
     "greeks": greeks.greeks,
     "zakai": hierarchies.zakai,
     "simulator": hierarchies.simulator,
+    "sign-change": hierarchies.sign_change,
     "rare": rare.rare,
     "bermudan": exercise.bermudan,
     "american": exercise.american,

@@ -71,3 +71,20 @@ def simulator(dice):
     return Case(
         "estimate", (problem,), {}, lambda: formula(limit, 0), difficulty, samplings, state_decay
     )
+
+
+def sign_change(dice):
+    """The second correction is small only because the corrections are changing sign."""
+    deviation, state_decay = dice.log_uniform(0.03, 1), dice.chance(0.7)
+    problem = Spec(
+        "reversing",
+        "simulators",
+        first=rounded(deviation * dice.log_uniform(0.02, 0.3) * dice.pick(1, -1)),
+        dip=dice.uniform(0.1, 0.35),
+        crest=dice.uniform(0.2, 0.4),
+        deviation=deviation,
+        noise=rounded(deviation * dice.log_uniform(0.05, 0.7)),
+        bias_decay=4 if state_decay else None,
+    )
+    difficulty = Difficulty(1.0, deviation, deviation, steps=NUMPY_WORK, order=1.0)
+    return Case("estimate", (problem,), {}, lambda: formula(1.0, 0), difficulty, ("random",))

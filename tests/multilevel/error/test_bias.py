@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
+from population.simulators import reversing
 
 import wmlmc
 from wmlmc.multilevel.error.bias import line_tails
@@ -97,3 +98,18 @@ def test_a_budget_that_cannot_reach_min_level_says_so():
 def test_min_level_must_be_within_reach():
     with pytest.raises(ValueError, match="min_level must be an integer from 0 to 4, got 5"):
         stalling(min_level=5, max_level=4)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_no_decay_is_believed_across_a_change_of_sign(sign):
+    hierarchy = reversing(sign * 0.011, 0.25, 0.32, 0.1, 0.05, bias_decay=4)
+    results = [wmlmc.estimate(hierarchy, rmse=3e-3, rng=seed) for seed in range(30)]
+    intervals = [result.confidence_interval() for result in results]
+    assert sum(low < 1 < high for low, high in intervals) >= 26
+    assert np.sqrt(np.mean([(result.value - 1) ** 2 for result in results])) < 1.3 * 3e-3
+    assert max(result.rmse for result in results) <= 3e-3
+
+
+def test_a_change_of_sign_within_the_noise_adds_no_doubt():
+    kept, changed = line_tails([[0.3, 0.1], [0.3, -0.1]], [[0.01] * 2] * 2, 4.0, 2.0, False)
+    assert size(changed) < 1.5 * size(kept)

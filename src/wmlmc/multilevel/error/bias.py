@@ -38,6 +38,13 @@ A faster decay makes extrapolation overshoot, as it does for an American next to
 STALLED_ODDS = 0.02
 """Against a ratio above the square of that by which the corrections' variance falls. Means seldom
 fall faster, and while the variance does not fall at all the levels have not begun to converge."""
+REVERSED_TAIL = 0.6
+"""After a change of sign, the tail may be this share of the correction before it. Two terms are
+then cancelling, so the last correction is small however slowly the leading one decays."""
+CREST_TAIL = 1.5
+"""One level later, the tail may be this many times the last correction."""
+CLEAR = 4.0
+"""Standard errors, of the correction before a change of sign. Noise alone changes sign often."""
 AMPLITUDES = (0.125, 0.5, 2.0)
 """Squared sizes of the terms, beside that of the corrections seen."""
 BLOCK = 192
@@ -206,10 +213,22 @@ def _tails(
     tails = total(gains * seen)
     mean = total(odds * tails)
     doubt = total(odds * (unexplained + (tails - mean) ** 2))
+    if len(seen) > 1:
+        doubt += _reversal_doubt(seen[-3:, 0], noise[-3:, 0])
     following = total(odds * sizes * total(whitened * prior.with_next))
     weighted = odds * gains
     typical = np.copysign(np.sqrt(total(weighted * gains, 1)), total(weighted, 1))
     return mean, doubt, following, typical
+
+
+def _reversal_doubt(seen: FloatArray, noise: FloatArray) -> FloatArray:
+    """The variance to add to the tail, so far as the last three corrections clearly change sign."""
+    opposed = -np.sign(seen[:-1]) * seen[1:] / np.sqrt(noise[1:] + 1e-30)  # in standard errors
+    clear = np.maximum(seen * seen - CLEAR**2 * noise, 0.0)
+    reversals = np.clip(opposed - 0.5, 0.0, 1.0) * REVERSED_TAIL**2 * clear[:-1]
+    # One level on, the corrections are near their crest, and the last shows how high that is.
+    earlier = np.minimum(reversals[-2], (CREST_TAIL * seen[-1]) ** 2) if len(seen) > 2 else 0.0
+    return np.asarray(np.maximum(reversals[-1], earlier))
 
 
 def _solved(
