@@ -128,3 +128,25 @@ def test_a_sampler_of_one_point_at_a_time_may_refill_one_array():
     )
     options = {"levels": 2, "rmse": 0.01, "sampling": "sobol", "rng": 1}
     assert wmlmc.estimate(second, **options).value == wmlmc.estimate(first, **options).value
+
+
+@pytest.mark.parametrize("form", ["indicator", "scale", "cdf"])
+def test_a_small_probability_gains_from_the_levels_on_a_small_budget(form):
+    mark, plain = (
+        2.3263478740408408,
+        (0.01 * 0.99 / 200) ** 0.5,
+    )  # The mark is passed 1% of the time.
+
+    def sample(levels, n, rng):
+        z, w = rng.standard_normal((2, n, 1))
+        values = z + np.array([0.4 * 0.25**level * (level < 4) for level in levels]) * w
+        return values if form == "cdf" else 1.0 * (values <= -mark)
+
+    hierarchy = wmlmc.FunctionHierarchy(
+        sample, lambda level: 4.0 ** (level - 4), exact_at=4, scale=1 if form == "scale" else None
+    )
+    statistic = wmlmc.CDF(-mark) if form == "cdf" else None
+    results = [wmlmc.estimate(hierarchy, statistic=statistic, budget=200, rng=k) for k in range(25)]
+    errors, stated = np.array([(result.value - 0.01, result.rmse) for result in results]).T
+    assert np.sqrt(np.mean(errors**2)) < np.median(stated) < 0.75 * plain
+    assert max(result.cost for result in results) <= 200

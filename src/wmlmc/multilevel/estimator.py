@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 from wmlmc import _checks
 from wmlmc._warnings import warn
 from wmlmc.multilevel.box import Index, in_order
+from wmlmc.multilevel.error import consistency
 from wmlmc.multilevel.error.outputs import Assessor, scales_of
 from wmlmc.multilevel.exceptions import BudgetError, ConvergenceWarning
 from wmlmc.multilevel.hierarchy import Hierarchy, Needs, Request, Task
@@ -28,6 +29,7 @@ from wmlmc.multilevel.running.conclusion import build_result, empty_result
 from wmlmc.multilevel.running.execution import Runner, split, task_size
 from wmlmc.multilevel.running.ledger import Ledger
 from wmlmc.multilevel.running.progress import Listener, Progress, checked_progress, listening
+from wmlmc.multilevel.running.repeats import RepeatCheck
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
 from wmlmc.multilevel.statistics.kinds import Statistic, checked_statistic
@@ -128,6 +130,7 @@ class Estimator:
             self._tick()
             self._autosave()
         doubts = [*review.doubts(), *map(ConvergenceWarning, self._sampled.known_doubts())]
+        doubts += consistency.equal_column_doubts(self._state.equal_columns)
         for doubt in doubts:
             warn(doubt)
         result = self._result(review, converged=not doubts)
@@ -161,6 +164,7 @@ class Estimator:
         state = self._state
         check_wanted(task, state)
         check_reply(task, moments, self._sampled, self._analyst.sampled_outputs)
+        self._inspect(task, moments)
         if task.start == state.nodes[task.index].taken:
             state.add(task.index, moments, self._parts)
         else:
@@ -234,6 +238,7 @@ class Estimator:
         self._sampled = self._runner.hierarchy = self.hierarchy.under(state.recipe)
         self._sobol, self._parts = settings.sampling == "sobol", settings.parts(self._sampled)
         self._assessor = Assessor(self._sampled, settings.method, settings.extrapolate)
+        self._repeats = RepeatCheck(self._sampled)
         self._analyst: Analyst
         if self._sampled.model_count:
             from wmlmc.multilevel.groups.analyst import GroupAnalyst
@@ -262,6 +267,9 @@ class Estimator:
     def _begin(self, goal: Goal) -> None:
         state, named, cap = self._state, str(goal), self._ledger.cap(goal)
         self._analyst.limit_to(cap)
+        # Samples that a budget bought are judged as they were then, until a target adds to them.
+        budgeted = goal.budget < math.inf or state.goal.startswith("budget")
+        self._assessor.budgeted = budgeted and not self.hierarchy.outputs
         if state.nodes:
             dear = self._ledger.after({at: node.ordered for at, node in state.nodes.items()}) > cap
             if dear or not (state.goal == named or state.asked):
@@ -343,6 +351,7 @@ class Estimator:
         self._check_cost(plan, goal, review)
         self._order(plan.counts)
         self._projected = plan.projected_cost
+        self._assessor.budgeted &= goal.budget < math.inf
         return None
 
     def _refitted(self, goal: Goal) -> bool:
@@ -447,6 +456,7 @@ class Estimator:
     def _collect(self, listener: Listener | None) -> None:
         with closing(self._runner.run(self._tasks())) as results:
             for task, moments in results:
+                self._inspect(task, moments)
                 self._state.add(task.index, moments, self._parts)
                 now = self._tick()
                 if self._checkpoint is not None and now - self._saved_at >= self._saving_interval:
@@ -455,6 +465,15 @@ class Estimator:
                 if listener:
                     cost = self.cost
                     listener(Progress(cost, max(self._projected, cost), self._state.seconds))
+
+    def _inspect(self, task: Task, moments: Moments) -> None:
+        """Check the user's code for faults that only raw values can show."""
+        state, hierarchy, values = self._state, self._sampled, moments.first_values
+        if hierarchy.verified or values is None:
+            return
+        self._repeats.check(task, moments)
+        if state.settings.statistic and not (hierarchy.model_count or self.hierarchy.outputs):
+            state.equal_columns = consistency.count_equal_columns(state.equal_columns, values)
 
     def _tick(self) -> float:
         before, self._clock = self._clock, time.perf_counter()

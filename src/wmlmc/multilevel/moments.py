@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,6 +17,8 @@ REPLICATES = 32
 """Independent scramblings under Sobol sampling. Sample `s` is point `s // 32` of `s % 32`."""
 WIDE = 32
 """From this many outputs on, sums run across them and not along the samples."""
+FIRST_SAMPLES, FIRST_OUTPUTS = 256, 8
+"""The most that `Moments.first_values` keeps."""
 _CACHED = 1 << 16
 """Numbers that stay in the processor's cache from one pass to the next."""
 
@@ -47,13 +49,16 @@ class Moments:
     """Whether the outputs have an axis of their own, even one of length 1."""
     failed: int = 0
     """Of `count`, the samples that gave no value. The moments are of the others."""
+    first_values: ClassVar[FloatArray | None] = None
+    """A few of one task's raw values, for checks on the simulator. No merge or save keeps them."""
 
     @classmethod
     def from_values(cls, values: FloatArray, *, replicated: bool = False) -> Self:
         """Moments of raw values of shape `(n, box)` or `(n, box, outputs)`."""
         count, size = values.shape[:2]
         if values.ndim == 3 and values.shape[2] >= WIDE:
-            return cls(count, *_across(values, cls._to_basis, replicated), several=True)
+            wide = cls(count, *_across(values, cls._to_basis, replicated), several=True)
+            return wide.with_first_values(values)
         basis = np.array(values.reshape(count, size, -1).T, dtype=np.float64, order="C")
         cls._to_basis(basis)
         # Centring on the first sample keeps the variance of a constant at exactly zero.
@@ -75,7 +80,14 @@ class Moments:
             (squares * squares).sum(axis=-1),
             replicate_means,
             several=values.ndim == 3,
-        )
+        ).with_first_values(values)
+
+    def with_first_values(self, values: FloatArray) -> Self:
+        """Set `first_values` in place, from values of shape `(n, box)` or `(n, box, outputs)`."""
+        table = np.atleast_3d(values[:FIRST_SAMPLES])
+        stride = -(-table.shape[2] // FIRST_OUTPUTS)
+        object.__setattr__(self, "first_values", table[..., ::stride].astype(np.float64))
+        return self
 
     @classmethod
     def from_field_sums(cls, count: int, first: FloatArray, totals: FloatArray) -> Self:
@@ -125,7 +137,7 @@ class Moments:
 
     def fields(self) -> list[Any]:
         """Those that every kind of moments has, in order."""
-        return [getattr(self, name) for name in Moments.__dataclass_fields__]
+        return [getattr(self, name) for name in Moments.__match_args__]
 
     @property
     def kept(self) -> int:

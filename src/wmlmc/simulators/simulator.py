@@ -46,13 +46,15 @@ class Simulator(Hierarchy):
     def sample(self, task: Task, threads: int) -> Moments:
         if isinstance(task, GuidedTask):
             return task.run(self, threads)
-        values = self._features.of(self.values(task)) if self._features else self.values(task)
+        raw = self.values(task)
+        values = self._features.of(raw) if self._features else raw
         with np.errstate(invalid="ignore"):
             moments = self._moments(values, task.sobol)
         if np.isfinite(moments.basis_mean).all():  # which saves a pass over the values
-            return moments
+            return moments.with_first_values(raw)
         if self.on_failure == "skip":
-            return self.moments_type.from_successes(values, replicated=task.sobol)
+            moments = self.moments_type.from_successes(values, replicated=task.sobol)
+            return moments.with_first_values(raw)
         faulty = ~np.isfinite(values)
         column = int(faulty.swapaxes(0, 1).reshape(values.shape[1], -1).any(axis=1).argmax())
         raise SamplingError(

@@ -10,10 +10,33 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, box, describe, difference_matrix
 from wmlmc.multilevel.error.scant import SCANT
+from wmlmc.multilevel.exceptions import CouplingWarning
 from wmlmc.multilevel.moments import Moments
 
 MISMATCH = 5.0
 """Standard errors. Runs make many comparisons, on samples that are far from normal."""
+EQUAL_SAMPLES = 8
+"""So many distinct values in one task are not those of an indicator, which can agree by chance."""
+
+
+def count_equal_columns(count: int, values: FloatArray) -> int:
+    """Update `State.equal_columns` with a task's first values, of shape `(n, box, outputs)`."""
+    if count < 0 or values.shape[1] == 1:
+        return count
+    values = values[np.isfinite(values).all(axis=(1, 2))]
+    if (values != values[:, :1]).any():
+        return -1
+    return max(count, len(np.unique(values[:, 0], axis=0)))
+
+
+def equal_column_doubts(count: int) -> list[CouplingWarning]:
+    """A statistic's indicators are too noisy for the telescoping check to notice this fault."""
+    message = (
+        "the sampler gave equal values for a level and the one below, so every correction is 0 "
+        "and the estimate is that of level 0, whose bias is unknown. Each column must be computed "
+        "at its own level. If the levels are meant to be the same, give exact_at=0"
+    )
+    return [CouplingWarning(message)] if count >= EQUAL_SAMPLES else []
 
 
 def complaints(scores: Mapping[Index, float], outputs: int) -> list[str]:

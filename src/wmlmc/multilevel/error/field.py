@@ -171,7 +171,17 @@ class Field:
         whole, jumping = self.nodes, self.assessor.hierarchy.jumping
         jumps = bool(jumping) and np.isin(self.outputs, jumping)[chosen]
         with np.errstate(over="ignore"):
-            nodes = gather(part or whole, whole, self._costs, placed, scales, jumps, fitted, Arrays)
+            nodes = gather(
+                part or whole,
+                whole,
+                self._costs,
+                placed,
+                scales,
+                jumps,
+                fitted,
+                self.assessor.budgeted,
+                Arrays,
+            )
         if self._stillness is not None:
             for node in nodes:
                 allowance = self._stillness[chosen] * (UNSEEN_EVENTS / node.count)

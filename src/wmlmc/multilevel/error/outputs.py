@@ -31,6 +31,8 @@ Scales: TypeAlias = tuple[int, Sequence[float | None]]
 class Assessor:
     def __init__(self, hierarchy: Hierarchy, method: str, extrapolate: bool) -> None:
         self.hierarchy, self.method, self.extrapolate = hierarchy, method, extrapolate
+        self.budgeted = False
+        """Whether the run is a simulator's on a budget: see `gather`."""
         self._costs: dict[Index, float] = {}
         ratios = hierarchy.bias_decay if extrapolate else None
         self._extrapolation = [1 / (r - 1) for r in ratios] if ratios else [0.0] * hierarchy.dims
@@ -65,7 +67,9 @@ class Assessor:
         for output, given in enumerate(sizes, first):
             scale, unsure = (given, False) if given is not None else observed_scale(nodes, output)
             jumps, fitted = output in self.hierarchy.jumping, self.method == "wmlmc"
-            gathered.append(gather(part or nodes, nodes, costs, output, scale, jumps, fitted))
+            gathered.append(
+                gather(part or nodes, nodes, costs, output, scale, jumps, fitted, self.budgeted)
+            )
             blind.append(unsure)
         # A part only lends its weights, which owe nothing to the bias.
         return self.judge(gathered, blind, biased=part is None)

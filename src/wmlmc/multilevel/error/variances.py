@@ -22,6 +22,8 @@ HEAVY_KURTOSIS = 30.0
 FASTEST_RARE_DECAY = 1.25
 """As a power of the cost. Above a level of heavy kurtosis, as at a barrier, a variance that rests
 on few events and falls faster than this has probably missed the large ones."""
+SLOWEST_RARE_DECAY = 0.5
+"""As a power of the cost. On a budget, rare corrections are expected to thin out this fast."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
 SEVERAL_EVENTS = 3.0
@@ -78,10 +80,12 @@ def gather(
     scale: Number,
     jumps: Number,
     fitted: bool,
+    budgeted: bool,
     ops: Arithmetic = Floats,
 ) -> list[Evidence]:
     """`scale` is the size of a rare outcome, which a correction can have too if the output `jumps`.
-    `fitted` says that weights come from these samples.
+    `fitted` says that weights come from these samples. A `budgeted` run cannot buy the samples that
+    would rule out rare events on its dear levels, so it judges their rate by the level below too.
 
     `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
     more unseen events than the plan did would choose weights that the counts cannot carry.
@@ -97,6 +101,8 @@ def gather(
         neighbours = [shifted(index, axis, -1) for axis in directions(index)]
         below = [rarities[at] for at in neighbours]
         rarity = rarities[index] = _rarity(whole[index], output, scale, below, ops)
+        if budgeted and not below:  # The origin has the most samples, and shows an outcome's size.
+            scale = ops.where(scale > 0, scale, rarity.heavy * ops.sqrt(rarity.square))
         few, unseen = rarity.seen < FEW_EVENTS, UNSEEN_EVENTS / rarity.taken
         mostly_zero = few & (mean[-1] ** 2 <= points[-1][-1])
         if rarity.taken < SCANT:
@@ -116,7 +122,14 @@ def gather(
         ]
         floors = _implied_variances(points, lowers, ops)
         if below and ops.any(few):
-            floor = unseen * ops.min(rarity.expected_square, rarity.square)
+            square = ops.min(rarity.expected_square, rarity.square)
+            floor = unseen * square
+            if budgeted and len(index) == 1:
+                (lower,) = neighbours
+                decay = min(1.0, costs[lower] / costs[index]) ** SLOWEST_RARE_DECAY
+                predicted = variances[lower][-1] * (decay if index[0] > 1 else 1.0)
+                # The posterior mean, under a gamma prior on the rate that is worth as many events.
+                floor = floor * predicted / (floor + predicted + (floor == 0))
             if len(index) == 1 and index[0] > 1:
                 (lower,) = neighbours
                 decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)

@@ -97,7 +97,9 @@ class GroupReview(Review):
         wanted = analyst.least_pilot()
         if pilot >= wanted:
             chosen, excess, blind = self._deciding(budget)
-            if blind and pilot < BLIND_SEARCH and spent + 7 * pilot * dear <= budget:
+            # With no variance to allocate by, searching is the only use for what is left.
+            worthwhile = spent + 7 * pilot * dear <= budget or not excess.any()
+            if blind and pilot < BLIND_SEARCH and worthwhile:
                 wanted = 8 * pilot
             elif budget == math.inf and self._error(excess) <= 1:
                 alone = len(self._nodes) == 1 and pilot < SURE_PILOT and 3 * spent <= analyst.cap

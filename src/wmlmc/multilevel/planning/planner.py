@@ -94,10 +94,8 @@ class Planner:
         """Work toward `rmses`, one an output; or if None, toward the least error for `budget`."""
         first = outputs[0]
         spent = total_cost(first.counts, first.costs)
-        searching = first.counts[0] < BLIND_SEARCH and 8 * spent <= budget
-        if searching and any(output.blind for output in outputs):
-            counts = {node.index: 8 * node.count for node in first.evidence}
-            return Plan(counts, 8 * spent, 8 * spent)
+        if plan := self._search(outputs, budget):
+            return plan
         if pilots := self._deeper_look(outputs, rmses, budget - spent):
             return Plan(pilots, spent + self._cost_of(pilots), spent)
         targets = (
@@ -116,6 +114,21 @@ class Planner:
         # the benefit of the doubt that they will remove.
         plan = self._advance(short, HOPE, rmses is not None, budget)
         return plan if plan.counts else self._advance(short, 0.0, rmses is not None, budget)
+
+    def _search(self, outputs: Sequence[Assessment], budget: float) -> Plan | None:
+        """Eight times the samples, to look for an outcome that has hardly been seen."""
+        first, blind = outputs[0], any(output.blind for output in outputs)
+        origin, spent = first.evidence[0], total_cost(first.counts, first.costs)
+        more = 7 * origin.count * origin.cost
+        # A budget buys most chances at the origin. The levels above come next, for its thin tails.
+        cheap = 8 * origin.count < BLIND_SEARCH and 8 * more <= budget - spent < math.inf
+        rare = blind or any(output.evidence[0].mostly_zero for output in outputs)
+        if self.assessor.budgeted and rare and cheap:
+            return Plan({origin.index: 8 * origin.count}, spent + more, spent + more)
+        if blind and origin.count < BLIND_SEARCH and 8 * spent <= budget:
+            counts = {node.index: 8 * node.count for node in first.evidence}
+            return Plan(counts, 8 * spent, 8 * spent)
+        return None
 
     def _advance(self, short: Short, most_hope: float, strict: bool, budget: float) -> Plan:
         first = short[0][0]

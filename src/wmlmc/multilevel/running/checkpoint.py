@@ -43,6 +43,7 @@ def encode(hierarchy: Hierarchy, state: State) -> tuple[bytes, int]:
         "seconds": state.seconds,
         "recipe": state.recipe if state.recipe or state.techniques_chosen else None,
         "trial_cost": state.trial_cost,
+        **({"equal_columns": state.equal_columns} if state.equal_columns else {}),
         "nodes": [_node_data(index, node) for index, node in state.nodes.items()],
     }
     early = [[index, start, _moments_data(each)] for (index, start), each in state.early.items()]
@@ -147,7 +148,7 @@ def _state(data: dict[str, Any], hierarchy: Hierarchy) -> State:
     state = State(settings, nodes, data["goal"], data["seconds"], probe, recipe or {})
     state.techniques_chosen = recipe is not None and not data.get("undecided")
     state.trial_cost = trial_cost
-    state.asked = data.get("asked", False)
+    state.asked, state.equal_columns = data.get("asked", False), data.get("equal_columns", 0)
     state.early = {(tuple(at), start): _moments(each) for at, start, each in data.get("early", ())}
     return state
 

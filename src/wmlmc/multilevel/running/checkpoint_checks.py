@@ -31,7 +31,7 @@ LARGEST = 1e150
 """Of a value, so that its square is a number."""
 SLACK = 1e-6
 """Relative, in the identities among moments. Rounding leaves far less."""
-_NEWER = {"asked": bool, "early": list, "learnt": dict, "models": int}
+_NEWER = {"asked": bool, "early": list, "equal_columns": int, "learnt": dict, "models": int}
 
 
 def check_layout(data: Any) -> None:
@@ -65,7 +65,7 @@ def check_layout(data: Any) -> None:
             _check_moments_layout(
                 moments, tuple(node["index"]), data["sampling"] == "sobol", grouped
             )
-    _keys("the body", {"asked": False, "early": [], "learnt": {}, "models": 0} | data, **_NEWER)
+    _keys("the body", {name: kind() for name, kind in _NEWER.items()} | data, **_NEWER)
     for index, start, moments in data.get("early", ()):
         _require(
             _is_index(index) and type(start) is int, "an early task", "at an index and a start"

@@ -62,6 +62,8 @@ class State:
     """The run has decided which techniques to add to the recipe, if any."""
     trial_cost: float = 0.0
     """Spent on finding the recipe, and in no node."""
+    equal_columns: int = 0
+    """Distinct samples whose coupled values were all equal, or -1 once some have differed."""
     asked: bool = False
     """The current round's tasks have been handed out."""
     early: dict[tuple[Index, int], Moments] = field(default_factory=dict)
