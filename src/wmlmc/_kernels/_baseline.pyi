@@ -25,7 +25,11 @@ class Kernel:
 
 class PathKernel(Kernel):
     def __init__(
-        self, program: Program, level: int, addresses: Mapping[Call, int] | None = ...
+        self,
+        program: Program,
+        level: int,
+        addresses: Mapping[Call, int] | None = ...,
+        only: str | None = ...,
     ) -> None: ...
     def steer(self, steering: FloatArray) -> None: ...
 

@@ -180,6 +180,22 @@ class Ratio(Observation):
     mixture: Mixture
 
 
+@dataclass(frozen=True)
+class Supplied(Observation):
+    """A value that a client of the time loop works out for each path, such as what a right pays.
+
+    It may depend on every step up to its one date, so its rule is STEPS. No observer acts for it.
+    """
+
+    number: int
+    """Its place among the values that the client supplies."""
+    order: float
+    """The weak order of that value on a path that is exact on its grid."""
+
+    def weak_order(self, exact_bridges: bool) -> float:
+        return self.order
+
+
 class Reading(NamedTuple):
     """One row of an observation."""
 

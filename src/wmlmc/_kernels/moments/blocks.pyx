@@ -35,6 +35,8 @@ cdef struct Tile:
     void* relay  # a `Relay`, to which each step's noise is added
     const Vec* replayed  # noise to read, and not to draw
     Vec* kept  # where values wait for their partners, in every other row
+    const Vec* supplied  # by a client of the path kernel: [scenario, number, fine or coarse]
+    Py_ssize_t supplies  # how many numbers that has
     double* traced_values  # under `Job.trace`: where raw values and noise are copied
     double* traced_noise
     char[128] gap  # keeps two threads' tiles off one cache line

@@ -28,13 +28,18 @@ cdef struct Cursor:  # how far a tile's paths have come
     Walk walk
     Py_ssize_t interval
     int64_t group
+    bint begun
+    bint cum_dividend  # If it pauses at a base time, it does so before that date's dividends.
 
 cdef Step NO_STEP  # all zeros
 
 
 @cython.final
 cdef class PathKernel(Kernel):
-    """One level of a `Program`. `addresses` stand in for its `Call`s that have none."""
+    """One level of a `Program`. `addresses` stand in for its `Call`s that have none.
+
+    It moves `only` the "fine" paths or the "coarse" ones, if a client asks for that.
+    """
 
     cdef Plan plan
     cdef Grid grid
@@ -62,14 +67,17 @@ cdef class PathKernel(Kernel):
     cdef double[:, :, ::1] steering
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
+    cdef Watched watched_rows
 
-    def __init__(self, program, int level, addresses=None):
+    def __init__(self, program, int level, addresses=None, only=None):
+        cdef bint coupled = level and only != "fine"
         self.owned = []
-        self.size = 2 if level else 1
-        self.parts = program.refinement if level else 1
+        self.size = 2 if coupled else 1
+        self.parts = program.refinement if coupled else 1
         self.signs = 2 if program.antithetic else 1
-        self.fine_paths = self.signs * (2 if level and program.swap else 1)
-        self.bundle = self.fine_paths + (self.signs * (1 + program.swaps_coarse) if level else 0)
+        self.fine_paths = self.signs * (only != "coarse") * (2 if coupled and program.swap else 1)
+        self.bundle = self.fine_paths + (self.signs * (1 + program.swaps_coarse) if coupled else 0)
+        self.watched_rows = read_watched(program, self.owned)
         self.read_model(program, addresses)
         self.read_observers(program)
         self.read_payoffs(program, addresses)
@@ -466,6 +474,7 @@ cdef class PathKernel(Kernel):
         at.coarse.user_scalars += self.area_rows[USER_SCALARS] // 2 * LANE_STEP
         at.coarse.parts = self.parts
         at.walk, at.interval, at.group = Walk(0, 0, tile.area[SKELETON]), 0, 0
+        at.begun = at.cum_dividend = False
         if tile.sobol:
             draw_skeleton(tile, &self.plan, &self.grid, &self.skeleton, at.walk.points)
         if self.shifts.parts:
@@ -480,13 +489,14 @@ cdef class PathKernel(Kernel):
         cdef Py_ssize_t interval
         cdef double length, h
         cdef int watchers = self.watchers
-        if not (at.interval or at.group):
+        if not at.begun:
+            at.begun = True
             if tape:
                 tape.interval, tape.length = 0, 0.0
             self.begin(&at.blank, tile)
             self.observe(&at.blank, tile, 0)
             self.observe(&at.blank, tile, 1)
-        while groups and at.interval < self.grid.intervals:
+        while (groups or at.group == self.groups) and at.interval < self.grid.intervals:
             interval = at.interval
             length = self.times[interval + 1] - self.times[interval]
             h = length / self.grid.steps if self.grid.steps > 1 else length
@@ -503,6 +513,8 @@ cdef class PathKernel(Kernel):
                 if not self.move_group(at, tile):
                     return False
                 at.group, groups = at.group + 1, groups - 1
+            if at.cum_dividend and not groups:
+                return True
             if self.plan.composite:
                 self.pay_dividends(&at.blank, tile, interval, watchers)
             self.observe(&at.blank, tile, 2 * interval + 3)
@@ -551,6 +563,7 @@ cdef class PathKernel(Kernel):
         turn_steps(&self.plan, alive, n, self.parts, tile.area[DRAWS])
 
     cdef bint conclude(self, Cursor* at, Tile* tile) noexcept nogil:
+        take_supplied(self, tile)
         if self.shifts.parts and not at.blank.ratios:
             at.blank.ratios = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
         return not (self.finishes or self.checks_state) or self.finish(&at.blank, tile)

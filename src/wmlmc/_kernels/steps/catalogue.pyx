@@ -91,7 +91,7 @@ cdef Observer find_observer(watch, program) except *:
         made.finish = finish_extremum
     elif type(seen) is observations.Ratio:
         made.own.ratio, made.finish = rows["value"], keep_ratio
-    else:
+    elif type(seen) is not observations.Supplied:
         raise KeyError(seen)
     if check:
         made.on_date = check
