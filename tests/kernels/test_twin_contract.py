@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc
-from wmlmc.process.observations import Corridor, Observation, Ratio
+from wmlmc.process.observations import Corridor, Observation, Ratio, Supplied
 from wmlmc.reference.observers import OBSERVERS
 from wmlmc.reference.paths import values_from_noise
 from wmlmc.reference.steppers import STEPPERS
@@ -189,7 +189,8 @@ def test_the_catalogue_reaches_every_built_in_part():
     assert {each.dynamics.stepper for each in programs} == {*STEPPERS, "composite"} - {"user"}
     watched = {type(watch.observation) for each in programs for watch in each.watches}
     # A ratio changes the law of the noise. test_importance.py checks its twin under every model.
-    assert watched | {Ratio} == set(OBSERVERS) == {*Observation.__subclasses__(), Corridor}
+    kinds = {*Observation.__subclasses__(), Corridor} - {Supplied}  # A client fills its row.
+    assert watched | {Ratio} == set(OBSERVERS) == kinds
 
 
 @pytest.mark.parametrize(
