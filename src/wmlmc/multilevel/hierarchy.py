@@ -9,6 +9,7 @@ from wmlmc.multilevel.interfaces import MAX_LEVEL, Output, Task, output_count
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.recipe import Fit, Needs, Recipe, Request, Technique, parts_of
 
+# Subclasses have always found these names here.
 __all__ = ["MAX_DIMS", "MAX_LEVEL", "MAX_OUTPUTS", "Fit", "GuidedTask", "Hierarchy", "Needs"]
 __all__ += ["Output", "Recipe", "Request", "Task", "Technique", "output_count"]
 

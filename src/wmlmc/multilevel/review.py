@@ -91,7 +91,7 @@ class Analyst(ABC):
     def first_round(self, budget: float) -> dict[Index, int]: ...
 
     @abstractmethod
-    def glance(self) -> dict[Index, int]:
+    def preview(self) -> dict[Index, int]:
         """A few cheap samples that show roughly where the values lie."""
 
     @abstractmethod
@@ -123,7 +123,7 @@ class LevelAnalyst(Analyst):
     def first_round(self, budget: float) -> dict[Index, int]:
         return self.planner.first_round(self.settings.levels, budget)
 
-    def glance(self) -> dict[Index, int]:
+    def preview(self) -> dict[Index, int]:
         origin = (0,) * self.hierarchy.dims
         return {origin: self.planner.pilot(origin, self.planner.cap / 32, 1 / 32)}
 

@@ -30,14 +30,14 @@ Book: TypeAlias = Iterable[Payoff] | Mapping[Any, Payoff]
 
 @dataclass
 class Leg:
-    """A trade is a weighted sum of these."""
+    """One term of a trade, which is a weighted sum of payoffs."""
 
     weight: float
     payoff: Payoff
     path: Path
     value: Any
     remainder: float = 1.0
-    """The size of a rare outcome with the leg's control variate, over its size without."""
+    """The share of a rare outcome's size that the leg's control variate leaves."""
 
     def observed(self, kind: type[seen.Observation]) -> list[Any]:
         return [each for each in self.path.observations if isinstance(each, kind)]
@@ -51,7 +51,7 @@ class Leg:
 
     @lazy
     def derivatives(self) -> int:
-        """How many of them the payment has, on every path. A promise counts if nothing shows."""
+        """How many derivatives the payment has. `continuous` decides if the code is opaque."""
         return self._derivatives(trusting=False)
 
     @property
@@ -62,7 +62,7 @@ class Leg:
 
     @property
     def promised_derivatives(self) -> int:
-        """As release 0.1 counted them, which took `continuous` at its word."""
+        """The derivatives as release 0.1 counted them, which took `continuous` at its word."""
         return self._derivatives(trusting=True)
 
     def _derivatives(self, trusting: bool) -> int:
@@ -82,7 +82,7 @@ class Leg:
 
     @property
     def kinks(self) -> list[Kink]:
-        """A barrier makes one if it is watched from the start."""
+        """The price's kinks in the spot. A barrier makes one if it is watched from the start."""
         barriers = self.observed(seen.Barrier)
         watched = [each for each in barriers if each.rule is not Rule.DATES or not min(each.dates)]
         levels = [(each.level, each.side) for each in watched]
@@ -95,7 +95,7 @@ class Leg:
 
     @lazy
     def first_date(self) -> float:
-        """The first time at which the price can bend sharply. A sum over dates spreads it out."""
+        """The first date on which the payoff can have a kink. A sum over dates smooths its own."""
         if not self.path.observations:
             return 0.0 if self.reads_spot else self.path.maturity
         spread = seen.Sum | seen.SquaredReturns
@@ -106,7 +106,7 @@ class Leg:
 
 
 def first_in_reach(leg: Leg) -> float:
-    """As `Leg.first_date`, where a barrier counts only once it is within a deviation."""
+    """Return `Leg.first_date`, counting a barrier only once it is within one deviation."""
     model, dates = leg.path.model, [leg.path.maturity]
     for each in leg.path.observations:
         later = sorted({date for date in each.dates if date > 0})
@@ -121,7 +121,7 @@ def first_in_reach(leg: Leg) -> float:
 
 
 def checked_trades(model: Any, payoff: Any, maturity: Any) -> tuple[Any, Any, tuple[str, ...]]:
-    """One payoff or a book of them, the maturity or maturities, and a book's labels."""
+    """Return one payoff or a book of them, the maturity or maturities, and a book's labels."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a wmlmc model, such as GBM(...), got {model!r}")
     if isinstance(payoff, Payoff):
@@ -147,7 +147,7 @@ def output_keys(model: Model, payoff: Any, maturity: Any, trades: int) -> tuple[
 
 
 def _checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
-    """The trades, and a label for each: its key or index entry, or else its position and kind."""
+    """Return the trades and their labels: each one's key, or else its position and kind."""
     if not isinstance(book, Iterable) or isinstance(book, str | bytes | Set):
         raise TypeError(
             f"payoff must be a wmlmc payoff, such as European(...), or a list of them, got {book!r}"
@@ -200,7 +200,7 @@ def _checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[
 
 
 def named_trades(book: Any, maturity: Any) -> Iterator[tuple[str, Payoff, float]]:
-    """Each of `checked_trades`, as messages name it, with its maturity."""
+    """Yield each of `checked_trades` with its name in messages and its maturity."""
     for position, trade in enumerate(book):
         yield (
             f"trade {position}",
@@ -210,12 +210,12 @@ def named_trades(book: Any, maturity: Any) -> Iterator[tuple[str, Payoff, float]
 
 
 def is_sharp(barrier: seen.Barrier, model: Model) -> bool:
-    """A bridge is smooth, unless a dividend follows the last one."""
+    """Return whether a barrier makes a payment jump. A bridge is smooth, but for a last dividend."""
     return barrier.rule is not Rule.BRIDGE or model.drops_at(*barrier.dates)
 
 
 def is_certain(trade: Sequence[Leg]) -> bool:
-    """Whether no noise smooths the trade's kinks. A barrier that has been hit stays hit."""
+    """Return whether no noise smooths the trade's kinks, as when its barrier has been hit."""
     path = trade[0].path
     if not path.maturity or path.model.deterministic:
         return True

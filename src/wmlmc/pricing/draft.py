@@ -108,7 +108,7 @@ class Draft:
 
     @lazy
     def watched(self) -> bool:
-        """Whether anything looks between the base times. Stand-ins and early exercise do."""
+        """Whether anything looks between the base times. Skipped dates and early exercise do."""
         rules = {each.rule for leg in self.legs for each in leg.path.observations}
         return self.grid is not None or bool(rules - {Rule.DATES})
 

@@ -22,20 +22,20 @@ INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": R
 
 
 class Setting(NamedTuple):
-    """What a run's paths have in common."""
+    """The options that all the paths of a run share."""
 
     model: Model
     scheme: str
     smoothing: bool
     greeks: tuple[str, ...]
-    """Their names, and the word "sensitivities" if any are wanted."""
+    """The names of the Greeks, and the word "sensitivities" if any of those are wanted."""
     interpreted: bool
     """Whether the user's functions must be called in Python."""
     bridges: bool = True
 
 
 class Path:
-    """The argument of `Payoff.value`. Its methods give expressions, with a value on each path.
+    """The argument of `Payoff.cash_flows`. Its methods give expressions, with a value on each path.
 
     Combine them by arithmetic, comparisons, `&`, `|`, `~`, `np.where`, `np.clip` and ufuncs.
     Times are in years, and a `time` of None is the maturity. `dates` of None are all the times
@@ -46,9 +46,9 @@ class Path:
         self.setting, self.model, self.maturity = setting, setting.model, maturity
         self.assets = len(self.model.initial_prices)
         self.name = name
-        """Of the trade, if it is one of several."""
+        """The trade's name in messages, if it is one of several."""
         self.dates: list[float] = []
-        """Those asked for."""
+        """The dates that the payoff has asked for."""
         self.observations: dict[Observation, None] = {}
         self._last_dates: tuple[float, ...] | None = None
 
@@ -57,20 +57,20 @@ class Path:
         return self._dates(None if time is None else (time,))[0]
 
     def until(self, time: float) -> Path:
-        """The same path, with an earlier maturity: for what is watched only up to `time`."""
+        """Return the same path with an earlier maturity, to watch something only up to `time`."""
         earlier = Path(self.setting, self.date(time), self.name)
         earlier.dates, earlier.observations = self.dates, self.observations
         return earlier
 
     def price(self, time: float | None = None, asset: int = 0, *, log: bool = False) -> Expression:
-        """The asset's price, or its logarithm."""
+        """Return the asset's price, or its logarithm."""
         dates = self._dates(None if time is None else (time,))
         if not dates[0]:
             return self._spot(asset, log)
         return self._read(seen.Price(dates, Rule.DATES, asset, log), "value")
 
     def discount(self, time: float | None = None) -> Expression:
-        """What 1 paid at `time` is worth now."""
+        """Return what 1 paid at `time` is worth now."""
         dates = self._dates(None if time is None else (time,))
         if dates[0] and self.model.random_rate:
             return self._read(seen.Deflator(dates, Rule.DATES, 0), "value")
@@ -79,7 +79,7 @@ class Path:
     def sum(
         self, dates: Iterable[float], weights: Iterable[float], asset: int = 0, *, log: bool = False
     ) -> Expression:
-        """Of weighted prices or log prices. Unlike a sum of `price`s, it takes no memory."""
+        """Return a weighted sum of prices or log prices, without keeping each one in memory."""
         times = self._dates(dates)
         weights = along("weights", weights, Axis("dates", times, dates))
         shares = _checks.reals("weights", list(weights))
@@ -102,7 +102,7 @@ class Path:
         log: bool = False,
         rule: str | None = None,
     ) -> Expression:
-        """Of prices or log prices. `rule` is as for `integral`."""
+        """Return the average of prices or log prices. `rule` is as for `integral`."""
         if dates is not None:
             times = self._dates(dates)
             return self._sum(times, (1 / len(times),) * len(times), asset, log)
@@ -111,7 +111,7 @@ class Path:
         return self.integral(asset, log=log, rule=rule) * (1 / self.maturity)
 
     def integral(self, asset: int = 0, *, log: bool = False, rule: str | None = None) -> Expression:
-        """Over time, up to the maturity. `rule` is "bridge", "trapezoid" or "right"."""
+        """Return the integral up to the maturity, by the rule "bridge", "trapezoid" or "right"."""
         usual = "bridge" if self.setting.smoothing else "right"
         chosen = INTEGRAL_RULES[_checks.choice("rule", rule or usual, INTEGRAL_RULES)]
         if not self.maturity:
@@ -121,7 +121,7 @@ class Path:
         return self._read(seen.Integral((self.maturity,), chosen, asset, log), "total")
 
     def squared_returns(self, dates: Iterable[float], asset: int = 0) -> Expression:
-        """The sum of the squared log returns from each date to the next. It takes no memory."""
+        """Return the sum of the squared log returns from each date to the next."""
         times = tuple(sorted(self._dates(dates)))
         if not times[-1]:
             return 0.0 * self._spot(asset, False)
@@ -136,13 +136,13 @@ class Path:
     def survival(
         self, level: float, side: str, dates: Iterable[float] | None = None, asset: int = 0
     ) -> Expression:
-        """The probability that a barrier on `side`, "down" or "up", is never touched."""
+        """Return the probability that a barrier on `side`, "down" or "up", is never touched."""
         return self._barrier(level, side, dates, asset, "alive")
 
     def survival_between(
         self, lower: float, upper: float, dates: Iterable[float] | None = None, asset: int = 0
     ) -> Expression:
-        """The probability that neither of two barriers is touched."""
+        """Return the probability that neither of two barriers is touched."""
         lower = _checks.real("lower", lower)
         upper = _checks.real("upper", upper, above=lower)
         if self._rule(dates, asset) is Rule.BRIDGE and self.maturity and lower > 0:
@@ -154,11 +154,11 @@ class Path:
     def discount_at_hit(
         self, level: float, side: str, dates: Iterable[float] | None = None, asset: int = 0
     ) -> Expression:
-        """What 1 is worth now, if it is paid when the same barrier is first touched."""
+        """Return what 1 is worth now, if it is paid when the barrier is first touched."""
         return self._barrier(level, side, dates, asset, "discount")
 
     def vanilla(self, strike: float, kind: str = "call") -> Expression:
-        """What a call or put on asset 0 pays at maturity, smoothed where that helps."""
+        """Return what a call or put on asset 0 pays at maturity, smoothed where that helps."""
         sign = direction(kind)
         if not self._smoothed("gamma" in self.setting.greeks):
             return excess(self.price(), strike, sign)
@@ -166,7 +166,7 @@ class Path:
         return asset + -strike * cash if sign > 0 else strike * cash - asset
 
     def binaries(self, strike: float, kind: str = "call") -> tuple[Expression, Expression]:
-        """Asset 0, and 1 in cash, each paid only if that asset ends past `strike`. Smoothed."""
+        """Return asset 0 and 1 in cash, each paid if that asset ends past `strike`, smoothed."""
         sign = direction(kind)
         if self._smoothed(True):
             return self._expected_past(strike, sign)
@@ -177,7 +177,7 @@ class Path:
     def struck_at(
         self, start: float, moneyness: float, kind: str = "call", *, per_share: bool = False
     ) -> Expression:
-        """As `vanilla`, with a strike of `moneyness` times the price at `start`.
+        """Return `vanilla` with a strike of `moneyness` times the price at `start`.
 
         `per_share` divides the payment by that price.
         """
@@ -207,7 +207,7 @@ class Path:
         return wanted and bool(setting.greeks or not model.deterministic)
 
     def _expected_past(self, strike: float, sign: float) -> tuple[Expression, Expression]:
-        """`binaries`, averaged over the forecast's law by Black's formula or Bachelier's."""
+        """Average `binaries` over the forecast's law, by Black's formula or Bachelier's."""
         log, centre, deviation, mean = self.forecast
         depth = (centre - (math.log(max(strike, TINY)) if log else strike)) * (sign / deviation)
         chance = normal_cdf(depth)
@@ -218,7 +218,7 @@ class Path:
 
     @lazy
     def forecast(self) -> tuple[Any, Expression, Expression, Expression]:
-        """Whether its law at maturity is of the logarithm; its centre, deviation and mean price."""
+        """The normal law at maturity: whether it is of the log; its centre, deviation and mean."""
         log = self._in_logs
         forecast = seen.Forecast((self.maturity,), Rule.DATES, 0, log)
         centre, deviation, mean = (self._read(forecast, row) for row in forecast.rows)
@@ -270,7 +270,7 @@ class Path:
         return times
 
     def _spot(self, asset: int, log: bool) -> Expression:
-        """Not from the path: through a logarithm and back, it might pass a strike that it is at."""
+        """Return today's price exactly. Through a logarithm and back, it might pass a strike."""
         spot = leaf(seen.Spot(_checks.integer("asset", asset, at_most=self.assets - 1)))
         return operation("log", operation("maximum", spot, TINY)) if log else spot
 
@@ -288,5 +288,5 @@ def direction(kind: str) -> float:
 
 
 def excess(underlying: Expression, strike: Any, sign: float) -> Expression:
-    """What a call pays if `sign` is 1, and a put if it is -1."""
+    """Return what a call pays if `sign` is 1, and what a put pays if it is -1."""
     return operation("maximum", underlying - strike if sign > 0 else strike - underlying, 0.0)

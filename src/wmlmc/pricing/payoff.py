@@ -15,7 +15,7 @@ from wmlmc.pricing.path import Path
 from wmlmc.pricing.payment import FirstTouch, Payment, Value as Value, is_value
 
 Kink: TypeAlias = tuple[float, float]
-"""A level, and a number that is positive if the spot is above it."""
+"""A kink is a level, and a number that is positive if the spot is above it."""
 
 
 class Payoff(ABC):  # noqa: B024
@@ -26,7 +26,7 @@ class Payoff(ABC):  # noqa: B024
     """
 
     continuous: bool | None = None
-    """Whether the payment never jumps as the path varies. None: as its expression shows."""
+    """Whether the payment never jumps as the path varies. If None, its expression decides."""
 
     def cash_flows(self, path: Path) -> Sequence[Payment]:
         """Return the payments, whose amounts are expressions of `path`."""
@@ -39,19 +39,19 @@ class Payoff(ABC):  # noqa: B024
         return total
 
     def rare_outcome(self, path: Path) -> float | None:
-        """The size of a payment that the samples may have missed, or None if it is unknown."""
+        """Return the size of a payment that the samples may have missed, or None if unknown."""
         return observed_range(self.value(path), path)
 
     def kinks(self, path: Path) -> Sequence[Kink]:
-        """Where the price has a kink in the spot, barriers apart. Greeks do not bump across one."""
+        """Return the price's kinks in the spot, other than barriers. No bump crosses one."""
         return ()
 
     def matched_to(self, model: Model) -> Self:
-        """The same payoff, with anything that it holds by label in the model's order of assets."""
+        """Return the payoff with anything that it holds by label in the model's order of assets."""
         return self
 
     def refusal(self, path: Path, reason: str) -> ValueError:
-        """The error for `value` to raise if the model does not fit."""
+        """Return the error to raise if the model does not fit the payoff."""
         return ValueError(
             f"{type(self).__name__} cannot be priced under {type(path.model).__name__}: {reason}"
         )
@@ -107,7 +107,7 @@ class Cash(Payoff):
 
 @dataclass(frozen=True, repr=False)
 class Combination(Payoff):
-    """What arithmetic on payoffs gives. Each term keeps its own smoothing and control."""
+    """A weighted sum of payoffs. Each term keeps its own smoothing and control."""
 
     terms: tuple[tuple[float, Payoff], ...]
 

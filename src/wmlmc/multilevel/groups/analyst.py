@@ -63,7 +63,7 @@ class GroupAnalyst(Analyst):
         affordable = PILOT_SHARE * self.cap / max(len(models) * cost((0,)), cost(models))
         return {models: int(max(2, min(FIRST_SAMPLES, affordable)))}
 
-    def glance(self) -> dict[Index, int]:
+    def preview(self) -> dict[Index, int]:
         return {self.everything: max(2, self.first_round(math.inf)[self.everything] // 2)}
 
     def pilot(self, index: Index) -> int:

@@ -86,7 +86,7 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
     _require(bool(statistic) == recorded, "the recipe", "a statistic's only if the run has one")
     features = Features(state.recipe["statistic"]) if recorded else None
     if features and features.kind == "plain":
-        _require(len(indices) <= 1, "the nodes", "one, for a first glance")
+        _require(len(indices) <= 1, "the nodes", "one, for a statistic's preview")
     elif indices:
         _check_set(indices, settings, hierarchy)
     shapes = set()
@@ -105,7 +105,7 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
     outputs = {count for count, _ in shapes}
     if features and features.kind != "plain":
         outputs.add(features.count)
-        _require(len(features.marks) == np.prod(statistic.shape), "the marks", "the statistic's")
+        _require(len(features.knots) == np.prod(statistic.shape), "the marks", "the statistic's")
     elif hierarchy.outputs:
         outputs.add(output_count(hierarchy.outputs))
     elif state.probe and np.any(state.probe["mean"]):  # a probe that failed has no shape

@@ -13,7 +13,7 @@ MOST_ENTRIES = 10_000
 
 
 class Statistic:
-    """Of the value's law, in place of its mean. With several outputs, of each one's."""
+    """A property of the value's law other than its mean. Each of several outputs has its own."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -130,7 +130,7 @@ class Autocallable(Payoff):
         return replace(self, initial=initial) if initial else self
 
     def _redemption(self, path: Path, worst: Expression, initial: Sequence[float]) -> Any:
-        """The share of the notional that a note which is never called repays."""
+        """Return the share of the notional that the note repays if it is never called."""
         loss = excess(worst, self.strike, -1.0) / self.strike
         if self.knocked_in:
             return 1 - loss

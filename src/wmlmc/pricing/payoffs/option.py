@@ -16,7 +16,7 @@ from wmlmc.pricing.payment import Payment, Value
 from wmlmc.pricing.payoff import Payoff
 
 Strike: TypeAlias = Any
-"""A number, or a sequence of them to price from the same paths."""
+"""A strike is a number, or a sequence of them to price from the same paths."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Option(Payoff):
         return self._at_maturity(lambda strike: excess(underlying, strike, sign))
 
     def _rare_excess(self, path: Path, unbounded: bool, tail_share: float = 1.0) -> float:
-        """Roughly how far past the strike a path gets, when it unexpectedly does."""
+        """Return roughly how far past the strike a path gets, when it unexpectedly does."""
         model, assets = path.model, range(path.assets)
         spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(path.maturity))
         spread = max(spread, model.jump_size(upward=self.kind == "call"))
@@ -73,14 +73,14 @@ class Option(Payoff):
 
 
 def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
-    """Sorted times in years, or None for continuous observation."""
+    """Return sorted times in years, or None for continuous observation."""
     if value is None:
         return None
     return tuple(sorted(_checks.times(name, value, at_least=0)))
 
 
 def checked_past(value: Any, *, positive: bool = True) -> tuple[float, ...]:
-    """Prices that were fixed before today, if any."""
+    """Return the prices that were fixed before today, if any."""
     if value is None or is_empty(value):
         return ()
     return _checks.reals("past", value, **({"above": 0} if positive else {}))

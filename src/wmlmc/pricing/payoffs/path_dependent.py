@@ -66,7 +66,7 @@ class Asian(Option):
 
     @property
     def future_share(self) -> float:
-        """Of the average, which is not yet fixed."""
+        """The share of the average that is not yet fixed."""
         left = len(self.fixings or ())
         return left / (left + len(self.past)) if self.past else 1.0
 
@@ -77,7 +77,7 @@ class Asian(Option):
         return math.fsum(terms) / max(1, len(self.past) + len(self.fixings or ()))
 
     def future_strike(self, strike: float) -> float:
-        """An arithmetic option is `future_share` of one on the future fixings, at this strike."""
+        """Return the strike at which an option on the future fixings alone has the same payoff."""
         return (strike - self.fixed_part) / self.future_share
 
     def cash_flows(self, path: Path) -> Sequence[Payment]:
@@ -144,7 +144,7 @@ class Barrier(Option):
         return self._rare_excess(path, unbounded) + abs(self.rebate) * (not self._is_hit(path))
 
     def _is_hit(self, path: Path) -> bool:
-        """Already, so that no bump of the spot undoes it."""
+        """Return whether the barrier is already hit. No bump of the spot then undoes that."""
         spot = path.model.initial_prices[0]
         past = spot <= self.barrier if self.knock.startswith("down") else spot >= self.barrier
         return past and (self.monitoring is None or self.monitoring[0] == 0)
@@ -245,7 +245,7 @@ class Lookback(Option):
 
     @property
     def _side(self) -> float:
-        """1 if the extremum is a minimum."""
+        """1 if the extremum is a minimum, and -1 if it is a maximum."""
         return direction(self.kind) * (1 if self.strike is None else -1)
 
 

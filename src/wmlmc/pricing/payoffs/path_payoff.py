@@ -24,8 +24,8 @@ from wmlmc.pricing.payoff import Payoff
 from wmlmc.process.observations import Discount, Reading, Spot
 from wmlmc.process.program import SAME_TIME
 
-PROBES = 512
-"""Paths on which a column must not depend on the prices after its date."""
+TEST_PATHS = 512
+"""A column is tested on this many paths for any dependence on the prices after its date."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +83,7 @@ class PathPayoff(Payoff):
         dates = [*map(path.date, self.dates), path.maturity]
         graph = Graph([self._discounted(path, [leaf(Discount(date)) for date in dates])])
         if any(op == "call" for op, _, _ in graph.nodes):
-            columns = np.ndim(self.function(self._probes(path))) == 2
+            columns = np.ndim(self.function(self._test_prices(path))) == 2
             paid = dates[:-1] if columns else dates[-1:]
             amounts = {date: _with_one_discount(graph, date) for date in paid}
         else:
@@ -121,24 +121,24 @@ class PathPayoff(Payoff):
             late = type(label) is Reading and label.observation.dates[0] > date
             return path.price(date, label.observation.asset) if late else None
 
-        probes = self._probes(path).reshape(PROBES, len(self.dates), -1)
+        prices = self._test_prices(path).reshape(TEST_PATHS, len(self.dates), -1)
         columns = {path.date(each): at for at, each in enumerate(self.dates)}
 
-        def probed(label: Any) -> Any:
+        def tested(label: Any) -> Any:
             if type(label) is Spot:
                 return path.model.initial_prices[label.asset]
-            return probes[:, columns[label.observation.dates[0]], label.observation.asset]
+            return prices[:, columns[label.observation.dates[0]], label.observation.asset]
 
         (blind,) = Graph([amount]).rewritten(held)
-        before, after = Graph([amount, blind]).evaluate(probed)
+        before, after = Graph([amount, blind]).evaluate(tested)
         return Payment(blind, date) if np.allclose(before, after, rtol=1e-12, atol=0) else payment
 
-    def _probes(self, path: Path) -> FloatArray:
+    def _test_prices(self, path: Path) -> FloatArray:
         """Return arguments for the function: random walks of every size, from calm to wild."""
         shape, rng = self._user(path).shape, np.random.default_rng(0)
-        moves = rng.standard_normal((PROBES, shape[0], path.assets)) / shape[0] ** 0.5
-        logs = np.geomspace(0.01, 2, PROBES)[:, None, None] * moves.cumsum(axis=1)
-        return np.reshape(path.model.initial_prices * np.exp(logs), (PROBES, *shape))
+        moves = rng.standard_normal((TEST_PATHS, shape[0], path.assets)) / shape[0] ** 0.5
+        logs = np.geomspace(0.01, 2, TEST_PATHS)[:, None, None] * moves.cumsum(axis=1)
+        return np.reshape(path.model.initial_prices * np.exp(logs), (TEST_PATHS, *shape))
 
     def _user(self, path: Path) -> UserPayoff:
         return UserPayoff(
@@ -148,7 +148,7 @@ class PathPayoff(Payoff):
         )
 
     def _moved_by_a_jump(self, path: Path) -> float:
-        """How far one large jump moves the payment on a flat path. `scale` seldom allows for it."""
+        """Return how far one large jump moves the payment on a flat path. `scale` may omit it."""
         up, down = (path.model.jump_size(upward) for upward in (True, False))
         if not (up or down):
             return 0.0

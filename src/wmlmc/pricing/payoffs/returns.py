@@ -45,7 +45,7 @@ class ForwardStart(Option):
 
     @property
     def strike(self) -> Strike:
-        """As a share of the price at `start`."""
+        """The strike, as a share of the price at `start`."""
         return self.moneyness
 
     def cash_flows(self, path: Path) -> Sequence[Payment]:
@@ -133,7 +133,7 @@ class VarianceSwap(Payoff):
 
     @property
     def period(self) -> float:
-        """In years."""
+        """The years from the first fixing to the last."""
         return self.fixings[-1] + (-self.fixings[0] if self.elapsed is None else self.elapsed)
 
     def cash_flows(self, path: Path) -> Sequence[Payment]:

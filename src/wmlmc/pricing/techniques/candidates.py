@@ -1,7 +1,7 @@
 """Finds controls for a payoff by reading its expression, so a user's gains as a built-in does.
 
-Wherever the expression bends or jumps in a sum of prices, an option on the matching sum of log
-prices bends in about the same place, and has a mean that many models know.
+Wherever the expression has a kink in a sum of prices, an option on the matching sum of log prices
+has a kink in about the same place, and a mean that many models know.
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ from wmlmc.process import observations as seen
 from wmlmc.process.observations import Reading
 
 MAX_KINKS = 4
-"""For one payoff. Each control costs its mean, and a column of the trial."""
+"""Only this many of a payoff's kinks get controls. Each costs a mean and a column of the trial."""
 Linear = dict[Any, float]
-"""The factor of each observation, and under None the constant."""
+"""A linear form holds the factor of each observation, and the constant under the key None."""
 
 
 def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
-    """For the graph's one output. If `smooth`, none that jumps, as Greeks' bumps magnify that."""
+    """Return controls for the graph's one output. If `smooth`, none of them jumps."""
     read = list(dict.fromkeys(x.observation for x in graph.leaves() if isinstance(x, Reading)))
     found: list[Control] = []
     for parts, strike, sign in list(dict.fromkeys(_kinks(graph)))[-MAX_KINKS:]:
@@ -63,7 +63,7 @@ def candidates(graph: Graph, model: Model, smooth: bool) -> list[Control]:
 
 
 def noise_candidates(times: Sequence[float]) -> list[Control]:
-    """For any model of one factor: a spline in the Brownian motion, at the end and half way."""
+    """Return a spline in a one-factor model's Brownian motion, at the end and half way."""
     ends = dict.fromkeys((times[-1], times[len(times) // 2]))
     return [
         Control("noise", (Part(1.0, 0, (end,), (1.0,)),), strike=strike)
@@ -73,7 +73,7 @@ def noise_candidates(times: Sequence[float]) -> list[Control]:
 
 
 def _returns(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control]:
-    """A smoothed forward start is an option on a return, times the price at its start."""
+    """Yield options on a return, of which a smoothed forward start is a multiple."""
     if len(read) != 2 or not all(isinstance(each, seen.Forecast) for each in read):
         return
     early, late = sorted(read, key=lambda each: each.dates)
@@ -86,7 +86,7 @@ def _returns(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control
 
 
 def _geometric_options(graph: Graph, read: Sequence[seen.Observation]) -> Iterator[Control]:
-    """Where the one thing observed is a sum of log prices, the options on its exponential."""
+    """Yield the options on a geometric average, if that is all that the payoff observes."""
     total = read[0] if len(read) == 1 else None
     if not (isinstance(total, seen.Sum) and total.log and len(total.dates) > 1):
         return
@@ -104,7 +104,7 @@ def _geometric_options(graph: Graph, read: Sequence[seen.Observation]) -> Iterat
 def _options(
     parts: tuple[Part, ...], strike: float, sign: float, model: Model, kinds: Sequence[str]
 ) -> Iterator[Control]:
-    """A "triggered" one needs a normal law. Without it, an "option" stands in."""
+    """Yield controls of these `kinds`. Without a normal law, an "option" replaces a "triggered"."""
     law = Law(model, parts)
     if not (law.normal or model.cumulant(law.exposure)):
         return
@@ -126,7 +126,7 @@ def _options(
 
 
 def _kinks(graph: Graph) -> Iterator[tuple[tuple[Part, ...], float, float]]:
-    """Each sum of prices that a maximum or minimum compares with a number, and that number."""
+    """Yield each sum of prices that a maximum or minimum compares with a number, and the number."""
     uses, forms = graph.uses(), list[Linear | None]()
     for op, operands, label in graph.nodes:
         given = [forms[operand] for operand in operands]

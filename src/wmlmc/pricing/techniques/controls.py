@@ -27,24 +27,24 @@ from wmlmc.pricing.techniques.trials import Trials, effort
 from wmlmc.process.observations import Known
 
 MEAN_ERROR = 0.01
-"""Of the target. A control whose mean cannot be had so well is left out."""
+"""A control is left out unless its mean is known to this share of the target."""
 TRIAL_STEPS = 16
-"""On fewer, a trial would fit the weights to a path that is unlike the finest levels'."""
+"""On fewer steps, a trial would fit the weights to paths that are unlike the finest levels'."""
 LEVELS_AHEAD = 4
-"""About how many levels will each need as much work as the trial's correction."""
+"""About this many levels will each need as much work as the trial's correction."""
 TRADE_EFFORT = 1e6
-"""The least work of a run, in units of about 2 ns, that repays the search for one more trade."""
+"""A run must have this much work for each further trade, in units of 2 ns, to repay the search."""
 MAX_COLUMNS = 2000
 MAX_INTEGRATED = 4
 MOST_GAIN = 30
-"""That is looked for in a book. A trade that needs fewer samples by more gets no control."""
+"""A trade gets no control if it needs this many times fewer samples than the book's dearest."""
 MOST_MAGNIFIED = 10
-"""Controls that a jump would move this much further than the payoff add more than they remove."""
+"""Controls that a jump moves this many times further than the payoff add more than they remove."""
 FEWEST_PAYMENTS = 30
-"""A trial with fewer paths that differ from the usual cannot fit a weight."""
+"""A weight cannot be fitted unless this many of the trial's paths differ from the usual one."""
 
 
-def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
+def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     if draft.bumps.plan and draft.bumps.plan.elapsed:
         return None  # their means do not know that time has passed
     run_effort = trials.projected_cost / max(1, draft.program.steps(0)) * effort(draft.program)
@@ -69,20 +69,18 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     share = float(left / needs.max())
     if not used:
         return None
-    if not draft.own_controls:
-        paid = [trial.paid[place] for place in used]
-        trials.made[id(entry)] = controlled = apply(draft, entry, paid)
-        if not _pays(draft, controlled, share, trials):
-            return None
+    controlled = apply(draft, entry, [trial.paid[place] for place in used])
+    if not (draft.own_controls or _pays(draft, controlled, share, trials)):
+        return None
     trials.projected_cost *= share
-    return entry
+    return entry, controlled
 
 
-class _Fit(NamedTuple):
+class _Regression(NamedTuple):
     uses: list[list[Any]]
-    """Each control's place, its weight, and its mean in each scenario."""
+    """Each entry holds a control's position, its weight, and its mean in each scenario."""
     share: float
-    """Of the value's work that is left."""
+    """The share of the value's work that the controls leave."""
     scale: float | None
 
 
@@ -105,9 +103,9 @@ class _Trial:
         self._law = cache(lambda scenario, parts, in_logs: Law(models[scenario], parts, in_logs))
         self._means = cache(self._find_means)
 
-    def fits(self, wanted: list[list[Any]], needs: FloatArray) -> tuple[list[_Fit], float]:
-        """Of each value to the controls `wanted` for it, and the greatest need that is left."""
-        fits, left = [_Fit([], 1.0, scale) for scale in self.draft.scales], 0.0
+    def fits(self, wanted: list[list[Any]], needs: FloatArray) -> tuple[list[_Regression], float]:
+        """Fit each value to its `wanted` controls. Also return the greatest need that is left."""
+        fits, left = [_Regression([], 1.0, scale) for scale in self.draft.scales], 0.0
         for output in np.argsort(-needs, kind="stable").tolist():
             # The value that needs most samples sets the count, and the others ride along.
             if needs[output] > left or self.draft.own_controls:
@@ -117,13 +115,13 @@ class _Trial:
                     fits[output] = fit
         return fits, left
 
-    def _fit(self, output: int, places: list[int]) -> _Fit:
+    def _fit(self, output: int, places: list[int]) -> _Regression:
         draft, outputs = self.draft, len(self.draft.values)
         values, scale = self.samples[:, output], draft.scales[output]
         # A control that moved by rounding alone, its jumps unseen, could get any weight.
         places = [place for place in places if _moves(self.samples[:, outputs + place])]
         if not places or np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
-            return _Fit([], 1.0, scale)
+            return _Regression([], 1.0, scale)
         # A Greek divides the means' errors by its bump.
         error = MEAN_ERROR * min(self.request.rmses[output::outputs] / draft.bumps.gains)
         columns = [output, *(outputs + place for place in places)]
@@ -148,9 +146,9 @@ class _Trial:
             moves = (abs(w) * x.jump(draft.model) for x, w in known if isinstance(x, Control))
             move = self.discount * sum(moves) / (1 + draft.antithetic)
             if move > MOST_MAGNIFIED * scale and not draft.own_controls:
-                return _Fit([], 1.0, scale)
+                return _Regression([], 1.0, scale)
             scale = max(scale, move)
-        return _Fit(uses, share, scale)
+        return _Regression(uses, share, scale)
 
     def _find_means(self, place: int, error: float) -> list[Any]:
         each, scenarios = self.listed[place], range(len(self.draft.bumps.models))
@@ -165,7 +163,7 @@ class _Trial:
 
 
 def _needs(draft: Draft, trials: Trials) -> FloatArray:
-    """In proportion to the samples that each value, or one of its Greeks, asks for."""
+    """Return numbers in proportion to the samples that each value, or any of its Greeks, needs."""
     if len(draft.values) == 1:
         return np.ones(1)
     needs = trials.work(draft, trials.count(draft, most=1024)) / np.square(trials.request.rmses)
@@ -173,7 +171,7 @@ def _needs(draft: Draft, trials: Trials) -> FloatArray:
 
 
 def apply(draft: Draft, entry: dict[str, Any], paid: list[Any] | None = None) -> Draft:
-    """`paid` are the controls' expressions, if a trial has made them."""
+    """Subtract the controls. `paid` holds their expressions, if a trial has already made them."""
     controls = [each if isinstance(each, int) else _control(**each) for each in entry["controls"]]
     watching, discount = _watching(draft), draft.program.discounts[0, -1]
     paid = paid or [_paid(watching, each, discount) for each in controls]
@@ -200,7 +198,7 @@ def apply(draft: Draft, entry: dict[str, Any], paid: list[Any] | None = None) ->
 
 
 def _found(draft: Draft, trials: Trials, wanted: Any) -> list[list[Control]]:
-    """The candidates for each value that is `wanted`."""
+    """Return the candidate controls of each value that is `wanted`."""
     model, dynamics = draft.model, draft.dynamics[0]
     if trials.request.only_own:
         return [[] for _ in draft.values]
@@ -237,18 +235,18 @@ def _are_frozen(draft: Draft) -> bool:
 
 
 def _must_be_smooth(draft: Draft) -> bool:
-    """Whether any risk is taken of the controls too."""
+    """Return whether any risk is taken of the controls too."""
     return bool(draft.setting.greeks) and not (_are_frozen(draft) and not draft.bumps.plan.stencils)
 
 
 def _integrated(draft: Draft, controls: list[Control]) -> list[Control]:
-    """Or else they would bring back the noise that the value has lost. Some then have none left."""
+    """Preintegrate the controls like their value, and drop those that then have no noise left."""
     smooth = (each._replace(integrated=True) for each in controls)
     return [each for each in smooth if _paid(draft, each, 1.0) is not None]
 
 
 def _watching(draft: Draft) -> Draft:
-    """The draft, with the dates of the user's controls on its grid."""
+    """Return the draft with the dates of the user's controls on its grid."""
     if not draft.own_controls:
         return draft
     legs: list[list[Leg]] = []
@@ -261,7 +259,7 @@ def _watching(draft: Draft) -> Draft:
 
 
 def _paid(draft: Draft, control: int | Control, discount: float) -> Any:
-    """Discounted by one number, so that a weight of 1 is natural and no bump moves it."""
+    """Return a control's expression. It is discounted by a constant, so that no bump moves that."""
     if isinstance(control, int):
         return weighted_sum([(leg.weight, leg.value) for leg in draft.control_legs[control]])
     make = partial(control.expression, Path(draft.setting, draft.horizon))
@@ -286,7 +284,7 @@ def _moves(samples: FloatArray) -> bool:
 
 
 def _pays(draft: Draft, controlled: Draft, share: float, trials: Trials) -> bool:
-    """The weights were fitted to the values alone, so Greeks need a trial of their own."""
+    """Return whether the controls save time. The weights ignore Greeks, so those need a trial."""
     if len(draft.bumps.mix) == 1:
         return bool(share * effort(controlled.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)

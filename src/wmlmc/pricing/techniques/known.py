@@ -15,9 +15,9 @@ from wmlmc.process.observations import Reading, Rule
 
 
 class Control(NamedTuple):
-    """As a recipe holds it. U is the sum of `parts`, and L that of their logarithms.
+    """A control, as a recipe stores it. U is the sum of `parts`, and L that of their logarithms.
 
-    | `pays` | |
+    | `pays` | What the control pays |
     | "forward" | U |
     | "forecast" | U, one price, averaged over the noise that smoothing integrates |
     | "option" | The excess of exp(L + shift) over the strike, or under it if `sign` is -1 |
@@ -35,7 +35,7 @@ class Control(NamedTuple):
     strike: float = 0.0
     sign: float = 1.0
     integrated: bool = False
-    """Preintegrated, as the value that it controls is."""
+    """Whether it is preintegrated, as the value that it controls is."""
 
     @property
     def name(self) -> str:
@@ -84,7 +84,7 @@ class Control(NamedTuple):
         return excess(underlying, strike, sign)
 
     def jump(self, model: Model) -> float:
-        """Roughly what one of the model's large jumps adds to it."""
+        """Return roughly what one of the model's large jumps adds to the control."""
         if self.pays in ("noise", "digital"):
             return float(self.pays == "digital")
         linear = self.pays in ("forward", "forecast")
@@ -92,7 +92,7 @@ class Control(NamedTuple):
         return size if self.pays == "return" else size * max(model.initial_prices)
 
     def mean(self, law: Law, error: float) -> float | None:
-        """Of `expression`, or None if it cannot be had to within `error`."""
+        """Return the mean of `expression`, or None if it cannot be found to within `error`."""
         strike, sign = self.strike, self.sign
         if self.pays in ("forward", "forecast"):
             return math.fsum(law.shares)
@@ -107,7 +107,7 @@ class Control(NamedTuple):
 
     @property
     def noise_mean(self) -> float:
-        """`mean` for "noise", which needs no law of the model's."""
+        """The mean of a control on the noise, which needs no law of the model's."""
         depth = self.sign * self.strike
         density = math.exp(-depth * depth / 2) / math.sqrt(2 * math.pi)
         return density - depth * math.erfc(depth / math.sqrt(2)) / 2

@@ -14,7 +14,7 @@ from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.transforms import Exposure
 
 INTEGRAL_POINTS = 512
-"""Midpoints that stand for a continuous average. Its law is then good to about 1e-6."""
+"""This many midpoints stand for a continuous average, whose law is then good to about 1e-6."""
 MAX_FREQUENCIES = 4096
 FARTHEST_TRIGGER = 40.0
 """No path gets this many deviations from the mean."""

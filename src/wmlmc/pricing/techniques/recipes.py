@@ -1,8 +1,9 @@
-"""Tries each technique in turn, and applies those that a recipe names.
+"""Tries the techniques in order, and applies those that a recipe names.
 
-A technique is a module of two functions. `propose(draft, trials)` gives plain data, or None if the
-technique does not fit or does not pay. `apply(draft, that data)` gives the better draft, and
-draws no sample. What `apply` does with released data must never change: checkpoints hold it.
+A technique is a module of two functions. `propose(draft, trials)` returns plain data and the better
+draft, or None if the technique does not fit or does not pay. `apply(draft, data)` makes the same
+draft with no samples. What it does with released data must never change, because checkpoints hold
+that data.
 """
 
 from __future__ import annotations
@@ -17,9 +18,9 @@ from wmlmc.pricing.draft import Draft
 from wmlmc.process.observations import Barrier, Rule
 
 TECHNIQUES = ("preintegration", "controls", "importance", "skipping")
-"""In the order in which they apply."""
+"""The techniques apply in this order."""
 STRONG_CONTROLS = 100
-"""A gain below this may be worth less than what the controls add to the error of skipping dates."""
+"""Controls that gain less than this may cost skipping more than they save, so it is tried alone."""
 
 
 def checked_techniques(techniques: Any) -> tuple[str, ...]:
@@ -35,24 +36,23 @@ def checked_techniques(techniques: Any) -> tuple[str, ...]:
 
 
 def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Recipe, float, Draft]:
-    """The recipe, the cost of its trials, and the draft that it gives."""
+    """Return the techniques' recipe, the cost of its trials, and the draft that it gives."""
     from wmlmc.pricing.techniques.trials import Trials
 
     recipe, trials, uncontrolled = Recipe(), Trials(request), None
 
     def tried(name: str, recipe: Recipe, draft: Draft) -> tuple[Recipe, Draft]:
-        trials.made.clear()
-        if (entry := _technique(name).propose(draft, trials)) is None:
+        if (proposal := _technique(name).propose(draft, trials)) is None:
             return recipe, draft
-        better = trials.made.get(id(entry)) or _technique(name).apply(draft, entry)
-        return recipe | {name: entry}, _tied(better)
+        data, better = proposal
+        return recipe | {name: data}, _tied(better)
 
     plan = draft.bumps.plan
     if request.budgeted and plan and plan.request.sensitivities:
         # These would spend the budget on the price, and leave its sensitivities noisier.
         idle = {"skipping", "controls" * (plan.freezes_controls and not draft.own_controls)}
         allowed = [name for name in allowed if name not in idle]
-    if {"preintegration", "importance"} <= set(allowed) and _must_turn(draft, trials):
+    if {"preintegration", "importance"} <= set(allowed) and _needs_reflection(draft, trials):
         allowed = [name for name in allowed if name != "preintegration"]
     for name in allowed:
         before, projected = (recipe, draft), trials.projected_cost
@@ -79,12 +79,12 @@ def _tied(draft: Draft) -> Draft:
     return draft
 
 
-def _must_turn(draft: Draft, trials: Any) -> bool:
-    """Preintegration would leave no barrier at which importance sampling could turn."""
+def _needs_reflection(draft: Draft, trials: Any) -> bool:
+    """Return whether a barrier must stay unintegrated, for importance sampling to reflect at it."""
     watched = any(type(x) is Barrier and x.rule is Rule.DATES for x in draft.observations)
-    return watched and bool(_technique("importance").must_turn(draft, trials))
+    return watched and bool(_technique("importance").needs_reflection(draft, trials))
 
 
 def _technique(name: str) -> Any:
-    """Loaded on first use, since short runs need none."""
+    """Import a technique on first use, since short runs need none."""
     return import_module(f"wmlmc.pricing.techniques.{name}")

@@ -15,26 +15,26 @@ import numpy as np
 
 from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.techniques import stand_ins
+from wmlmc.pricing.techniques import proxies
 from wmlmc.pricing.techniques.trials import Trials
 from wmlmc.process import observations as seen
 from wmlmc.process.program import Program
 
 CHEAP_STEP = 2
-"""Its time, in steps of the real contract. It has bridges, and all its noise is Sobol points."""
+"""A cheap step takes as long as this many real ones, since it has bridges and more Sobol noise."""
 SKIPPED = 3
-"""So a grid may have at most one step for this many of the next."""
+"""A grid may have at most one step for this many steps of the next."""
 FEWEST_STEPS = 4
-"""On fewer, a sample's time is mostly that of its payoff."""
+"""On a grid of fewer steps, most of a sample's time goes to its payoff."""
 LEAST_GAIN = 1.5
-"""A trial sees level 0 alone. A smaller gain would be lost among the finer levels' costs."""
+"""A trial sees only level 0, so a smaller gain would be lost among the finer levels' costs."""
 UNEVEN = 4
-"""The longest step over the mean. A long weekend stays below it."""
+"""A step over this many times the mean is cut up. A long weekend stays below that."""
 MOST_OUTPUTS = 1000
-"""A rung holds two rows for each."""
+"""A level whose coarse path skips dates holds two rows of memory for each output."""
 
 
-def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
+def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     if not _fits(draft):
         return None
     longest, base_steps = draft.horizon / draft.base_steps, _even_steps(draft)
@@ -43,14 +43,13 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
         return None
     real, lower = draft.program.steps(0), CHEAP_STEP * (len(grids[-1]) - 1)
     below = lower * math.sqrt(len(grids[0]) / len(grids[-1]))  # the two cheap levels together
-    if LEAST_GAIN * below >= real:  # even a perfect stand-in would not pay
+    if LEAST_GAIN * below >= real:  # even a perfect proxy would not pay
         return None
     cheap = _cheap(draft, grids[-1])
     if cheap.noise.factors != draft.program.noise.factors:
         return None
-    rung = _above(draft, (cheap,))
     count = trials.count(draft, least=256, most=512)
-    if (moments := trials.moments(rung, count, level=1)) is None:
+    if (moments := trials.moments(_above(draft, (cheap,)), count, level=1)) is None:
         return None
     cov = moments.replicate_cov / np.square(trials.request.rmses)[:, None, None]
     value, correction = cov[:, 0, 0].max(), cov[:, 1, 1].max()
@@ -62,9 +61,8 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if not LEAST_GAIN * work < value * real:
         return None
     trials.projected_cost *= work / (value * real)
-    data = {"base_steps": base_steps, "grids": grids}
-    trials.made[id(data)] = _above(draft, (*(_cheap(draft, grid) for grid in grids[:-1]), cheap))
-    return data
+    cheaper = (*(_cheap(draft, grid) for grid in grids[:-1]), cheap)
+    return {"base_steps": base_steps, "grids": grids}, _above(draft, cheaper)
 
 
 def apply(draft: Draft, data: Any) -> Draft:
@@ -94,21 +92,21 @@ def _above(draft: Draft, cheaper: tuple[Program, ...]) -> Draft:
 
 
 def _fits(draft: Draft) -> bool:
-    """Jumps would need their own relay."""
+    """Return whether dates can be skipped. Jumps cannot be summed onto a coarser grid."""
     leaves, program = draft.graph.leaves(), draft.program
     return (
         program.steps(0) >= SKIPPED * FEWEST_STEPS
         and all(
             isinstance(x, seen.Reading | seen.Spot | seen.Discount | seen.Known) for x in leaves
         )
-        and all(map(stand_ins.can_stand_in, draft.observations))
+        and all(type(each) in proxies.PROXIES for each in draft.observations)
         and not (program.dynamics.jumps or program.calls)
         and program.outputs <= MOST_OUTPUTS
     )
 
 
 def _even_steps(draft: Draft) -> int:
-    """Levels refine all steps alike, so one long gap among the dates would decide the bias."""
+    """Return a `base_steps` that cuts up any long gap, which would otherwise decide the bias."""
     steps, lengths = draft.program.steps(0), np.diff(draft.times)
     uneven = draft.weak_order != math.inf and lengths.max() > UNEVEN * lengths.mean()
     return max(draft.base_steps, steps // 2 if uneven else 0)
@@ -119,15 +117,15 @@ def _evened(draft: Draft, base_steps: int) -> Draft:
 
 
 def _needed(draft: Draft) -> set[int]:
-    """The base times that no grid may skip."""
+    """Return the numbers of the base times that no grid may skip."""
     dates = [0.0, draft.horizon, *draft.survey.breaks]
-    dates += [date for each in draft.observations for date in stand_ins.needed_dates(each.dates)]
+    dates += [date for each in draft.observations for date in proxies.needed_dates(each.dates)]
     dates += [each.time for each in draft.graph.leaves() if isinstance(each, seen.Discount)]
     return set(map(draft.program.boundary, dates))
 
 
 def _grids(draft: Draft, longest: float) -> list[list[int]]:
-    """Up to two, by the bisection that places Sobol points, so that both put them alike."""
+    """Return up to two cheap grids. They bisect the base grid as the Brownian bridge does."""
     steps, needed, times = draft.program.steps(0), _needed(draft), draft.times
     longest = max(longest, np.diff(times).max()) * (1 + 1e-9)
     halving, usable = [0, steps], []
@@ -138,19 +136,19 @@ def _grids(draft: Draft, longest: float) -> list[list[int]]:
             usable += [grid] * bool(np.diff(times[grid]).max() <= longest)
     if not usable:
         return []
-    # Between the coarsest grid and the real one, each rung then saves about the same factor.
+    # Between the coarsest grid and the real one, each level then saves about the same factor.
     middle = min(usable, key=lambda grid: abs(np.log(len(grid) ** 2 / (FEWEST_STEPS * steps))))
     coarsest = [usable[0]] * (SKIPPED * (len(usable[0]) - 1) < len(middle))
     return [*coarsest, middle]
 
 
 def _cheap(draft: Draft, grid: list[int]) -> Program:
-    coarsening = stand_ins.Coarsening(draft.model, draft.times[grid])
+    coarse = proxies.CoarseGrid(draft.model, draft.times[grid])
 
     def read(label: Any) -> Any:
-        return stand_ins.stand_in(label, coarsening) if type(label) is seen.Reading else None
+        return proxies.proxy(label, coarse) if type(label) is seen.Reading else None
 
-    return draft.paying(draft.graph.rewritten(read), grid=coarsening.times).program
+    return draft.paying(draft.graph.rewritten(read), grid=coarse.times).program
 
 
 def _checked_grids(draft: Draft, grids: Any) -> list[list[int]]:

@@ -17,39 +17,39 @@ from wmlmc.multilevel.hierarchy import Technique
 from wmlmc.multilevel.statistics.features import WIDTHS
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.techniques.importance import fitting, rays
-from wmlmc.pricing.techniques.importance.probing import Prober, ProbingError, weighed
+from wmlmc.pricing.techniques.importance.shifted import NotFiniteError, ShiftedSampler, reweighted
 from wmlmc.pricing.techniques.trials import Trials, effort
 from wmlmc.process import observations as seen
 from wmlmc.process.mixture import Mixture
 from wmlmc.process.observations import Rule
 
 LEAST_STEPS = 16
-"""Where steps matter. On fewer, level 0 would be paid on other paths than the finer levels."""
+"""Where steps matter, level 0 gets this many, so that it pays on the same paths as finer levels."""
 MOST_SPANS = 8
 FEW_DATES = 24
-"""Of a barrier. Each can then end a span."""
+"""If a barrier has no more dates than this, the drift may change on each of them."""
 MOST_DRIFTS = 48
-"""Over spans and factors. Each that is fitted adds noise to the ratio."""
+"""This limits spans times factors, since each fitted drift adds noise to the ratio."""
 MOST_VALUES = 256
 COMMON = 0.1
 """A payment is not rare if this share of the samples, in effect, carry it."""
 SLIGHT = 1e-3
-"""Of a rare outcome. A value below this is rare, whatever spread a technique has left it."""
+"""A value below this share of its rare outcome is rare, however little it seems to vary."""
 NEAR_TAIL = 0.02
 """On a statistic's tail that is likelier than this, Sobol points alone gain as much as a shift."""
 SEARCH_EFFORT = 1e7
-"""Of the search's Python, in units of about 2 ns."""
+"""The search's own Python takes this long, in units of about 2 ns."""
 BLIND = 8.0
 """A run that has seen no payment yet is taken to be this much longer than its wait for one."""
 LEAST_GAIN = 4.0
-"""In the variance of single paths. Mirror images are lost, and Sobol points gain less."""
-TURNING_GAIN = 3
-"""In the straight paths that are paid. Less could be chance."""
+"""The variance of a path must fall this much, as antithetic pairs are lost and Sobol gains less."""
+REFLECTION_GAIN = 3
+"""Reflection must multiply the paying paths on straight rays by this. Less could be chance."""
 SOBOL_POWER = 2 / 3
-"""Of the fall in variance, by which a count of Sobol points is expected to grow."""
+"""The count of Sobol points is expected to grow as this power of the fall in variance."""
 
 
-def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
+def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     steps, program = max(1, draft.program.steps(0)), draft.program
     targets, count = np.array(trials.request.rmses), len(draft.values)
     # A shifted law draws the counts of jumps once, for every scenario.
@@ -77,13 +77,13 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     if not (np.isfinite(plain).all() and _seems_rare(draft, plain, targets, by_scale)):
         return None
     try:
-        prober = _prober(draft, trials)
-        fit = prober and fitting.fit(prober, rays.explore(prober), targets)
-    except ProbingError:
+        sampler = _sampler(draft, trials)
+        fit = sampler and fitting.fit(sampler, rays.explore(sampler), targets)
+    except NotFiniteError:
         return None
-    if not (prober and fit and np.isfinite(fit.shares).all()):
+    if not (sampler and fit and np.isfinite(fit.shares).all()):
         return None
-    finer = prober.draft
+    finer = sampler.draft
     # Where the search has learnt nothing, the ratio can make an outcome larger.
     scales = [
         float(new) if new else old and old / float(fit.shares[0])
@@ -92,27 +92,28 @@ def propose(draft: Draft, trials: Trials) -> dict[str, Any] | None:
     before = _samples(fit.plain_variances, draft.scales, targets)
     gain = before / _samples(fit.variances, scales, targets)
     if draft.weak_order == math.inf:  # otherwise finer levels would have taken those steps anyway
-        gain *= steps / prober.steps
+        gain *= steps / sampler.steps
     recipe = {
         "base_steps": finer.base_steps,
-        "breaks": prober.breaks.tolist(),
+        "breaks": sampler.breaks.tolist(),
         "parts": fit.parts.tolist(),
         "shares": fit.shares.tolist(),
-        "usual": prober.usual.tolist(),
+        "usual": sampler.usual.tolist(),
         "scales": scales,
-        "turns": prober.turns,
+        "turns": sampler.reflects,
     }
+    shifted = apply(draft, recipe)
     if not gain > LEAST_GAIN and trials.request.sobol:
         # Sobol points can remove so much variance that waiting for rare outcomes is the whole cost.
-        moments = trials.moments(apply(draft, recipe), trials.count(finer))
+        moments = trials.moments(shifted, trials.count(finer))
         if moments is not None:
             needs = moments.replicate_cov[:, 0, 0] / targets**2 / moments.count
             after = _samples(moments.count * needs**SOBOL_POWER * targets**2, scales, targets)
-            gain = _samples(0 * targets, draft.scales, targets) * steps / (after * prober.steps)
+            gain = _samples(0 * targets, draft.scales, targets) * steps / (after * sampler.steps)
     if not gain > LEAST_GAIN:
         return None
     trials.projected_cost /= gain
-    return recipe
+    return recipe, shifted
 
 
 def apply(draft: Draft, data: Any) -> Draft:
@@ -121,13 +122,13 @@ def apply(draft: Draft, data: Any) -> Draft:
             np.array(data[name], dtype=float) for name in ("breaks", "parts", "shares", "usual")
         )
         scales = [None if each is None else float(each) for each in data["scales"]]
-        base_steps, turns, program = data["base_steps"], data.get("turns", False), draft.program
+        base_steps, reflects, program = data["base_steps"], data.get("turns", False), draft.program
         width = (len(breaks) + 1) * program.noise.factors + 2 * program.dynamics.jumps
         numbers = (breaks, parts, shares, usual, [each or 0.0 for each in scales])
         sound = (
             type(base_steps) is int
             and draft.base_steps <= base_steps <= max(draft.base_steps, 1024)
-            and (turns is False or (turns is True and _can_turn(draft)))
+            and (reflects is False or (reflects is True and _can_reflect(draft)))
             and all(np.isfinite(each).all() for each in numbers)
             and breaks.ndim == shares.ndim == 1
             and parts.shape == (len(shares), width)
@@ -141,21 +142,21 @@ def apply(draft: Draft, data: Any) -> Draft:
         sound = False
     if not sound:
         raise ValueError(f"the recipe for importance sampling does not fit, got {data!r:.200}")
-    better = weighed(draft, Mixture(breaks, parts, shares, turns), usual)
+    better = reweighted(draft, Mixture(breaks, parts, shares, reflects), usual)
     used = (*draft.used, Technique("importance"))
     return better.paying(better.values, base_steps=base_steps, scales=scales, used=used)
 
 
-def must_turn(draft: Draft, trials: Trials) -> bool:
-    """Whether the pilot missed paths that come back from a barrier, on one of many dates."""
+def needs_reflection(draft: Draft, trials: Trials) -> bool:
+    """Return whether the pilot missed paths that come back from a barrier with many dates."""
     many = len(draft.times) - 1 > FEW_DATES
-    if not (many and _is_blind(trials) and _can_turn(draft)) or len(draft.values) > MOST_VALUES:
+    if not (many and _is_blind(trials) and _can_reflect(draft)) or len(draft.values) > MOST_VALUES:
         return False
     try:
-        prober = _prober(draft, trials)
-    except ProbingError:
+        sampler = _sampler(draft, trials)
+    except NotFiniteError:
         return False
-    return bool(prober and prober.turns)
+    return bool(sampler and sampler.reflects)
 
 
 def _tail_probability(draft: Draft, trials: Trials) -> float:
@@ -168,7 +169,7 @@ def _tail_probability(draft: Draft, trials: Trials) -> float:
 
 
 def _slight_variances(draft: Draft, trials: Trials) -> FloatArray:
-    """Of each value that is a slight share of its rare outcome, roughly; and 0 for the others."""
+    """Return the rough variance of each value that is tiny beside its rare outcome, or else 0."""
     scales = np.array([scale or 0.0 for scale in draft.scales])
     values = np.abs(trials.request.values[: len(scales)])
     return np.asarray((values < SLIGHT * scales) * values * scales * COMMON)
@@ -178,35 +179,35 @@ def _is_blind(trials: Trials) -> bool:
     return bool((np.abs(trials.request.values) < trials.request.rmses).any())
 
 
-def _can_turn(draft: Draft) -> bool:
-    """Not if a turn at one barrier could keep paths from another that pays."""
-    if draft.bumps.plan:  # each of its passes would turn by its own first path
+def _can_reflect(draft: Draft) -> bool:
+    """Return False if reflection at one barrier could keep paths from another that pays."""
+    if draft.bumps.plan:  # each pass would reflect at its own first path's touch
         return False
     barriers = [each for each in draft.observations if isinstance(each, seen.Barrier)]
     ways = {(each.asset, each.side) for each in barriers}
     return len(barriers) == 1 or (len(draft.legs) == 1 and 0 < len(barriers) == len(ways))
 
 
-def _prober(draft: Draft, trials: Trials) -> Prober | None:
-    """It turns if that gets straight paths paid. None if the run is too short for a search."""
+def _sampler(draft: Draft, trials: Trials) -> ShiftedSampler | None:
+    """Return a sampler, which reflects if more paths then pay; or None if the run is too short."""
     base_steps = max(draft.base_steps, LEAST_STEPS * _needs_steps(draft))
     finer = draft.paying(draft.values, base_steps=base_steps)
-    plain = Prober(finer, _breaks(finer, False), False, trials)
+    plain = ShiftedSampler(finer, _breaks(finer, False), False, trials)
     if 4 * (rays.count(plain) + fitting.least_count(plain)) * plain.steps > trials.projected_cost:
         return None
     plain.find_usual()
-    if not _can_turn(draft) or plain.steps < 2:
+    if not _can_reflect(draft) or plain.steps < 2:
         return plain
-    turning = Prober(finer, _breaks(finer, True), True, trials)
-    turning.usual = plain.usual
-    before, after = map(rays.paid_straight, (plain, turning))
-    gains = after > TURNING_GAIN * (before + 1)
-    losses = before.sum(axis=0) > TURNING_GAIN * (after.sum(axis=0) + 1)
-    return turning if gains.any() and not losses.any() else plain
+    reflecting = ShiftedSampler(finer, _breaks(finer, True), True, trials)
+    reflecting.usual = plain.usual
+    before, after = map(rays.paid_straight, (plain, reflecting))
+    gains = after > REFLECTION_GAIN * (before + 1)
+    losses = before.sum(axis=0) > REFLECTION_GAIN * (after.sum(axis=0) + 1)
+    return reflecting if gains.any() and not losses.any() else plain
 
 
 def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray, by_scale: bool) -> bool:
-    """Whether the run's cost comes from a few paths, or from those that it may not have seen."""
+    """Return whether the run's cost comes from a few paths, or from some that it has not seen."""
     sizes = np.abs(plain / targets)
     squares = np.mean(sizes**2, axis=0)
     dearest = squares.argmax()
@@ -218,23 +219,23 @@ def _seems_rare(draft: Draft, plain: FloatArray, targets: FloatArray, by_scale: 
 
 
 def _samples(variances: FloatArray, scales: list[float | None], targets: FloatArray) -> float:
-    """Roughly how many a run needs: for its variance, and to rule out an unseen outcome."""
+    """Return roughly the samples needed for the variances, and to rule out an unseen outcome."""
     waits = [(scale or 0.0) / target for scale, target in zip(scales, targets, strict=False)]
     return float(max(1.0, *(variances / targets**2), *waits))
 
 
 def _needs_steps(draft: Draft) -> bool:
-    """The noise that places an extremum within a step is not shifted, so it must matter little."""
+    """Return whether steps must be short. The noise of a bridge within a step is never shifted."""
     sampled = (x for x in draft.observations if isinstance(x, seen.Extremum | seen.Integral))
     return draft.weak_order != math.inf or any(x.rule is not Rule.DATES for x in sampled)
 
 
-def _breaks(draft: Draft, turns: bool) -> FloatArray:
-    """Equal numbers of base intervals; and the last date of each observation, if those are few."""
+def _breaks(draft: Draft, reflects: bool) -> FloatArray:
+    """Return the times at which the drift may change: even spans, and observations' last dates."""
     program, intervals = draft.program, len(draft.times) - 1
-    # Unless the mixture turns, its parts may have to, on any one of a barrier's few dates.
-    turning = not turns and any(leg.observed(seen.Barrier) for leg in draft.legs)
-    most = intervals if turning and intervals <= FEW_DATES else MOST_SPANS
+    # Without reflection, a part's drift may have to reverse on any one of a barrier's few dates.
+    reverses = not reflects and any(leg.observed(seen.Barrier) for leg in draft.legs)
+    most = intervals if reverses and intervals <= FEW_DATES else MOST_SPANS
     spans = min(intervals, most, max(1, MOST_DRIFTS // program.noise.factors))
     places = {intervals * span // spans for span in range(spans)}
     lasts = {program.boundary(max(each.dates)) for each in draft.observations if each.dates}

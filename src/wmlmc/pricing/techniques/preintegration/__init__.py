@@ -29,38 +29,37 @@ from wmlmc.pricing.techniques.trials import Trials, effort
 from wmlmc.process.program import SAME_TIME
 
 BUDGETS = 3_000, 200_000
-"""The least and the most terms that the algebra may form, for all the trades of a run."""
+"""The algebra's budget of terms, for all the trades of a run, lies between these."""
 STEPS_A_TERM = 30_000
-"""Of projected cost. Forming a term takes as long as about 2,000 steps."""
+"""Each term needs this much projected cost. Forming one takes as long as about 2,000 steps."""
 AGREEMENT = 6.0
-"""Standard errors within which a trial's two means must lie. Ties in a payoff could part them."""
+"""A trial's two means must agree to this many standard errors. Ties in a payoff could part them."""
 MANY_EVENTS, RARE, LEAST_SHARE = 30, 8.0, 0.05
-"""With so many samples behind its variance, a smooth value's rare outcome is so many deviations.
-Some of the old size stays, for a part of the payoff that the trial saw nothing of."""
+"""Once `MANY_EVENTS` samples support a smooth value's variance, its rare outcome is taken to be
+`RARE` deviations. `LEAST_SHARE` of the old size stays, for any part that the trial never saw."""
 
 
 class _Smoothed(NamedTuple):
     value: Any
     whole: bool
-    """All that matters in it is integrated."""
+    """Whether every term that matters is integrated."""
     exact: bool
-    """No noise is left."""
+    """Whether no noise is left."""
 
 
 @dataclass
 class _Memo:
-    """What is known of a draft. A run asks for each several times."""
+    """Results that a run asks of one draft several times."""
 
     directions: dict[tuple[float, ...], Direction | None] = field(default_factory=dict)
-    drafts: dict[tuple[int, ...], Draft] = field(default_factory=dict)
     others: dict[Hashable, Any] = field(default_factory=dict)
 
 
 _MEMOS: WeakKeyDictionary[Draft, _Memo] = WeakKeyDictionary()
 
 
-def propose(draft: Draft, trials: Trials) -> list[list[float]] | None:
-    """The position of each value that gains, and its `_share`."""
+def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
+    """The data lists the position of each value that gains, with its `_share`."""
     budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
     plan = draft.bumps.plan
     if plan and plan.coloured:
@@ -105,8 +104,7 @@ def propose(draft: Draft, trials: Trials) -> list[list[float]] | None:
     if not left * effort(candidate.program) < effort(draft.program):
         return None
     trials.projected_cost *= left
-    _memo(draft).drafts[tuple(chosen)] = candidate
-    return [[position, share] for position, share in chosen.items()]
+    return list(map(list, chosen.items())), _rescaled(candidate, chosen)
 
 
 def apply(draft: Draft, entry: Any) -> Draft:
@@ -120,17 +118,19 @@ def apply(draft: Draft, entry: Any) -> Draft:
         raise refusal from None
     if not shares or len(shares) < len(entry) or not shares.keys() <= set(range(len(draft.values))):
         raise refusal
-    if (better := _memo(draft).drafts.get(tuple(shares))) is None:
-        smoothed = smoothed_values(draft, {k: draft.values[k] for k in shares}, BUDGETS[1])
-        if len(smoothed) < len(shares):
-            raise refusal
-        better = with_values(draft, smoothed)
+    smoothed = smoothed_values(draft, {k: draft.values[k] for k in shares}, BUDGETS[1])
+    if len(smoothed) < len(shares):
+        raise refusal
+    return _rescaled(with_values(draft, smoothed), shares)
+
+
+def _rescaled(draft: Draft, shares: dict[int, float]) -> Draft:
     scales = [x and x * shares.get(k, 1.0) for k, x in enumerate(draft.scales)]
-    return better if scales == better.scales else better.on_same_paths(scales=scales)
+    return draft.on_same_paths(scales=scales)
 
 
 def _share(draft: Draft, smoothed: _Smoothed, position: int, trial: Moments) -> float:
-    """What is left of a rare outcome's size. Only a trial with light tails can show a fall."""
+    """Return the share of a rare outcome's size that is left. Only light tails can show a fall."""
     scale, jumps = draft.scales[position], draft.model.has_jumps
     if not (scale and smoothed.whole) or jumps or events(trial, position) < MANY_EVENTS:
         return 1.0
@@ -138,7 +138,7 @@ def _share(draft: Draft, smoothed: _Smoothed, position: int, trial: Moments) -> 
 
 
 def integrated(draft: Draft, key: Hashable, make: Callable[[], Any]) -> Any:
-    """Another expression on the draft's paths, smoothed. None if that leaves it no noise."""
+    """Return another expression on the draft's paths, smoothed; or None if it then has no noise."""
     others = _memo(draft).others
     if key not in others:
         value = make()
@@ -159,14 +159,14 @@ def with_values(draft: Draft, smoothed: dict[int, _Smoothed]) -> Draft:
 
 
 def _samples_needed(variances: FloatArray, targets: FloatArray) -> FloatArray:
-    """By value, for the most demanding of its price and its Greeks."""
+    """Return, by value, the samples that the most demanding of its price and its Greeks needs."""
     return np.asarray((variances / np.maximum(targets, 1e-300)).max(axis=0))
 
 
 def smoothed_values(
     draft: Draft, values: dict[int, Any], budget: float, rough: bool = True
 ) -> dict[int, _Smoothed]:
-    """Those that have terms to integrate. If `rough`, only a jump or a kink counts."""
+    """Smooth the values that have terms to integrate. If `rough`, only jumps and kinks count."""
     smoothed, start, directions = {}, SAME_TIME * draft.horizon, _memo(draft).directions
     for position, value in values.items():
         alone = len(draft.values) == 1 and value is draft.values[0]

@@ -8,7 +8,7 @@ from typing import Any
 from wmlmc.expressions.expression import Expression, operation
 
 LOW, HIGH = "maximum", "minimum"
-"""How two lower ends combine when their intervals intersect, and how two upper ends do."""
+"""When two intervals intersect, their lower ends combine by `LOW` and their upper by `HIGH`."""
 
 
 class Bounds:
@@ -31,7 +31,7 @@ class Bounds:
         return number
 
     def members(self, end: str, bound: int | None) -> frozenset[int]:
-        """None is no bound at all."""
+        """Return the bounds of which this is the greatest or least. None means no bound at all."""
         return frozenset() if bound is None else self._members[end, bound]
 
     def tighter(self, end: str, a: int | None, b: int | None) -> int | None:
@@ -54,7 +54,7 @@ class Bounds:
         return bound
 
     def are_crossed(self, low: int | None, high: int | None) -> bool:
-        """Whether `low` is at least `high` on every path, as far as their members show."""
+        """Return whether `low` is at least `high` on every path, as far as their members show."""
         if low is None or high is None:
             return False
         members = self._members
@@ -64,7 +64,7 @@ class Bounds:
         )
 
     def images(self, wanted: Iterable[int], rising: Callable[[Expression], Any]) -> dict[int, Any]:
-        """A dear function that never falls, of each bound. It commutes with least and greatest."""
+        """Apply a costly increasing function to each bound. It commutes with least and greatest."""
         images: dict[int, Any] = {}
         order = sorted(set(wanted))
         for bound in order:

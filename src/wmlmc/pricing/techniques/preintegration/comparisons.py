@@ -22,9 +22,9 @@ from wmlmc.pricing.techniques.preintegration.variables import OutsideError, Vari
 from wmlmc.process import observations as seen
 
 MAX_RIVALS = 24
-"""To write out a maximum compares every pair of its operands."""
+"""A maximum may have this many operands, since writing it out compares every pair of them."""
 MAX_DEPTH = 24
-"""Of maxima within maxima, and of the search for a coefficient's sign. Both recurse."""
+"""This limits the recursion into nested maxima, and in the search for a coefficient's sign."""
 TIE = 1e-10
 """Numbers this close might compare the other way in the payoff's own order of arithmetic."""
 
@@ -35,14 +35,14 @@ class Extreme:
 
     rivals: tuple[Value, ...]
     scale: Any = 1.0
-    """Its sign is known."""
+    """The scale's sign is always known."""
     shift: Any = 0.0
     depth: int = 1
 
 
 Value: TypeAlias = Piecewise | Extreme
 _Case: TypeAlias = tuple[Piecewise, Piecewise]
-"""A flag, and the terms that are known to count where it holds."""
+"""A case is a flag, with the terms that are known to count where it holds."""
 
 
 class Comparisons:
@@ -53,7 +53,7 @@ class Comparisons:
         self._written: dict[int, tuple[Any, Piecewise]] = {}
 
     def extreme(self, sign: float, a: Value, b: Value) -> Value:
-        """The maximum if `sign` is 1, and the minimum if it is -1."""
+        """Return the maximum if `sign` is 1, and the minimum if it is -1."""
         if all(isinstance(x, dict) and not any(term[0] for term in x) for x in (a, b)):
             first, second = self.written(a), self.written(b)
             wins = self.exceeds(scaled(first, sign), scaled(second, sign), True)
@@ -71,7 +71,7 @@ class Comparisons:
         return Extreme(rivals, sign, 0.0, depth)
 
     def affine(self, value: Value, scale: Any, shift: Any) -> Value:
-        """`scale` must have a known sign."""
+        """Return `scale * value + shift`. The scale must have a known sign."""
         if isinstance(value, dict):
             return self.algebra.add(scaled(value, scale), constant(shift))
         old = 0.0 if _is(value.shift, 0.0) else value.shift * scale
@@ -96,7 +96,7 @@ class Comparisons:
         return algebra.add(scaled(self._written[id(rivals)][1], value.scale), constant(value.shift))
 
     def exceeds(self, a: Value, b: Value, strict: bool) -> Piecewise:
-        """The flag of `a > b`, or of `a >= b`."""
+        """Return the flag of `a > b` if `strict`, and otherwise of `a >= b`."""
         algebra = self.algebra
         if isinstance(a, dict):
             if isinstance(b, dict):
@@ -110,7 +110,7 @@ class Comparisons:
         return algebra.negation(below) if rises else below
 
     def _is_positive(self, terms: Piecewise, strict: bool) -> Piecewise:
-        """Case by case, as u is inside or outside each of the intervals."""
+        """Return the flag that a sum is positive, with cases for u in and out of each interval."""
         algebra = self.algebra
         groups: dict[tuple[int | None, int | None], Piecewise] = {}
         for (powers, low, high), coefficient in terms.items():
@@ -178,7 +178,7 @@ class Comparisons:
 
 
 def sign_of(value: Any, depth: int = MAX_DEPTH // 3) -> int:
-    """Of a coefficient, if it is the same on every path and never 0. Otherwise 0."""
+    """Return a coefficient's sign if it is the same on every path and never 0, and otherwise 0."""
     if type(value) is not Expression:
         return int(math.copysign(bool(value), value))
     if value.op in ("leaf", "exp"):

@@ -22,29 +22,29 @@ from wmlmc.process.program import SAME_TIME
 
 class Direction(ABC):
     normal: Expression
-    """Z, as it was sampled."""
+    """The value of Z that the path drew."""
     fixed = False
     """Whether the entries of a slope are its values, the same on every path."""
 
     @abstractmethod
     def slope(self, date: float, asset: int) -> FloatArray:
-        """Of a log price."""
+        """Return the slope of an asset's log price on a date."""
 
     @abstractmethod
     def size(self, slope: FloatArray) -> Any:
-        """As a number or an expression."""
+        """Return a slope as a number or an expression."""
 
     @abstractmethod
     def margin(self, dates: tuple[float, ...], asset: int, side: float, level: float) -> Expression:
-        """How far Z can move toward a barrier before the price touches it on one of the dates."""
+        """Return how far Z can move toward a barrier before the price touches it on a date."""
 
     def is_all_that_moves(self, dates: Sequence[float]) -> bool:
-        """Whether the prices on these dates depend on Z alone."""
+        """Return whether the prices on these dates depend on Z alone."""
         return False
 
 
 def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
-    """For a payoff that reads prices on these dates, which are in order and after time 0."""
+    """Return a direction for prices on these dates, which are in order and after time 0."""
     models = draft.bumps.models
     if draft.model.random_rate or draft.dynamics[0].pays_dividends:
         return None  # a shift of the noise would move the discount, or not pass through a drop
@@ -110,7 +110,7 @@ class _FactorEnd(Direction):
 
 
 class _OwnNoise(Direction):
-    """All that a conditional forecast leaves unseen: a Brownian motion, on its variance's clock.
+    """The noise that a conditional forecast integrates: a Brownian motion on the variance's clock.
 
     A slope has an entry for the variance between each date and the one before.
     """
@@ -144,12 +144,12 @@ class _OwnNoise(Direction):
 
 
 def _boundaries(times: FloatArray, dates: Any) -> Any:
-    """Their numbers among the base times."""
+    """Return the dates' positions among the base times."""
     return np.searchsorted(times[:-1], np.subtract(dates, SAME_TIME * times[-1]))
 
 
 def raising_all(loadings: FloatArray) -> FloatArray | None:
-    """A unit mix of the factors that raises every asset, if a simple one does."""
+    """Return a unit vector of the factors that raises every asset, if a simple one does."""
     even = np.linalg.lstsq(loadings, np.ones(len(loadings)), rcond=None)[0]
     even /= np.linalg.norm(even) + 1e-300
     least = (loadings @ even).min()

@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 from wmlmc.pricing.techniques.preintegration.bounds import HIGH, LOW, Bounds
 
 Powers: TypeAlias = tuple[tuple[int, float], ...]
-"""Variables, in order, each with its exponent."""
+"""A monomial lists its variables in order, each with its exponent."""
 Term: TypeAlias = tuple[Powers, int | None, int | None]
 Piecewise: TypeAlias = dict[Term, Any]
-"""The coefficient of each monomial, lower bound and upper bound."""
+"""A sum maps each monomial, with its lower and upper bounds, to its coefficient."""
 
 UNIT: Term = ((), None, None)
 ONE: Piecewise = {UNIT: 1.0}
@@ -29,7 +29,7 @@ class Algebra:
     def __init__(self, budget: float) -> None:
         self.bounds = Bounds()
         self.budget = budget
-        """The terms that may still be formed."""
+        """How many more terms may be formed."""
 
     def spend(self, terms: int) -> None:
         self.budget -= terms
@@ -67,7 +67,7 @@ class Algebra:
         return self.add(self.multiply(flag, a), self.multiply(self.negation(flag), b) if b else b)
 
     def _shortened(self, terms: Piecewise) -> Piecewise:
-        """Two terms as one, if they are. Or else `alive -= called` would double them each date."""
+        """Join two terms that make one interval, or `alive -= called` would double them."""
         if len(terms) != 2:
             return terms
         (first, x), (second, y) = terms.items()
@@ -80,7 +80,7 @@ class Algebra:
         return terms
 
     def _without(self, whole: Term, part: Term) -> tuple[int | None, int | None] | None:
-        """The rest of an interval, if the part shares one of its ends."""
+        """Return the rest of an interval, if the part shares one of its ends."""
         bounds, (_, low, high) = self.bounds, whole
         for end, other_end, outer, inner, shared in (
             (LOW, HIGH, low, part[1], high == part[2]),
@@ -95,7 +95,7 @@ class Algebra:
         return None
 
     def _beside(self, ray: Term, other: Term) -> tuple[int | None, int | None] | None:
-        """The union of a half-line and an interval that ends where the half-line begins."""
+        """Return the union of a half-line and an interval that ends where the half-line begins."""
         (_, low, high), tighter = ray, self.bounds.tighter
         if high is None and low is not None and other[2] == low:
             return None if other[1] is None else tighter(HIGH, low, other[1]), None
@@ -109,7 +109,7 @@ def constant(coefficient: Any) -> Piecewise:
 
 
 def coefficient_of(terms: Piecewise) -> Any:
-    """The value of a sum that does not depend on u, or else None."""
+    """Return the value of a sum that does not depend on u, or else None."""
     return terms.get(UNIT, 0.0) if terms.keys() <= {UNIT} else None
 
 

@@ -21,7 +21,7 @@ from wmlmc.process import observations as seen
 from wmlmc.process.observations import Reading, Rule
 
 READABLE = (seen.Price, seen.Barrier, seen.Extremum)
-"""The observations that the algebra sees into, if they look on dates."""
+"""The algebra can see into these observations, if they are made on dates."""
 _KNOWN = (seen.Spot, seen.Discount, seen.Known)
 
 
@@ -39,7 +39,7 @@ class Rewriting:
         self.comparisons = Comparisons(variables, any(op in FLAGS for op, _, _ in graph.nodes))
 
     def piecewise(self) -> Piecewise:
-        """Of the graph's one output."""
+        """Return the graph's one output as a piecewise sum."""
         graph = self.graph
         values: list[Value] = []
         known: list[bool] = []
@@ -139,7 +139,7 @@ class Rewriting:
         return None
 
     def _with_infinity(self, op: str, given: list[Value], numbers: list[Any]) -> Value:
-        """As a level that is never reached, or the start of a running minimum."""
+        """Treat an infinity as a level that is never reached, or a running extremum's start."""
         side = next(k for k, x in enumerate(numbers) if type(x) is float and not math.isfinite(x))
         if op in ("less", "less_equal") and not math.isnan(numbers[side]):
             return ONE if (numbers[side] > 0) == side else {}
@@ -162,7 +162,7 @@ class Rewriting:
 
 
 def _without_u(op: str, operands: list[Any]) -> Any:
-    """The same operation, on values that turned out not to depend on u."""
+    """Apply the same operation to values that turned out not to depend on u."""
     if op in ("call", "result"):
         raise OutsideError
     result = operation(op, *operands)

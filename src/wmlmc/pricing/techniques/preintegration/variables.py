@@ -23,11 +23,11 @@ from wmlmc.process import observations as seen
 from wmlmc.process.observations import Reading, Rule
 
 FLAT = 1e-100
-"""Stands in for a slope of 0, which puts a crossing out of reach on the proper side."""
+"""This replaces a slope of 0, and so puts a crossing out of reach on the proper side."""
 FAR = 1e200
 FEW_INTERVALS = 3
 REACH, ROOT_ERROR, NEWTON_STEPS = 10.0, 1e-10, 5
-"""A crossing within so many deviations is found to so many, in at most so many steps."""
+"""Newton's method must find any crossing within `REACH` deviations to `ROOT_ERROR` of one."""
 
 
 class OutsideError(Exception):
@@ -45,7 +45,7 @@ class Variables:
         """Dates up to `start` are today."""
         self.sampled: list[Expression] = []
         self.lines: dict[int, tuple[Expression, FloatArray]] = {}
-        """Each price's logarithm, and the slope of that."""
+        """Each price's logarithm, and its slope in u."""
         self.extrema: dict[int, seen.Extremum] = {}
         self.slight = 0
         """How many opaque variables are too small to matter to a choice."""
@@ -62,7 +62,7 @@ class Variables:
         return self.opaque(sampled)
 
     def extremum(self, extremum: seen.Extremum, sampled: Expression) -> Piecewise:
-        """It is opaque, except that to compare it with a number is to watch a barrier."""
+        """Return an opaque variable, which becomes a barrier if it is compared with a number."""
         self.extrema[len(self.sampled)] = extremum
         return self.opaque(sampled)
 
@@ -75,7 +75,7 @@ class Variables:
     def survival(
         self, dates: tuple[float, ...], asset: int, side: float, level: float, strict: bool = True
     ) -> Piecewise:
-        """The flag of a barrier that is never touched; or never passed, if it is not `strict`."""
+        """Return the flag that a barrier is never touched; or never passed, if not `strict`."""
         if level <= 0:
             return ONE if side > 0 else {}
         later, flag = tuple(date for date in dates if date > self.start), ONE
@@ -89,7 +89,7 @@ class Variables:
         return scaled(flag, _exceeds(leaf(seen.Spot(asset)) * side, level * side, strict))
 
     def exceeds(self, powers: Powers, level: Any, strict: bool) -> Piecewise:
-        """The flag of a monomial that is above a positive level."""
+        """Return the flag that a monomial is above a positive level."""
         if not self.are_prices(powers):
             if len(powers) > 1 or powers[0][0] not in self.extrema or type(level) is not float:
                 raise OutsideError
@@ -109,9 +109,9 @@ class Variables:
         return self._crossings[key]
 
     def sum_exceeds_one(self, parts: list[tuple[Powers, Any]]) -> Piecewise:
-        """The flag of a sum of monomials with positive coefficients, as a basket over a level.
+        """Return the flag that a sum of monomials with positive coefficients is above 1.
 
-        Its logarithm is nearly straight in u, so that Newton's method has a known error.
+        Its logarithm is nearly straight in u, so Newton's method has a known error.
         """
         if not (self.direction.fixed and all(self.are_prices(powers) for powers, _ in parts)):
             raise OutsideError
@@ -122,14 +122,14 @@ class Variables:
         rises, sizes = bool(np.min(slopes) > 0), np.abs(slopes)
         if not (rises or np.max(slopes) < 0):
             raise OutsideError
-        bend = float((np.ptp(sizes, axis=0) ** 2 / (8 * sizes.min(axis=0))).max())
+        curvature = float((np.ptp(sizes, axis=0) ** 2 / (8 * sizes.min(axis=0))).max())
         root, error = -self.direction.normal, REACH
         lines = list(zip(logs, map(self.direction.size, slopes), parts, strict=True))
         for _ in range(NEWTON_STEPS):
             self.algebra.spend(4 * len(parts))
             sized = [(operation("exp", log + root * b) * part[1], b) for log, b, part in lines]
             total, rate = sum(x for x, _ in sized), sum(x * b for x, b in sized)
-            root, error = root - operation("log", total) * total / rate, bend * error * error
+            root, error = root - operation("log", total) * total / rate, curvature * error * error
             if error < ROOT_ERROR:
                 end = self.algebra.bounds.new(root)
                 self._crossings[key] = {((), end, None) if rises else ((), None, end): 1.0}
@@ -137,7 +137,7 @@ class Variables:
         raise OutsideError
 
     def integral(self, terms: Piecewise) -> Any:
-        """The mean of the sum, as the direction's Z = `normal` + u takes all its values."""
+        """Return the mean of the sum, as the direction's Z = `normal` + u takes all its values."""
         groups: dict[Powers, list[tuple[int | None, int | None, Any]]] = {}
         for (powers, low, high), coefficient in terms.items():
             groups.setdefault(powers, []).append((low, high, coefficient))
@@ -147,7 +147,7 @@ class Variables:
         )
 
     def _above(self, gap: Expression, slope: FloatArray) -> Piecewise:
-        """Where `slope * u` is above the gap."""
+        """Return the flag that `slope * u` is above the gap."""
         size, new = self.direction.size(slope), self.algebra.bounds.new
         if slope.min() >= 0:
             return {((), new(gap * (1 / (size + FLAT))), None): 1.0}
@@ -200,7 +200,7 @@ def _exceeds(a: Expression, b: Any, strict: bool) -> Any:
 
 
 def _between(low: Expression | None, high: Expression | None) -> Any:
-    """The chance of an interval, from the lower tail, where small ones keep their digits."""
+    """Return an interval's probability from the lower tail, where small ones keep their digits."""
     if low is None:
         return 1.0 if high is None else normal_cdf(high)
     if high is None:

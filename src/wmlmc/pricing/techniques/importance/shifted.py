@@ -1,4 +1,4 @@
-"""The kernel as a vectorised function: from one shift a path, to what each path pays."""
+"""The kernel as a vectorised function, from a shift for each path to what each path pays."""
 
 from __future__ import annotations
 
@@ -18,27 +18,27 @@ from wmlmc.process.mixture import Mixture
 from wmlmc.process.observations import Reading, Rule
 
 FINE_ENOUGH = 32
-"""Steps. A biased scheme with fewer is probed on level 1, so that two grids have a say."""
+"""A biased scheme with fewer steps than this is searched on level 1, so that two grids count."""
 LEAST_INTENSITY = 0.1
-"""Of a part's jumps, over the model's."""
+"""A part's jump intensity is at least this multiple of the model's."""
 TELLING = 10.0
-"""The same ratio, from which a part expects at least half a jump."""
+"""A part whose intensity is over this multiple of the model's is given at least half a jump."""
 
 
-class ProbingError(Exception):
+class NotFiniteError(Exception):
     """A shifted path was not finite, so the run's own might not be."""
 
 
-class Probes(NamedTuple):
-    """A row for each path."""
+class Paths(NamedTuple):
+    """Shifted paths. Each array has a row for each of them."""
 
     parts: FloatArray
     totals: FloatArray
     sizes: FloatArray
-    """By output, how far the payment is from the usual one. Then the same for any guides."""
+    """How far each output is from its usual value, and then the same without controls."""
 
 
-def weighed(draft: Draft, mixture: Mixture, usual: FloatArray) -> Draft:
+def reweighted(draft: Draft, mixture: Mixture, usual: FloatArray) -> Draft:
     ratio = leaf(Reading(seen.Ratio((), Rule.DATES, 0, mixture), "value"))
     values = [
         (value - centre) * ratio + centre if centre else value * ratio
@@ -48,25 +48,25 @@ def weighed(draft: Draft, mixture: Mixture, usual: FloatArray) -> Draft:
 
 
 def _uncontrolled(draft: Draft) -> list[Any]:
-    """Guides for the search. What a control leaves of a rare payment is too rare to fit to."""
+    """Return the values without their controls, which leave too little of a rare payment to fit."""
     if not any(isinstance(label, seen.Known) for label in draft.graph.leaves()):
         return []
     return draft.features.expressions(draft.uncontrolled) if draft.features else draft.uncontrolled
 
 
-class Prober:
-    """Also knows the geometry of parts, which `wmlmc.process.mixture` lays out."""
+class ShiftedSampler:
+    """Samples shifted paths. `wmlmc.process.mixture` describes its `parts` and `totals`."""
 
-    def __init__(self, draft: Draft, breaks: FloatArray, turns: bool, trials: Trials) -> None:
-        self.draft, self.breaks, self.turns, self.trials = draft, breaks, turns, trials
+    def __init__(self, draft: Draft, breaks: FloatArray, reflects: bool, trials: Trials) -> None:
+        self.draft, self.breaks, self.reflects, self.trials = draft, breaks, reflects, trials
         self.usual = np.zeros(len(draft.values))
         model, self.factors = draft.dynamics[0], draft.program.noise.factors
         self.drifts = (len(breaks) + 1) * self.factors
         jumps = [model.table[0], 0.0] if model.jumps else []
         self.unshifted = np.array([*[0.0] * self.drifts, *jumps])
-        guides = _uncontrolled(draft)
-        self.guides = len(guides)
-        self._engine = self.engine(draft.paying([*draft.values, *guides]))
+        uncontrolled = _uncontrolled(draft)
+        self.uncontrolled = len(uncontrolled)
+        self._engine = self.engine(draft.paying([*draft.values, *uncontrolled]))
         program = self._engine.program
         self.level = int(draft.weak_order != math.inf and program.steps(0) < FINE_ENOUGH)
         self.steps, self.exposure = program.steps(self.level), program.exposure(self.level)
@@ -76,15 +76,15 @@ class Prober:
         self._calls = 0
 
     def engine(self, draft: Draft) -> CompiledEngine:
-        """Its ratio is 1, so its values are plain payments."""
-        alone = Mixture(self.breaks, self.unshifted[None], np.ones(1), self.turns)
-        program = weighed(draft, alone, np.zeros(len(draft.values))).program
+        """Return an engine whose likelihood ratio is 1, so that its values are plain payments."""
+        alone = Mixture(self.breaks, self.unshifted[None], np.ones(1), self.reflects)
+        program = reweighted(draft, alone, np.zeros(len(draft.values))).program
         return CompiledEngine(program, True, draft.backend)
 
     def run(
         self, engine: CompiledEngine, parts: FloatArray, stream: int
     ) -> tuple[FloatArray, FloatArray]:
-        """Totals, and values `(paths, box, outputs)`. Equal streams have equal noise."""
+        """Return totals, and values of shape `(paths, box, outputs)`. A stream fixes the noise."""
         count, kernel = len(parts), engine.kernel(self.level)
         steering = np.zeros((count + -count % 32, 2, parts.shape[1]))
         steering[:count, 0], steering[count:, 0] = parts, self.unshifted
@@ -99,36 +99,36 @@ class Prober:
             values.append(job.trace()[1])
             self.trials.cost += lanes * self.steps
             if job.merged() is None:
-                raise ProbingError
+                raise NotFiniteError
         return steering[:count, 1], np.concatenate(values)[:count]
 
     def find_usual(self) -> None:
         values = self.run(self._engine, np.tile(self.unshifted, (64, 1)), 0)[1]
         self.usual = np.median(values[:, 0, : len(self.usual)], axis=0)
 
-    def probe(self, parts: FloatArray) -> Probes:
+    def sample(self, parts: FloatArray) -> Paths:
         self._calls += 1
         totals, values = self.run(self._engine, parts, self._calls)
         if not np.isfinite(values).all():
-            raise ProbingError
+            raise NotFiniteError
         count = len(self.usual)
         values[..., :count] -= self.usual
-        groups = np.abs(values).max(axis=1).reshape(len(parts), -1, count + self.guides)
+        groups = np.abs(values).max(axis=1).reshape(len(parts), -1, count + self.uncontrolled)
         outputs = groups[..., :count].reshape(len(parts), -1)
-        return Probes(parts, totals, np.hstack([outputs, groups[:, 0, count:]]))
+        return Paths(parts, totals, np.hstack([outputs, groups[:, 0, count:]]))
 
     def log_densities(self, parts: FloatArray, totals: FloatArray) -> FloatArray:
-        """Over the model's, shape `(paths, parts)`."""
+        """Return the log densities relative to the model's, with shape `(paths, parts)`."""
         slopes, offsets = self.exposure.log_densities(parts)
         return totals @ slopes.T + offsets
 
     def own_log_densities(self, parts: FloatArray, totals: FloatArray) -> FloatArray:
-        """Of each part at its own path."""
+        """Return the log density of each part at its own path."""
         slopes, offsets = self.exposure.log_densities(parts)
         return np.asarray(np.einsum("ij,ij->i", totals, slopes) + offsets)
 
     def centred_on(self, totals: FloatArray) -> FloatArray:
-        """The parts under which these are the mean totals."""
+        """Return the parts under which these are the mean totals."""
         drifts, exposure = totals[:, : self.drifts] * self.per_time, self.exposure
         if not exposure.intensity:
             return drifts
@@ -141,7 +141,7 @@ class Prober:
         return np.column_stack([drifts, intensities, sums / np.maximum(counts, 0.25)])
 
     def divergences(self, parts: FloatArray) -> FloatArray:
-        """Of Kullback and Leibler. Entry `[j, k]` is how ill part `k` stands in for part `j`."""
+        """Return the Kullback-Leibler divergence of part `j` from part `k`, at `[j, k]`."""
         means = parts[:, : self.drifts] * self.exposure.durations
         if self.exposure.intensity:
             counts = parts[:, -2] * self.exposure.horizon

@@ -16,26 +16,26 @@ from wmlmc.multilevel.statistics.features import WIDTHS, Features
 from wmlmc.multilevel.statistics.grids import REACH, Crossing
 
 TAIL_DEPTH = 2.0
-"""A tail's rare outcomes, in root-mean-square excesses. The large ones decide its mean."""
+"""A tail's rare outcome is this many root-mean-square excesses. The large ones decide its mean."""
 
-Linear = Callable[[Moments], Moments]
-"""From the moments of the features to those of one output for each number of the statistic."""
-Means = Callable[[Linear, FloatArray], tuple[FloatArray, FloatArray]]
-"""Estimates those outputs, given the size of a rare outcome of each: values, and errors."""
+Projection = Callable[[Moments], Moments]
+"""Maps the features' moments to those of one output for each number of the statistic."""
+Means = Callable[[Projection, FloatArray], tuple[FloatArray, FloatArray]]
+"""Returns values and errors of those outputs, given the size of a rare outcome of each."""
 
 
-class Reading:
-    """Arrays have an entry for each number of the statistic."""
+class Linearisation:
+    """A statistic to first order. Its arrays have an entry for each number of the statistic."""
 
-    linear: Linear
+    projection: Projection
     scales: FloatArray
-    """NaN where the size of a rare outcome is unknown."""
-    coarseness: Any = 0.0
-    """The bias that the marks leave."""
+    """The size of a rare outcome, or NaN where that is unknown."""
+    grid_bias: Any = 0.0
+    """The bias that the knots leave."""
     crossing: Crossing | None = None
 
     def value(self, means: FloatArray) -> FloatArray:
-        """From the estimated `means` of the linear outputs."""
+        """Return the statistic, given the estimated `means` of the projection's outputs."""
         raise NotImplementedError
 
     def freedoms(self, of_means: FloatArray) -> FloatArray:
@@ -46,7 +46,7 @@ class Reading:
         return rmses
 
 
-class VarianceReading(Reading):
+class LinearVariance(Linearisation):
     """The mean of (d - a)^2, where a is the estimated mean of d."""
 
     def __init__(self, features: Features, means: Means, scales: FloatArray) -> None:
@@ -55,7 +55,7 @@ class VarianceReading(Reading):
         self._shift, error = means(picking(self._gap), scales[self._gap])
         # A mean that is fitted to the samples makes them look this much closer to it.
         self._offset = self._shift**2 + np.nan_to_num(error, posinf=0) ** 2
-        self.scales, self.linear = scales[self._gap + 1], self._centred
+        self.scales, self.projection = scales[self._gap + 1], self._centred
 
     def value(self, means: FloatArray) -> FloatArray:
         return np.maximum(means + self._offset, 0)
@@ -91,10 +91,10 @@ class VarianceReading(Reading):
         )
 
 
-class CDFReading(Reading):
+class LinearCDF(Linearisation):
     def __init__(self, features: Features, scales: FloatArray) -> None:
-        self._points = features.marks[..., 0]
-        self.linear, self.scales = picking(np.arange(features.count)), scales
+        self._points = features.knots[..., 0]
+        self.projection, self.scales = picking(np.arange(features.count)), scales
 
     def value(self, means: FloatArray) -> FloatArray:
         """Sorting an estimate of an increasing function never takes it further from it."""
@@ -106,28 +106,28 @@ class CDFReading(Reading):
         return shares.ravel()
 
 
-class QuantileReading(Reading):
+class LinearQuantile(Linearisation):
     """The distribution function at the quantile, times the quantile's slope in it."""
 
     half = 20
-    """Even marks on each side, once the quantile has been located."""
+    """The number of even knots on each side, once the quantile has been located."""
 
     def __init__(self, features: Features, means: Means, scales: FloatArray, p: FloatArray) -> None:
-        marks, step = features.marks.reshape(len(p), -1), WIDTHS[features.kind]
-        self.indicators = np.arange(0, features.count, step).reshape(marks.shape)
+        knots, step = features.knots.reshape(len(p), -1), WIDTHS[features.kind]
+        self.indicators = np.arange(0, features.count, step).reshape(knots.shape)
         shares, errors = means(picking(self.indicators.ravel()), scales[::step])
         self.crossing = self.found = found = Crossing(
-            marks, shares.reshape(marks.shape), errors.reshape(marks.shape), p
+            knots, shares.reshape(knots.shape), errors.reshape(knots.shape), p
         )
         nearest = found.at(self.indicators, found.noisier).astype(int)
         slopes = found.slope * ~(found.exact & found.inside)
         self.probability, self.probability_scales = picking(nearest), scales[nearest]
-        self.linear, self.scales = picking(nearest, -slopes), slopes * scales[nearest]
-        self.coarseness = found.width * np.where(found.inside, 0.5, 0.3) * ~found.exact
+        self.projection, self.scales = picking(nearest, -slopes), slopes * scales[nearest]
+        self.grid_bias = found.width * np.where(found.inside, 0.5, 0.3) * ~found.exact
 
     def value(self, means: FloatArray) -> FloatArray:
         found = self.found
-        middle = found.at(found.marks, found.upper) - found.width / 2 * ~found.exact
+        middle = found.at(found.knots, found.upper) - found.width / 2 * ~found.exact
         return np.where(found.inside | found.exact, middle, found.value)
 
     def freedoms(self, of_means: FloatArray) -> FloatArray:
@@ -140,19 +140,19 @@ class QuantileReading(Reading):
         return self.found.allowed_errors(rmses / np.maximum(self.found.slope, 1e-150)).ravel()
 
     def spacing(self, rmses: FloatArray) -> FloatArray:
-        """Of marks that would leave little bias beside these targets."""
+        """Return a spacing of the knots that would leave little bias beside these targets."""
         return 0.7 * rmses
 
 
-class TailReading(Reading):
-    """CVaR is the least q + E[(X - q)+] / (1 - p), so a mark near the quantile will do for q."""
+class LinearCVaR(Linearisation):
+    """CVaR is the least q + E[(X - q)+] / (1 - p), so a knot near the quantile will do for q."""
 
     half = 5
 
     def __init__(
         self,
         features: Features,
-        quantile: QuantileReading,
+        quantile: LinearQuantile,
         nodes: Iterable[Moments],
         scales: FloatArray,
         pooled: bool,
@@ -162,15 +162,15 @@ class TailReading(Reading):
         ends = np.array([found.upper - 1, found.upper])
         slopes = np.array([abs(found.at(found.shares, end) - found.p) for end in ends])
         slopes /= 1 - found.p
-        excesses = slopes * abs([found.at(found.marks, end) for end in ends] - found.value) / 2
+        excesses = slopes * abs([found.at(found.knots, end) for end in ends] - found.value) / 2
         nearer = (excesses[1] <= excesses[0]) | found.exact
         end, slope, excess = (np.where(nearer, x[1], x[0]) for x in (ends, slopes, excesses))
-        self._offset = found.at(found.marks, end) - excess * ~found.exact
-        # The function is convex, so its slope at the mark bounds what the mark is short by.
-        self.coarseness = slope * found.width / 2 * ~found.exact
+        self._offset = found.at(found.knots, end) - excess * ~found.exact
+        # The function is convex, so its slope at the knot bounds what the knot is short by.
+        self.grid_bias = slope * found.width / 2 * ~found.exact
         output = found.at(quantile.indicators, end).astype(int) + 1
-        self.linear = picking(output, 1 / (1 - found.p))
-        units = np.broadcast_to(features.units, features.marks.shape[:2]).ravel()
+        self.projection = picking(output, 1 / (1 - found.p))
+        units = np.broadcast_to(features.units, features.knots.shape[:2]).ravel()
         beyond, squares = np.zeros((2, len(output)))
         for each in (moments for moments in nodes if moments.kept):
             beyond += each.kept * (1 - each.basis_mean[output - 1, 0])
@@ -187,7 +187,7 @@ class TailReading(Reading):
         return np.asarray(self._offset + means)
 
     def feature_targets(self, rmses: FloatArray) -> FloatArray:
-        """Any of the marks near the quantile may turn out to be the nearest."""
+        """Any of the knots near the quantile may turn out to be the nearest."""
         found = self.found
         of_shares = self.spacing(rmses) / np.maximum(found.slope, 1e-150)
         allowed = found.allowed_errors(of_shares)
@@ -199,8 +199,8 @@ class TailReading(Reading):
         return np.asarray(np.sqrt(0.6 * rmses * (1 - self.found.p) * self.found.slope))
 
 
-def picking(outputs: Any, factors: Any = 1.0) -> Linear:
-    """Some of the outputs, each times a factor."""
+def picking(outputs: Any, factors: Any = 1.0) -> Projection:
+    """Return the projection onto some of the outputs, each times a factor."""
     times = np.broadcast_to(factors, len(outputs))
 
     def picked(moments: Moments) -> Moments:

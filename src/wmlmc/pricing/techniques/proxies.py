@@ -1,6 +1,6 @@
-"""What stands in for each observation on a grid that skips most of its dates.
+"""A proxy for each observation, on a grid that skips most of its dates.
 
-A stand-in need only move with the real thing: the levels above correct whatever it gets wrong.
+A proxy need only be correlated with the observation, because the levels above correct it.
 """
 
 from __future__ import annotations
@@ -20,51 +20,46 @@ from wmlmc.process.observations import Observation, Reading, Rule
 from wmlmc.process.program import SAME_TIME
 
 OVERSHOOT = 0.5826
-"""Deviations of one step by which a path passes the extremum of its dates (Broadie et al.)."""
+"""A path passes the extremum of its dates by this many deviations of a step (Broadie et al.)."""
 
 
-class Coarsening(NamedTuple):
+class CoarseGrid(NamedTuple):
     model: Model
     times: FloatArray
-    """The cheap grid."""
 
     def span(self, dates: tuple[float, ...]) -> FloatArray:
-        """The times from the first of an observation's `needed_dates` to the last."""
+        """Return the grid's times from the first of an observation's `needed_dates` to the last."""
         (first, last), slack = needed_dates(dates), SAME_TIME * self.times[-1]
         start, end = self.times.searchsorted([first - slack, last + slack], "right").tolist()
         return self.times[int(start) : int(end)]
 
     def overshoot(self, dates: Any, asset: int) -> float:
-        """In the log price."""
+        """Return how far the log price is expected to pass its extremum on these dates."""
         first, last = min(dates), max(dates)
         step = (last - first) / max(1, len(set(dates)) - 1)
         return OVERSHOOT * min(1.0, self.model.spread(last, asset) * math.sqrt(step / last))
 
 
 def needed_dates(dates: tuple[float, ...]) -> tuple[float, float]:
-    """The ends of what a cheap grid must watch. Dates that begin at once are watched from 0."""
+    """Return the span that a cheap grid must watch. Dates that begin at once are watched from 0."""
     first, last, count = min(dates), max(dates), len(set(dates))
     return 0.0 if count > 2 and first * (count - 1) <= 2 * (last - first) else first, last
 
 
-def can_stand_in(observation: Observation) -> bool:
-    return type(observation) in STAND_INS
-
-
-def stand_in(reading: Reading, coarsening: Coarsening) -> Expression:
+def proxy(reading: Reading, coarse: CoarseGrid) -> Expression:
     observation = reading.observation
     if len(set(observation.dates)) <= 2:  # they are all kept
         return leaf(reading)
-    return STAND_INS[type(observation)](observation, reading.row, coarsening)
+    return PROXIES[type(observation)](observation, reading.row, coarse)
 
 
-def _unchanged(observation: Observation, row: str, _: Coarsening) -> Expression:
+def _unchanged(observation: Observation, row: str, _: CoarseGrid) -> Expression:
     return leaf(Reading(observation, row))
 
 
-def _lumped_sum(total: seen.Sum, row: str, coarsening: Coarsening) -> Expression:
-    """Each weight goes to the two times around its date, and a bridge adds what lies between."""
-    times = coarsening.span(total.dates)
+def _lumped_sum(total: seen.Sum, row: str, coarse: CoarseGrid) -> Expression:
+    """Share each weight between the two times around its date, and add a bridge's area."""
+    times = coarse.span(total.dates)
     place = np.interp(total.dates, times, np.arange(len(times)))
     left, weights = place.astype(np.intp), np.array(total.weights)
     lumps = np.bincount(left, weights * (1 + left - place), len(times) + 1)
@@ -85,46 +80,41 @@ def _lumped_sum(total: seen.Sum, row: str, coarsening: Coarsening) -> Expression
     return leaf(Reading(lumped, row)) + between
 
 
-def _shifted_barrier(barrier: seen.Barrier, row: str, coarsening: Coarsening) -> Expression:
-    """A bridge watches a barrier that is further out, or fewer dates watch one that is nearer."""
-    times, dates = coarsening.span(barrier.dates), barrier.dates
-    shift = coarsening.overshoot(dates, barrier.asset)
+def _shifted_barrier(barrier: seen.Barrier, row: str, coarse: CoarseGrid) -> Expression:
+    """Watch a barrier that is further out by a bridge, or one that is nearer on fewer dates."""
+    times, dates = coarse.span(barrier.dates), barrier.dates
+    shift = coarse.overshoot(dates, barrier.asset)
     if not (times[0] or barrier.asset) and len(dates) >= 2 * len(times):
         barrier = replace(barrier, dates=(max(dates),), rule=Rule.BRIDGE)
     else:
         barrier = replace(barrier, dates=tuple(times.tolist()))
-        shift -= coarsening.overshoot(barrier.dates, barrier.asset)
+        shift -= coarse.overshoot(barrier.dates, barrier.asset)
     level = barrier.level * math.exp(-barrier.side * shift)
     return leaf(Reading(replace(barrier, level=level), row))
 
 
-def _shifted_extremum(extremum: seen.Extremum, row: str, coarsening: Coarsening) -> Expression:
-    """Not a bridge, whose own draw of the extremum would only add noise to the difference."""
-    fewer = replace(extremum, dates=tuple(coarsening.span(extremum.dates).tolist()))
-    real, cheap = (coarsening.overshoot(each.dates, each.asset) for each in (extremum, fewer))
+def _shifted_extremum(extremum: seen.Extremum, row: str, coarse: CoarseGrid) -> Expression:
+    """Take the extremum of fewer dates. A bridge's own draw would only add noise."""
+    fewer = replace(extremum, dates=tuple(coarse.span(extremum.dates).tolist()))
+    real, cheap = (coarse.overshoot(each.dates, each.asset) for each in (extremum, fewer))
     return leaf(Reading(fewer, row)) * math.exp(extremum.side * (real - cheap))
 
 
-def _shifted_margin(margin: seen.Margin, row: str, coarsening: Coarsening) -> Expression:
-    """Fewer dates watch a barrier that is nearer. A weight is the inverse of a slope."""
+def _shifted_margin(margin: seen.Margin, row: str, coarse: CoarseGrid) -> Expression:
+    """Watch a nearer barrier on fewer dates. The weights are the inverses of slopes."""
     dates, first = np.unique(margin.dates, return_index=True)
-    times = coarsening.span(margin.dates)
+    times = coarse.span(margin.dates)
     times = times[times > 0]
     weights = 1 / np.interp(times, dates, 1 / np.array(margin.weights)[first])
     fewer = replace(margin, dates=tuple(times.tolist()), weights=tuple(weights.tolist()))
-    real, cheap = (coarsening.overshoot(each.dates, each.asset) for each in (margin, fewer))
+    real, cheap = (coarse.overshoot(each.dates, each.asset) for each in (margin, fewer))
     level = margin.level * math.exp(margin.side * (cheap - real))
     return leaf(Reading(replace(fewer, level=level), row))
 
 
-STAND_INS: dict[type[Observation], Callable[[Any, str, Coarsening], Expression]] = {
-    seen.Price: _unchanged,
-    seen.Forecast: _unchanged,
-    seen.Deflator: _unchanged,
-    seen.Integral: _unchanged,
-    seen.Deflator: _unchanged,
-    seen.Corridor: _unchanged,
-    seen.Brownian: _unchanged,
+PROXIES: dict[type[Observation], Callable[[Any, str, CoarseGrid], Expression]] = {
+    **dict.fromkeys((seen.Price, seen.Forecast, seen.Deflator, seen.Integral), _unchanged),
+    **dict.fromkeys((seen.Corridor, seen.Brownian), _unchanged),
     seen.Margin: _shifted_margin,
     seen.Sum: _lumped_sum,
     seen.Barrier: _shifted_barrier,
