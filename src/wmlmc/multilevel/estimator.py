@@ -20,7 +20,7 @@ from wmlmc.multilevel.index_set import IndexSet
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.options import Executor, Levels, Path, Seed, Target
 from wmlmc.multilevel.planning.goal import Goal
-from wmlmc.multilevel.planning.planner import Plan
+from wmlmc.multilevel.planning.planner import NextRound
 from wmlmc.multilevel.recipe import Recipe, without_techniques
 from wmlmc.multilevel.result import Result
 from wmlmc.multilevel.review import Analyst, LevelAnalyst, Review, Samples
@@ -480,7 +480,7 @@ class Estimator:
         self._state.seconds += self._clock - before
         return self._clock
 
-    def _check_cost(self, plan: Plan, goal: Goal, review: Review) -> None:
+    def _check_cost(self, plan: NextRound, goal: Goal, review: Review) -> None:
         if overrun := self._ledger.overrun(plan, goal):
             projected, limit = overrun
             self._tick()

@@ -23,7 +23,7 @@ from wmlmc.multilevel.error.truncation import Truncation
 from wmlmc.multilevel.exceptions import ConvergenceWarning, CouplingWarning
 from wmlmc.multilevel.hierarchy import Output, output_count
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.planning.planner import Plan, Planner
+from wmlmc.multilevel.planning.planner import NextRound, Planner
 from wmlmc.multilevel.running.conclusion import Figures, Table
 from wmlmc.multilevel.running.state import Settings
 
@@ -66,7 +66,7 @@ class Review(ABC):
         return None
 
     @abstractmethod
-    def plan(self, budget: float) -> Plan:
+    def plan(self, budget: float) -> NextRound:
         """The next round. `budget` is for all the nodes' samples, old and new."""
 
     @abstractmethod
@@ -164,7 +164,7 @@ class LevelReview(Review):
             worst = field.worst(targets, planner.forecaster)
             self.outputs, self.rmses = list(worst.values()), rmses and [rmses[at] for at in worst]
 
-    def plan(self, budget: float) -> Plan:
+    def plan(self, budget: float) -> NextRound:
         return self._planner.plan(self.outputs, self.rmses, budget)
 
     def outlook(self, budget: float) -> Outlook:

@@ -210,7 +210,7 @@ def named_trades(book: Any, maturity: Any) -> Iterator[tuple[str, Payoff, float]
 
 
 def is_sharp(barrier: seen.Barrier, model: Model) -> bool:
-    """Return whether a barrier makes a payment jump. A bridge is smooth, but for a last dividend."""
+    """Return whether a barrier makes a payment jump. A bridge is smooth but for a last dividend."""
     return barrier.rule is not Rule.BRIDGE or model.drops_at(*barrier.dates)
 
 

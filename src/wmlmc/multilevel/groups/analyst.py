@@ -18,7 +18,7 @@ from wmlmc.multilevel.exceptions import ConvergenceWarning
 from wmlmc.multilevel.groups.allocation import Allocator, candidates, whole_counts
 from wmlmc.multilevel.groups.evidence import Estimates, GroupEvidence
 from wmlmc.multilevel.planning.counts import Demand, cheapest_counts
-from wmlmc.multilevel.planning.planner import BLIND_SEARCH, Plan
+from wmlmc.multilevel.planning.planner import BLIND_SEARCH, NextRound
 from wmlmc.multilevel.review import Analyst, Review, Samples, unseen
 from wmlmc.multilevel.running.conclusion import Figures
 
@@ -91,7 +91,7 @@ class GroupReview(Review):
         self._costs = np.array(list(map(analyst.assessor.cost, self._nodes)))
         self._taken = np.array([float(each.count) for each in self._nodes.values()])
 
-    def plan(self, budget: float) -> Plan:
+    def plan(self, budget: float) -> NextRound:
         analyst, spent = self._analyst, float(self._taken @ self._costs)
         pilot, dear = self._nodes[analyst.everything].count, analyst.costs.sum()
         wanted = analyst.least_pilot()
@@ -104,15 +104,15 @@ class GroupReview(Review):
             elif budget == math.inf and self._error(excess) <= 1:
                 alone = len(self._nodes) == 1 and pilot < SURE_PILOT and 3 * spent <= analyst.cap
                 if not alone or self._error(excess * self._doubt(chosen)) <= 1:
-                    return Plan({}, spent, spent)
+                    return NextRound({}, spent, spent)
                 wanted = 3 * pilot
             else:
                 return self._allocated(chosen, excess, budget)
         wanted = int(min(wanted, pilot + (budget - spent) / dear))
         if wanted <= pilot:
-            return Plan({}, spent, spent)
+            return NextRound({}, spent, spent)
         cost = spent + (wanted - pilot) * dear
-        return Plan({analyst.everything: wanted}, cost, cost)
+        return NextRound({analyst.everything: wanted}, cost, cost)
 
     def doubts(self) -> Iterator[ConvergenceWarning]:
         return unseen(np.isinf(self._whole.estimates[:, 1]))
@@ -183,10 +183,10 @@ class GroupReview(Review):
         shares = shares * excess[places]
         return chosen[places], shares * excess.mean() / (shares.sum() or 1.0), blind.any()
 
-    def _allocated(self, chosen: Any, excess: FloatArray, budget: float) -> Plan:
+    def _allocated(self, chosen: Any, excess: FloatArray, budget: float) -> NextRound:
         analyst, spent = self._analyst, float(self._taken @ self._costs)
         if not excess.any() or budget - spent < max(analyst.costs.min(), 1e-3 * spent):
-            return Plan({}, spent, spent)
+            return NextRound({}, spent, spent)
         chosen, excess = chosen[excess > 0], excess[excess > 0]
         error = self._error(excess)
         leap = min(error / MARGIN, LONGEST_LEAP) if budget == math.inf else 1.0
@@ -207,7 +207,7 @@ class GroupReview(Review):
             if (counts <= today).all():  # only a fraction of a sample of a new group was wanted
                 counts = np.ceil(np.maximum(wanted, 1.02 * today))
         orders = zip(groups, counts.tolist(), today, strict=True)
-        return Plan({group: int(n) for group, n, now in orders if n > now}, total, total / 4)
+        return NextRound({group: int(n) for group, n, now in orders if n > now}, total, total / 4)
 
     def _wanted(
         self, chosen: Any, excess: FloatArray, budget: float

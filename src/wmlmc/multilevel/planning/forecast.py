@@ -13,8 +13,8 @@ LEAST_VARIANCE_SHARE = 0.1
 """Of the mean square error. A bias that leaves less calls for a finer level."""
 MARGIN, SOBOL_MARGIN = 0.995, 0.98
 """Plans aim this far below the target, or the last top-up would be followed by another."""
-HOPE = 2.5
-"""Standard errors by which a bias must stand out before it adds a level early in a run."""
+EARLY_THRESHOLD = 2.5
+"""Early in a run, a bias must stand out by this many standard errors before it adds a level."""
 NOISY_DOUBT = 4.0
 """Times the noise in the estimate of the bias. So much doubt comes of that noise alone."""
 
@@ -35,7 +35,8 @@ class Forecast(NamedTuple):
 class Forecaster:
     """Targets are mean square errors. They include the bias only if the run is `adaptive`.
 
-    `hope`, from 0 to `HOPE`, is how much of a noisy bias is expected to vanish with more samples.
+    A noisy bias counts only where it exceeds `threshold` standard errors, since more samples may
+    remove the rest. That is from 0 to `EARLY_THRESHOLD`.
     """
 
     def __init__(self, sobol: bool, adaptive: bool) -> None:
@@ -45,22 +46,22 @@ class Forecaster:
         bias: float = output.squared_bias if self.adaptive else 0.0
         return output.variance + bias > mse
 
-    def bias_floor(self, output: Assessment, target: float, hope: float) -> float:
+    def bias_floor(self, output: Assessment, target: float, threshold: float) -> float:
         """The part of the mean square error that sampling is not expected to remove."""
         if not self.adaptive or output.bias is None:
             return 0.0
         noise = math.sqrt(output.bias_noise)
         # Once the noise is small beside the target, waiting would waste more than it could save.
-        allowance = min(hope, 0.3 + 3 * noise / math.sqrt(target)) if hope else 0.0
+        allowance = min(threshold, 0.3 + 3 * noise / math.sqrt(target)) if threshold else 0.0
         size = max(0.0, output.bias.size - allowance * noise)
-        floor: float = size * size + (1 - hope / HOPE) * output.bias.doubt
+        floor: float = size * size + (1 - threshold / EARLY_THRESHOLD) * output.bias.doubt
         return floor
 
-    def forecast(self, short: Short, hope: float, strict: bool = True) -> Forecast:
+    def forecast(self, short: Short, threshold: float, strict: bool = True) -> Forecast:
         today, costs = short[0][0].counts, short[0][0].costs
         counts, needs, feasible = list(map(float, today)), [], True
         for output, target in short:
-            allowed = target - self.bias_floor(output, target, hope)
+            allowed = target - self.bias_floor(output, target, threshold)
             if allowed < LEAST_VARIANCE_SHARE * target and _is_only_noise(output):
                 error = output.variance + output.squared_bias
                 allowed = target * sum(output.demand(True).variances) / error
@@ -82,7 +83,7 @@ class Forecaster:
     def affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
         """The least mean square error that `budget` can buy for every output."""
         today, costs = outputs[0].counts, outputs[0].costs
-        floors = [self.bias_floor(output, math.inf, hope=0.0) for output in outputs]
+        floors = [self.bias_floor(output, math.inf, threshold=0.0) for output in outputs]
         demands = [output.demands(self.adaptive) for output in outputs]
         high = max(sum(options[0].variances) for options in demands)
         low = 1e-30 * high

@@ -13,7 +13,7 @@ from wmlmc.multilevel.error.outputs import Assessor
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.multilevel.planning import growth
 from wmlmc.multilevel.planning.counts import total_cost
-from wmlmc.multilevel.planning.forecast import HOPE, Forecast, Forecaster, Short
+from wmlmc.multilevel.planning.forecast import EARLY_THRESHOLD, Forecast, Forecaster, Short
 from wmlmc.multilevel.planning.stages import Stages
 from wmlmc.multilevel.recipe import Recipe
 
@@ -31,7 +31,7 @@ BLIND_SEARCH = 1 << 16
 """Samples at the origin with which to look for an output that has shown almost no events."""
 
 
-class Plan(NamedTuple):
+class NextRound(NamedTuple):
     counts: dict[Index, int]
     """What each node should have after the round. Empty if there is nothing to be gained."""
     projected_cost: float
@@ -90,14 +90,14 @@ class Planner:
 
     def plan(
         self, outputs: Sequence[Assessment], rmses: Sequence[float] | None, budget: float
-    ) -> Plan:
+    ) -> NextRound:
         """Work toward `rmses`, one an output; or if None, toward the least error for `budget`."""
         first = outputs[0]
         spent = total_cost(first.counts, first.costs)
         if plan := self._search(outputs, budget):
             return plan
         if pilots := self._deeper_look(outputs, rmses, budget - spent):
-            return Plan(pilots, spent + self._cost_of(pilots), spent)
+            return NextRound(pilots, spent + self._cost_of(pilots), spent)
         targets = (
             [rmse * rmse for rmse in rmses]
             if rmses
@@ -109,13 +109,13 @@ class Planner:
             if self.forecaster.misses(output, target)
         ]
         if not short:
-            return Plan({}, spent, spent)
+            return NextRound({}, spent, spent)
         # A level that is added stays, so while many samples are still to come, the bias is given
         # the benefit of the doubt that they will remove.
-        plan = self._advance(short, HOPE, rmses is not None, budget)
+        plan = self._advance(short, EARLY_THRESHOLD, rmses is not None, budget)
         return plan if plan.counts else self._advance(short, 0.0, rmses is not None, budget)
 
-    def _search(self, outputs: Sequence[Assessment], budget: float) -> Plan | None:
+    def _search(self, outputs: Sequence[Assessment], budget: float) -> NextRound | None:
         """Eight times the samples, to look for an outcome that has hardly been seen."""
         first, blind = outputs[0], any(output.blind for output in outputs)
         origin, spent = first.evidence[0], total_cost(first.counts, first.costs)
@@ -124,33 +124,33 @@ class Planner:
         cheap = 8 * origin.count < BLIND_SEARCH and 8 * more <= budget - spent < math.inf
         rare = blind or any(output.evidence[0].mostly_zero for output in outputs)
         if self.assessor.budgeted and rare and cheap:
-            return Plan({origin.index: 8 * origin.count}, spent + more, spent + more)
+            return NextRound({origin.index: 8 * origin.count}, spent + more, spent + more)
         if blind and origin.count < BLIND_SEARCH and 8 * spent <= budget:
             counts = {node.index: 8 * node.count for node in first.evidence}
-            return Plan(counts, 8 * spent, 8 * spent)
+            return NextRound(counts, 8 * spent, 8 * spent)
         return None
 
-    def _advance(self, short: Short, most_hope: float, strict: bool, budget: float) -> Plan:
+    def _advance(self, short: Short, highest: float, strict: bool, budget: float) -> NextRound:
         first = short[0][0]
         spent = total_cost(first.counts, first.costs)
-        forecast = self.forecaster.forecast(short, most_hope, strict)
+        forecast = self.forecaster.forecast(short, highest, strict)
         # A single-level run abandons its samples as it moves, and needs budget to replace them.
         if self.adaptive and (self.assessor.method != "mc" or 3 * spent <= budget):
-            hope = min(most_hope, max(0.0, math.log(forecast.cost / (1.5 * spent))))
+            threshold = min(highest, max(0.0, math.log(forecast.cost / (1.5 * spent))))
             if any(output.bias_noise > target / 4 for output, target in short):
-                hope = most_hope  # that noise must be sampled away on any set
-            if hope < most_hope:
-                forecast = self.forecaster.forecast(short, hope, strict)
-            counts = self._additions(short, forecast, hope, budget)
+                threshold = highest  # that noise must be sampled away on any set
+            if threshold < highest:
+                forecast = self.forecaster.forecast(short, threshold, strict)
+            counts = self._additions(short, forecast, threshold, budget)
             if counts:
                 cost = max(forecast.cost, self._cost_of(counts))
-                return Plan(counts, cost, self.forecaster.least_cost(short, forecast))
+                return NextRound(counts, cost, self.forecaster.least_cost(short, forecast))
         if self.adaptive and not strict:
-            # The targets were set with no hope, and hope would leave budget unspent.
+            # The targets counted all of the bias, so a threshold would leave budget unspent.
             forecast = self.forecaster.forecast(short, 0.0, strict)
         share = self.stages.share(first, forecast)
         counts = self.stages.counts(first, forecast, share, budget, onward=True)
-        return Plan(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
+        return NextRound(counts, forecast.cost, self.forecaster.least_cost(short, forecast))
 
     def projection(
         self, outputs: Sequence[Assessment], rmses: list[float] | None, budget: float
@@ -160,7 +160,7 @@ class Planner:
             return list(map(math.sqrt, self.forecaster.affordable(outputs, budget))), budget
         targets = [(output, rmse * rmse) for output, rmse in zip(outputs, rmses, strict=True)]
         short = [pair for pair in targets if self.forecaster.misses(*pair)]
-        cost = self.forecaster.forecast(short, HOPE).cost if short else 0.0
+        cost = self.forecaster.forecast(short, EARLY_THRESHOLD).cost if short else 0.0
         # Nothing bounds the search for an outcome of unknown size.
         return rmses, math.inf if any(output.blind for output in outputs) else cost
 
@@ -192,10 +192,10 @@ class Planner:
         return sum([count * self.assessor.cost(index) for index, count in counts.items()])
 
     def _additions(
-        self, short: Short, forecast: Forecast, hope: float, budget: float
+        self, short: Short, forecast: Forecast, threshold: float, budget: float
     ) -> dict[Index, int]:
         """A round that adds nodes, if the bias that they remove is worth more than they cost."""
-        first, pilots = short[0][0], self._candidates(short, forecast, hope, budget)
+        first, pilots = short[0][0], self._candidates(short, forecast, threshold, budget)
         spent = total_cost(first.counts, first.costs) + self._cost_of(pilots)
         if not pilots or spent > budget:
             return {}
@@ -209,7 +209,7 @@ class Planner:
         ]
         grown = self.assessor.judge(gathered, [False] * len(short))
         targets = [target for _, target in short]
-        after = self.forecaster.forecast(list(zip(grown, targets, strict=True)), hope)
+        after = self.forecaster.forecast(list(zip(grown, targets, strict=True)), threshold)
         if forecast.feasible and after.cost >= forecast.cost:
             return {}
         if not meanwhile:
@@ -227,13 +227,14 @@ class Planner:
         }
 
     def _candidates(
-        self, short: Short, forecast: Forecast, hope: float, budget: float
+        self, short: Short, forecast: Forecast, threshold: float, budget: float
     ) -> dict[Index, int]:
         """Pilots of the best new nodes, unless they cost more than removing all bias would save."""
         worst, target = max(
-            short, key=lambda pair: self.forecaster.bias_floor(pair[0], pair[1], hope) / pair[1]
+            short,
+            key=lambda pair: self.forecaster.bias_floor(pair[0], pair[1], threshold) / pair[1],
         )
-        share = self.forecaster.bias_floor(worst, target, hope) / target
+        share = self.forecaster.bias_floor(worst, target, threshold) / target
         if worst.bias is None or share == 0:
             return {}
         indices = [node.index for node in worst.evidence]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.planning.goal import Goal
-from wmlmc.multilevel.planning.planner import Plan
+from wmlmc.multilevel.planning.planner import NextRound
 from wmlmc.multilevel.review import Analyst
 from wmlmc.multilevel.running.state import State
 
@@ -48,7 +48,7 @@ class Ledger(NamedTuple):
             if self.state.nodes or least <= budget:
                 return budget
 
-    def overrun(self, plan: Plan, goal: Goal) -> tuple[float, float] | None:
+    def overrun(self, plan: NextRound, goal: Goal) -> tuple[float, float] | None:
         """The plan's projected cost and the limit that forbids it, if one does."""
         limit = self.max_cost
         if limit is None:

@@ -20,7 +20,7 @@ from wmlmc.multilevel.error.outputs import Assessor, output_groups
 from wmlmc.multilevel.exceptions import ConvergenceWarning
 from wmlmc.multilevel.hierarchy import Output, output_count
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.planning.planner import Plan
+from wmlmc.multilevel.planning.planner import NextRound
 from wmlmc.multilevel.recipe import Recipe
 from wmlmc.multilevel.review import Analyst, Outlook, Review, Samples
 from wmlmc.multilevel.running.conclusion import Figures
@@ -90,7 +90,7 @@ class StatisticReview(Review):
         self._features, self._statistic = analyst.features, analyst.statistic
         self._spent = sum(x.count * analyst.assessor.cost(at) for at, x in samples.nodes.items())
 
-    def plan(self, budget: float) -> Plan:
+    def plan(self, budget: float) -> NextRound:
         return self._preparation(budget) or self._final.plan(budget)
 
     def outlook(self, budget: float) -> Outlook | None:
@@ -105,7 +105,7 @@ class StatisticReview(Review):
             final.cost,
         )
 
-    def _preparation(self, budget: float) -> Plan | None:
+    def _preparation(self, budget: float) -> NextRound | None:
         """Return a round that locates a quantile or moves the knots, or None if none is needed."""
         linearised, rmses = self._linearised, self._rmses
         if not isinstance(linearised, Located):
@@ -238,17 +238,17 @@ class StatisticReview(Review):
         counted = self._analyst.settings.levels is None and self._statistic != Variance()
         return table[:, 0], np.hypot(table[:, 1], np.nan_to_num(table[:, 2]) * counted)
 
-    def _locating(self, wanted: FloatArray, budget: float, unbounded: bool) -> Plan:
+    def _locating(self, wanted: FloatArray, budget: float, unbounded: bool) -> NextRound:
         projection, scales = self._quantile.probability, self._quantile.probability_scales
         if budget == math.inf:
             targets = np.clip(wanted, 1e-150, 1e150)
             return self._review(projection, scales, targets).plan(budget)
         stage = min(4 * self._spent, budget * (1.0 if unbounded else LOCATING_SHARE))
         if stage < 1.3 * self._spent:
-            return Plan({}, self._spent, self._spent)
+            return NextRound({}, self._spent, self._spent)
         return self._review(projection, scales, None).plan(stage)
 
-    def _restart(self, linearised: Located, rmses: FloatArray) -> Plan:
+    def _restart(self, linearised: Located, rmses: FloatArray) -> NextRound:
         found, features = linearised.found, self._features
         doubt = found.reach + found.width / 2
         spacings = np.maximum(linearised.spacing(rmses), 1.3 * doubt / linearised.half)
@@ -258,7 +258,7 @@ class StatisticReview(Review):
         knots = grids.close_knots(self._quantile.value(rmses), spacings, linearised.half)
         return self._following(knots.reshape(*features.knots.shape[:2], -1), features.units)
 
-    def _following(self, knots: FloatArray, units: FloatArray) -> Plan:
+    def _following(self, knots: FloatArray, units: FloatArray) -> NextRound:
         statistic, features = self._statistic, self._features
         kinds: dict[type, str] = {Variance: "square", CVaR: "tail"}
         data = {
@@ -269,13 +269,13 @@ class StatisticReview(Review):
             "marks": knots.tolist(),
             "units": units.tolist(),
         }
-        return Plan({}, self._spent, self._spent, {"statistic": data})
+        return NextRound({}, self._spent, self._spent, {"statistic": data})
 
 
 class Preview(StatisticReview):
     """The review of the first few values, which only place the knots."""
 
-    def _preparation(self, budget: float) -> Plan:
+    def _preparation(self, budget: float) -> NextRound:
         (moments,) = self._samples.nodes.values()
         centres = np.atleast_1d(moments.mean[0])
         units, statistic = np.sqrt(np.atleast_1d(moments.cov[0, 0])), self._statistic
