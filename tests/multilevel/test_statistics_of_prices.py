@@ -107,9 +107,9 @@ def of_a_call(statistic, law, strike):
         ("importance", wmlmc.European(100), FINAL, CVaR(0.999), 0.02, {}),
         ("importance", wmlmc.European(220), FINAL, Variance(), 1e-5, {}),
         ("preintegration", TWO_DATES, ROOT, CDF([0, 10]), 1e-5, {}),
-        ("preintegration", TWO_DATES, ROOT, Quantile(0.7), 0.01, {"sampling": "random"}),
-        ("preintegration", TWO_DATES, ROOT, Variance(), 0.3, {"sampling": "random"}),
-        ("skipped", DAILY, AVERAGE, Quantile(0.9), 0.03, {}),
+        ("preintegration", TWO_DATES, ROOT, Quantile(0.7), 0.003, {"sampling": "random"}),
+        ("preintegration", TWO_DATES, ROOT, Variance(), 0.1, {"sampling": "random"}),
+        ("skipped", DAILY, AVERAGE, Quantile(0.9), 0.007, {}),
         ("skipped", DAILY, AVERAGE, Variance(), 0.1, {}),
         ("control", wmlmc.European(102), FINAL, Variance(), 1.0, OWN),
         ("control", wmlmc.European(102), FINAL, CVaR(0.7), 0.03, OWN),
@@ -132,10 +132,10 @@ def test_techniques_act_on_the_features(technique, payoff, law, statistic, rmse,
 
 def test_an_atom_is_found_exactly_under_preintegration():
     options = {"maturity": 1, "statistic": Quantile([0.2, 0.7]), "sampling": "random"}
-    result = wmlmc.price(MODEL, TWO_DATES, rmse=0.01, rng=1, **options)
+    result = wmlmc.price(MODEL, TWO_DATES, rmse=0.003, rng=1, **options)
     assert "preintegration" in str(result)
     assert result.value[0] == 0
-    assert abs(result.value[1] - of_a_call(Quantile(0.7), ROOT, 100)) < 0.04
+    assert abs(result.value[1] - of_a_call(Quantile(0.7), ROOT, 100)) < 0.012
 
 
 def test_the_variance_keeps_the_covariance_of_its_features():

@@ -47,8 +47,7 @@ FEWEST_PAYMENTS = 30
 def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     if draft.bumps.plan and draft.bumps.plan.elapsed:
         return None  # their means do not know that time has passed
-    run_effort = trials.projected_cost / max(1, draft.program.steps(0)) * effort(draft.program)
-    if not draft.own_controls and run_effort < TRADE_EFFORT * (len(draft.trades) - 1):
+    if not draft.own_controls and trials.run_effort(draft) < TRADE_EFFORT * (len(draft.trades) - 1):
         return None
     needs = _needs(draft, trials)
     found = _found(draft, trials, needs * MOST_GAIN >= needs.max())

@@ -19,6 +19,8 @@ from wmlmc.process.observations import Barrier, Rule
 
 TECHNIQUES = ("preintegration", "controls", "importance", "skipping")
 """The techniques apply in this order."""
+FEATURE_EFFORT = 1e6
+"""A statistic's run must take this long for each feature, in units of 2 ns, to repay the trials."""
 STRONG_CONTROLS = 100
 """Controls that gain less than this may cost skipping more than they save, so it is tried alone."""
 
@@ -47,6 +49,8 @@ def propose(draft: Draft, allowed: Iterable[str], request: Request) -> tuple[Rec
         data, better = proposal
         return recipe | {name: data}, _tied(better)
 
+    if draft.features and trials.run_effort(draft) < FEATURE_EFFORT * len(draft.values):
+        allowed = ["controls"] * bool(draft.own_controls)
     plan = draft.bumps.plan
     if request.budgeted and plan and plan.request.sensitivities:
         # These would spend the budget on the price, and leave its sensitivities noisier.

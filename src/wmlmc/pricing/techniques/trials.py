@@ -33,6 +33,10 @@ class Trials:
         affordable = int(SHARE * self.projected_cost / max(1, draft.program.steps(0)))
         return min(most, max(least, 1 << max(0, affordable.bit_length() - 1)))
 
+    def run_effort(self, draft: Draft) -> float:
+        """Return the projected time of the run, in the units of `effort`."""
+        return self.projected_cost / max(1, draft.program.steps(0)) * effort(draft.program)
+
     def moments(self, draft: Draft, count: int, level: int = 0) -> Moments | None:
         """Return the moments of a trial, or None if a path is not finite."""
         engine, task = self._start(draft, count, level)
