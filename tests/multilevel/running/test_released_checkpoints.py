@@ -107,6 +107,19 @@ def test_version_2_goes_on_under_its_recipe(name, tmp_path):
     assert body_of(path)["recipe"] == recipe
 
 
+def test_version_3_goes_on_under_a_statistic_and_a_technique(tmp_path):
+    path = Path(shutil.copy(DATA / "v3-statistic-importance.ckpt", tmp_path))
+    recipe, stored = body_of(path)["recipe"], moments_in(path)[0,]
+    assert set(recipe) == {"statistic", "importance"}
+    law = stats.lognorm(0.2, scale=100 * np.exp(0.03))
+    first, second = (law.expect(lambda x, k=k: (x - 220) ** k, lb=220) for k in (1, 2))
+    options = {"statistic": wmlmc.Variance(), "rmse": 2e-7, "rng": 1, "checkpoint": path}
+    result = wmlmc.price(wmlmc.GBM(100, 0.2, 0.05), wmlmc.European(220), maturity=1, **options)
+    assert_within_error(result, np.exp(-0.1) * (second - first**2), 2e-7)
+    assert result.levels[0].samples > stored["count"]
+    assert body_of(path)["recipe"] == recipe
+
+
 def test_version_2_keeps_its_sensitivities(tmp_path):
     path = Path(shutil.copy(DATA / "v2-sensitivities.ckpt", tmp_path))
     flat = wmlmc.LocalVol(100, [0, 1], [80, 100, 120], np.full((2, 3), 0.2), rate=0.05)
