@@ -53,7 +53,8 @@ def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
         return None
     cov = moments.replicate_cov / np.square(trials.request.rmses)[:, None, None]
     value, correction = cov[:, 0, 0].max(), cov[:, 1, 1].max()
-    if trials.request.sobol and value > count:
+    indicators = draft.features and draft.sharp  # their jumps deny Sobol points a faster rate
+    if trials.request.sobol and value > count and not indicators:
         # The value's variance will fall as the count to the power 1.5, and the correction's not.
         value *= (count / value) ** (1 / 3)
     work = (math.sqrt(correction * (real + lower)) + math.sqrt(value * below)) ** 2
