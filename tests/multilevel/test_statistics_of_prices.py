@@ -154,9 +154,3 @@ def test_the_variance_keeps_the_covariance_of_its_features():
 def test_options_that_change_the_law_are_refused(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} must be left out with a statistic"):
         wmlmc.price(MODEL, wmlmc.European(100), maturity=1, statistic=Variance(), rmse=1, **option)
-
-
-def test_early_exercise_is_refused():
-    put = wmlmc.American(wmlmc.European(100, kind="put"))
-    with pytest.raises(ValueError, match="statistic must be None"):
-        wmlmc.price(MODEL, put, maturity=1, statistic=Variance(), rmse=1)

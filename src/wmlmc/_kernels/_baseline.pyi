@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.exercise import Rule, Schedule
 from wmlmc.expressions.code import Code
 from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Task
+from wmlmc.process.exercise import Rule, Schedule
 from wmlmc.process.ladder import Relay
 from wmlmc.process.program import Program
 from wmlmc.process.risks import Risks
@@ -46,29 +46,43 @@ class RiskKernel(Kernel):
 class RungKernel(Kernel):
     def __init__(self, fine: Kernel, cheap: Kernel, relay: Relay) -> None: ...
 
+class StatesKernel(Kernel):
+    def __init__(
+        self, paths: PathKernel, stops: NDArray[np.int64], states: FloatArray, widths: FloatArray
+    ) -> None: ...
+
 class Exerciser:
     def __init__(
-        self, schedule: Schedule, rule: Rule, addresses: Mapping[Call, int] | None = ...
+        self,
+        schedule: Schedule,
+        rule: Rule,
+        networks: FloatArray,
+        addresses: Mapping[Call, int] | None = ...,
+        coarse: bool = ...,
     ) -> None: ...
 
-class BoundsKernel(Kernel):
+class ExerciseKernel(Kernel):
     def __init__(
-        self, fine: Exerciser, coarse: Exerciser | None = ..., trial: bool = ...
+        self,
+        kernel: Kernel,
+        exercisers: Sequence[tuple[int, int, Exerciser]],
+        scenarios: int,
+        sources: NDArray[np.int64],
+        quantities: FloatArray,
     ) -> None: ...
 
-class StatesKernel(Kernel):
-    def __init__(self, level: Exerciser, states: FloatArray, widths: FloatArray) -> None: ...
+class TrialKernel(Kernel):
+    def __init__(self, exerciser: Exerciser) -> None: ...
 
 class TargetsKernel(Kernel):
-    scenario: int
     date: int
-    def __init__(self, level: Exerciser, states: FloatArray, data: FloatArray) -> None: ...
+    def __init__(self, exerciser: Exerciser, states: FloatArray, data: FloatArray) -> None: ...
 
 class FitKernel(Kernel):
     parameters: FloatArray
     data: FloatArray
     linearises: bool
-    def __init__(self, bends: int, features: int, sums: FloatArray, block: int) -> None: ...
+    def __init__(self, neurons: int, features: int, sums: FloatArray, block: int) -> None: ...
 
 class ZakaiKernel(Kernel):
     def __init__(self, problem: object, corners: Sequence[Index]) -> None: ...

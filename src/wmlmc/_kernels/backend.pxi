@@ -15,7 +15,7 @@ import numpy as np
 
 from wmlmc.process import observations, truncation
 from wmlmc._kernels.alignment import aligned_zeros
-from wmlmc._kernels.random.directions import reversed_directions
+from wmlmc._kernels.random.directions import inner_points, reversed_directions
 
 include "vector/vecmath.pyx"
 include "random/streams.pyx"
@@ -43,9 +43,12 @@ include "reverse/surface.pyx"
 include "reverse/sweeping.pyx"
 include "paths/risks.pyx"
 include "paths/rungs.pyx"
-include "exercise_network.pyx"
-include "exercise_paths.pyx"
-include "exercise.pyx"
+include "paths/branches.pyx"
+include "regression/network.pyx"
+include "regression/states.pyx"
+include "regression/inner_noise.pyx"
+include "regression/exerciser.pyx"
+include "regression/exercise.pyx"
 include "problems/zakai.pyx"
 include "problems/kuramoto.pyx"
 include "probes.pyx"

@@ -63,6 +63,10 @@ class Hierarchy(
         """Return what the same call made in earlier releases, where that differs."""
         return []
 
+    def earlier_text(self) -> str | None:
+        """Return the text by which an earlier release's checkpoints know it, if it had another."""
+        return None
+
     def for_probing(self) -> Hierarchy:
         """Return a form whose samples depend on the user's code, and on nothing fitted."""
         return self

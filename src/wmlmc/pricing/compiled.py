@@ -12,9 +12,11 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.runner import run_task
+from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import Moments
+from wmlmc.process.exercise import NESTED_LANES
 from wmlmc.process.ladder import plan_relay, rung_at
 from wmlmc.process.program import Program
 
@@ -27,7 +29,10 @@ Outcome = TypeVar("Outcome")
 
 
 class CompiledEngine:
-    """Its first levels are the `cheaper` programs', which must call no Python."""
+    """Its first levels are the `cheaper` programs', which must call no Python.
+
+    If the program reads the values of rights to exercise, `rights` supplies them.
+    """
 
     def __init__(
         self,
@@ -36,15 +41,15 @@ class CompiledEngine:
         backend: str | None,
         cheaper: Sequence[Program] = (),
         sensitivities: bool = False,
+        rights: Any = None,
     ) -> None:
-        self.cheaper, self.sensitivities = cheaper, sensitivities
+        self.cheaper, self.sensitivities, self.rights = cheaper, sensitivities, rights
         self.program, self.several, self.backend = program, several, dispatch.backend(backend)
         self._kernels: dict[int, Any] = {}
         risks = self._risks(program)
         programs = [each.program for each in risks.passes] if risks else [program]
-        calls = {call: None for each in programs for call in each.calls}
-        self._in_python = [call for call in calls if not call.address]
-        self.threaded = not self._in_python
+        self._calls = [call for each in (*programs, rights) if each for call in each.calls]
+        self.threaded = all(call.address for call in self._calls)
 
     def kernel(self, level: int) -> Any:
         if level not in self._kernels:
@@ -58,7 +63,7 @@ class CompiledEngine:
 
     def task_size(self, level: int) -> int:
         rung = rung_at(level, self.program, self.cheaper)
-        size: int = (self._risks(rung.program) or rung.program).task_size(rung.level)
+        size: int = (self.rights or self._risks(rung.program) or rung.program).task_size(rung.level)
         return size
 
     def values(self, task: Task) -> FloatArray:
@@ -89,8 +94,11 @@ class CompiledEngine:
 
     def _kernel(self, program: Program, level: int, addresses: Any = None, lanes: int = 0) -> Any:
         if risks := self._risks(program):
-            return self.backend.RiskKernel(risks, level, addresses, lanes)
-        return self.backend.PathKernel(program, level, addresses)
+            lanes = NESTED_LANES if self.rights else lanes
+            kernel = self.backend.RiskKernel(risks, level, addresses, lanes)
+        else:
+            kernel = self.backend.PathKernel(program, level, addresses)
+        return self.rights.kernel(kernel, program, level, addresses) if self.rights else kernel
 
     def _with_pooled(self, level: int, moments: Moments, pool: FloatArray) -> Moments:
         from wmlmc.process.risks import with_pooled
@@ -105,14 +113,25 @@ class CompiledEngine:
     def _run(self, level: int, threads: int, job: Callable[[Any, int], Outcome]) -> Outcome:
         if self.threaded:
             return job(self.kernel(level), threads)
-        from wmlmc._kernels.user.callbacks import PythonCallbacks
+
+        def with_kernel(addresses: Any, count: int) -> Outcome:
+            return job(self._kernel(self.program, level, addresses), count)
 
         try:
-            return PythonCallbacks(self._in_python).run(
-                lambda addresses: job(self._kernel(self.program, level, addresses), 1)
-            )
+            return with_callbacks(self._calls, with_kernel, threads)
         except SamplingError as error:
             raise SamplingError(f"at level {level}, {error}") from error.__cause__
+
+
+def with_callbacks(
+    calls: Sequence[Call], job: Callable[[Any, int], Outcome], threads: int
+) -> Outcome:
+    """Return `job(addresses, threads)`, where kernels reach any Python `calls` by `addresses`."""
+    if not (in_python := [call for call in dict.fromkeys(calls) if not call.address]):
+        return job(None, threads)
+    from wmlmc._kernels.user.callbacks import PythonCallbacks
+
+    return PythonCallbacks(in_python).run(lambda addresses: job(addresses, 1))
 
 
 def widened(program: Program) -> Program:

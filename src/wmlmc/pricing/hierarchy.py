@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Output, Recipe, Request, Task
+from wmlmc.multilevel.interfaces import output_count
 from wmlmc.multilevel.moments import Moments
+from wmlmc.multilevel.recipe import Fit, Needs
 from wmlmc.pricing import defaults
 from wmlmc.pricing.book import (
     Book,
@@ -23,14 +26,13 @@ from wmlmc.pricing.book import (
     checked_controls,
     checked_trades,
     is_certain,
-    legs_of,
     named_trades,
     naming,
     output_keys,
 )
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.exercise.rights import has_time_to_choose
+from wmlmc.pricing.exercise.legs import RightLeg, add_american_dates, legs_with_rights
 from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks, scenarios
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.sde import SDE
@@ -45,8 +47,9 @@ from wmlmc.pricing.techniques.recipes import checked_techniques
 from wmlmc.process.ladder import rung_at
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
+    from collections.abc import Iterable, Mapping, Sequence
 
+    from wmlmc.pricing.exercise.book import Rights
     from wmlmc.process.program import Program
     from wmlmc.reference.engine import NumpyEngine
 
@@ -99,6 +102,8 @@ class PathHierarchy(Hierarchy):
 
     _as_released = ""
     """The earlier release whose risks it takes, for a checkpoint that shows the difference."""
+    _rights: Rights | None = None
+    """The rights to exercise early among its trades, if there are any."""
 
     def __init__(
         self,
@@ -169,11 +174,17 @@ class PathHierarchy(Hierarchy):
         self._horizon = max([leg.path.maturity for leg in legs])
         observed = any(leg.path.observations for leg in legs)
         self.deterministic = not observed or (model.deterministic and not self._risks)
+        rights = [leg for leg in legs if isinstance(leg, RightLeg)]
+        others = [leg for leg in legs if not isinstance(leg, RightLeg)]
+        if rights:
+            self._check_options_with_rights(alone=not others)
+            self.deterministic, self.antithetic = False, self.antithetic and bool(others)
         if coupling is None:
-            coupling = defaults.coupling(model, self.scheme, legs)
+            coupling = defaults.coupling(model, self.scheme, others) if others else "standard"
         self.coupling = _checks.choice("coupling", coupling, ("standard", "swap"))
         if base_steps is None:
             base_steps = defaults.base_steps(model, self.scheme, legs, self._horizon)
+            base_steps = max([base_steps, *(leg.usual_steps for leg in rights)])
         self.base_steps = _checks.integer(
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
@@ -184,24 +195,13 @@ class PathHierarchy(Hierarchy):
         self._recipe: Recipe = {}
         self._total = self._listed and self.risk_of == "total"
         self._notes: list[str] = []
-        widths = Widths(measured=not self._as_released)
-        self._adopt(self._with_risks(trades, widths) if self._risks else self._first_draft(trades))
+        self._adopt(self._drafted(trades, Widths(measured=not self._as_released)))
         self._proposed = self._recipe, self._draft  # the last one, to save making it twice
-
-    if not TYPE_CHECKING:
-
-        @wraps(__init__)  # so that `help` shows the arguments
-        def __new__(cls, *arguments, **options):
-            """Rights to exercise early get a hierarchy of their own."""
-            payoff = arguments[1] if len(arguments) > 1 else options.get("payoff")
-            if cls is PathHierarchy and has_time_to_choose(payoff, options.get("maturity")):
-                from wmlmc.pricing.exercise.hierarchy import ExerciseHierarchy
-
-                return ExerciseHierarchy(*arguments, **options)
-            return object.__new__(cls)
 
     @property
     def max_level(self) -> int:
+        if self._rights:
+            return self._rights.max_level
         level, steps = self.first_real_level, self.program.steps(1)
         while 0 < steps <= MAX_STEPS:
             level, steps = level + 1, steps * self.refinement
@@ -221,13 +221,22 @@ class PathHierarchy(Hierarchy):
         if self.truncated:
             forms.append(self._earlier_form("0.2", self.model, self._given))
         unchanged = model is self.model and options is self._given and not self.greeks
-        if not (unchanged or self.sensitivities or self._total) and set(self.greeks) <= set(GREEKS):
+        newer = self.sensitivities or self._total or self._rights or set(self.greeks) - set(GREEKS)
+        if not (unchanged or newer):
             forms.append(self._earlier_form("0.1", model, options))
         return forms
 
+    def earlier_text(self) -> str | None:
+        """Release 0.2 priced rights on their own, with few options, and knew them by this text."""
+        if not self._rights or self.refinement != 2 or self.sensitivities or self._total:
+            return None
+        return (
+            f"PathHierarchy({self.model!r}, {self.payoff!r}, maturity={self.maturity!r}, "
+            f"scheme={self.scheme!r}, base_steps={self._given['base_steps']}, greeks={self.greeks})"
+        )
+
     def _earlier_form(self, release: str, model: Model, options: dict[str, Any]) -> Hierarchy:
-        earlier = object.__new__(type(self))  # a subclass may take other arguments
-        vars(earlier).update(vars(self), _as_released=release)
+        earlier = self._copy(_as_released=release)  # A subclass may take other arguments.
         PathHierarchy.__init__(earlier, model, self.payoff, maturity=self.maturity, **options)
         earlier.labels, earlier.keys = self.labels, self.keys
         return earlier
@@ -240,20 +249,39 @@ class PathHierarchy(Hierarchy):
         if self.controls:
             allowed = checked_techniques([*allowed, "controls"])
             request = request._replace(only_own=request.only_own or "controls" not in self.allowed)
-        recipe, cost, draft = recipes.propose(self._draft, allowed, request)
+        if self._rights:  # A rule cannot run on a grid that skips its dates.
+            allowed = tuple(name for name in allowed if name != "skipping")
+        recipe, cost, draft = recipes.propose(self._without_rights(), allowed, request)
         self._proposed = recipe, draft
         return recipe, cost
 
+    def fit(self, needs: Needs) -> Fit | None:
+        return self._rights.fit(needs) if self._rights else None
+
+    def least_fit_cost(self, index: Index) -> float:
+        return self._rights.least_fit_cost(index[0]) if self._rights else 0.0
+
+    def own_bias(self, nodes: Mapping[Index, Moments], extrapolated: bool) -> list[float]:
+        return self._rights.bias(nodes, extrapolated) if self._rights else []
+
+    def for_probing(self) -> PathHierarchy:
+        if not self._rights:
+            return self
+        plain = self._copy(_rights=self._rights.for_probing())
+        plain._adopt(self._draft)
+        return plain
+
     def following(self, recipe: Recipe) -> PathHierarchy:
-        better = object.__new__(type(self))
-        vars(better).update(vars(self), _recipe=self._recipe | recipe)
-        proposed, draft = self._proposed
+        better, (proposed, draft) = self._copy(_recipe=self._recipe | recipe), self._proposed
         if self.truncated and "halvings" in recipe:
-            count = _checks.integer("halvings", recipe["halvings"], at_most=MAX_HALVINGS)
+            halvings = _checks.integer("halvings", recipe["halvings"], at_most=MAX_HALVINGS)
             trades = self._trades(interpreted=self.engine == "numpy")
-            draft = better._with_risks(trades, Widths(0.5**count, reach=3))
-        elif proposed != recipe:
-            draft = recipes.apply(self._draft, recipe)
+            draft = better._drafted(trades, Widths(0.5**halvings, reach=3))
+        elif self._rights and "rules" in recipe:
+            draft, better._rights = self._draft, self._rights.following(recipe["rules"])
+        else:
+            draft = draft if proposed == recipe else recipes.apply(self._without_rights(), recipe)
+            draft = self._rights.put_back(draft) if self._rights else draft
         better._adopt(draft)
         return better
 
@@ -267,9 +295,12 @@ class PathHierarchy(Hierarchy):
     def measuring(self, features: dict[str, Any]) -> PathHierarchy:
         from wmlmc.pricing import statistics
 
-        options = statistics.plain_options(self._given)
+        options = statistics.plain_options(self._given, bool(self._rights))
         plain = PathHierarchy(self.model, self.payoff, maturity=self.maturity, **options)
         plain.labels = self.labels
+        if plain._rights:
+            plain._rights.bounded = False
+            plain = plain.under({key: x for key, x in self._recipe.items() if key == "rules"})  # type: ignore[assignment]
         statistics.measure(plain, features)
         return plain
 
@@ -277,6 +308,7 @@ class PathHierarchy(Hierarchy):
         return [self._survey.doubt] if self._survey.doubt else []
 
     def annotated(self, result: Any) -> Any:
+        result = self._rights.concluded(result) if self._rights else result
         if not self._risks:
             return result
         from wmlmc.pricing.risk.report import reported
@@ -285,7 +317,7 @@ class PathHierarchy(Hierarchy):
 
     def cost(self, index: Index) -> float:
         """Fine steps, as the paper counts: mirror images and the coarse path are free."""
-        return max(1, self._steps(index[0]))
+        return self._rights.cost(index[0]) if self._rights else max(1, self._steps(index[0]))
 
     def task_size(self, index: Index, count: int) -> int:
         return self._engine.task_size(index[0])
@@ -331,6 +363,24 @@ class PathHierarchy(Hierarchy):
         arguments = self.model, self.payoff, options, self._recipe, self._as_released
         return _rebuild, arguments, {"labels": self.labels, "keys": self.keys}
 
+    def _copy(self, **changes: Any) -> PathHierarchy:
+        same = object.__new__(type(self))
+        vars(same).update(vars(self), **changes)
+        return same
+
+    def _without_rights(self) -> Draft:
+        return self._rights.left_out(self._draft) if self._rights else self._draft
+
+    def _check_options_with_rights(self, alone: bool) -> None:
+        refused = {"engine": self.engine == "numpy", "controls": self.controls}
+        if alone:  # A rule runs on one path of each sample. Only other trades use its twins.
+            refused["antithetic"] = self._given["antithetic"]
+            refused["coupling"] = self._given["coupling"] == "swap"
+        for name in filter(refused.get, refused):
+            raise ValueError(
+                f"{name} must be left out under early exercise, got {self._given[name]!r:.200}"
+            )
+
     def _steps(self, level: int) -> int:
         return rung_at(level, self.program, self._draft.cheaper).steps
 
@@ -340,16 +390,17 @@ class PathHierarchy(Hierarchy):
 
     def _trades(self, interpreted: bool) -> list[list[Leg]]:
         setting = Setting(self.model, self.scheme, self.smoothing, self._risks, interpreted)
+        numbers, trades = count(), []
         if isinstance(self.payoff, Payoff):
-            return [legs_of(self.payoff, setting, self.maturity)]
-        trades = []
+            return [legs_with_rights(self.payoff, setting, self.maturity, "", numbers)]
         for name, payoff, maturity in named_trades(self.payoff, self.maturity):
             with naming(name):
-                trades.append(legs_of(payoff, setting, maturity, name))
+                trades.append(legs_with_rights(payoff, setting, maturity, name, numbers))
         return trades
 
     def _certain(self, trades: list[list[Leg]]) -> Certain:
-        chosen = [k for k, trade in enumerate(trades) if is_certain(trade)]
+        ruled = [any(isinstance(leg, RightLeg) for leg in trade) for trade in trades]
+        chosen = [k for k, trade in enumerate(trades) if is_certain(trade) and not ruled[k]]
         payoff, maturity, names = self.payoff, self.maturity, [f" for trade {k}" for k in chosen]
         if isinstance(payoff, tuple):
             payoff, maturity = (
@@ -370,6 +421,28 @@ class PathHierarchy(Hierarchy):
             return one.sample(Task((0, 0), (0,), 0, 1), 1).basis_mean[:, 0]
 
         return Certain(names, values)
+
+    def _drafted(self, trades: list[list[Leg]], widths: Widths) -> Draft:
+        """Return the draft before any recipe, and note its rights."""
+        rights = [leg for trade in trades for leg in trade if isinstance(leg, RightLeg)]
+        add_american_dates(rights, self.base_steps, self._horizon)
+        draft = self._with_risks(trades, widths) if self._risks else self._first_draft(trades)
+        if rights:
+            from wmlmc.pricing.exercise.book import Rights
+
+            self._rights = Rights(draft, widths, partial(self._outputs, draft))
+        return draft
+
+    def _outputs(self, draft: Draft, scales: list[float | None]) -> tuple[Output, ...]:
+        """Return the values and their risks, given the size of a rare outcome of each value."""
+        shape = (len(scales),) if self._listed else ()
+        outputs = (Output("value", shape, tuple(scales) if shape else scales[0]),)
+        if not self._risks:
+            return outputs
+        from wmlmc.pricing.risk.report import outputs_of
+
+        sized = draft.on_same_paths(scales=scales)
+        return outputs + outputs_of(sized, () if self._total else shape, self._total)
 
     def _with_risks(self, trades: list[list[Leg]], widths: Widths) -> Draft:
         certain, legs = self._certain(trades), [leg for trade in trades for leg in trade]
@@ -436,21 +509,23 @@ class PathHierarchy(Hierarchy):
     def _adopt(self, draft: Draft) -> None:
         """Start the engine, and set the attributes that `Hierarchy` declares."""
         (*cheaper, self.program), self.truncated, self._order = residuals_of(draft)
-        self._draft, self.techniques = draft, draft.used
-        shape = (len(draft.values),) if self._listed else ()
-        self.outputs = (Output("value", shape, tuple(draft.scales) if shape else draft.scales[0]),)
-        if self._risks:
-            from wmlmc.pricing.risk.report import outputs_of
-
-            self.outputs += outputs_of(draft, () if self._total else shape, self._total)
+        self._draft, self.techniques, rights = draft, draft.used, self._rights
+        scales = rights.scales(draft.scales) if rights and not draft.features else draft.scales
+        self.outputs = self._outputs(draft, scales)
+        if rights and rights.bounded:  # The kernel gives the gaps last, after any residuals.
+            first, gaps = output_count(self.outputs), len(rights.contracts)
+            others = self._order or range(first + len(self.truncated))
+            self._order = [*others[:first], *range(-gaps, 0), *others[first:]]
+            self.outputs += (Output("gap", (gaps,), 0.0, binding=False),)
+            self.techniques += (rights.technique,)
         if self.truncated:
             self.outputs += (Output("residuals", (len(self.truncated),), 0.0, binding=False),)
-        self._several = bool(shape or self._risks)
+        self._several = bool(self._listed or self._risks or (rights and rights.bounded))
         self._engine = self._start_engine(cheaper)
         self.threaded = self._engine.threaded
 
         order, self.first_real_level = draft.weak_order, len(draft.cheaper)
-        least = draft.min_level
+        least = max(draft.min_level, 2 if rights and rights.american else 0)
         self.min_level, self.first_corrections = self.first_real_level + least, min(2, least)
         self.exact = order == math.inf
         if not self.exact and draft.horizon:  # dates may have made level 0 fine already
@@ -469,10 +544,17 @@ class PathHierarchy(Hierarchy):
         # A Sobol run is often so short that a larger pilot takes less time than a second round.
         moves = self.cost((0,)) * len(self.model.initial_prices)
         self.pilot, self.sobol_pilot = max(128, int(4096 / moves)), max(128, int(16384 / moves))
+        if rights:
+            self.fits = self.loosely_coupled = True  # Two levels share no inner paths.
+            self.pilot = self.sobol_pilot = rights.pilot
+            self.improvable &= rights.bounded and not rights.alone
+            # Without extrapolation an American would need thousands of dates.
+            self.regular = bool(order) and rights.american and rights.bounded
 
     def _start_engine(self, cheaper: Sequence[Program]) -> CompiledEngine | NumpyEngine:
         if self.engine == "compiled":
-            return CompiledEngine(self.program, self._several, self.backend, cheaper, True)
+            several, rights = self._several, self._rights
+            return CompiledEngine(self.program, several, self.backend, cheaper, True, rights)
         from wmlmc.reference.engine import NumpyEngine
 
         return NumpyEngine(self.program, self._several, cheaper)
@@ -503,6 +585,8 @@ def _or(value: Any, default: Any) -> Any:
 
 
 def _is_built_in(leg: Leg) -> bool:
+    if isinstance(leg, RightLeg):
+        return leg.built_in
     kind = type(leg.payoff)
     return kind.__module__.startswith("wmlmc.") and PathPayoff not in kind.__mro__
 

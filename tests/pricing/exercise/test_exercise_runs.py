@@ -58,7 +58,7 @@ def test_a_checkpoint_holds_the_rule(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         wmlmc.estimate(american(), progress=interrupt_after(2), **options)
     assert bits(wmlmc.estimate(american(), **options)) == bits(whole)
-    monkeypatch.delattr(search.Search, "best")
+    monkeypatch.delattr(search.Search, "run")
     assert bits(wmlmc.estimate(american(), **options)) == bits(whole)
 
 
@@ -136,8 +136,14 @@ def priced(payoff, **options):
         (lambda: American(American(PUT)), "no early exercise of its own"),
         (lambda: American(wmlmc.PathPayoff(np.sum, [0.5, 1])), "must have one date"),
         (lambda: priced(American(wmlmc.Asian(40))), "prices at exercise alone"),
-        (lambda: priced(American(PUT) - PUT), "priced alone"),
-        (lambda: priced([PUT, American(PUT)]), "trade 1: American must be priced alone"),
+        (lambda: priced(PUT, controls=[(QUARTERLY, 4.36)]), "a trade or a term of a sum"),
+        (lambda: priced(QUARTERLY, controls=[(PUT, 3.84)]), "controls must be left out"),
+        (lambda: priced(QUARTERLY, antithetic=True), "antithetic must be left out"),
+        (lambda: priced(QUARTERLY, coupling="swap"), "coupling must be left out"),
+        (
+            lambda: priced([QUARTERLY, PUT], antithetic=True, statistic=wmlmc.Variance()),
+            "antithetic must be left out",
+        ),
         (lambda: priced([American(PUT), Bermudan(PUT, [2])]), "trade 1: exercise must end"),
         (lambda: priced(American(PUT), engine="numpy"), "engine must be left out"),
         (lambda: priced(American(PUT), schme="euler"), "schme"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,19 @@ def reversed_directions(dimensions: int) -> NDArray[np.uint32]:
         raise ValueError(f"dimensions must be at most {MAX_DIMENSIONS}, got {dimensions}")
     # Powers of two, so that a short path does not wait for the whole table.
     return _table(1 << (dimensions - 1).bit_length())
+
+
+@lru_cache(maxsize=64)
+def inner_points(count: int, dimensions: int) -> NDArray[np.uint64]:
+    """Return Sobol's first points, to 52 bits. Coordinates may repeat, as each is shifted apart."""
+    known = min(dimensions, MAX_DIMENSIONS)
+    backward = reversed_directions(known)[np.arange(dimensions) % known].astype(np.uint64)
+    places = np.arange(BITS, dtype=np.uint64)
+    points = np.zeros((1, dimensions), np.uint64)
+    while len(points) < count:
+        bits = backward[:, len(points).bit_length() - 1, None] >> places & np.uint64(1)
+        points = np.concatenate([points, points ^ (bits << np.uint64(51) - places).sum(axis=1)])
+    return points[:count]
 
 
 @cache

@@ -47,6 +47,8 @@ def difference(saved: Any, value: Any, name: str = "hierarchy") -> str | None:
         return next(filter(None, (difference(*pair, f"{name}[{i}]") for i, pair in pairs)), None)
     if saved == (today := described(value)):
         return None
+    if isinstance(value, Hierarchy) and saved and saved == value.earlier_text():
+        return None
     then, now = (x["class"] if isinstance(x, dict) else f"{x!r:.200}" for x in (saved, today))
     return f"{name} was {then}, and is now {now}"
 

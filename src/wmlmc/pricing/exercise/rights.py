@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
-
-import numpy as np
 
 from wmlmc import _checks
 from wmlmc._kernels.user.calls import checked_function
@@ -30,26 +28,26 @@ class Exercisable(Payoff):
         def __getattr__(self, field: str) -> Any: ...
 
     def value(self, path: Path) -> Value:
-        """`PathHierarchy` asks only at expiry, or where it cannot price the right."""
-        if path.maturity and self.dates(path) == (0.0,):
-            path = Path(path.setting, 0.0, path.name)
-        if path.maturity:
+        """Return what the right pays if it must be exercised now. Otherwise it needs a rule."""
+        if self.last_date(path):
             raise ValueError(
-                f"{type(self).__name__} must be priced alone, times a number, or in a list of "
-                "others with early exercise. Price any other payoffs apart, and add the values"
+                f"{type(self).__name__} must be a trade or a term of a sum, and not a control or "
+                "a part of another payoff, since its value needs an exercise rule"
             )
-        self.dates(path)
-        paid = paid_at_maturity(self.payoff, path)
+        paid = paid_at_maturity(self.payoff, Path(path.setting, 0.0, path.name))
         if isinstance(paid, list):
             return [operation("maximum", each, 0.0) for each in paid]
         return operation("maximum", paid, 0.0)
 
     def rare_outcome(self, path: Path) -> float:
-        return 0.0  # at expiry nothing is random
+        return 0.0  # Nothing is random at expiry, and before it the size depends on the rule.
 
     def dates(self, path: Path) -> tuple[float, ...] | None:
-        """Of exercise, up to the path's maturity. None is any time."""
+        """Return the exercise dates, or None if any time up to the maturity will do."""
         return None
+
+    def last_date(self, path: Path) -> float:
+        return (self.dates(path) or (path.maturity,))[-1]
 
     def matched_to(self, model: Model) -> Self:
         def matched(each: OfPrices) -> OfPrices:
@@ -113,33 +111,8 @@ class American(Exercisable):
         self._settle()
 
 
-def single_right(trade: Any) -> tuple[float, Exercisable] | None:
-    """The quantity and the right, if that is all the trade is."""
-    if isinstance(trade, Payoff):
-        (weight, payoff), *others = terms_of(trade)
-        if isinstance(payoff, Exercisable) and not others:
-            return weight, payoff
-    return None
-
-
-def has_time_to_choose(payoff: Any, maturity: Any) -> bool:
-    """Whether it is a `single_right` that has not expired, or a book of such rights.
-
-    An iterator is not looked into.
-    """
-    if isinstance(payoff, Payoff):
-        if (held := single_right(payoff)) is None or (np.ndim(maturity) == 0 and not maturity):
-            return False
-        return getattr(held[1], "exercise", None) != (0.0,)
-    if isinstance(maturity, int | float) and not maturity:
-        return False
-    if not isinstance(payoff, Collection) or getattr(payoff, "ndim", 1) != 1 or not len(payoff):
-        return False
-    return all(map(single_right, payoff.values() if isinstance(payoff, Mapping) else payoff))
-
-
 def paid_at_maturity(given: OfPrices, path: Path) -> Value:
-    """What it would pay if it were exercised then."""
+    """Return the discounted payment if it were exercised at the path's maturity."""
     if not isinstance(given, Payoff):
         given = PathPayoff(_on_last_date(given), (path.maturity,))
     elif isinstance(given, PathPayoff):

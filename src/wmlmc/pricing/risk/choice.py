@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -68,7 +68,7 @@ def chosen(
         survey = plain.survey._replace(time_scale=min(plain.survey.time_scale, step))
         plain = replace(plain, survey=survey)
     derivatives = [min(leg.derivatives for leg in some) for some in legs]
-    rough = [k for k, count in enumerate(derivatives) if not count]
+    rough = [k for k, count in enumerate(derivatives) if not (count or _exercised(legs[k]))]
     integrating = integrating and len(model.initial_prices) <= MOST_INTEGRATED_ASSETS
     smooth = list(_integrated(plain, rough)) if rough and integrating else []
     obstacle = _obstacle(plain, request.differentiation == "adjoint")
@@ -117,6 +117,11 @@ def chosen(
 _JUMPING_SDE = "the SDE's functions jump as its state varies"
 _WILD_SLOPES = "the derivatives of the paths that come near zero have no finite variance"
 _ROUGH_STEPS = _JUMPING_SDE, _WILD_SLOPES
+
+
+def _exercised(legs: Sequence[Leg]) -> bool:
+    """Whether a rule decides part of the value. Only wide bumps can differentiate that."""
+    return any(leg.observed(seen.Supplied) for leg in legs)
 
 
 def _time_to_stick(draft: Draft) -> float:
@@ -237,6 +242,7 @@ def _notes(
             )
     rough = [k for k, x in enumerate(columns) if not (x.swept or x.derivatives)]
     rough = [k for k in rough if any(leg.path.observations for leg in columns[k].legs)]
+    rough = [k for k in rough if not _exercised(columns[k].legs)]
     others = [k for k, x in enumerate(columns) if x.derivatives and not x.swept]
     if obstacle and (request.sensitivities or obstacle in _ROUGH_STEPS):
         return [f"Risks fell back to bumps, as {obstacle}."]

@@ -1,26 +1,27 @@
-# The value of holding on, as a function of a path's features, and the sums that fit it.
+# A value as a function of a path's features, and the sums that fit it by least squares.
 #
-# The function is linear, plus "bends". A bend is |t| with its corner rounded between -1 and 1,
-# where t is linear in the features. The parameters are a constant and a slope for each feature,
-# then for each bend its size, the constant in t, and the slopes of t. Bends come in fours.
+# The function is linear, plus one hidden layer of neurons. A neuron's activation is |t| with its
+# corner rounded between -1 and 1, where t is linear in the features. The parameters are a constant
+# and a slope for each feature, then for each neuron its weight, the constant in t, and the slopes
+# of t. Neurons come in fours. Checkpoints hold these parameters, so their meaning must not change.
 
-cdef inline Vec bend(Vec t) noexcept nogil:
-    """Less a constant. It has three derivatives."""
+cdef inline Vec activation(Vec t) noexcept nogil:
+    """This is the rounded |t| plus a constant. It has three derivatives."""
     cdef Vec square = vmin(splat(1.0), t * t)
     return vmax(splat(1.0), vabs(t)) + square * (0.9375 + square * (0.0625 * square - 0.3125))
 
 
-cdef inline Vec bend_slope(Vec t) noexcept nogil:
+cdef inline Vec activation_slope(Vec t) noexcept nogil:
     cdef Vec inside = vmax(splat(-1.0), vmin(splat(1.0), t))
     cdef Vec square = inside * inside
     return inside * (1.875 + square * (0.375 * square - 1.25))
 
 
 cdef void evaluate_network(
-    const double* parameters, int bends, int features, const Vec* x, Py_ssize_t stride,
+    const double* parameters, int neurons, int features, const Vec* x, Py_ssize_t stride,
     Py_ssize_t n, Vec* out,
 ) noexcept nogil:
-    """Four bends move together on two vectors, so that each load serves several products."""
+    """Four neurons move together on two vectors, so that each load serves several products."""
     cdef const double* own
     cdef Vec[4] left, right
     cdef Vec first, second
@@ -31,7 +32,7 @@ cdef void evaluate_network(
         for feature in range(features):
             first += parameters[1 + feature] * x[feature * stride + i]
             second += parameters[1 + feature] * x[feature * stride + i + 1]
-        for group in range(bends // 4):
+        for group in range(neurons // 4):
             own = parameters + 1 + features + 4 * group * length
             for k in range(4):
                 left[k] = splat(own[k * length + 1])
@@ -41,15 +42,15 @@ cdef void evaluate_network(
                     left[k] += own[k * length + 2 + feature] * x[feature * stride + i]
                     right[k] += own[k * length + 2 + feature] * x[feature * stride + i + 1]
             for k in range(4):
-                first += own[k * length] * bend(left[k])
-                second += own[k * length] * bend(right[k])
+                first += own[k * length] * activation(left[k])
+                second += own[k * length] * activation(right[k])
         out[i], out[i + 1] = first, second
 
 
 cdef void add_products(
     double* sums, const Vec* rows, Py_ssize_t count, Py_ssize_t stride, Py_ssize_t n
 ) noexcept nogil:
-    """Of every pair of `count` rows, a multiple of 4, to the lower triangle of `sums`."""
+    """Add the dot products of `count` rows, a multiple of 4, to the lower triangle of `sums`."""
     cdef Vec[4][4] held
     cdef Py_ssize_t i, low, high
     cdef int j, k
@@ -80,10 +81,10 @@ cdef class FitKernel(Kernel):
     cdef public const double[:, ::1] data
     cdef public bint linearises
     cdef double[:, :, ::1] sums
-    cdef int bends, features
+    cdef int neurons, features
 
-    def __init__(self, int bends, int features, double[:, :, ::1] sums, Py_ssize_t block):
-        self.bends, self.features, self.sums = bends, features, sums
+    def __init__(self, int neurons, int features, double[:, :, ::1] sums, Py_ssize_t block):
+        self.neurons, self.features, self.sums = neurons, features, sums
         self.size, self.outputs, self.lanes, self.block = 1, 1, 256, block
         self.area_rows[0] = 2 * sums.shape[1]
 
@@ -97,7 +98,7 @@ cdef class FitKernel(Kernel):
         cdef double* sums = &self.sums[tile.start // self.block, 0, 0]
         cdef Vec* residual = tile.area[0] + last * stride
         cdef Vec squares = splat(0.0)
-        evaluate_network(&self.parameters[0], self.bends, self.features, x, apart, n, residual)
+        evaluate_network(&self.parameters[0], self.neurons, self.features, x, apart, n, residual)
         for i in range(n):
             residual[i] = weight[i] * (target[i] - residual[i])
             squares += residual[i] * residual[i]
@@ -119,12 +120,13 @@ cdef class FitKernel(Kernel):
         cdef Vec t
         copy(rows, weight, n)
         rows = self.times_features(rows, stride, x, apart, n)
-        for _ in range(self.bends):
+        for _ in range(self.neurons):
             for i in range(n):
                 t = splat(own[1])
                 for feature in range(self.features):
                     t += own[2 + feature] * x[feature * apart + i]
-                rows[i], rows[stride + i] = weight[i] * bend(t), own[0] * weight[i] * bend_slope(t)
+                rows[i] = weight[i] * activation(t)
+                rows[stride + i] = own[0] * weight[i] * activation_slope(t)
             rows = self.times_features(rows + stride, stride, x, apart, n)
             own += self.features + 2
 
@@ -152,7 +154,7 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexc
 
 
 def damped_step(const double[:, :, ::1] sums, Py_ssize_t count, double damping, double floor):
-    """Marquardt's step for `count` parameters from `FitKernel`'s sums, and the fall it foresees.
+    """Return Marquardt's step from `FitKernel`'s sums, and the fall in error that it predicts.
 
     Each diagonal entry gains `damping` times itself and `floor`. The solver is not LAPACK's, whose
     rounding depends on its number of threads: a fit would magnify that.
@@ -161,7 +163,7 @@ def damped_step(const double[:, :, ::1] sums, Py_ssize_t count, double damping, 
     cdef double* step = &factor[count, 0]
     cdef double* pulls = step + count
     cdef double* added = pulls + count
-    cdef double left, foreseen = 0.0
+    cdef double left, predicted = 0.0
     cdef Py_ssize_t block, row, column
     with nogil:
         for block in range(sums.shape[0]):
@@ -179,7 +181,7 @@ def damped_step(const double[:, :, ::1] sums, Py_ssize_t count, double damping, 
                     factor[row, column] = left / factor[column, column]
         for row in range(count - 1, -1, -1):
             step[row] /= factor[row, row]
-            foreseen += step[row] * (pulls[row] + added[row] * step[row])
+            predicted += step[row] * (pulls[row] + added[row] * step[row])
             for column in range(row):
                 step[column] -= step[row] * factor[row, column]
-    return factor.base[count], foreseen
+    return factor.base[count], predicted

@@ -1,7 +1,8 @@
-"""What the kernels read from a state: what exercise pays, and the features that a rule sees.
+"""The functions of a path's state that a regression sees. Leaf `k` is the state's row `k`.
 
-The features come from the payoff's expression, so the user chooses no basis. Holding on is worth a
-smoothed version of the payoff, and so depends most on whatever has a kink in the payoff.
+They come from the payoff's expression, so the user chooses no basis. A future value is a smoothed
+version of the payoff, and so depends most on whatever has a kink in it. Checkpoints hold networks
+of these features, so those of a released model must keep their order and meaning.
 """
 
 from __future__ import annotations
@@ -12,15 +13,13 @@ from typing import Any
 
 from wmlmc.expressions.expression import FLAGS, Expression, leaf, operation
 from wmlmc.expressions.graph import Graph
-from wmlmc.pricing.path import Path
-from wmlmc.process import observations as seen
 from wmlmc.process.program import Dynamics
 
 MOST_RANKS = 5
-"""Of the prices in a best-of. The sixth seldom becomes the first."""
+"""So many of the prices in a best-of are features. The sixth seldom becomes the first."""
 MOST_KINKS = 6
 LEAST_LOG = -12.0
-"""Below the start. A price that has been absorbed at 0 must not set a feature's scale."""
+"""A log return is floored here, so that a price absorbed at 0 does not set a feature's scale."""
 
 
 def state_prices(dynamics: Dynamics) -> list[Expression]:
@@ -28,59 +27,32 @@ def state_prices(dynamics: Dynamics) -> list[Expression]:
     return [operation("exp", row) for row in rows] if dynamics.logarithmic else rows
 
 
-def on_state(value: Any, path: Path, prices: Sequence[Expression], name: str) -> Any:
-    """A `value` paid at the path's maturity, as an undiscounted function of the state then."""
-    graph, built = Graph([value]), list[Any]()
-    for op, operands, label in graph.nodes:
-        given = [built[operand] for operand in operands]
-        if op == "leaf":
-            built.append(_read(label, path, prices, name))
-        elif op == "multiply":
-            built.append(given[0] * given[1])  # which drops a factor of 1
-        else:
-            built.append(label if op == "constant" else Expression(op, tuple(given), label))
-    return built[graph.outputs[0]]
+def random_discount(dynamics: Dynamics) -> Any:
+    """Return the factor that a random short rate adds to the curve's discount."""
+    whole = dynamics.composite
+    return operation("exp", -leaf(len(dynamics.start) - 2)) if whole and whole.short_rate else 1.0
 
 
-def appraisal(
-    pays: Any, extra: Sequence[Any], prices: Sequence[Expression], dynamics: Dynamics
-) -> Graph:
-    """See `Schedule.appraisal`. The first feature is the one that matters most."""
+def features_of(payoff: Any, extra: Sequence[Any], dynamics: Dynamics) -> list[Any]:
+    """Return distinct features for a value that ends as `payoff`. The first matters most."""
+    prices = state_prices(dynamics)
     whole, rows = dynamics.composite, map(leaf, range(dynamics.assets, len(dynamics.start)))
-    features = [*_kinked(Graph([pays]), prices), *prices, *extra]
+    features = [*_kinked(Graph([payoff]), prices), *prices, *extra]
     for part in whole.parts if whole else (dynamics,):
         for row in islice(rows, len(part.start) - part.assets):
             # The payoff's kink is rounded in proportion to the root of a variance.
             variance = part.stepper.startswith("heston")
             features.append(operation("sqrt", operation("maximum", row, 0.0)) if variance else row)
-    deflator: Any = 1.0
     if whole and whole.short_rate:
         features.append(next(rows))
-        deflator = operation("exp", -next(rows))
     if dynamics.assets == 1 and dynamics.logarithmic:
         features.append(operation("maximum", leaf(0), dynamics.start[0] + LEAST_LOG))
     distinct = Graph(features)
-    features = [distinct.sources[number] for number in dict.fromkeys(distinct.outputs)]
-    return Graph([pays, deflator, *features])
-
-
-def _read(label: Any, path: Path, prices: Sequence[Expression], name: str) -> Any:
-    observation: Any = getattr(label, "observation", None)
-    if isinstance(label, seen.Discount) and label.time == path.maturity:
-        return 1.0
-    if type(observation) in (seen.Price, seen.Deflator) and observation.dates == (path.maturity,):
-        if type(observation) is seen.Deflator:
-            return 1.0
-        price = prices[observation.asset]
-        return operation("log", price) if observation.log else price
-    raise ValueError(
-        f"{name} must depend on the prices at exercise alone, as European, Digital, Basket, BestOf "
-        f"and WorstOf do, got one that reads a {type(observation or label).__name__} of the path"
-    )
+    return [distinct.sources[number] for number in dict.fromkeys(distinct.outputs)]
 
 
 def _kinked(graph: Graph, prices: Sequence[Expression]) -> list[Any]:
-    """The functions of several assets at whose values the payoff bends or jumps."""
+    """Return the functions of several assets in which the payoff has a kink or a jump."""
     assets: list[frozenset[int]] = []
     for op, operands, label in graph.nodes:
         own = [label] if op == "leaf" else []
@@ -92,7 +64,7 @@ def _kinked(graph: Graph, prices: Sequence[Expression]) -> list[Any]:
         op, operands, _ = graph.nodes[number]
         if len(assets[number]) < 2 or number in chained:
             continue
-        if op == "call":  # nothing can be seen inside, so guess
+        if op == "call":  # Nothing can be seen inside it, so guess.
             best, worst = (_ranks(prices, name)[:2] for name in ("maximum", "minimum"))
             return [graph.sources[graph.outputs[0]], *best, *worst]
         if op in ("maximum", "minimum"):
@@ -112,7 +84,7 @@ def _kinked(graph: Graph, prices: Sequence[Expression]) -> list[Any]:
 
 
 def _chain(graph: Graph, top: int, chained: set[int]) -> list[int]:
-    """The operands of nested maxima, or of nested minima, whose nodes are added to `chained`."""
+    """Return the operands of nested maxima or minima, and add their nodes to `chained`."""
     found, pending = [], [top]
     while pending:
         number = pending.pop()
@@ -126,7 +98,7 @@ def _chain(graph: Graph, top: int, chained: set[int]) -> list[int]:
 
 
 def _without_constants(graph: Graph, number: int) -> int:
-    """What a node merely shifts or scales."""
+    """Return the node that this one merely shifts or scales."""
     while True:
         op, operands, _ = graph.nodes[number]
         varying = [each for each in operands if graph.nodes[each][0] != "constant"]
@@ -136,7 +108,7 @@ def _without_constants(graph: Graph, number: int) -> int:
 
 
 def _ranks(rivals: Sequence[Any], op: str) -> list[Any]:
-    """The leaders, in order, by insertion."""
+    """Return the highest few, or the lowest few, in order, by an insertion sort."""
     opposite = "minimum" if op == "maximum" else "maximum"
     leaders: list[Any] = []
     for rival in rivals:
