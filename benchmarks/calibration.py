@@ -93,7 +93,7 @@ def one_run(name, rmse, options, seed):
         low <= study.exact <= high,
         result.cost,
         result.levels[-1].index,
-        np.concatenate([node.mean for node in output.evidence]),
+        np.concatenate([node.mean for node in output.summaries]),
         np.concatenate(output.coefficients),
     )
 

@@ -18,7 +18,7 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
 MAX_ENTRIES = 1 << 20
-"""In a sequence, such as dates or strikes."""
+"""A sequence, such as dates or strikes, has at most this many entries."""
 _CALENDAR = (np.timedelta64, np.datetime64)
 """NumPy would turn these into a count of whatever unit they happen to be kept in."""
 _GIVE_YEARS = (
@@ -113,7 +113,7 @@ def refuse_any(name: str, values: FloatArray, faulty: NDArray[np.bool_], wanted:
 
 
 def holds_calendar(values: NDArray[Any]) -> bool:
-    """Whether any entry is one of NumPy's durations or dates."""
+    """Return whether any entry is one of NumPy's durations or dates."""
     if values.dtype.kind == "O":
         return any(
             holds_calendar(entry) if isinstance(entry, np.ndarray) else isinstance(entry, _CALENDAR)
@@ -136,7 +136,7 @@ def reals(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
 
 
 def years(name: str, value: Any, **bounds: float) -> float:
-    """`real` for a time. There is no calendar here, so a date or a duration is told what to do."""
+    """Check a time as `real` does. There is no calendar, so a date or a duration gets advice."""
     try:
         return real(name, value, **bounds)
     except TypeError as error:
@@ -144,7 +144,7 @@ def years(name: str, value: Any, **bounds: float) -> float:
 
 
 def times(name: str, value: Any, **bounds: float) -> tuple[float, ...]:
-    """`reals` for times, likewise."""
+    """Check times as `reals` does, with the same advice."""
     try:
         return reals(name, value, **bounds)
     except TypeError as error:
@@ -168,7 +168,7 @@ def settle(instance: object, **checked: Any) -> None:
 
 
 def function_name(function: Any) -> str:
-    """A name without the memory address that a function's `repr` has."""
+    """Return a name without the memory address that a function's `repr` has."""
     return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 

@@ -27,7 +27,7 @@ class RowNumbers(tuple[Hashable, ...]):
 
 
 class Labelled(tuple[Any, ...]):
-    """An entry an asset. The labels travel with it, so `dataclasses.replace` cannot lose them."""
+    """A tuple with labels. They travel with it, so `dataclasses.replace` cannot lose them."""
 
     labels: Labels | None = None
 
@@ -64,7 +64,7 @@ def labels_of(value: Any) -> Labels | None:
 
 
 def is_default_index(axis: Labels) -> bool:
-    """Whether the axis is numbered from 0 with no gap, in any order."""
+    """Return whether the axis is numbered from 0 with no gap, in any order."""
     return isinstance(axis, RowNumbers) and set(axis) == set(range(len(axis)))
 
 

@@ -12,7 +12,7 @@ from wmlmc._version import __version__
 
 
 def get_config() -> dict[str, Any]:
-    """What `show_config` prints, as plain data."""
+    """Return what `show_config` prints, as plain data."""
     import platform
     from importlib.metadata import version
     from importlib.util import find_spec

@@ -11,7 +11,7 @@ from scipy import optimize, special
 from toy_simulators import doubling
 
 import wmlmc
-from wmlmc.multilevel.planning.counts import Demand, cheapest_counts, total_cost
+from wmlmc.multilevel.planning.counts import VarianceCurve, cheapest_counts, total_cost
 from wmlmc.problems.paper import CASES
 
 IGBM = CASES["igbm"]
@@ -335,20 +335,20 @@ def test_the_interval_is_students_plus_the_bias():
 @pytest.mark.parametrize("seed", range(10))
 def test_counts_match_a_minimiser(seed):
     rng = np.random.default_rng(seed)
-    demand = Demand(list(rng.lognormal(0, 2, 5)), list(rng.uniform(1, 2, 5)))
+    curve = VarianceCurve(list(rng.lognormal(0, 2, 5)), list(rng.uniform(1, 2, 5)))
     today, costs = rng.uniform(1, 10, 5), rng.lognormal(0, 1, 5)
-    target = 0.05 * sum(demand.variances)
-    counts = cheapest_counts(demand, today, costs, target)
+    target = 0.05 * sum(curve.variances)
+    counts = cheapest_counts(curve, today, costs, target)
     found = optimize.minimize(
         lambda logs: math.log(total_cost(today * np.exp(logs), costs)),
         np.full(5, 3.0),
         bounds=[(0, 20)] * 5,
         constraints={
             "type": "ineq",
-            "fun": lambda logs: 1 - demand.variance_at(today, today * np.exp(logs)) / target,
+            "fun": lambda logs: 1 - curve.variance_at(today, today * np.exp(logs)) / target,
         },
     )
-    assert demand.variance_at(today, counts) == pytest.approx(target, rel=1e-3)
+    assert curve.variance_at(today, counts) == pytest.approx(target, rel=1e-3)
     assert math.log(total_cost(counts, costs)) == pytest.approx(found.fun, abs=1e-3)
 
 

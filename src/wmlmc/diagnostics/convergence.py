@@ -74,8 +74,8 @@ def diagnose(
         warn(failures.skipped(hierarchy, nodes))
     checks = consistency.mismatches(nodes)
     mismatches = [
-        f"{complaint}, so the sum does not telescope"
-        for complaint in consistency.complaints(checks, wanted)
+        f"{message}, so the sum does not telescope"
+        for message in consistency.mismatch_messages(checks, wanted)
     ]
     for mismatch in mismatches:
         warn(CouplingWarning(mismatch))
@@ -148,7 +148,7 @@ def _summarise(
 
 
 def _statistics(moments: Moments) -> tuple[float, float, float, float, float, float, float]:
-    """The fields of `LevelDiagnostics` from `mean` to `decorrelation`."""
+    """Return the fields of `LevelDiagnostics` from `mean` to `decorrelation`."""
     fine_mean, mean = moments.basis_mean[0, [0, -1]].tolist()
     fine, cross, variance = moments.basis_cov[0, [0, 0, -1], [0, -1, -1]].tolist()
     rounding = ROUNDING * math.hypot(fine_mean, math.sqrt(fine))
@@ -165,7 +165,7 @@ def _statistics(moments: Moments) -> tuple[float, float, float, float, float, fl
 
 
 def _rates(table: Mapping[Index, LevelDiagnostics]) -> list[Number]:
-    """Alpha, beta and gamma along each axis, the only lines that every index set has."""
+    """Return alpha, beta and gamma along each axis, the only lines that every index set has."""
     origin = next(iter(table))
     by_axis = []
     for axis in range(len(origin)):

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOURS = ("#0072b2", "#d55e00", "#666666")
-"""Told apart by colour-blind readers too."""
+"""Colour-blind readers can tell these apart too."""
 MOST_LABELS = 12
-"""Cells along one side of an index set, beyond which their numbers would overlap."""
+"""With more cells than this along one side of an index set, their numbers would overlap."""
 
 
 def new_figure(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
@@ -39,7 +39,7 @@ def by_level(
     *,
     log: bool = True,
 ) -> None:
-    """Curves against the level; for several indices, points against the sum of the levels."""
+    """Draw curves against the level, or for several indices points against the levels' sum."""
     levels = np.sum(indices, axis=1)
     joined = len(indices[0]) == 1
     everything = _drawable(np.concatenate(list(series.values())), log)
@@ -65,7 +65,7 @@ def by_level(
 def index_map(
     axes: Axes, title: str, indices: Sequence[Index], numbers: Sequence[float], *, log: bool = True
 ) -> None:
-    """A set of two indices as a grid of cells, each shaded and labelled by its number."""
+    """Draw a set of two indices as a grid of cells, each shaded and labelled by its number."""
     shown = _drawable(numbers, log)
     shades = np.log10(shown) if log else shown
     columns, rows = np.max(indices, axis=0) + 1
@@ -93,7 +93,7 @@ def index_map(
 def by_node(
     axes: Axes, title: str, indices: Sequence[Index], numbers: Sequence[float], *, log: bool = True
 ) -> None:
-    """One number a node, in the form that suits the number of indices."""
+    """Draw one number a node, in the form that suits the number of indices."""
     if len(indices[0]) == 2:
         index_map(axes, title, indices, numbers, log=log)
     else:
@@ -112,7 +112,7 @@ def bars(axes: Axes, title: str, heights: Mapping[str, float]) -> None:
 
 
 def _drawable(numbers: ArrayLike, log: bool) -> Any:
-    """Sizes for a logarithmic scale, where a zero leaves a gap."""
+    """Return sizes for a logarithmic scale, where a zero leaves a gap."""
     values = np.array(numbers, dtype=np.float64)
     return np.where(values != 0, np.abs(values), np.nan) if log else values
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc.diagnostics import panels
 from wmlmc.diagnostics.report import Diagnostics
-from wmlmc.diagnostics.risks import heat_map, plot_risk, sheets_of
+from wmlmc.diagnostics.risks import heat_map, plot_risk, tables_of
 from wmlmc.diagnostics.surfaces import plot_surface
 from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Group, Index
@@ -30,7 +30,7 @@ def plot(subject: Any) -> Figure:
 
 
 def plot_result(result: Result) -> Figure:
-    """Samples, the first output's weights and costs by node; and any surface's vegas."""
+    """Plot samples, the first output's weights and costs by node; and any surface's vegas."""
     if not result.levels:
         raise ValueError("this result holds no samples to plot")
     value, rmse = _first(result.value), _first(result.rmse)
@@ -38,10 +38,10 @@ def plot_result(result: Result) -> Figure:
     status = "" if result.converged else ", not converged"
     title = f"{result.method}: {name}{display.to_error(value, rmse)} ± {rmse:.2g}{status}"
     early = result.boundary is not None
-    vegas = sheets_of(result.sensitivities["vols"])[:1] if "vols" in result.sensitivities else []
+    vegas = tables_of(result.sensitivities["vols"])[:1] if "vols" in result.sensitivities else []
     figure, (*first, samples, weights, costs) = panels.new_figure(1, 3 + early + len(vegas), title)
-    for axes, sheet in zip(first[early:], vegas, strict=True):
-        heat_map(axes, *sheet)
+    for axes, table in zip(first[early:], vegas, strict=True):
+        heat_map(axes, *table)
     for axes in first[:early]:
         axes.plot(*result.boundary.T, "o", color=panels.COLOURS[0], markersize=3)
         heading = "Exercise boundary" if len(result.boundary) else "No exercise boundary in reach"
@@ -61,7 +61,7 @@ def plot_result(result: Result) -> Figure:
 
 
 def plot_diagnostics(test: Diagnostics) -> Figure:
-    """Convergence on the top row, and what weights would do on the bottom one, for one output."""
+    """Plot one output's convergence on the top row, and what weights would do on the bottom one."""
     title = f"{test.outputs[0]}: weights gain {test.gain:.2f} over MLMC from its best origin"
     figure, axes = panels.new_figure(2, 4, title)
     means, variances, kurtosis, check, correlation, weights, samples, work = axes

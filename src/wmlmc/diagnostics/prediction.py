@@ -14,7 +14,7 @@ from wmlmc.multilevel.weights.multi_index import convex_weights, plain_weights
 
 
 class Prediction(NamedTuple):
-    """For one output. The lists have an entry a node; samples are for a variance of 1."""
+    """One output's prediction. The lists have an entry a node, and samples give a variance of 1."""
 
     work: dict[str, float]
     weight: list[float]

@@ -8,16 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 FINER_SHARE = 0.6
-"""Of the usable levels. The coarser ones are seldom in the asymptotic range."""
+"""The fit takes this share of the usable levels. Coarser ones are seldom in the asymptotic
+range."""
 FEWEST = 3
 MISFIT = 0.1
-"""The relative error with which even an exactly known size follows a power law."""
+"""Even an exactly known size follows a power law only to this relative error."""
 NOISIEST = 0.5
 """A size whose relative error is larger could as well be zero."""
 
 
 def growth_rate(measured: Sequence[tuple[float, float]]) -> float:
-    """The slope of log2 |size|, from each level's size and standard error.
+    """Return the slope of log2 |size|, from each level's size and standard error.
 
     NaN unless two of the sizes stand clear of zero.
     """

@@ -28,24 +28,25 @@ class LevelDiagnostics:
     index: int | Index
     samples: int
     cost: float
-    """Of one sample."""
+    """The cost of one sample."""
     check: float
     """The worst gap between a coarse mean here and the fine mean below, in standard errors."""
     mean: Number
-    """Of the correction; at the origin, of the value itself."""
+    """The mean of the correction, or at the origin of the value itself."""
     variance: Number
     kurtosis: Number
-    """Of the correction; NaN where it does not vary."""
+    """The kurtosis of the correction, or NaN where it does not vary."""
     fine_mean: Number
     fine_variance: Number
     correlation: Number
-    """Of the fine value with what the correction subtracts from it."""
+    """The correlation of the fine value with what the correction subtracts from it."""
     decorrelation: Number
     """sqrt(1 - correlation^2), to full precision."""
     weight: Number
-    """Of the fine value in the optimal estimator: the paper's Theta."""
+    """The weight of the fine value in the optimal estimator, which is the paper's Theta."""
     wmlmc_samples: Number
-    """That give the weighted estimator a variance of 1. Divide by the variance wanted."""
+    """The count that gives the weighted estimator a variance of 1. Divide by the variance
+    wanted."""
     mlmc_samples: Number
     """The same for the unweighted estimator, from its best origin."""
 
@@ -68,7 +69,7 @@ class Diagnostics:
     outputs: tuple[str, ...]
     """The outputs' names."""
     moments: Mapping[Index, Moments]
-    """The samples behind it all."""
+    """The moments from which all of these were computed."""
 
     @property
     def gain(self) -> Number:
@@ -78,7 +79,7 @@ class Diagnostics:
         return display.plain(np.divide(plain, weighted, out=free, where=weighted > 0))
 
     def output(self, which: int | str) -> Diagnostics:
-        """The test of one output, given by position or name."""
+        """Return the test of one output, given by position or name."""
         if isinstance(which, str):
             which = self.outputs.index(_checks.choice("output", which, self.outputs))
         at = _checks.integer("output", which, at_most=len(self.outputs) - 1)
@@ -99,7 +100,7 @@ class Diagnostics:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON. `pandas.DataFrame(test.to_dict()["levels"])` is the table."""
+        """Return plain data for JSON. `pandas.DataFrame(test.to_dict()["levels"])` is the table."""
         names = (*RATES, "gain", "problems", "outputs")
         return {
             **{name: display.json_ready(getattr(self, name)) for name in names},
@@ -111,7 +112,7 @@ class Diagnostics:
         }
 
     def plot(self, output: int | str = 0) -> Figure:
-        """Convergence, weights and predicted costs of one output. Needs matplotlib."""
+        """Plot one output's convergence, weights and predicted costs. Needs matplotlib."""
         figure: Figure = drawing.plotter(self.output(output))
         return figure
 
@@ -141,7 +142,7 @@ class Diagnostics:
 
 
 def one_output(moments: Moments, output: int) -> Moments:
-    """One output's part of pseudo-random moments."""
+    """Return one output's part of pseudo-random moments."""
     arrays = (moments.basis_mean, moments.comoment, moments.third, moments.fourth)
     mean, comoment, third, fourth = (array[output : output + 1] for array in arrays)
     return Moments(moments.count, mean, comoment, third, fourth, failed=moments.failed)

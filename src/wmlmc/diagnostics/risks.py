@@ -16,20 +16,20 @@ MOST_PANELS, MOST_TICKS = 4, 12
 
 
 def plot_risk(risk: Any) -> Figure:
-    """Of a `Risk`, which this layer may not import. Further axes get a panel for each entry."""
-    sheets = sheets_of(risk)
-    figure, axes = panels.new_figure(1, max(1, len(sheets)), risk.name)
-    for each, sheet in zip(axes, sheets, strict=False):
-        heat_map(each, *sheet)
-    if not sheets:
+    """Plot a `Risk`, which this layer may not import. Further axes get a panel for each entry."""
+    tables = tables_of(risk)
+    figure, axes = panels.new_figure(1, max(1, len(tables)), risk.name)
+    for each, table in zip(axes, tables, strict=False):
+        heat_map(each, *table)
+    if not tables:
         values, places = np.atleast_1d(risk.value), np.arange(np.size(risk.value))
         axes[0].bar(places, values, yerr=2 * np.atleast_1d(risk.rmse), color=panels.COLOURS[0])
         _label(axes[0].xaxis, risk.axes[0] if risk.axes else [risk.name], len(values))
     return figure
 
 
-def sheets_of(risk: Any) -> list[tuple[str, Any, Any, bool]]:
-    """The first few tables of it: each one's title, values and labels, and if it is a surface."""
+def tables_of(risk: Any) -> list[tuple[str, Any, Any, bool]]:
+    """Return a risk's first few tables: title, values, labels, and whether each is a surface."""
     values, labels = np.asarray(risk.value), list(risk.axes)
     if values.ndim < 2:
         return []
@@ -37,18 +37,18 @@ def sheets_of(risk: Any) -> list[tuple[str, Any, Any, bool]]:
     # A surface's two axes hold numbers. Those of assets and trades hold names, or nothing.
     numeric = [k for k, axis in enumerate(labels) if axis and isinstance(axis[0], float)]
     shown = numeric[-2:] if surface and len(numeric) > 1 else [0, 1]
-    values, sheets = np.moveaxis(values, shown, [-2, -1]), []
+    values, tables = np.moveaxis(values, shown, [-2, -1]), []
     others = [axis for k, axis in enumerate(labels) if k not in shown]
     for at in list(np.ndindex(values.shape[:-2]))[:MOST_PANELS]:
         names = [str(axis[k] if axis else k) for axis, k in zip(others, at, strict=True)]
-        sheets.append(
+        tables.append(
             (", ".join([risk.name, *names]), values[at], [labels[k] for k in shown], surface)
         )
-    return sheets
+    return tables
 
 
 def heat_map(axes: Axes, title: str, values: Any, labels: Any, surface: bool) -> None:
-    """A cell for each entry, white at 0. A surface's times run upward."""
+    """Draw a cell for each entry, white at 0. A surface's times run upward."""
     reach = float(np.nan_to_num(abs(values)).max()) or 1.0
     origin: Any = "lower" if surface else "upper"
     image = axes.imshow(values, "RdBu_r", vmin=-reach, vmax=reach, aspect="auto", origin=origin)

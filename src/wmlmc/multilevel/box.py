@@ -25,17 +25,17 @@ class Group(tuple[int, ...]):
 
 
 def directions(index: Index) -> list[int]:
-    """The directions in which `index` has a lower neighbour."""
+    """Return the directions in which `index` has a lower neighbour."""
     return [axis for axis, level in enumerate(index) if level > 0]
 
 
 def shifted(index: Index, axis: int, by: int) -> Index:
-    """The index `by` levels further along `axis`."""
+    """Return the index `by` levels further along `axis`."""
     return (*index[:axis], index[axis] + by, *index[axis + 1 :])
 
 
 def box(index: Index) -> list[Index]:
-    """`index` and its lower neighbours, finest first."""
+    """Return `index` and its lower neighbours, finest first."""
     corners = [index]
     for axis in directions(index):
         corners += [shifted(corner, axis, -1) for corner in corners]
@@ -44,7 +44,7 @@ def box(index: Index) -> list[Index]:
 
 @cache
 def difference_matrix(size: int) -> FloatArray:
-    """Maps a box's values to its differences, and back: the matrix is its own inverse."""
+    """Return the matrix from a box's values to its differences. It is its own inverse."""
     matrix: FloatArray = np.ones((1, 1))
     while len(matrix) < size:
         matrix = np.block([[matrix, np.zeros_like(matrix)], [matrix, -matrix]])
@@ -53,20 +53,20 @@ def difference_matrix(size: int) -> FloatArray:
 
 
 def public(index: Index) -> int | Index:
-    """As users write it: in one dimension, a level."""
+    """Return the index as users write it, which in one dimension is a level."""
     return index[0] if len(index) == 1 else index
 
 
 def describe(index: Index) -> str:
-    """How messages name a node."""
+    """Return the node's name in messages."""
     return f"level {index[0]}" if len(index) == 1 else f"index {index}"
 
 
 def in_order(indices: Iterable[Index]) -> list[Index]:
-    """Lower neighbours first."""
+    """Sort indices so that lower neighbours come first."""
     return sorted(sorted(indices), key=sum)
 
 
 def up_to(top: Index) -> set[Index]:
-    """Every index that is nowhere above `top`."""
+    """Return every index that is nowhere above `top`."""
     return set(itertools.product(*(range(level + 1) for level in top)))

@@ -13,7 +13,7 @@ Table: TypeAlias = Sequence[Sequence[str]]
 
 
 def plain(numbers: Any) -> Any:
-    """A float in place of a NumPy scalar; arrays as they are."""
+    """Turn a NumPy scalar into a float, and leave an array as it is."""
     return numbers if np.ndim(numbers) else float(numbers)
 
 
@@ -26,7 +26,7 @@ def json_ready(value: Any) -> Any:
 
 
 def to_error(value: float, error: float) -> str:
-    """`value`, down to the second digit of its error."""
+    """Format `value`, down to the second digit of its error."""
     digits = 10
     if value and 0 < error < math.inf:
         digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2

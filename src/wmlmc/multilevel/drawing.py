@@ -6,4 +6,4 @@ from collections.abc import Callable
 from typing import Any
 
 plotter: Callable[[Any], Any]
-"""From a result or a surface to a matplotlib figure. The package sets it as it is imported."""
+"""Turns a result or a surface into a matplotlib figure. The package sets it as it is imported."""

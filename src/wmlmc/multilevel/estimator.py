@@ -23,7 +23,6 @@ from wmlmc.multilevel.planning.goal import Goal
 from wmlmc.multilevel.planning.planner import NextRound
 from wmlmc.multilevel.recipe import Recipe, without_techniques
 from wmlmc.multilevel.result import Result
-from wmlmc.multilevel.review import Analyst, LevelAnalyst, Review, Samples
 from wmlmc.multilevel.running import failures
 from wmlmc.multilevel.running.conclusion import build_result, empty_result
 from wmlmc.multilevel.running.execution import Runner, split, task_size
@@ -33,12 +32,13 @@ from wmlmc.multilevel.running.repeats import RepeatCheck
 from wmlmc.multilevel.running.settings import checked_settings
 from wmlmc.multilevel.running.state import Node, State
 from wmlmc.multilevel.statistics.kinds import Statistic, checked_statistic
+from wmlmc.multilevel.strategy import Analysis, LevelStrategy, Samples, Strategy
 
 if TYPE_CHECKING:
     from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
 
 WORTH_IMPROVING = 12
-"""Times the pilot's cost. A shorter run could not repay the trials and a second pilot."""
+"""A run shorter than this many pilots could not repay the trials and a second pilot."""
 
 
 class Estimator:
@@ -121,25 +121,25 @@ class Estimator:
         self._begin(goal)
         try:
             with listening(self._progress) as listener:
-                review = None
-                while not review:
+                analysis = None
+                while not analysis:
                     if not self._refitted(goal):
                         self._collect(listener)
-                        review = self._advance(goal)
+                        analysis = self._advance(goal)
         finally:
             self._tick()
             self._autosave()
-        doubts = [*review.doubts(), *map(ConvergenceWarning, self._sampled.known_doubts())]
-        doubts += consistency.equal_column_doubts(self._state.equal_columns)
-        for doubt in doubts:
-            warn(doubt)
-        result = self._result(review, converged=not doubts)
+        warnings = [*analysis.warnings(), *map(ConvergenceWarning, self._sampled.known_doubts())]
+        warnings += consistency.equal_column_warnings(self._state.equal_columns)
+        for warning in warnings:
+            warn(warning)
+        result = self._result(analysis, converged=not warnings)
         if self._failed:
             warn(failures.skipped(self._sampled, self._state.sampled()))
         return result
 
     def ask(self, *, rmse: Target = None, budget: float | None = None) -> list[Task]:
-        """The tasks that `run` would do next and that are not yet told; none when it is done.
+        """Return the tasks that `run` would do next and that are not yet told; none when done.
 
         Do each anywhere, as `hierarchy.sample(task, 1)`, and `tell` its moments. When none is left,
         `run` with the same target takes no sample, and gives the result that it would have alone.
@@ -148,11 +148,11 @@ class Estimator:
 
         goal = self._goal(rmse, budget)
         self._begin(goal)
-        tasks, review = list[Task](), None
-        while not (tasks or review):
+        tasks, analysis = list[Task](), None
+        while not (tasks or analysis):
             if not self._refitted(goal):
                 tasks = handed_out(self._tasks(), self._state)
-                review = None if tasks else self._advance(goal)
+                analysis = None if tasks else self._advance(goal)
         self._state.asked = True
         self._autosave()
         return tasks
@@ -163,7 +163,7 @@ class Estimator:
 
         state = self._state
         check_wanted(task, state)
-        check_reply(task, moments, self._sampled, self._analyst.sampled_outputs)
+        check_reply(task, moments, self._sampled, self._strategy.sampled_outputs)
         self._inspect(task, moments)
         if task.start == state.nodes[task.index].taken:
             state.add(task.index, moments, self._parts)
@@ -174,7 +174,7 @@ class Estimator:
 
     @property
     def cost(self) -> float:
-        """Of all the samples taken so far."""
+        """The cost of all the samples taken so far."""
         return self._ledger.spent
 
     def save(self, path: Path) -> None:
@@ -219,7 +219,7 @@ class Estimator:
 
     @property
     def _ledger(self) -> Ledger:
-        return Ledger(self._state, self._analyst, self.max_cost)
+        return Ledger(self._state, self._strategy, self.max_cost)
 
     def _file(self, path: Path) -> CheckpointFile:
         """One object serves all the names of a file, so that it knows this run's own saves."""
@@ -239,17 +239,17 @@ class Estimator:
         self._sobol, self._parts = settings.sampling == "sobol", settings.parts(self._sampled)
         self._assessor = Assessor(self._sampled, settings.method, settings.extrapolate)
         self._repeats = RepeatCheck(self._sampled)
-        self._analyst: Analyst
+        self._strategy: Strategy
         if self._sampled.model_count:
-            from wmlmc.multilevel.groups.analyst import GroupAnalyst
+            from wmlmc.multilevel.groups.strategy import GroupStrategy
 
-            self._analyst = GroupAnalyst(self._assessor, settings)
+            self._strategy = GroupStrategy(self._assessor, settings)
         else:
-            self._analyst = LevelAnalyst(self._assessor, settings)
+            self._strategy = LevelStrategy(self._assessor, settings)
         if settings.statistic:
-            from wmlmc.multilevel.statistics.analyst import StatisticAnalyst
+            from wmlmc.multilevel.statistics.strategy import StatisticStrategy
 
-            self._analyst = StatisticAnalyst(self._assessor, self._analyst, state.recipe)
+            self._strategy = StatisticStrategy(self._assessor, self._strategy, state.recipe)
 
     def _goal(self, rmse: Target, budget: float | None) -> Goal:
         groups = self.hierarchy.outputs or ()
@@ -266,17 +266,19 @@ class Estimator:
 
     def _begin(self, goal: Goal) -> None:
         state, named, cap = self._state, str(goal), self._ledger.cap(goal)
-        self._analyst.limit_to(cap)
+        self._strategy.limit_to(cap)
         # Samples that a budget bought are judged as they were then, until a target adds to them.
         budgeted = goal.budget < math.inf or state.goal.startswith("budget")
         self._assessor.budgeted = budgeted and not self.hierarchy.outputs
         if state.nodes:
-            dear = self._ledger.after({at: node.ordered for at, node in state.nodes.items()}) > cap
-            if dear or not (state.goal == named or state.asked):
+            unaffordable = (
+                self._ledger.after({at: node.ordered for at, node in state.nodes.items()}) > cap
+            )
+            if unaffordable or not (state.goal == named or state.asked):
                 self._withdraw()
         state.goal = named
         counts = {index: node.ordered for index, node in state.nodes.items()}
-        counts = counts or self._analyst.first_round(goal.budget - state.trial_cost)
+        counts = counts or self._strategy.first_round(goal.budget - state.trial_cost)
         if self._sampled.model_count and not state.nodes and max(map(len, counts)) > 1:
             self._time_models(counts, cap)
         least = self._ledger.after(counts)
@@ -290,7 +292,7 @@ class Estimator:
             self._order(counts)
 
     def _time_models(self, pilot: dict[Index, int], cap: float) -> None:
-        """The pilot's cost cannot be checked until it has been run, except for the truth's part."""
+        """Time the models on the pilot, if model 0's part of it, whose cost is known, fits."""
         if self._ledger.after({(0,): sum(n for group, n in pilot.items() if 0 in group)}) <= cap:
             self._order(pilot)
             tasks, self._state.nodes = list(self._tasks()), {}
@@ -301,7 +303,7 @@ class Estimator:
         """Drop an interrupted round, all but its pilots and the tasks before any that was told."""
         state = self._state
         for index, node in state.nodes.items():
-            pilot = min(node.ordered, self._analyst.pilot(index))
+            pilot = min(node.ordered, self._strategy.pilot(index))
             told = [start + each.count for (at, start), each in state.early.items() if at == index]
             state.nodes[index] = node._replace(ordered=max(node.taken, pilot, *told))
         state.nodes = {index: node for index, node in state.nodes.items() if node.ordered}
@@ -319,8 +321,8 @@ class Estimator:
             empty_result(**self._facts(converged=False)),
         )
 
-    def _advance(self, goal: Goal) -> Review | None:
-        """Once a round is in, order the next; or if there is none, give the last review."""
+    def _advance(self, goal: Goal) -> Analysis | None:
+        """Once a round is in, order the next; or if there is none, give the last analysis."""
         if self._refitted(goal):
             return None
         state, hierarchy = self._state, self._sampled
@@ -329,33 +331,33 @@ class Estimator:
         nodes = hierarchy.completed(state.sampled())
         self._failed = any([moments.failed for moments in nodes.values()])  # noqa: C419
         if self._failed:
-            needed = {at: moments for at, moments in nodes.items() if self._analyst.pilot(at)}
+            needed = {at: moments for at, moments in nodes.items() if self._strategy.pilot(at)}
             spare = self._ledger.cap(goal) - self._ledger.after({})
             if counts := failures.retries(hierarchy, needed, spare):
                 self._order(counts)
                 return None
         samples = Samples(nodes, state.parts, scales_of(hierarchy, nodes))
-        rmses = goal.rmses(self._analyst.groups(nodes))
-        review = self._analyst.review(samples, rmses, goal.overall)
-        if self._narrowed(review, goal):
+        rmses = goal.rmses(self._strategy.groups(nodes))
+        analysis = self._strategy.analyse(samples, rmses, goal.overall)
+        if self._narrowed(analysis, goal):
             return None
-        if not state.techniques_chosen and self._chose_techniques(review, goal):
+        if not state.techniques_chosen and self._chose_techniques(analysis, goal):
             return None
         spare = goal.budget - state.trial_cost
-        plan = review.plan(spare)
+        plan = analysis.plan(spare)
         if plan.recipe:
             self._revise(plan.recipe, 0.0, goal)
             return None
         if not plan.counts or (hierarchy.fits and self._ledger.after(plan.counts) > spare):
-            return review
-        self._check_cost(plan, goal, review)
+            return analysis
+        self._check_cost(plan, goal, analysis)
         self._order(plan.counts)
         self._projected = plan.projected_cost
         self._assessor.budgeted &= goal.budget < math.inf
         return None
 
     def _refitted(self, goal: Goal) -> bool:
-        """Let the hierarchy fit what the ordered nodes lack, or what the target shows too rough."""
+        """Let the hierarchy fit the rules that are lacking, or too rough for the target."""
         state, hierarchy = self._state, self._sampled
         if not hierarchy.fits:
             return False
@@ -381,32 +383,32 @@ class Estimator:
             self._begin(goal)
         return True
 
-    def _narrowed(self, review: Review, goal: Goal) -> bool:
-        """Start again on narrower bumps and windows, if theirs is too much of the error."""
-        halvings = review.truncation.halvings() if review.truncation else 0
+    def _narrowed(self, analysis: Analysis, goal: Goal) -> bool:
+        """Start again on narrower bumps and windows, if their truncation error is too large."""
+        halvings = analysis.truncation.halvings() if analysis.truncation else 0
         affordable = halvings and 3 * self.cost < self._ledger.cap(goal)
         if part := self._sampled.narrowed(halvings) if affordable else {}:
             self._revise(part, 0.0, goal)
         return bool(part)
 
-    def _chose_techniques(self, review: Review, goal: Goal) -> bool:
+    def _chose_techniques(self, analysis: Analysis, goal: Goal) -> bool:
         """Ask once for a cheaper way to the same means, and start again if there is one."""
         state, hierarchy = self._state, self._sampled
         settings, techniques, cost = state.settings, Recipe(), 0.0
         # Fixed levels name the quantity to estimate, and a technique may change what a level means.
         free = hierarchy.improvable and settings.levels is None and settings.method != "mc"
         if free or hierarchy.has_own_controls:
-            if (outlook := review.outlook(goal.budget - state.trial_cost)) is None:
+            if (run_forecast := analysis.run_forecast(goal.budget - state.trial_cost)) is None:
                 return False
-            projected = min(outlook.cost, self.max_cost or hierarchy.default_max_cost)
+            projected = min(run_forecast.cost, self.max_cost or hierarchy.default_max_cost)
             free = free and projected > WORTH_IMPROVING * (self.cost - state.trial_cost)
             if free or hierarchy.has_own_controls:
                 request = Request(
                     settings.trial_key,
                     self._sobol,
                     settings.method != "mlmc",
-                    outlook.values(),
-                    outlook.rmses,
+                    run_forecast.values(),
+                    run_forecast.rmses,
                     projected,
                     self._runner.threads or hierarchy.default_threads(),
                     only_own=not free,
@@ -480,7 +482,7 @@ class Estimator:
         self._state.seconds += self._clock - before
         return self._clock
 
-    def _check_cost(self, plan: NextRound, goal: Goal, review: Review) -> None:
+    def _check_cost(self, plan: NextRound, goal: Goal, analysis: Analysis) -> None:
         if overrun := self._ledger.overrun(plan, goal):
             projected, limit = overrun
             self._tick()
@@ -488,7 +490,7 @@ class Estimator:
                 f"{goal} has a projected cost of {projected:.3g}, above max_cost={limit:.3g}. "
                 "Loosen the target or raise max_cost; `result` holds the estimate so far.",
                 projected,
-                self._result(review, converged=False),
+                self._result(analysis, converged=False),
             )
 
     def _facts(self, converged: bool) -> dict[str, Any]:
@@ -501,11 +503,11 @@ class Estimator:
             "sampling": state.settings.sampling,
         }
 
-    def _result(self, review: Review, converged: bool) -> Result:
+    def _result(self, analysis: Analysis, converged: bool) -> Result:
         hierarchy, nodes = self._sampled, self._state.sampled()
         costs = list(map(self._assessor.cost, nodes))
-        groups, facts = self._analyst.groups(nodes), self._facts(converged)
-        result = build_result(hierarchy, groups, nodes, costs, review.figures(), **facts)
+        groups, facts = self._strategy.groups(nodes), self._facts(converged)
+        result = build_result(hierarchy, groups, nodes, costs, analysis.figures(), **facts)
         if self._failed:
             result = replace(result, notes=("conditional on success: some samples failed",))
         return hierarchy.annotated(result)

@@ -14,7 +14,7 @@ from wmlmc.multilevel.hierarchy import MAX_DIMS, MAX_LEVEL
 
 MAX_NODES = 10_000
 _ROUNDING = 1e-12
-"""Keeps an index that lies exactly on the boundary of a weighted set."""
+"""This slack keeps an index that lies exactly on the boundary of a weighted set."""
 
 
 def as_index(name: str, value: Any) -> Index:
@@ -39,7 +39,7 @@ class IndexSet:
     """
 
     indices: tuple[Index, ...]
-    """Sorted by total level, so every index comes after its lower neighbours."""
+    """The members, sorted by total level so that each comes after its lower neighbours."""
     _members: frozenset[Index] = field(compare=False)
 
     def __init__(self, indices: Iterable[int | Sequence[int]]) -> None:
@@ -68,7 +68,7 @@ class IndexSet:
 
     @classmethod
     def tensor(cls, top: int | Sequence[int]) -> IndexSet:
-        """Every index that is nowhere above `top`."""
+        """Return every index that is nowhere above `top`."""
         corner = as_index("top", top)
         return cls(_grow(len(corner), lambda index: all(map(int.__le__, index, corner))))
 
@@ -76,14 +76,14 @@ class IndexSet:
     def total_degree(
         cls, degree: float, dims: int = 2, *, weights: Sequence[float] | None = None
     ) -> IndexSet:
-        """The indices `k` with `sum(weights[i] * k[i]) <= degree`. Weights default to 1."""
+        """Return the indices `k` with `sum(weights[i] * k[i]) <= degree`. Weights default to 1."""
         return cls(_within(float, degree, dims, weights))
 
     @classmethod
     def hyperbolic_cross(
         cls, degree: float, dims: int = 2, *, weights: Sequence[float] | None = None
     ) -> IndexSet:
-        """The indices `k` with `prod((k[i] + 1) ** weights[i]) <= degree + 1`."""
+        """Return the indices `k` with `prod((k[i] + 1) ** weights[i]) <= degree + 1`."""
         return cls(_within(math.log1p, degree, dims, weights))
 
     @property
@@ -105,7 +105,7 @@ class IndexSet:
         )
 
     def combination_coefficients(self) -> dict[Index, int]:
-        """The non-zero `c` for which `sum(c[k] * P[k])` is the sum of all mixed differences."""
+        """Return the non-zero `c` for which `sum(c[k] * P[k])` sums the mixed differences."""
         totals = dict.fromkeys(self.indices, 0)
         for index in self.indices:
             for position, corner in enumerate(box(index)):
@@ -130,7 +130,7 @@ class IndexSet:
 def _within(
     size: Callable[[float], float], degree: float, dims: int, weights: Sequence[float] | None
 ) -> Iterator[Index]:
-    """The indices whose levels' weighted sizes add up to at most the size of `degree`."""
+    """Return the indices whose levels' weighted sizes add up to at most the size of `degree`."""
     bound = size(_checks.real("degree", degree, at_least=0)) * (1 + _ROUNDING)
     dims = _checks.integer("dims", dims, at_least=1, at_most=MAX_DIMS)
     factors = (1.0,) * dims if weights is None else _checks.reals("weights", weights, above=0)

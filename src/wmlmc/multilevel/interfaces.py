@@ -155,7 +155,7 @@ class Convergence(LevelRange):
     the one below, because levels that miss a feature of the problem can agree, and be wrong."""
     rare_depth: float = 32.0
     """Coarse steps have thin tails. An outcome that is rare at the origin is followed to nodes this
-    many times dearer before small corrections are believed."""
+    many times costlier before small corrections are believed."""
     jumping: Sequence[int] = ()
     """The outputs whose corrections can be as large as a rare outcome, however small most are."""
     truncated: Sequence[int] = ()
@@ -183,7 +183,7 @@ class SamplingDefaults:
     prefers_sobol: bool = False
     """Whether `sampling="auto"` takes Sobol points."""
     pilot: int = 128
-    """The first round's samples at the origin. Dearer nodes get as much cost, or a minimum."""
+    """The first round's samples at the origin. Other nodes get as much cost, or a minimum."""
     sobol_pilot: int = 128
     first_samples: tuple[int, ...] = ()
     """The user's own pilot, by level or model. The last count serves every finer one."""

@@ -14,13 +14,14 @@ from wmlmc._lazy import lazy
 from wmlmc.multilevel.box import difference_matrix
 
 REPLICATES = 32
-"""Independent scramblings under Sobol sampling. Sample `s` is point `s // 32` of `s % 32`."""
+"""Sobol sampling has this many independent scramblings. Sample `s` is point `s // 32` of `s %
+32`."""
 WIDE = 32
 """From this many outputs on, sums run across them and not along the samples."""
 FIRST_SAMPLES, FIRST_OUTPUTS = 256, 8
-"""The most that `Moments.first_values` keeps."""
+"""`Moments.first_values` keeps at most this many samples and outputs."""
 _CACHED = 1 << 16
-"""Numbers that stay in the processor's cache from one pass to the next."""
+"""This many numbers stay in the processor's cache from one pass to the next."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +37,7 @@ class Moments:
 
     count: int
     basis_mean: FloatArray
-    """Shape `(outputs, box)`."""
+    """The means, with shape `(outputs, box)`."""
     comoment: FloatArray
     """Sums of products of deviations from the mean, shape `(outputs, box, box)`."""
     third: FloatArray
@@ -44,17 +45,17 @@ class Moments:
     fourth: FloatArray
     """Sum of fourth powers of deviations of the correction, shape `(outputs,)`."""
     replicate_means: FloatArray | None = None
-    """Under Sobol sampling, shape `(outputs, box, REPLICATES)`."""
+    """Each Sobol replicate's means, with shape `(outputs, box, REPLICATES)`."""
     several: bool = False
     """Whether the outputs have an axis of their own, even one of length 1."""
     failed: int = 0
-    """Of `count`, the samples that gave no value. The moments are of the others."""
+    """The samples among `count` that gave no value. The moments are those of the others."""
     first_values: ClassVar[FloatArray | None] = None
     """A few of one task's raw values, for checks on the simulator. No merge or save keeps them."""
 
     @classmethod
     def from_values(cls, values: FloatArray, *, replicated: bool = False) -> Self:
-        """Moments of raw values of shape `(n, box)` or `(n, box, outputs)`."""
+        """Return the moments of raw values of shape `(n, box)` or `(n, box, outputs)`."""
         count, size = values.shape[:2]
         if values.ndim == 3 and values.shape[2] >= WIDE:
             wide = cls(count, *_across(values, cls._to_basis, replicated), several=True)
@@ -91,7 +92,7 @@ class Moments:
 
     @classmethod
     def from_field_sums(cls, count: int, first: FloatArray, totals: FloatArray) -> Self:
-        """From the `first` sample, and the sums about it of y, y^2, y^3, y^4, x, x^2 and x y.
+        """Build moments from the `first` sample and sums about it of y, y^2, y^3, y^4, x, x^2, x y.
 
         x is the value, and y the correction or else the value. The outputs are on the last axis.
         """
@@ -102,7 +103,7 @@ class Moments:
 
     @classmethod
     def from_successes(cls, values: FloatArray, *, replicated: bool = False) -> Self:
-        """`from_values`, where a sample with any value that is not finite has failed."""
+        """Do as `from_values` does, but a sample with any value that is not finite fails."""
         succeeded = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
         kept = values[succeeded]
         if len(kept) == len(values):
@@ -117,26 +118,26 @@ class Moments:
         return replace(moments, replicate_means=means, failed=len(values) - len(kept))
 
     def of_outputs(self, outputs: Sequence[int]) -> Self:
-        """The moments of these outputs alone, in this order."""
+        """Return the moments of these outputs alone, in this order."""
         names = "basis_mean", "comoment", "third", "fourth", "replicate_means"
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{k: x[list(outputs)] for k, x in arrays.items() if x is not None})
 
     @staticmethod
     def _to_basis(values: FloatArray) -> None:
-        """In place, on the middle one of three axes."""
+        """Turn values into differences in place, on the middle one of three axes."""
         for bit in range(values.shape[1].bit_length() - 1):
             pairs = values.reshape(len(values), -1, 2, 1 << bit, values.shape[2])
             np.subtract(pairs[:, :, 0], pairs[:, :, 1], out=pairs[:, :, 1])
 
     def halved(self) -> Moments:
-        """The same mean and covariance, as if from half the samples."""
+        """Return the same mean and covariance, as if from half the samples."""
         count = max(2, self.kept // 2)
         comoment = self.basis_cov * (count - 1)
         return replace(self, count=count, comoment=comoment, failed=0)
 
     def fields(self) -> list[Any]:
-        """Those that every kind of moments has, in order."""
+        """Return the fields that every kind of moments has, in order."""
         return [getattr(self, name) for name in Moments.__match_args__]
 
     @property
@@ -173,7 +174,7 @@ class Moments:
         return self._from_spread(self.kept * self.fourth / np.where(spread > 0, spread, np.inf))
 
     def merge(self, other: Moments) -> Moments:
-        """Moments of both samples together, by the updates of Chan et al. and Pebay."""
+        """Return the moments of both samples together, by the updates of Chan et al. and Pebay."""
         if self.failed or other.failed:
             parts = [replace(x, count=x.kept, failed=0) for x in (self, other) if x.kept]
             merged = parts[0].merge(parts[1]) if len(parts) == 2 else (parts or [self])[0]
@@ -237,7 +238,7 @@ class Moments:
 def _across(
     values: FloatArray, to_basis: Callable[[FloatArray], None], replicated: bool
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, FloatArray | None]:
-    """The arrays of `Moments` for many outputs, which they keep next to each other in memory.
+    """Return the arrays of `Moments` for many outputs, which stay adjacent in memory.
 
     Powers are summed about the first sample, which saves a pass and loses a digit or two.
     """
@@ -272,7 +273,7 @@ def _across(
 def _centred(
     count: int, first: FloatArray, sums: FloatArray, products: FloatArray, powers: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """The mean and central moments, from sums about `first`. It overwrites `products`."""
+    """Return the mean and central moments, from sums about `first`. This overwrites `products`."""
     offset = sums / count
     gap, second = offset[-1], products[-1, -1]
     third = powers[0] - gap * (3 * second - 2 * gap * sums[-1])

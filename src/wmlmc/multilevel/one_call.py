@@ -56,7 +56,7 @@ def sample_level(
     threads: int | None = None,
     executor: Executor | None = None,
 ) -> Moments:
-    """The moments of `n` pseudo-random samples of one node's coupled values, finest first."""
+    """Return the moments of `n` pseudo-random samples of a node's coupled values, finest first."""
     runner = Runner(hierarchy, threads, executor)
     hierarchy = runner.hierarchy = hierarchy.self_contained()
     node = as_index("index", index)

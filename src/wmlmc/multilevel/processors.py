@@ -12,7 +12,7 @@ MAX_THREADS = 1024
 
 
 def available_processors(pinned: bool = False) -> int:
-    """The least of the affinity mask, the container's quota, and the limits that variables set.
+    """Return the least of the affinity mask, the container's quota and the environment's limits.
 
     If this thread alone is `pinned`, its mask says nothing.
     """
@@ -33,7 +33,7 @@ def _quota() -> int | None:
 
 
 def cgroup_quota(membership: str, root: str) -> int | None:
-    """Whole processors allowed by the tightest control group above this process, if any."""
+    """Return the whole processors that the tightest control group above us allows, if any."""
     quotas = []
     for line in read_or_empty(membership).splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")

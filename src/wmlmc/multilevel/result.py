@@ -29,7 +29,7 @@ def _same_fields(a: Any, b: Any) -> Any:
 
 
 def _equal(a: Any, b: Any) -> bool:
-    """Field by field and entry by entry. An unknown bias equals another."""
+    """Compare field by field and entry by entry. An unknown bias equals another."""
     if is_dataclass(a):
         names = [each.name for each in fields(a) if each.compare]
         return type(a) is type(b) and all(_equal(getattr(a, x), getattr(b, x)) for x in names)
@@ -50,7 +50,7 @@ class Estimate:
     bias: Number
     """An estimate of the size of the discretisation error. NaN if no level shows it."""
     degrees_of_freedom: Number
-    """Of the standard error."""
+    """The degrees of freedom of the standard error."""
 
     __eq__ = _same_fields
 
@@ -62,7 +62,7 @@ class Estimate:
         return display.plain(np.hypot(self.standard_error, np.nan_to_num(self.bias)))
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Number, Number]:
-        """`(low, high)`: Student's interval for the sampling error, widened by the bias."""
+        """Return `(low, high)`: Student's interval for the sampling error, widened by the bias."""
         from scipy.special import stdtrit
 
         level = _checks.real("confidence_level", confidence_level)
@@ -73,12 +73,12 @@ class Estimate:
         return display.plain(self.value - radius), display.plain(self.value + radius)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data that `json.dumps` accepts; NaN and infinity become None."""
+        """Return plain data that `json.dumps` accepts. NaN and infinity become None."""
         names = ("value", "standard_error", "bias", "rmse")
         return {name: display.json_ready(getattr(self, name)) for name in names}
 
     def _table_rows(self, name: str, most: int | None = None) -> list[list[str]]:
-        """Name, value, standard error and bias, for each entry up to the `most`."""
+        """Return the name, value, standard error and bias, for each entry up to the `most`."""
         value, error, bias, rmse = map(
             np.asarray, (self.value, self.standard_error, self.bias, self.rmse)
         )
@@ -100,15 +100,15 @@ class Level:
     index: int | Index
     samples: int
     cost: float
-    """Of all its samples."""
+    """The cost of all the node's samples."""
     mean: Number
-    """Of the unweighted correction; at the origin, of the value itself."""
+    """The mean of the unweighted correction, or at the origin of the value itself."""
     variance: Number
-    """Of one sample of the same."""
+    """The variance of one sample of the same quantity."""
     weight: Number
-    """Of the node's own fine value: the paper's Theta."""
+    """The weight of the node's own fine value, which is the paper's Theta."""
     standard_error: Number
-    """Of the node's term in the estimate."""
+    """The standard error of the node's term in the estimate."""
     failures: int = 0
     """Samples that failed and were skipped. They count in `cost`, and not in `samples`."""
 
@@ -127,18 +127,18 @@ class Result(Estimate):
     method: str
     sampling: str
     techniques: tuple[Technique, ...] = ()
-    """The controls and other means that the run chose, after its pilot."""
+    """The controls and other techniques that the run chose after its pilot."""
     labels: tuple[str, ...] = ()
-    """Of a book's trades."""
+    """The names of a book's trades."""
     sensitivities: dict[str, Estimate] = field(default_factory=dict)
-    """To the model's arguments. They had no target."""
+    """The derivatives with respect to the model's arguments. They had no target."""
     notes: tuple[str, ...] = ()
     """What else a reader should know of how the figures were reached."""
     bounds: tuple[Number, Number] | None = None
     """Under early exercise, the low and the high estimate. Each has its sampling error."""
     boundary: Any = field(default=None, compare=False)
-    """Of one such trade on one asset: rows of a time, and a price at which the rule changes its
-    mind. Any variance or short rate is at its starting value."""
+    """For one early-exercise trade on one asset, rows of a time and a price at which the rule
+    switches between holding and exercise. Any variance or short rate is at its starting value."""
 
     __eq__ = _same_fields
 
@@ -148,7 +148,7 @@ class Result(Estimate):
         return {level.index: level.failures for level in self.levels if level.failures}
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON. `pandas.DataFrame(result.to_dict()["levels"])` is the table."""
+        """Return plain data for JSON. Its `"levels"` make a `pandas.DataFrame`."""
         return {
             **({"labels": list(self.labels)} if self.labels else {}),
             **super().to_dict(),
@@ -172,7 +172,7 @@ class Result(Estimate):
         }
 
     def plot(self) -> Figure:
-        """Samples, weights and costs by level, after any exercise boundary. Needs matplotlib."""
+        """Plot samples, weights and costs by level, and any exercise boundary. Needs matplotlib."""
         figure: Figure = drawing.plotter(self)
         return figure
 
@@ -245,7 +245,7 @@ def _estimate_table(heading: str, estimates: dict[str, Estimate]) -> display.Tab
 
 
 def _trade_table(labels: tuple[str, ...], estimates: dict[str, Estimate]) -> display.Table:
-    """A row a trade, with two columns for each Greek."""
+    """Return a table with a row a trade, and two columns for each Greek."""
     table = [["trade"], *([label] for label in labels)]
     for name, estimate in estimates.items():
         cells, shown = estimate._table_rows(name), 4 if name == "value" else 3

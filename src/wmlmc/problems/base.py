@@ -20,12 +20,12 @@ from wmlmc.simulators.function import FunctionHierarchy
 from wmlmc.simulators.simulator import task_generator
 
 MAX_BASE_COUNT = 1024
-"""Of steps or particles at the origin."""
+"""The origin has at most this many steps or particles."""
 BLOCK_COST = 1 << 14
-"""Enough to hide the seeding of a block's generator, in units of `cost`."""
+"""A block of this cost hides the time that seeding its generator takes."""
 TASK_COST = 1 << 23
 FEWEST_BLOCKS = 16
-"""In a full task, so that threads can share even a dear one."""
+"""A full task has at least this many blocks, so that threads can share even a costly one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ class Problem(Hierarchy):
     dims = 2
     verified = True
     lanes: ClassVar[int] = 32
-    """Samples in the kernel's tile."""
+    """The number of samples in the kernel's tile."""
 
     def __post_init__(self) -> None:
         engine = _checks.choice("engine", self.engine, ("compiled", "numpy"))
@@ -47,21 +47,21 @@ class Problem(Hierarchy):
 
     @abstractmethod
     def kernel(self, corners: list[Index]) -> Any:
-        """The compiled kernel for an index and some of its lower neighbours, in box order."""
+        """Return the kernel for an index and some of its lower neighbours, in box order."""
 
     @abstractmethod
     def simulate(self, index: Index, count: int, rng: np.random.Generator) -> FloatArray:
-        """The twin's values on the node's box, shape `(count, box)`."""
+        """Return the twin's values on the node's box, shape `(count, box)`."""
 
     @abstractmethod
     def batch(self, index: Index) -> int:
-        """Samples that the twin takes at once."""
+        """Return how many samples the NumPy twin takes at once."""
 
     def default_threads(self) -> int:
         return default_threads()
 
     def block(self, index: Index) -> int:
-        """Samples in the kernel's block."""
+        """Return how many samples the kernel's block has."""
         return self.lanes * max(1, int(BLOCK_COST / (self.lanes * self.cost(index))))
 
     def task_size(self, index: Index, count: int) -> int:

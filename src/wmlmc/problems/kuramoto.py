@@ -16,7 +16,7 @@ from wmlmc.problems.base import MAX_BASE_COUNT, Problem
 MAX_PARTICLES = 1 << 17
 """A thread then holds about 500 MB."""
 MAX_PARAMETER = 1e3
-"""Keeps angles small enough to have accurate sines."""
+"""This limit keeps angles small enough to have accurate sines."""
 BATCH_PARTICLES = 1 << 14
 
 

@@ -25,12 +25,12 @@ class PaperCase(NamedTuple):
     refinement: int
     finest_level: int
     exact_price: float
-    """Of the continuous problem, from a closed form or a PDE."""
+    """The price of the continuous problem, from a closed form or a PDE."""
     printed_gain: float
     """MLMC's cost over weighted MLMC's at `finest_level`, as the paper gives it."""
 
     def hierarchy(self, **overrides: Any) -> PathHierarchy:
-        """The paper's discretisation. `overrides` are options of `PathHierarchy`."""
+        """Return the paper's discretisation. `overrides` are options of `PathHierarchy`."""
         options: dict[str, Any] = {
             "maturity": 1.0,
             "scheme": self.scheme,

@@ -17,7 +17,7 @@ from wmlmc.problems.base import MAX_BASE_COUNT, Problem
 MAX_RHO = 0.7
 """Below 1 / sqrt(2), the scheme is stable in mean square on every mesh."""
 REFLECTIONS = 3
-"""Images on each side that give `exact_value` to rounding, up to the longest maturity."""
+"""This many images on each side give `exact_value` to rounding, up to the longest maturity."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,14 +94,14 @@ class Zakai(Problem):
         return 1024  # fewer would suit the cache, but the solve makes a NumPy call for each point
 
     def _rare_outcome(self) -> float:
-        """The mass that has crossed 0 when the common noise is three deviations toward it."""
+        """Return the mass past 0 when the common noise is three deviations toward it."""
         distance = abs(self.start + self.mu * self.maturity) / math.sqrt(self.maturity)
         reach = (3 * math.sqrt(self.rho) - distance) / math.sqrt(1 - self.rho)
         return _normal_mass(-math.inf, reach)
 
 
 def _normal_mass(low: float, high: float) -> float:
-    """Of the standard normal between two points, without cancellation in either tail."""
+    """Return the normal probability between two points, without cancellation in either tail."""
     if low + high < 0:
         low, high = -high, -low
     return 0.5 * (math.erfc(low / math.sqrt(2)) - math.erfc(high / math.sqrt(2)))

@@ -24,16 +24,16 @@ from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.moments import Moments
 
 SUMS = 6
-"""Y, Y^2, Y^3, Y^4, Pf, Pf^2."""
+"""The sums are those of Y, Y^2, Y^3, Y^4, Pf and Pf^2."""
 RESOLVED = 1000.0
-"""Rounding errors of a power sum. A central moment smaller than this was lost to cancellation."""
+"""A central moment smaller than this many rounding errors of its power sum was lost to them."""
 MOST_CORRELATION = 0.99
 USEFUL_CORRELATION = 0.2
 """With less, a weight would save under 4% of a level's variance."""
 FEWEST_CALLS = 16
-"""Fewer say nothing reliable about a correlation."""
-DOUBT = 1.0
-"""Standard errors by which a cross moment is moved toward where weights would gain nothing."""
+"""Fewer calls say nothing reliable about a correlation."""
+STANDARD_ERRORS = 1.0
+"""A cross moment is moved this many standard errors toward where weights would gain nothing."""
 
 
 def moments_from_sums(sums: NDArray[Any], counts: FloatArray, coupled: bool) -> Moments:
@@ -67,20 +67,20 @@ def moments_from_sums(sums: NDArray[Any], counts: FloatArray, coupled: bool) -> 
 
 
 def lost_variance(sums: NDArray[Any], counts: FloatArray) -> bool:
-    """Whether the mean of Y or of Pf is so large that rounding hides its variance in a batch."""
+    """Return whether the mean of Y or Pf is so large that rounding hides a batch's variance."""
     totals, squares = (sums[:, columns].astype(np.float64) for columns in ([0, 4], [1, 5]))
     within = (squares - totals**2 / counts[:, None]).sum(axis=0)
     return bool(counts.max() > 1 and (within < _resolution(sums) * squares.sum(axis=0)).any())
 
 
 def varied(sums: NDArray[Any], count: int) -> bool:
-    """Whether one batch's samples of Y or Pf differ by more than rounding could pretend."""
+    """Return whether one batch's samples of Y or Pf differ by more than rounding error."""
     totals, squares = sums[[0, 4]].astype(np.float64), sums[[1, 5]].astype(np.float64)
     return bool((squares - totals**2 / count > _resolution(sums) * squares).any())
 
 
 def call_scatter(sums: NDArray[Any], counts: FloatArray) -> FloatArray:
-    """Degrees of freedom, and the scatter of the batches' means: Pf Pf, Pf Y and Y Y.
+    """Return the degrees of freedom and the scatter of the batches' means: Pf Pf, Pf Y, Y Y.
 
     The four numbers add up over tasks.
     """
@@ -111,25 +111,25 @@ def with_cross_moments(
 
 
 def shows_correlation(scatter: FloatArray) -> bool:
-    """Whether a `call_scatter` shows one that is worth measuring closely."""
+    """Return whether a `call_scatter` shows a correlation that is worth measuring closely."""
     low, high = _correlation_range(scatter)
     return max(low, -high) > USEFUL_CORRELATION
 
 
 def _correlation_range(scatter: FloatArray) -> tuple[float, float]:
-    """`DOUBT` standard errors each way, by Fisher's transformation."""
+    """Return an interval of `STANDARD_ERRORS` each way, by Fisher's transformation."""
     freedom, fine, cross, own = scatter.tolist()
     most = math.atanh(MOST_CORRELATION)
     centre, width = 0.0, most
     if freedom >= FEWEST_CALLS and min(fine, own) > 0:
         correlation = cross / math.sqrt(fine) / math.sqrt(own)
         centre = math.atanh(min(max(correlation, -MOST_CORRELATION), MOST_CORRELATION))
-        width = DOUBT / math.sqrt(freedom - 2)
+        width = STANDARD_ERRORS / math.sqrt(freedom - 2)
     return math.tanh(max(-most, centre - width)), math.tanh(min(most, centre + width))
 
 
 def _between(means: FloatArray, counts: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The overall mean, each batch's deviation from it, and their scatter."""
+    """Return the overall mean, each batch's deviation from it, and their scatter."""
     # Centring on the first batch keeps the variance of a constant at exactly zero.
     deviations = means - means[:, :1]
     offset = deviations @ counts / counts.sum()
@@ -145,7 +145,7 @@ def _resolution(sums: NDArray[Any]) -> float:
 def _higher_within(
     sums: FloatArray, counts: FloatArray, second: FloatArray, resolution: float
 ) -> tuple[FloatArray, FloatArray]:
-    """Each batch's sums of cubed and fourth-power deviations of Y from its own mean."""
+    """Return each batch's sums of cubed and fourth-power deviations of Y from its own mean."""
     s1, s2, s3, s4 = sums[:, :4].T
     mean = s1 / counts
     third = np.where(counts > 1, s3 - mean * (3 * s2 - 2 * mean * s1), 0)

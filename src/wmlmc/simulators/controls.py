@@ -14,14 +14,14 @@ from wmlmc.multilevel.running.execution import split
 from wmlmc.multilevel.weights.controls import fit_controls, terms_of
 
 TRIAL_SHARE = 1 / 100
-"""Of the projected cost."""
+"""The trial takes about this share of the projected cost."""
 FEWEST, MOST = 64, 4096
 
 
 def subtracted(
     values: FloatArray, means: Sequence[float], weights: FloatArray | None
 ) -> FloatArray:
-    """The other outputs, less `weights` times the controls' errors. One output has no axis."""
+    """Subtract `weights` times the controls' errors from the other outputs."""
     outputs = values.shape[2] - len(means) if values.ndim == 3 else 0
     if outputs < 1 or (weights is not None and weights.shape[1] != outputs):
         raise SamplingError(
@@ -37,7 +37,7 @@ def subtracted(
 def fitted(
     hierarchy: Hierarchy, sample: Callable[[Task], FloatArray], controls: int, request: Request
 ) -> tuple[Recipe, float]:
-    """From one trial of the first correction, whose box holds the origin too."""
+    """Fit the weights to one trial of the first correction, whose box holds the origin too."""
     origin = (0,) * hierarchy.dims
     index = (min(1, hierarchy.max_level), *origin[1:])
     cost = hierarchy.cost(index)

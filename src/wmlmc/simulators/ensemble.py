@@ -21,7 +21,7 @@ from wmlmc.simulators.simulator import BATCH, Simulator, checked_callable, task_
 QUICK_SECONDS = 2e-3
 """A shorter call shows mostly its overhead, so the model is timed again on more inputs."""
 INPUT_NUMBERS = 1 << 21
-"""The most that a task draws."""
+"""A task draws at most this many inputs."""
 
 
 class Ensemble(Simulator, GroupHierarchy):
@@ -80,11 +80,11 @@ class Ensemble(Simulator, GroupHierarchy):
 
     @property
     def costs(self) -> tuple[float, ...] | None:
-        """Of one evaluation of each model. Give them to another `Ensemble` to repeat a run."""
+        """The cost of one evaluation of each model. Give them to an `Ensemble` to repeat a run."""
         return tuple(self._costs) or None
 
     def cost(self, index: Index) -> float:
-        """Until the models are timed, each is taken to be as dear as the truth."""
+        """Until the models are timed, each is taken to cost as much as model 0."""
         return sum([self._costs[model] for model in index]) if self._costs else float(len(index))
 
     def task_size(self, index: Index, count: int) -> int:
@@ -102,7 +102,7 @@ class Ensemble(Simulator, GroupHierarchy):
         return self._joined([*columns, self._run(last, points)], task.index)
 
     def points(self, task: Task) -> FloatArray:
-        """The task's inputs, shape `(count, d)`."""
+        """Return the task's inputs, shape `(count, d)`."""
         rng, points = task_generator(task), np.empty((task.count, len(self._inputs)))
         for column, law in enumerate(self._inputs):
             points[:, column] = _drawn(law, task.count, rng)

@@ -45,7 +45,7 @@ class FunctionHierarchy(Simulator):
         "raise", or "skip" a sample with a value that is not finite. With `batch=1`, a call that
         raises is skipped too. The estimate is then conditional on success.
     batch
-        The most samples in one call. By default 16,384, and fewer on dear levels.
+        The most samples in one call. By default 16,384, and fewer on costly levels.
     scale
         The size of a rare outcome. With it, an output that is zero in every sample gets a finite
         error bar. 0 says that a variance of zero can be believed.
@@ -101,7 +101,7 @@ class FunctionHierarchy(Simulator):
         dimension: Callable[[Any], int],
         **options: Any,
     ) -> Self:
-        """For `sample(indices, points)`, which can then be given scrambled Sobol points.
+        """Wrap `sample(indices, points)`, which can then be given scrambled Sobol points.
 
         `points` has shape `(n, dimension(index))`, within the open unit cube. Put what matters most
         first; coordinates past the 1024th are pseudo-random.

@@ -18,20 +18,20 @@ from wmlmc.simulators import batch_sums
 from wmlmc.simulators.batch_sums import SUMS
 from wmlmc.simulators.simulator import BATCH, checked_callable, checked_pilot
 
-PRICED_LEVELS = 3
-"""Those of the first round. A finer one's cost is extrapolated until it has been sampled."""
-PRICING_SAMPLES = 2
-"""In the call that learns a level's cost before there is a plan."""
+MEASURED_LEVELS = 3
+"""The first round measures this many levels' costs. A finer one's is extrapolated until sampled."""
+COSTING_SAMPLES = 2
+"""The call that learns a level's cost, before there is a plan, takes this many samples."""
 SLACK = 1e-3
-"""By how much, relatively, rounding may take a sum of squares below its least possible value."""
+"""Rounding may take a sum of squares this far, relatively, below its least possible value."""
 LOOSE_COUPLING = 0.02
-"""The least variance of Y, as a share of that of Pf, at which a weight can repay extra calls."""
+"""A weight can repay extra calls only if Y has at least this share of the variance of Pf."""
 FIRST_CALLS = 32
-"""Of such a level. It gets more only if these show that Y and Pf are correlated."""
+"""Such a level gets this many calls, and more only if they show that Y and Pf are correlated."""
 CALL_SAMPLES = 128
-"""The fewest in each of those calls."""
+"""Each of those calls has at least this many samples."""
 REPEATS = 32
-"""Further calls with the very same sums. Discrete samples repeat at most half of the time."""
+"""This many more calls must give equal sums. Discrete samples repeat at most half of the time."""
 
 
 class GilesHierarchy(Hierarchy):
@@ -83,7 +83,7 @@ class GilesHierarchy(Hierarchy):
         if bias_decay is not None:
             self.bias_decay = (_checks.real("bias_decay", bias_decay, above=1),)
         self._costs: dict[int, float] = {}
-        self._priced: dict[int, float] = {}
+        self._first_costs: dict[int, float] = {}
         self._spread = False
         self._scatters: dict[int, FloatArray] = {}
         """The `call_scatter` of each level that is coupled loosely enough for a weight to pay."""
@@ -98,18 +98,18 @@ class GilesHierarchy(Hierarchy):
         return self.max_level > 1 and self.cost((2,)) > 3.5 * self.cost((1,))
 
     def cost(self, index: Index) -> float:
-        """From the level's first samples, so that plans hold still if `f` reports its time."""
+        """A level keeps its first cost, so that plans hold still if `f` reports its time."""
         (level,) = index
         if self._cost:
             return _checks.real(f"the cost at level {level}", self._cost(level), above=0)
-        if known := self._costs.get(level) or self._priced.get(level):
+        if known := self._costs.get(level) or self._first_costs.get(level):
             return known
-        if level >= PRICED_LEVELS and (self._costs or self._priced):
+        if level >= MEASURED_LEVELS and (self._costs or self._first_costs):
             below = self.cost((level - 1,))
             return below * max(1.0, below / self.cost((level - 2,)))
-        count = min(PRICING_SAMPLES, self._batch)
-        self._priced[level] = self._call(level, count)[1] / count
-        return self._priced[level]
+        count = min(COSTING_SAMPLES, self._batch)
+        self._first_costs[level] = self._call(level, count)[1] / count
+        return self._first_costs[level]
 
     def task_size(self, index: Index, count: int) -> int:
         # Equal tasks: a small remainder would be given as many calls as a full one.
@@ -190,7 +190,7 @@ class GilesHierarchy(Hierarchy):
         self._calls_differ = True
 
     def _call(self, level: int, count: int) -> tuple[Any, float]:
-        """The six sums, and the cost of all the samples."""
+        """Return the six sums, and the cost of all the samples."""
         try:
             returned = self._f(level, count)
         except Exception as error:
@@ -216,7 +216,7 @@ class GilesHierarchy(Hierarchy):
 
 
 def _unpacked(returned: Any) -> tuple[Any, Any]:
-    """Copies, because `f` may fill one array again and again. The cost may be None."""
+    """Return the sums and any cost as copies, because `f` may fill one array again and again."""
     parts = [np.array(part).ravel() for part in returned]
     if len(parts) >= SUMS:
         parts = [np.concatenate(parts)]

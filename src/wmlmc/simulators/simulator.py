@@ -22,7 +22,7 @@ from wmlmc.multilevel.moments import REPLICATES, WIDE, Moments
 from wmlmc.multilevel.statistics.features import Features
 
 BATCH = 1 << 14
-"""Samples in a call at the cheapest node, by default. Dearer nodes get fewer."""
+"""By default a call takes this many samples at the cheapest node, and fewer at costlier ones."""
 TASKS_A_ROUND = 8
 """A node's round is cut at least this many ways, so that workers can share it."""
 
@@ -77,20 +77,20 @@ class Simulator(Hierarchy):
 
     @abstractmethod
     def _source(self, index: Index, column: int) -> str:
-        """How a message names what gave one of a node's coupled values."""
+        """Name, for a message, whatever gave one of a node's coupled values."""
 
     @abstractmethod
     def values(self, task: Task) -> FloatArray:
-        """Shape `(count, coupled values)`, and an axis for any outputs. A failure is not finite."""
+        """Return `(count, coupled values)`, with any outputs last. A failure is not finite."""
 
-    def _task_size(self, count: int, dearness: float) -> int:
-        most = self._batch or min(BATCH, max(BATCH / 64, 4 * BATCH / dearness))
+    def _task_size(self, count: int, relative_cost: float) -> int:
+        most = self._batch or min(BATCH, max(BATCH / 64, 4 * BATCH / relative_cost))
         return int(min(most, max(REPLICATES, math.ceil(count / TASKS_A_ROUND))))
 
     def _in_batches(
         self, call: Callable[[slice], Any], shape: tuple[int, ...], who: str, where: str
     ) -> FloatArray:
-        """What `call` returns for each run of the rows of `shape`, checked and put together."""
+        """Run `call` on each batch of the rows of `shape`, then check and join the results."""
         count, size = shape[0], self._batch or shape[0]
         parts: list[FloatArray | None] = []
         for start in range(0, count, size):
@@ -160,14 +160,14 @@ def checked_callable(name: str, value: Any) -> Any:
 
 
 def task_generator(task: Task) -> np.random.Generator:
-    """A NumPy generator that belongs to this task alone."""
+    """Return a NumPy generator that belongs to this task alone."""
     words = np.array([*task.key, task.start, len(task.index), *task.index], dtype=np.uint64)
     # Whole 32-bit words: SeedSequence would drop the high zeros of small integers.
     return np.random.default_rng(words.astype("<u8").view("<u4"))
 
 
 def uniform_points(task: Task, dimension: int) -> FloatArray:
-    """Shape `(count, dimension)`, never 0 or 1: Sobol points if the task asks, then padding."""
+    """Return `(count, dimension)` uniforms, never 0 or 1. The first are Sobol points if asked."""
     leading = min(dimension, MAX_DIMENSIONS) if task.sobol else 0
     points = np.empty((task.count, dimension))
     if leading:

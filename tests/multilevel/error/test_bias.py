@@ -17,7 +17,7 @@ def tail_of(biases, ratio, extrapolated=False):
 
 
 def size(tail):
-    return math.hypot(tail.mean, math.sqrt(tail.doubt))
+    return math.hypot(tail.mean, math.sqrt(tail.model_variance))
 
 
 @settings(derandomize=True, deadline=None)
@@ -27,7 +27,7 @@ def test_two_orders_of_bias_are_bounded_at_any_scale(second, ratio, levels, powe
         10.0**power * (1 + second * 0.5 ** np.arange(levels + 1)) / ratio ** np.arange(levels + 1)
     )
     tail = tail_of(biases, ratio)
-    assert abs(tail.mean + biases[-1]) <= 3 * math.sqrt(tail.doubt)
+    assert abs(tail.mean + biases[-1]) <= 3 * math.sqrt(tail.model_variance)
 
 
 @pytest.mark.parametrize("ratio", [2.0, 4.0])

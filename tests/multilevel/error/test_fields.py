@@ -7,7 +7,7 @@ from toy_simulators import doubling
 
 import wmlmc
 from wmlmc._kernels import dispatch
-from wmlmc.multilevel import review
+from wmlmc.multilevel import strategy
 from wmlmc.multilevel.hierarchy import Output
 
 
@@ -37,7 +37,7 @@ def test_arrays_and_floats_give_the_same_figures(budget, levels, monkeypatch):
         wmlmc.FunctionHierarchy(mixed, doubling, scale=0.5), levels=levels, rng=1
     )
     together = estimator.run(budget=budget)
-    monkeypatch.setattr(review, "FIELD", 1000)
+    monkeypatch.setattr(strategy, "FIELD", 1000)
     alone = estimator.run(rmse=100)
     assert alone.cost == together.cost
     for name in ("value", "standard_error", "bias", "degrees_of_freedom"):
@@ -109,6 +109,6 @@ def test_many_outputs_with_no_target_leave_the_plan_alone(monkeypatch):
     assert (result.cost, result.value) == (plain.cost, pytest.approx(plain.value))
     slopes = result.sensitivities["slopes"]
     assert (abs(slopes.value[7:15] - np.exp(0.5)) < 4 * slopes.rmse[7:15]).all()
-    monkeypatch.setattr(review, "FIELD", 1000)
+    monkeypatch.setattr(strategy, "FIELD", 1000)
     alone = wmlmc.estimate(Sensitive(mixed, doubling), rmse=0.03, rng=1).sensitivities["slopes"]
     np.testing.assert_allclose(slopes.rmse[:31], alone.rmse[:31], 1e-7)

@@ -97,13 +97,13 @@ def test_weights_for_given_counts_match_a_minimiser():
     basis = [[[2.0]], [[3.0, 0.4], [0.4, 0.7]], [[2.5, -0.1], [-0.1, 0.2]]]
     counts = [500, 40, 90]
 
-    def variance(shortfalls):
-        rows = one_index.coefficients([1, *shortfalls], 0.5)
+    def variance(complements):
+        rows = one_index.coefficients([1, *complements], 0.5)
         return sum(map(np.divide, map(one_index.variance_of, rows, basis), counts))
 
     found = optimize.minimize(variance, [0, 0], method="Nelder-Mead", tol=1e-12)
     np.testing.assert_allclose(
-        one_index.shortfalls_for_counts(basis, counts, 0.5)[1:], found.x, 1e-5
+        one_index.complements_for_counts(basis, counts, 0.5)[1:], found.x, 1e-5
     )
 
 

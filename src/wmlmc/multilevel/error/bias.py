@@ -20,70 +20,70 @@ import numpy as np
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, shifted
 from wmlmc.multilevel.error.elementwise import Number
-from wmlmc.multilevel.error.variances import Evidence
+from wmlmc.multilevel.error.variances import NodeSummary
 from wmlmc.multilevel.interfaces import Convergence
 from wmlmc.multilevel.weights.dense import eliminate
 
 WINDOW = 5
-"""Corrections that are read. Coarser ones are seldom in the asymptotic range."""
+"""At most this many corrections are read. Coarser ones are seldom in the asymptotic range."""
 SHARES_OF_ORDER = {1.0: 0.6, 0.75: 0.2, 0.5: 0.15, 0.25: 0.05}
-"""Prior odds that the decay has reached each share of the order that theory gives."""
+"""This is the prior on the share of the theoretical order that the decay has reached."""
 RATIOS = {1.25: 0.05, 2**0.5: 0.15, 2.0: 0.3, 2**1.5: 0.15, 4.0: 0.25, 8.0: 0.05, 16.0: 0.05}
-"""Prior odds of each ratio, where theory gives none."""
+"""This is the prior on the ratio of successive corrections, where theory gives none."""
 ROUGHNESS = {0.03: 0.6, 0.3: 0.4}
-"""Prior odds of each relative size of what the two terms leave out."""
+"""This is the prior on the relative size of what the two terms leave out."""
 REGULAR = {1.5: 0.25, 1.25: 0.25, 1.0: 0.48, 0.5: 0.02}, {0.01: 0.5, 0.1: 0.5}
-"""The odds of each share of the order and of each roughness, in a `Hierarchy` that is `regular`.
-A faster decay makes extrapolation overshoot, as it does for an American next to its boundary."""
+"""These replace `SHARES_OF_ORDER` and `ROUGHNESS` in a `Hierarchy` that is `regular`. A faster
+decay makes extrapolation overshoot, as it does for an American next to its boundary."""
 STALLED_ODDS = 0.02
-"""Against a ratio above the square of that by which the corrections' variance falls. Means seldom
-fall faster, and while the variance does not fall at all the levels have not begun to converge."""
-REVERSED_TAIL = 0.6
+"""This factor penalises a ratio above the square of that by which the variance falls. Means seldom
+fall faster, and levels whose variance does not fall have not begun to converge."""
+SIGN_CHANGE_TAIL = 0.6
 """After a change of sign, the tail may be this share of the correction before it. Two terms are
 then cancelling, so the last correction is small however slowly the leading one decays."""
-CREST_TAIL = 1.5
+PEAK_TAIL = 1.5
 """One level later, the tail may be this many times the last correction."""
-CLEAR = 4.0
-"""Standard errors, of the correction before a change of sign. Noise alone changes sign often."""
+SIGNIFICANT = 4.0
+"""A sign counts only beyond this many standard errors, since noise alone changes it often."""
 AMPLITUDES = (0.125, 0.5, 2.0)
-"""Squared sizes of the terms, beside that of the corrections seen."""
+"""The terms' squared sizes may be these multiples of those of the corrections seen."""
 BLOCK = 192
-"""Outputs of a field whose hypotheses fit in the processor's cache together."""
+"""The hypotheses of this many outputs fit in the processor's cache together."""
 
 
 class Tail(NamedTuple):
     """The sum of one line's unseen corrections."""
 
     mean: float
-    doubt: float
+    model_variance: float
     """The variance that comes from the model of decay, and not from sampling."""
-    gains: list[float]
-    """The derivative of `mean` in each correction."""
-    following: float
-    """The next correction."""
+    gradient: list[float]
+    """The derivative of `mean` with respect to each correction."""
+    next_means: float
+    """The predicted mean of the next correction."""
 
 
 class Bias(NamedTuple):
     size: Number
-    doubt: Number
-    gains: list[Number]
-    """The derivative of the unseen corrections' sum in each node's correction."""
-    following: dict[Index, Number]
+    model_variance: Number
+    gradient: list[Number]
+    """The derivative of the unseen corrections' sum with respect to each node's correction."""
+    next_means: dict[Index, Number]
     """The predicted corrections just outside the set."""
 
 
 def estimate_biases(
-    outputs: Sequence[Sequence[Evidence]], hierarchy: Convergence, extrapolated: bool
+    outputs: Sequence[Sequence[NodeSummary]], hierarchy: Convergence, extrapolated: bool
 ) -> list[Bias]:
-    """One for each output's evidence, all on the same nodes. Directions never cancel."""
+    """Return each output's bias, from summaries on the same nodes. Directions never cancel."""
     nodes, ratios = outputs[0], hierarchy.bias_decay
     signed = [[0.0] * hierarchy.dims for _ in outputs]
-    doubts, gains = [0.0] * len(outputs), [[0.0] * len(nodes) for _ in outputs]
-    following: list[dict[Index, float]] = [{} for _ in outputs]
+    model_variances, gradient = [0.0] * len(outputs), [[0.0] * len(nodes) for _ in outputs]
+    next_means: list[dict[Index, float]] = [{} for _ in outputs]
     # If an outcome is rare, coarse levels may never reach it, and say little about finer ones.
     groups: dict[bool, list[int]] = {}
-    for output, evidence in enumerate(outputs):
-        groups.setdefault(evidence[0].mostly_zero, []).append(output)
+    for output, summaries in enumerate(outputs):
+        groups.setdefault(summaries[0].mostly_zero, []).append(output)
     for rare, group in groups.items():
         for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
             lines = [[outputs[output][position] for position in line] for output in group]
@@ -99,18 +99,20 @@ def estimate_biases(
             )
             for output, tail in zip(group, tails, strict=True):
                 signed[output][axis] += tail.mean
-                doubts[output] += tail.doubt
-                following[output][beyond] = tail.following
-                for position, gain in zip(line, tail.gains, strict=True):
-                    gains[output][position] += gain
-    return list(map(Bias, (sum(map(abs, each)) for each in signed), doubts, gains, following))
+                model_variances[output] += tail.model_variance
+                next_means[output][beyond] = tail.next_means
+                for position, slope in zip(line, tail.gradient, strict=True):
+                    gradient[output][position] += slope
+    return list(
+        map(Bias, (sum(map(abs, each)) for each in signed), model_variances, gradient, next_means)
+    )
 
 
-def field_bias(nodes: Sequence[Evidence], hierarchy: Convergence, extrapolated: bool) -> Bias:
-    """`estimate_biases` for evidence that holds arrays."""
+def field_bias(nodes: Sequence[NodeSummary], hierarchy: Convergence, extrapolated: bool) -> Bias:
+    """Do as `estimate_biases` does, for summaries that hold arrays."""
     ratios, count = hierarchy.bias_decay, len(nodes[0].mean[0])
-    signed, doubt = np.zeros((hierarchy.dims, count)), np.zeros(count)
-    gains, following = np.zeros((len(nodes), count)), dict[Index, FloatArray]()
+    signed, model_variance = np.zeros((hierarchy.dims, count)), np.zeros(count)
+    gradient, next_means = np.zeros((len(nodes), count)), dict[Index, FloatArray]()
     for rare in (False, True):
         group = np.flatnonzero(nodes[0].mostly_zero == rare)
         for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
@@ -125,22 +127,26 @@ def field_bias(nodes: Sequence[Evidence], hierarchy: Convergence, extrapolated: 
             if len(line) > 1 and not hierarchy.loosely_coupled:
                 before, after = ((nodes[at].point_cov or nodes[at].cov)[-1][-1] for at in line[-2:])
                 np.divide(before, after, out=fastest, where=after > 1e-100 * before)
-            seen, noise, tails = means / scales, variances / scales / scales, np.zeros_like(doubt)
+            seen, noise, tails = (
+                means / scales,
+                variances / scales / scales,
+                np.zeros_like(model_variance),
+            )
             for start in range(0, len(group), BLOCK):
                 at = group[start : start + BLOCK]
                 *sums, slopes = _tails(prior, seen[:, at], noise[:, at], fastest[at] ** 2)
                 signed[axis, at] += units[at] * sums[0]
-                doubt[at] += units[at] ** 2 * sums[1]
+                model_variance[at] += units[at] ** 2 * sums[1]
                 tails[at] = units[at] * sums[2]
-                gains[np.array(line)[:, None], at] += slopes * (units[at] > 0)
-            following[beyond] = following.get(beyond, 0.0) + tails
-    return Bias(abs(signed).sum(axis=0), doubt, list(gains), following)
+                gradient[np.array(line)[:, None], at] += slopes * (units[at] > 0)
+            next_means[beyond] = next_means.get(beyond, 0.0) + tails
+    return Bias(abs(signed).sum(axis=0), model_variance, list(gradient), next_means)
 
 
 def _lines(
-    nodes: Sequence[Evidence], hierarchy: Convergence, rare: bool
+    nodes: Sequence[NodeSummary], hierarchy: Convergence, rare: bool
 ) -> Iterator[tuple[int, Index, list[int], float]]:
-    """For each way out of the set: its axis, the index beyond, the nodes to read, cost's growth."""
+    """Yield each way out of the set: its axis, next index, nodes to read and growth in cost."""
     place = {node.index: position for position, node in enumerate(nodes)}
     real = hierarchy.first_real_level
     for axis, end in product(range(hierarchy.dims), place):
@@ -154,8 +160,8 @@ def _lines(
         yield axis, beyond, line, nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost
 
 
-def _fastest(line: Sequence[Evidence]) -> float:
-    """The largest ratio that the last two corrections' variances support."""
+def _fastest(line: Sequence[NodeSummary]) -> float:
+    """Return the largest ratio that the last two corrections' variances support."""
     if len(line) < 2:
         return math.inf
     before, after = ((node.point_cov or node.cov)[-1][-1] for node in line[-2:])
@@ -181,8 +187,8 @@ def line_tails(
     ]
     scales = np.array([unit or 1.0 for unit in units])
     seen, noise = np.array(means).T / scales, np.array(variances).T / scales / scales
-    mean, doubt, following, typical = _tails(prior, seen, noise, fastest)
-    columns = units, mean.tolist(), doubt.tolist(), typical.T.tolist(), following.tolist()
+    mean, model_variance, next_means, typical = _tails(prior, seen, noise, fastest)
+    columns = units, mean.tolist(), model_variance.tolist(), typical.T.tolist(), next_means.tolist()
     return [
         Tail(unit * tail, unit * unit * spread, slopes if unit else [0.0] * count, unit * beyond)
         for unit, tail, spread, slopes, beyond in zip(*columns, strict=True)
@@ -192,7 +198,7 @@ def line_tails(
 def _tails(
     prior: _Hypotheses, seen: FloatArray, noise: FloatArray, fastest: Sequence[float] | FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """The mean, doubt, next correction and gains, from corrections of about unit size.
+    """Return the fields of `Tail`, from corrections of about unit size.
 
     Arrays have the axes (correction, hypothesis, output).
     """
@@ -200,41 +206,41 @@ def _tails(
     # The terms are as large as any clear correction implies, and never much below the noise.
     sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=0)
     sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=0) + 1e-30)
-    whitened, gains, log_determinants = _solved(prior, sizes, seen, noise)
+    whitened, gradient, log_determinants = _solved(prior, sizes, seen, noise)
     misfits = total(whitened * seen) + log_determinants
     odds = prior.odds * np.exp(0.5 * (misfits.min(axis=0) - misfits))
     odds *= np.where(prior.ratios > np.maximum(fastest, prior.slowest), STALLED_ODDS, 1.0)
     odds /= total(odds)
 
-    gains = sizes * gains
-    explained = gains * (sizes * prior.with_tail + gains * noise)
+    gradient = sizes * gradient
+    explained = gradient * (sizes * prior.with_tail + gradient * noise)
     unexplained = np.maximum(sizes * prior.of_tail - total(explained), 0.0)
-    gains[-1] -= prior.held
-    tails = total(gains * seen)
+    gradient[-1] -= prior.held
+    tails = total(gradient * seen)
     mean = total(odds * tails)
-    doubt = total(odds * (unexplained + (tails - mean) ** 2))
+    model_variance = total(odds * (unexplained + (tails - mean) ** 2))
     if len(seen) > 1:
-        doubt += _reversal_doubt(seen[-3:, 0], noise[-3:, 0])
-    following = total(odds * sizes * total(whitened * prior.with_next))
-    weighted = odds * gains
-    typical = np.copysign(np.sqrt(total(weighted * gains, 1)), total(weighted, 1))
-    return mean, doubt, following, typical
+        model_variance += _sign_change_variance(seen[-3:, 0], noise[-3:, 0])
+    next_means = total(odds * sizes * total(whitened * prior.with_next))
+    weighted = odds * gradient
+    typical = np.copysign(np.sqrt(total(weighted * gradient, 1)), total(weighted, 1))
+    return mean, model_variance, next_means, typical
 
 
-def _reversal_doubt(seen: FloatArray, noise: FloatArray) -> FloatArray:
-    """The variance to add to the tail, so far as the last three corrections clearly change sign."""
+def _sign_change_variance(seen: FloatArray, noise: FloatArray) -> FloatArray:
+    """Return the variance to add to the tail if the last three corrections clearly change sign."""
     opposed = -np.sign(seen[:-1]) * seen[1:] / np.sqrt(noise[1:] + 1e-30)  # in standard errors
-    clear = np.maximum(seen * seen - CLEAR**2 * noise, 0.0)
-    reversals = np.clip(opposed - 0.5, 0.0, 1.0) * REVERSED_TAIL**2 * clear[:-1]
+    clear = np.maximum(seen * seen - SIGNIFICANT**2 * noise, 0.0)
+    reversals = np.clip(opposed - 0.5, 0.0, 1.0) * SIGN_CHANGE_TAIL**2 * clear[:-1]
     # One level on, the corrections are near their crest, and the last shows how high that is.
-    earlier = np.minimum(reversals[-2], (CREST_TAIL * seen[-1]) ** 2) if len(seen) > 2 else 0.0
+    earlier = np.minimum(reversals[-2], (PEAK_TAIL * seen[-1]) ** 2) if len(seen) > 2 else 0.0
     return np.asarray(np.maximum(reversals[-1], earlier))
 
 
 def _solved(
     prior: _Hypotheses, sizes: FloatArray, seen: FloatArray, noise: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The inverse covariance times `seen`, the same for the tail, and the log determinant."""
+    """Solve the covariance against `seen` and against the tail. Also return its log determinant."""
     count = len(seen)
     system = np.empty((count, count + 2, *sizes.shape))
     np.multiply(sizes, prior.among, out=system[:, :count])
@@ -257,12 +263,12 @@ class _Hypotheses(NamedTuple):
     slowest: float
     amplitudes: FloatArray
     growth: FloatArray
-    """What brings each squared correction to the size of the first."""
+    """The factor that brings each squared correction to the size of the first."""
     among: FloatArray
     with_next: FloatArray
     with_tail: FloatArray
     of_tail: FloatArray
-    """Covariances: of the corrections seen, of those with the next and the tail, of the tail."""
+    """These four are the covariances among the corrections seen, the next one and the tail."""
     held: float
     """The multiple of the last correction that an extrapolated estimate holds already."""
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.box import Index, box, describe, difference_matrix
-from wmlmc.multilevel.error.scant import SCANT
+from wmlmc.multilevel.error.small_samples import SMALL_SAMPLE
 from wmlmc.multilevel.exceptions import CouplingWarning
 from wmlmc.multilevel.moments import Moments
 
 MISMATCH = 5.0
-"""Standard errors. Runs make many comparisons, on samples that are far from normal."""
+"""A gap must exceed this many standard errors, as runs compare many samples far from normal."""
 EQUAL_SAMPLES = 8
-"""So many distinct values in one task are not those of an indicator, which can agree by chance."""
+"""A task with this many distinct values is not an indicator's, which can agree by chance."""
 
 
 def count_equal_columns(count: int, values: FloatArray) -> int:
@@ -29,8 +29,8 @@ def count_equal_columns(count: int, values: FloatArray) -> int:
     return max(count, len(np.unique(values[:, 0], axis=0)))
 
 
-def equal_column_doubts(count: int) -> list[CouplingWarning]:
-    """A statistic's indicators are too noisy for the telescoping check to notice this fault."""
+def equal_column_warnings(count: int) -> list[CouplingWarning]:
+    """Warn of equal columns, which the telescoping check misses on a statistic's indicators."""
     message = (
         "the sampler gave equal values for a level and the one below, so every correction is 0 "
         "and the estimate is that of level 0, whose bias is unknown. Each column must be computed "
@@ -39,8 +39,8 @@ def equal_column_doubts(count: int) -> list[CouplingWarning]:
     return [CouplingWarning(message)] if count >= EQUAL_SAMPLES else []
 
 
-def complaints(scores: Mapping[Index, float], outputs: int) -> list[str]:
-    """Of the `mismatches`. The bar rises, so that a field raises no more false alarms."""
+def mismatch_messages(scores: Mapping[Index, float], outputs: int) -> list[str]:
+    """Describe the `mismatches`. The threshold rises with the outputs, to avoid false alarms."""
     bar = math.sqrt(MISMATCH**2 + 4 * math.log(max(1.0, outputs / 24)))
     return [
         f"the coarse values at {describe(index)} differ in mean from the fine values below "
@@ -53,7 +53,7 @@ def complaints(scores: Mapping[Index, float], outputs: int) -> list[str]:
 def mismatches(
     nodes: Mapping[Index, Moments], negligible: FloatArray | None = None
 ) -> dict[Index, float]:
-    """For each node with a box, its worst disagreement with a lower node, in standard errors.
+    """Return each node's worst disagreement with a lower node, in standard errors.
 
     `negligible` is a gap, by output, that is too small to matter however sure it is. Outputs
     past its end are not checked.
@@ -70,7 +70,7 @@ def mismatches(
             variance = np.maximum(variances[:, position], own_variances[:, 0])
             error = np.sqrt(variance * (1 / nodes[index].kept + 1 / nodes[corner].kept))
             # The variance of a few samples is itself unsure.
-            if (count := nodes[index].kept + nodes[corner].kept) < 2 * SCANT:
+            if (count := nodes[index].kept + nodes[corner].kept) < 2 * SMALL_SAMPLE:
                 error *= 1 + 100 / count**2
             rounding = 1e-6 * np.abs(own_means[:, 0]) + least
             scores.append((np.abs(means[:, position] - own_means[:, 0]) / (error + rounding)).max())

@@ -18,7 +18,7 @@ from wmlmc._checks import FloatArray
 Number: TypeAlias = Any
 """A float or bool, or an array with an entry for each output."""
 Chosen: TypeAlias = Any
-"""An output's position; or a slice or an array of them."""
+"""An output's position, or a slice or an array of positions."""
 
 
 class Floats:
@@ -28,7 +28,7 @@ class Floats:
     any: Callable[..., Any] = bool
     item: Callable[..., Number] = np.ndarray.item
     nested: Callable[..., Any] = np.ndarray.tolist
-    """Lists of numbers, from what is chosen of an array whose first axis is the outputs'."""
+    """Turns a selection from an array whose first axis is the outputs into lists of `Number`."""
 
     @staticmethod
     def where(condition: Number, a: Number, b: Number) -> Number:

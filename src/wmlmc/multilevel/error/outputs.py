@@ -12,7 +12,7 @@ from wmlmc.multilevel.box import Index, describe
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.bias import Bias, estimate_biases
 from wmlmc.multilevel.error.elementwise import Arithmetic, Chosen, Floats, Number
-from wmlmc.multilevel.error.variances import Evidence, events, gather
+from wmlmc.multilevel.error.variances import NodeSummary, events, summarise
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.interfaces import Output, Outputs
 from wmlmc.multilevel.moments import Moments
@@ -22,7 +22,7 @@ from wmlmc.multilevel.weights.one_index import variance_of
 ENOUGH_EVENTS = 3.0
 """With no scale given, fewer events than this say too little about the size of the next."""
 CROSS_FIT_SLACK = 1.3
-"""Weights from a half that would raise the variance more than this are too wild to use."""
+"""Weights from a half that would raise the variance more than this are too unstable to use."""
 
 Scales: TypeAlias = tuple[int, Sequence[float | None]]
 """The first of some consecutive outputs, and the size of a rare outcome of each, if it is known."""
@@ -32,7 +32,7 @@ class Assessor:
     def __init__(self, hierarchy: Hierarchy, method: str, extrapolate: bool) -> None:
         self.hierarchy, self.method, self.extrapolate = hierarchy, method, extrapolate
         self.budgeted = False
-        """Whether the run is a simulator's on a budget: see `gather`."""
+        """Whether the run is a simulator's on a budget: see `summarise`."""
         self._costs: dict[Index, float] = {}
         ratios = hierarchy.bias_decay if extrapolate else None
         self._extrapolation = [1 / (r - 1) for r in ratios] if ratios else [0.0] * hierarchy.dims
@@ -45,7 +45,7 @@ class Assessor:
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether its weights do. One formula then serves many outputs at once."""
+        """Whether the weights have a closed form, so that one formula serves many outputs."""
         return self.method == "wmlmc" and self.hierarchy.dims == 1
 
     def forget_costs(self) -> None:
@@ -60,19 +60,19 @@ class Assessor:
         part: Mapping[Index, Moments] | None = None,
         scales: Scales | None = None,
     ) -> list[Assessment]:
-        """The outputs in `scales`, from the samples of `nodes` or of a `part` of them."""
+        """Assess the outputs in `scales`, from the samples of `nodes` or of a `part` of them."""
         costs = {index: self.cost(index) for index in nodes}
-        gathered, blind = [], []
+        summarised, unscaled = [], []
         first, sizes = scales or scales_of(self.hierarchy, nodes)
         for output, given in enumerate(sizes, first):
-            scale, unsure = (given, False) if given is not None else observed_scale(nodes, output)
+            scale, unknown = (given, False) if given is not None else observed_scale(nodes, output)
             jumps, fitted = output in self.hierarchy.jumping, self.method == "wmlmc"
-            gathered.append(
-                gather(part or nodes, nodes, costs, output, scale, jumps, fitted, self.budgeted)
+            summarised.append(
+                summarise(part or nodes, nodes, costs, output, scale, jumps, fitted, self.budgeted)
             )
-            blind.append(unsure)
+            unscaled.append(unknown)
         # A part only lends its weights, which owe nothing to the bias.
-        return self.judge(gathered, blind, biased=part is None)
+        return self.from_summaries(summarised, unscaled, biased=part is None)
 
     def values(
         self,
@@ -81,27 +81,30 @@ class Assessor:
         halves: Sequence[Mapping[Index, Moments]],
         scales: Scales,
     ) -> list[float]:
-        """Weights fitted to the samples that they average are biased, so halves swap weights."""
+        """Cross-fit the values, since weights are biased on the samples that fitted them."""
         if not halves or len(halves[0]) == 1:
             return [output.value(output.coefficients) for output in outputs]
         parts = (self.assess(nodes, half, scales) for half in halves)
         return list(map(cross_fitted, outputs, *parts))
 
-    def judge(
-        self, gathered: Sequence[Sequence[Evidence]], blind: Sequence[bool], biased: bool = True
+    def from_summaries(
+        self,
+        summarised: Sequence[Sequence[NodeSummary]],
+        unscaled: Sequence[bool],
+        biased: bool = True,
     ) -> list[Assessment]:
-        shared = self.combiner([node.index for node in gathered[0]])
-        biases: Sequence[Bias | None] = [None] * len(gathered)
+        shared = self.combiner([node.index for node in summarised[0]])
+        biases: Sequence[Bias | None] = [None] * len(summarised)
         if biased and not self.hierarchy.exact:
-            biases = estimate_biases(gathered, self.hierarchy, self.extrapolate)
+            biases = estimate_biases(summarised, self.hierarchy, self.extrapolate)
         return [
-            Assessment(evidence, shared, bias, unsure)
-            for evidence, bias, unsure in zip(gathered, biases, blind, strict=True)
+            Assessment(summaries, shared, bias, unknown)
+            for summaries, bias, unknown in zip(summarised, biases, unscaled, strict=True)
         ]
 
 
 def scales_of(hierarchy: Outputs, nodes: Mapping[Index, Moments], binding: bool = True) -> Scales:
-    """Of the `binding` outputs, or of the others."""
+    """Return the scales of the `binding` outputs, or of the others."""
     first, scales = 0, list[float | None]()
     for group in output_groups(hierarchy, nodes):
         size, given = math.prod(group.shape), 0.0 if hierarchy.deterministic else group.scale
@@ -127,18 +130,22 @@ def cross_fitted(
         variance_of(row, node.cov) / (4 * count)
         for fitted, averaged in ((first, second), (second, first))
         for row, node, count in zip(
-            fitted.coefficients, whole.evidence, averaged.counts, strict=True
+            fitted.coefficients, whole.summaries, averaged.counts, strict=True
         )
     )
     swapped = (first.value(second.coefficients) + second.value(first.coefficients)) / 2
-    wild = variance > CROSS_FIT_SLACK * whole.variance
-    return ops.where(wild, whole.value(whole.coefficients), swapped) if ops.any(wild) else swapped
+    unstable = variance > CROSS_FIT_SLACK * whole.variance
+    return (
+        ops.where(unstable, whole.value(whole.coefficients), swapped)
+        if ops.any(unstable)
+        else swapped
+    )
 
 
 def observed_scale(
     nodes: Mapping[Index, Moments], output: Chosen, ops: Arithmetic = Floats
 ) -> tuple[Number, Number]:
-    """A scale from the samples alone, and whether they have seen too little to give one."""
+    """Return a scale from the samples alone, and whether they show too little to give one."""
     seen = reduce(ops.max, [events(moments, output, ops) for moments in nodes.values()])
     # A handful of samples cannot hold more events than this, however ordinary they are.
     few = seen < min(ENOUGH_EVENTS, max([moments.kept for moments in nodes.values()]) / 10)

@@ -9,13 +9,13 @@ from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.exceptions import ConvergenceWarning
 
 MOST_SHARE = 0.95
-"""Of a target. More would leave the samples next to nothing, so the run gives the target up."""
+"""A bias above this share of a target leaves the samples no room, so the target is given up."""
 WITHIN_REACH = 10.0
-"""It then brings its other errors down to that bias, if they are less than this many times it."""
+"""The run then brings its other errors down to that bias, if they are within this factor of it."""
 
 
 def target_left(rmse: float, own: float, output: Assessment) -> float:
-    """What the samples and the levels must reach, for the whole error to be `rmse`."""
+    """Return the error that samples and levels must reach, for the whole error to be `rmse`."""
     if own > MOST_SHARE * rmse:
         error = math.sqrt(output.variance + output.squared_bias)
         return max(rmse, own) if error < WITHIN_REACH * own else 2 * error
@@ -23,7 +23,7 @@ def target_left(rmse: float, own: float, output: Assessment) -> float:
     return math.sqrt(rmse * rmse - own * (own + 2 * others))
 
 
-def doubts(own: Sequence[float], rmses: Sequence[float] | None) -> list[ConvergenceWarning]:
+def warnings(own: Sequence[float], rmses: Sequence[float] | None) -> list[ConvergenceWarning]:
     share, bias = max([(x / rmse, x) for x, rmse in zip(own, rmses or (), strict=False)] + [(0, 0)])
     if share <= MOST_SHARE:
         return []

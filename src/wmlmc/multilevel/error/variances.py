@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from wmlmc.multilevel.box import Index, directions, shifted
 from wmlmc.multilevel.error.elementwise import Arithmetic, Chosen, Floats, Number
-from wmlmc.multilevel.error.scant import CAUTION, SCANT, steadied
+from wmlmc.multilevel.error.small_samples import INFLATION, SMALL_SAMPLE, shrunk_covariance
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.weights.one_index import Matrix, variance_of
 
@@ -20,24 +20,24 @@ FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
 HEAVY_KURTOSIS = 30.0
 FASTEST_RARE_DECAY = 1.25
-"""As a power of the cost. Above a level of heavy kurtosis, as at a barrier, a variance that rests
-on few events and falls faster than this has probably missed the large ones."""
+"""Above a level of heavy kurtosis, as at a barrier, a variance that rests on few events and falls
+faster than this power of the cost has probably missed the large ones."""
 SLOWEST_RARE_DECAY = 0.5
-"""As a power of the cost. On a budget, rare corrections are expected to thin out this fast."""
+"""On a budget, rare corrections are expected to thin out as this power of the cost."""
 UNSEEN_EVENTS = 2.0
 """The error bar allows for about this many events that no sample hit."""
 SEVERAL_EVENTS = 3.0
 """That allowance fades once the squares of the samples add up to `FEW_EVENTS` such events, or to
 this many of Sobol points. Beside their smaller variance it would otherwise set the count."""
 JUMP = 4.0
-"""In deviations of the value: the size of its jumps, where no `scale` is known."""
-FAINT = 1e-4
-"""Of a rare outcome's square. Values whose squares add up to less have not shown one."""
+"""Where no `scale` is known, a value's jumps are taken to be this many standard deviations."""
+NEGLIGIBLE_SQUARES = 1e-4
+"""Values whose squares add up to less than this share of a rare outcome's have not shown one."""
 ROUNDING = 1e-12
 """A correction this small beside the value is rounding error, and not an event."""
 
 
-class Evidence(NamedTuple):
+class NodeSummary(NamedTuple):
     """One output at one node, in the difference basis."""
 
     index: Index  # type: ignore[assignment]
@@ -49,9 +49,9 @@ class Evidence(NamedTuple):
     point_cov: Matrix | None
     """The covariance of single samples, under Sobol sampling."""
     allowances: Sequence[Number] = ()
-    """What the diagonal of `cov` holds for unseen events. More samples will shrink it."""
+    """The part of the diagonal of `cov` that allows for unseen events. More samples shrink it."""
     mostly_zero: Number = False
-    """The correction, or at the origin the value, is zero in all but a few samples."""
+    """Whether the correction, or at the origin the value, is zero in all but a few samples."""
 
     @property
     def correction_variance(self) -> Number:
@@ -59,7 +59,7 @@ class Evidence(NamedTuple):
 
 
 def events(moments: Moments, output: Chosen, ops: Arithmetic = Floats) -> Number:
-    """The effective number of samples behind the correction's variance: count / kurtosis."""
+    """Return the effective number of samples behind the correction's variance: count / kurtosis."""
     item, comoment = ops.item, moments.comoment
     second, fourth = item(comoment, (output, -1, -1)), item(moments.fourth, output)
     varied = (fourth > 0) & (second > ROUNDING**2 * _sum_of_squares(moments, output, ops))
@@ -67,12 +67,11 @@ def events(moments: Moments, output: Chosen, ops: Arithmetic = Floats) -> Number
 
 
 def _sum_of_squares(moments: Moments, output: Chosen, ops: Arithmetic) -> Number:
-    """Of the values."""
     mean = ops.item(moments.basis_mean, (output, 0))
     return ops.item(moments.comoment, (output, 0, 0)) + moments.count * mean * mean
 
 
-def gather(
+def summarise(
     nodes: Mapping[Index, Moments],
     whole: Mapping[Index, Moments],
     costs: Mapping[Index, float],
@@ -82,47 +81,50 @@ def gather(
     fitted: bool,
     budgeted: bool,
     ops: Arithmetic = Floats,
-) -> list[Evidence]:
+) -> list[NodeSummary]:
     """`scale` is the size of a rare outcome, which a correction can have too if the output `jumps`.
     `fitted` says that weights come from these samples. A `budgeted` run cannot buy the samples that
-    would rule out rare events on its dear levels, so it judges their rate by the level below too.
+    would rule out rare events on its costly levels, so it also judges their rate from below.
 
     `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
     more unseen events than the plan did would choose weights that the counts cannot carry.
     """
-    gathered, scant = [], False
-    rarities: dict[Index, _Rarity] = {}
+    summarised, small = [], False
+    counted: dict[Index, _Events] = {}
     variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
-    guesses: dict[Index, list[Number]] = {}  # what the floors added
+    allowed: dict[Index, list[Number]] = {}  # what the floors added
     from_above = _values_from_above(whole, output, ops)
     for index, moments in nodes.items():
         sobol = moments.replicate_means is not None
         points, mean = ops.nested(moments.basis_cov[output]), ops.nested(moments.basis_mean[output])
         neighbours = [shifted(index, axis, -1) for axis in directions(index)]
-        below = [rarities[at] for at in neighbours]
-        rarity = rarities[index] = _rarity(whole[index], output, scale, below, ops)
+        below = [counted[at] for at in neighbours]
+        here = counted[index] = _event_counts(whole[index], output, scale, below, ops)
         if budgeted and not below:  # The origin has the most samples, and shows an outcome's size.
-            scale = ops.where(scale > 0, scale, rarity.heavy * ops.sqrt(rarity.square))
-        few, unseen = rarity.seen < FEW_EVENTS, UNSEEN_EVENTS / rarity.taken
+            scale = ops.where(scale > 0, scale, here.heavy * ops.sqrt(here.square))
+        few, unseen = here.seen < FEW_EVENTS, UNSEEN_EVENTS / here.taken
         mostly_zero = few & (mean[-1] ** 2 <= points[-1][-1])
-        if rarity.taken < SCANT:
+        if here.taken < SMALL_SAMPLE:
             # So few samples always look like rare events, and are taken so only if none varied.
             few = mostly_zero = few & (events(whole[index], output, ops) == 0)
             mostly_zero = mostly_zero & (mean[-1] == 0)
-            points, scant = steadied(index, moments.kept, points, variances, costs, ops), True
+            points, small = (
+                shrunk_covariance(index, moments.kept, points, variances, costs, ops),
+                True,
+            )
             inflation = moments.count / moments.kept * (1 + 1 / moments.kept)
             cov = [[inflation * entry for entry in row] for row in points]
         else:
-            cov = _cautious_cov(moments, output, fitted, ops)
+            cov = _inflated_cov(moments, output, fitted, ops)
 
         # What a node with fewer samples may have missed, this one has had more chances to see.
         lowers = [
-            _less_guessed(variances[at], guesses[at], 1 - rarities[at].taken / rarity.taken)
+            _less_allowances(variances[at], allowed[at], 1 - counted[at].taken / here.taken)
             for at in neighbours
         ]
         floors = _implied_variances(points, lowers, ops)
         if below and ops.any(few):
-            square = ops.min(rarity.expected_square, rarity.square)
+            square = ops.min(here.expected_square, here.square)
             floor = unseen * square
             if budgeted and len(index) == 1:
                 (lower,) = neighbours
@@ -142,61 +144,62 @@ def gather(
         if below and ops.any(jumps):
             squares[-1] = jumps * ops.where(scale > 0, scale * scale, JUMP**2 * points[0][0])
         for at, square in squares.items():
-            held = rarity.taken * points[at][at] / (square + (square == 0))
+            held = here.taken * points[at][at] / (square + (square == 0))
             held = held / (SEVERAL_EVENTS if sobol else FEW_EVENTS)
             allowances[at] = ops.max(allowances[at], unseen * square / (1 + held * held))
         # The largest events decide a skewed mean, and a run that is short of them looks precise.
         # Sobol replicates that differ by more than such an event, and often, have shown it already.
-        largest = rarity.largest_square / rarity.taken
+        largest = here.largest_square / here.taken
         if sobol:
-            largest = ops.max(0.0, largest - (rarity.seen >= FEW_EVENTS) * cov[-1][-1])
+            largest = ops.max(0.0, largest - (here.seen >= FEW_EVENTS) * cov[-1][-1])
         allowances[-1] += largest
         if below:  # the value may rest on the same few events
             allowances[0] += largest * points[0][0] / (points[-1][-1] + (points[-1][-1] == 0))
         for at, allowance in enumerate(allowances):
             cov[at][at] += allowance
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
-        guesses[index] = allowances
+        allowed[index] = allowances
 
         point_cov = points if sobol else None
-        gathered.append(
-            Evidence(
+        summarised.append(
+            NodeSummary(
                 index, moments.count, costs[index], mean, cov, point_cov, allowances, mostly_zero
             )
         )
-    if scant:
+    if small:
         return [
-            x._replace(cov=[[CAUTION * entry for entry in row] for row in x.cov]) for x in gathered
+            x._replace(cov=[[INFLATION * entry for entry in row] for row in x.cov])
+            for x in summarised
         ]
-    return gathered
+    return summarised
 
 
-class _Rarity(NamedTuple):
+class _Events(NamedTuple):
     """The events behind one node's correction."""
 
     taken: int
     seen: Number
     square: Number
-    """Of a typical event."""
+    """The square of a typical event."""
     largest_square: Number
-    """Of the largest events seen."""
+    """The square of the largest events seen."""
     expected_square: Number
-    """The same, as the nodes below suggest."""
+    """The square of a typical event, as the nodes below suggest."""
 
     @property
     def heavy(self) -> Number:
         return (self.taken > HEAVY_KURTOSIS * self.seen) & (self.seen > 0)
 
 
-def _rarity(
-    moments: Moments, output: Chosen, scale: Number, below: Sequence[_Rarity], ops: Arithmetic
-) -> _Rarity:
-    """A pilot of a digital often shows no difference at all, and one of a far strike no payoff."""
+def _event_counts(
+    moments: Moments, output: Chosen, scale: Number, below: Sequence[_Events], ops: Arithmetic
+) -> _Events:
+    """Count the events. The pilot of a digital or of a far strike often shows none at all."""
     seen, expected = events(moments, output, ops), scale * scale
     if below:
         # A smoothed payoff varies on every path, even where none has come near to being paid.
-        faint = _sum_of_squares(moments, output, ops) < FAINT * expected
-        seen = ops.where(faint, 0.0, seen)
+        negligible = _sum_of_squares(moments, output, ops) < NEGLIGIBLE_SQUARES * expected
+        seen = ops.where(negligible, 0.0, seen)
     taken, divisor = moments.count - moments.failed, ops.where(seen > 0, seen, math.inf)
     square = ops.item(moments.comoment, (output, -1, -1)) / divisor
     # The heavier the tail, the more the largest events exceed a typical one.
@@ -206,19 +209,19 @@ def _rarity(
         expected, share = below[0].square, below[0].seen / below[0].taken
         for node in below[1:]:
             expected, share = ops.min(expected, node.square), ops.max(share, node.seen / node.taken)
-        expected = ops.where(faint, ops.max(expected, scale * scale), expected)
+        expected = ops.where(negligible, ops.max(expected, scale * scale), expected)
         # Many small events can hide the lack of large ones, if those were rare one level down.
         due = taken * share
         seen = ops.where((due > 0) & (due < FEW_EVENTS), ops.min(seen, due), seen)
     # The more events there are, the more their own size counts.
     square = ops.max(square, (seen < FEW_EVENTS) * expected / (1 + seen) ** 2)
-    return _Rarity(taken, seen, square, largest, expected)
+    return _Events(taken, seen, square, largest, expected)
 
 
-def _cautious_cov(
+def _inflated_cov(
     moments: Moments, output: Chosen, fitted: bool, ops: Arithmetic
 ) -> list[list[Number]]:
-    """`count` times the mean's covariance, allowing for weights that are fitted to it."""
+    """Return `count` times the mean's covariance, allowing for weights that are fitted to it."""
     cov: list[list[Number]] = ops.nested(moments.replicate_cov[output])
     independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
     inflation = overfit(independent, len(cov) - 1) if fitted else 1.0
@@ -229,21 +232,23 @@ def _cautious_cov(
 
 
 def overfit(samples: int, weights: int) -> float:
-    """A regression's residual understates the variance of its intercept by this factor."""
+    """Return the factor by which a regression's residual understates its intercept's variance."""
     spare = max(1, samples - 2 - weights)
     return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
 
 
-def _less_guessed(variances: list[Number], guesses: list[Number], share: float) -> list[Number]:
+def _less_allowances(variances: list[Number], allowed: list[Number], share: float) -> list[Number]:
     if share <= 0:
         return variances
-    return [variance - share * guess for variance, guess in zip(variances, guesses, strict=True)]
+    return [
+        variance - share * allowance for variance, allowance in zip(variances, allowed, strict=True)
+    ]
 
 
 def _implied_variances(
     points: Matrix, lowers: Sequence[list[Number]], ops: Arithmetic
 ) -> list[Number]:
-    """Half the least variances that agree with the nodes below, by the triangle inequality.
+    """Return half the least variances that the triangle inequality and the nodes below allow.
 
     Otherwise a pilot whose values all happen to be equal would pass for a free, exact origin.
     """
@@ -262,7 +267,7 @@ def _implied_variances(
 def _values_from_above(
     nodes: Mapping[Index, Moments], output: Chosen, ops: Arithmetic
 ) -> dict[Index, Number]:
-    """Half the variance of a node's value, as the coarse values of a node with more samples show.
+    """Return half the variance of each node's value, as a node above with more samples shows it.
 
     Otherwise a node that missed a rare outcome would pass for a cheap, exact control.
     """
@@ -283,10 +288,10 @@ def _values_from_above(
     return {index: 0.5 * variance for index, (_, variance) in shown.items()}
 
 
-def decay_rate(node: Evidence, weights: Sequence[float], variance: float) -> float:
-    """The power of the count by which the `variance` of a weighted mean is expected to fall."""
-    guessed = sum(map(mul, map(mul, weights, weights), node.allowances))
-    if 2 * guessed > variance:
+def decay_rate(node: NodeSummary, weights: Sequence[float], variance: float) -> float:
+    """Return the power of the count by which the `variance` of a weighted mean should fall."""
+    allowed = sum(map(mul, map(mul, weights, weights), node.allowances))
+    if 2 * allowed > variance:
         return 2.0
     points = node.count / REPLICATES
     if node.point_cov is None or points < 4 or not variance > 0:

@@ -17,18 +17,18 @@ import numpy as np
 from wmlmc._checks import FloatArray
 
 MOST_CANDIDATES = 4096
-"""Every group of twelve models."""
+"""This is enough for every group of twelve models."""
 TOLERANCE = 0.03
 """A group that buys variance only this much more cheaply than those in use is not worth adding."""
 LEAST_WORTH = 0.01
-"""Of the variance."""
+"""A new group must save this share of the variance."""
 MOST_STEPS = 20
 ADDED = 2
-"""Groups in one step."""
+"""One step adds at most this many groups."""
 
 
 def candidates(costs: Sequence[float]) -> Any:
-    """Flags by group and model: all groups up to some size, and each run of models by cost."""
+    """Return flags by group and model: all groups up to some size, and each run by cost."""
     models = range(len(costs))
     by_cost = sorted(models, key=costs.__getitem__)
     groups = {frozenset(by_cost[low : high + 1]) for high in models for low in range(high + 1)}
@@ -42,7 +42,7 @@ def candidates(costs: Sequence[float]) -> Any:
 
 
 class Allocator:
-    """`information` is of unit cost, with the axes (output, group, model, model).
+    """Solves for the spending. `information` is per unit cost, by (output, group, model, model).
 
     Each output's variance is weighed by its entry of `factors`. The largest of the products is to
     be made small, or if `overall` their sum.
@@ -62,22 +62,22 @@ class Allocator:
         return np.asarray(solution[:, 0, 0])
 
     def solve(self, budget: float) -> FloatArray:
-        """Each group's spending in all: for `budget`, or if that is infinite, for an error of 1."""
-        spending, emphasis = self._spent.copy(), np.ones(len(self._factors))
+        """Return each group's total spending, for `budget` or else for an error of 1."""
+        spending, multipliers = self._spent.copy(), np.ones(len(self._factors))
         for step in range(MOST_STEPS):
-            spending, price, emphasis = self._rescaled(spending, emphasis, budget)
+            spending, price, multipliers = self._rescaled(spending, multipliers, budget)
             if price == math.inf:
                 break
-            better = self._improved(spending, emphasis * self._factors, price)
-            if better is None and (len(emphasis) == 1 or step > MOST_STEPS // 3):
+            better = self._improved(spending, multipliers * self._factors, price)
+            if better is None and (len(multipliers) == 1 or step > MOST_STEPS // 3):
                 break
             spending = spending if better is None else better
         if price < math.inf:
-            spending = self._pruned(spending, emphasis * self._factors, price)
-        return self._rescaled(spending, emphasis, budget)[0]
+            spending = self._pruned(spending, multipliers * self._factors, price)
+        return self._rescaled(spending, multipliers, budget)[0]
 
     def _pruned(self, spending: FloatArray, weights: FloatArray, price: float) -> FloatArray:
-        """Without the new groups that barely pay. Each is a chance to be fooled by noise."""
+        """Drop the new groups that barely pay. Each is a chance to be fooled by noise."""
         new = np.flatnonzero((spending > 0) & (self._spent == 0))
         for group in new[np.argsort(spending[new], kind="stable")]:
             variance, without = weights @ self.variances(spending), spending.copy()
@@ -91,19 +91,19 @@ class Allocator:
         return np.asarray(np.einsum("g,ogij->oij", spending, self._information[:, used]))
 
     def _rescaled(
-        self, spending: FloatArray, emphasis: FloatArray, budget: float
+        self, spending: FloatArray, multipliers: FloatArray, budget: float
     ) -> tuple[FloatArray, float, FloatArray]:
-        """The best spending for the weights that this one implies, and its price of variance."""
+        """Return the best spending for the weights that this one implies, and its shadow price."""
         used = np.flatnonzero(spending)
         dual = np.linalg.solve(self._total(used, spending[used]), self._first)[..., 0]
         errors = self._factors * dual[:, 0]
         if not self._overall:
-            emphasis = np.maximum(emphasis * errors / errors.max(), 1e-3 * emphasis.max())
-            emphasis /= emphasis.sum()
-        weights = emphasis * self._factors
+            multipliers = np.maximum(multipliers * errors / errors.max(), 1e-3 * multipliers.max())
+            multipliers /= multipliers.sum()
+        weights = multipliers * self._factors
         gains = np.einsum("o,ogij,oi,oj->g", weights, self._information[:, used], dual, dual)
         sizes, floors = spending[used] * np.sqrt(np.maximum(gains, 1e-300)), self._spent[used]
-        aim = 1.0 if self._overall else float(emphasis @ errors / errors.max())
+        aim = 1.0 if self._overall else float(multipliers @ errors / errors.max())
         # The groups that grow are those whose floor is lowest beside their size.
         order = np.argsort(floors / sizes, kind="stable")
         growing = np.cumsum(sizes[order])
@@ -115,33 +115,33 @@ class Allocator:
             factors = growing / np.maximum(aim - rest, 1e-100)
         factor = float(factors[np.count_nonzero(floors == 0) - bool((floors == 0).any()) :].min())
         if factor <= (floors / sizes).min():
-            return self._spent, math.inf, emphasis
+            return self._spent, math.inf, multipliers
         spending = np.zeros_like(spending)
         spending[used] = np.maximum(floors, factor * sizes)
-        return spending, factor**-2, emphasis
+        return spending, factor**-2, multipliers
 
     def _improved(self, spending: FloatArray, weights: FloatArray, price: float) -> Any:
-        """Spending that lowers variance plus `price` times cost; None if none would by much."""
+        """Return a spending that lowers variance plus `price` times cost, or None if none does."""
         from scipy.optimize import nnls
 
         used = np.flatnonzero(spending)
         inverse = np.linalg.inv(self._total(used, spending[used]))
         dual = inverse[:, :, 0]
-        pulls = np.einsum("ogij,oj->ogi", self._information, dual)
-        gains = np.einsum("ogi,oi->g", pulls, dual * weights[:, None])
+        products = np.einsum("ogij,oj->ogi", self._information, dual)
+        gains = np.einsum("ogi,oi->g", products, dual * weights[:, None])
         waste = (spending - self._spent) @ np.maximum(price - gains, 0)
         if gains.max() < (1 + TOLERANCE) * price and waste < 1e-3 * price * spending.sum():
             return None
         offers = np.flatnonzero((gains > price) & (spending == 0))
-        moved = np.einsum("oij,ogj->ogi", inverse, pulls[:, offers])
-        bends = np.einsum("o,ogi,ogi->g", weights, moved, pulls[:, offers]) / gains[offers]
-        # Alone, a group's gain would fall as 1 / (1 + bend * spending) ** 2.
-        savings = (np.sqrt(gains[offers]) - math.sqrt(price)) ** 2 / np.maximum(bends, 1e-300)
+        moved = np.einsum("oij,ogj->ogi", inverse, products[:, offers])
+        curvatures = np.einsum("o,ogi,ogi->g", weights, moved, products[:, offers]) / gains[offers]
+        # Alone, a group's gain would fall as 1 / (1 + curvature * spending) ** 2.
+        savings = (np.sqrt(gains[offers]) - math.sqrt(price)) ** 2 / np.maximum(curvatures, 1e-300)
         used = np.concatenate([used, offers[np.argsort(-savings, kind="stable")[:ADDED]]])
 
-        pulls, now = pulls[:, used], spending[used]
-        moved = np.einsum("oij,ogj->ogi", inverse, pulls)
-        hessian = 2 * np.einsum("o,ogi,ohi->gh", weights, moved, pulls)
+        products, now = products[:, used], spending[used]
+        moved = np.einsum("oij,ogj->ogi", inverse, products)
+        hessian = 2 * np.einsum("o,ogi,ohi->gh", weights, moved, products)
         units = np.maximum(hessian.diagonal(), 1e-12 * price / spending.sum()) ** -0.5
         values, vectors = np.linalg.eigh(hessian * units * units[:, None])
         roots = np.sqrt(np.maximum(values, 1e-6))
@@ -165,7 +165,7 @@ class Allocator:
 def whole_counts(
     wanted: FloatArray, today: FloatArray, costs: FloatArray, budget: float
 ) -> FloatArray:
-    """Round the dearest groups first. Under a budget, the cheaper ones take up the difference."""
+    """Round the costliest groups first. Under a budget, cheaper ones take up the difference."""
     if budget == math.inf:
         return np.where((today == 0) & (wanted < 0.3), 0, np.ceil(wanted - 1e-6))
     counts, more = today.copy(), wanted - today

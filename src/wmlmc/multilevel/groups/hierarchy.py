@@ -16,7 +16,7 @@ MAX_MODELS = 32
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupMoments(Moments):
-    """The basis is the values themselves, last first, so the higher moments are the first's."""
+    """These hold the values themselves in reverse, so the higher moments are the first model's."""
 
     ties: FloatArray | None = None
     """For each output, the samples in which the first value exactly equals another or its

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from wmlmc.multilevel.moments import REPLICATES
 
 
-class Demand(NamedTuple):
+class VarianceCurve(NamedTuple):
     """Node k adds `variances[k]` today, which falls as its count to the power `rates[k]`."""
 
     variances: Sequence[float]
@@ -26,14 +26,14 @@ def total_cost(counts: Sequence[float], costs: Sequence[float]) -> float:
 
 
 def cheapest_counts(
-    demand: Demand, today: Sequence[float], costs: Sequence[float], target: float
+    curve: VarianceCurve, today: Sequence[float], costs: Sequence[float], target: float
 ) -> list[float]:
     """Minimise the cost, keeping every sample already taken.
 
     At the optimum, every node that grows buys variance at the same price. Newton's method finds
     the logarithm of that price; working in logarithms also keeps absurd targets from overflowing.
     """
-    if sum(demand.variances) <= target:
+    if sum(curve.variances) <= target:
         return list(today)
     # The log price above which each node grows, with its log variance over the target, and rate.
     log_target = math.log(target)
@@ -41,7 +41,7 @@ def cheapest_counts(
         (math.log(count * cost / rate) - math.log(variance), math.log(variance) - log_target, rate)
         if variance > 0
         else (math.inf, -math.inf, rate)
-        for variance, rate, count, cost in zip(*demand, today, costs, strict=True)
+        for variance, rate, count, cost in zip(*curve, today, costs, strict=True)
     ]
     # Start where the greatest need would be met alone, which is never too high a price.
     price = low = max(
@@ -73,7 +73,7 @@ def sobol_counts(
     wanted: Sequence[float],
     today: Sequence[int],
     costs: Sequence[float],
-    needs: Sequence[tuple[Demand, float]],
+    needs: Sequence[tuple[VarianceCurve, float]],
     affordable: float = math.inf,
 ) -> list[int]:
     """Round `wanted` to counts at which Sobol points are balanced, so as to meet each need.
@@ -84,17 +84,17 @@ def sobol_counts(
         max(now, 1 << int(math.log2(then * (1 + 1e-9))))
         for now, then in zip(today, wanted, strict=True)
     ]
-    for demand, target in needs:
-        terms = list(zip(*demand, today, strict=True))
+    for curve, target in needs:
+        terms = list(zip(*curve, today, strict=True))
         sizes = [variance / _net_variance(now, rate) for variance, rate, now in terms]
-        variances = list(map(mul, sizes, map(_net_variance, counts, demand.rates)))
+        variances = list(map(mul, sizes, map(_net_variance, counts, curve.rates)))
         offers: dict[int, list[tuple[int, float]]] = {}
         while (excess := sum(variances) - target) > 0:
             spare = affordable - total_cost(counts, costs)
             best, best_value = None, 0.0
             for node, count in enumerate(counts):
                 if node not in offers:
-                    offers[node] = _next_nets(count, sizes[node], demand.rates[node])
+                    offers[node] = _next_nets(count, sizes[node], curve.rates[node])
                 for more, variance in offers[node]:
                     price = (more - count) * costs[node]
                     value = min(variances[node] - variance, excess) / price
@@ -108,14 +108,14 @@ def sobol_counts(
 
 
 def _next_nets(count: int, size: float, rate: float) -> list[tuple[int, float]]:
-    """The balanced counts up to the next power of two, each with its variance."""
+    """Return the balanced counts up to the next power of two, each with its variance."""
     double = 1 << count.bit_length()
     larger = range(double, count, -max(REPLICATES, double // 8))
     return [(more, size * _net_variance(more, rate)) for more in larger]
 
 
 def _net_variance(count: int, rate: float) -> float:
-    """Up to a factor. Each binary digit of the count is a balanced net of its own."""
+    """Return the variance up to a factor. Each binary digit of the count is a net of its own."""
     total, rest = 0.0, count
     while rest:
         total += math.pow(rest & -rest, 2 - rate)

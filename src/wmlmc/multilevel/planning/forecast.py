@@ -7,18 +7,18 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from wmlmc.multilevel.error.assessment import Assessment
-from wmlmc.multilevel.planning.counts import Demand, cheapest_counts, total_cost
+from wmlmc.multilevel.planning.counts import VarianceCurve, cheapest_counts, total_cost
 
 LEAST_VARIANCE_SHARE = 0.1
-"""Of the mean square error. A bias that leaves less calls for a finer level."""
+"""A bias that leaves the variance less than this share of the target calls for a finer level."""
 MARGIN, SOBOL_MARGIN = 0.995, 0.98
 """Plans aim this far below the target, or the last top-up would be followed by another."""
 EARLY_THRESHOLD = 2.5
 """Early in a run, a bias must stand out by this many standard errors before it adds a level."""
-NOISY_DOUBT = 4.0
-"""Times the noise in the estimate of the bias. So much doubt comes of that noise alone."""
+NOISE_MULTIPLE = 4.0
+"""Sampling noise alone can give the bias a model variance this many times as large as itself."""
 
-Short: TypeAlias = Sequence[tuple[Assessment, float]]
+Unmet: TypeAlias = Sequence[tuple[Assessment, float]]
 """The outputs that miss their targets, each with its mean square error to reach."""
 
 
@@ -27,8 +27,8 @@ class Forecast(NamedTuple):
 
     counts: list[float]
     cost: float
-    needs: list[tuple[Demand, float]]
-    """For each output that is short, its demand and the variance it may have."""
+    needs: list[tuple[VarianceCurve, float]]
+    """For each output that misses its target, its curve and the variance that it may have."""
     feasible: bool
 
 
@@ -47,51 +47,51 @@ class Forecaster:
         return output.variance + bias > mse
 
     def bias_floor(self, output: Assessment, target: float, threshold: float) -> float:
-        """The part of the mean square error that sampling is not expected to remove."""
+        """Return the part of the mean square error that sampling is not expected to remove."""
         if not self.adaptive or output.bias is None:
             return 0.0
         noise = math.sqrt(output.bias_noise)
         # Once the noise is small beside the target, waiting would waste more than it could save.
         allowance = min(threshold, 0.3 + 3 * noise / math.sqrt(target)) if threshold else 0.0
         size = max(0.0, output.bias.size - allowance * noise)
-        floor: float = size * size + (1 - threshold / EARLY_THRESHOLD) * output.bias.doubt
+        floor: float = size * size + (1 - threshold / EARLY_THRESHOLD) * output.bias.model_variance
         return floor
 
-    def forecast(self, short: Short, threshold: float, strict: bool = True) -> Forecast:
-        today, costs = short[0][0].counts, short[0][0].costs
+    def forecast(self, unmet: Unmet, threshold: float, strict: bool = True) -> Forecast:
+        today, costs = unmet[0][0].counts, unmet[0][0].costs
         counts, needs, feasible = list(map(float, today)), [], True
-        for output, target in short:
+        for output, target in unmet:
             allowed = target - self.bias_floor(output, target, threshold)
             if allowed < LEAST_VARIANCE_SHARE * target and _is_only_noise(output):
                 error = output.variance + output.squared_bias
-                allowed = target * sum(output.demand(True).variances) / error
+                allowed = target * sum(output.curve(True).variances) / error
             elif allowed < LEAST_VARIANCE_SHARE * target:
                 feasible = False
                 if strict or allowed <= 0:
                     allowed = 0.5 * target
             allowed *= SOBOL_MARGIN if self.sobol else MARGIN
-            needs.append((output.demand(self.adaptive), allowed))
+            needs.append((output.curve(self.adaptive), allowed))
         # In a book, what the hardest few trades need is mostly enough for the rest.
-        excess = [sum(demand.variances) / allowed for demand, allowed in needs]
+        excess = [sum(curve.variances) / allowed for curve, allowed in needs]
         for rank, place in enumerate(sorted(range(len(needs)), key=lambda at: -excess[at])):
-            (output, _), (demand, allowed) = short[place], needs[place]
-            if not rank or demand.variance_at(today, counts) > allowed:
-                wanted, demand = _cheapest(output.demands(self.adaptive), today, costs, allowed)
-                counts, needs[place] = list(map(max, counts, wanted)), (demand, allowed)
+            (output, _), (curve, allowed) = unmet[place], needs[place]
+            if not rank or curve.variance_at(today, counts) > allowed:
+                wanted, curve = _cheapest(output.curves(self.adaptive), today, costs, allowed)
+                counts, needs[place] = list(map(max, counts, wanted)), (curve, allowed)
         return Forecast(counts, total_cost(counts, costs), needs, feasible)
 
     def affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
-        """The least mean square error that `budget` can buy for every output."""
+        """Return the least mean square error that `budget` can buy for every output."""
         today, costs = outputs[0].counts, outputs[0].costs
         floors = [self.bias_floor(output, math.inf, threshold=0.0) for output in outputs]
-        demands = [output.demands(self.adaptive) for output in outputs]
-        high = max(sum(options[0].variances) for options in demands)
+        curves = [output.curves(self.adaptive) for output in outputs]
+        high = max(sum(options[0].variances) for options in curves)
         low = 1e-30 * high
         for _ in range(20 if high else 0):
             middle = math.sqrt(low) * math.sqrt(high)
             wanted = [
                 _cheapest(options, today, costs, middle + (max(floors) - floor))[0]
-                for options, floor in zip(demands, floors, strict=True)
+                for options, floor in zip(curves, floors, strict=True)
             ]
             if total_cost([max(column) for column in zip(*wanted, strict=True)], costs) > budget:
                 low = middle
@@ -99,31 +99,33 @@ class Forecaster:
                 high = middle
         return [(max(floors) + high) * (1 - 1e-9)] * len(outputs)
 
-    def least_cost(self, short: Short, forecast: Forecast) -> float:
-        first = short[0][0]
-        pairs = zip(forecast.needs, short, strict=True)
-        demand, target = max(
-            ((demand, target) for (demand, _), (_, target) in pairs),
+    def least_cost(self, unmet: Unmet, forecast: Forecast) -> float:
+        first = unmet[0][0]
+        pairs = zip(forecast.needs, unmet, strict=True)
+        curve, target = max(
+            ((curve, target) for (curve, _), (_, target) in pairs),
             key=lambda need: sum(need[0].variances) / need[1],
         )
         if self.sobol:
-            demand = Demand(demand.variances, [2.0] * len(first.counts))
-        return total_cost(cheapest_counts(demand, first.counts, first.costs, target), first.costs)
+            curve = VarianceCurve(curve.variances, [2.0] * len(first.counts))
+        return total_cost(cheapest_counts(curve, first.counts, first.costs, target), first.costs)
 
 
 def _is_only_noise(output: Assessment) -> bool:
-    """Whether the bias is in doubt for want of samples. A wider set would add more such edges."""
+    """Return whether the bias is uncertain only for want of samples. More nodes would add noise."""
     bias, noise = output.bias, output.bias_noise
-    several = len(output.evidence[0].index) > 1
-    return bool(several and bias and bias.size**2 < noise and bias.doubt < NOISY_DOUBT * noise)
+    several = len(output.summaries[0].index) > 1
+    return bool(
+        several and bias and bias.size**2 < noise and bias.model_variance < NOISE_MULTIPLE * noise
+    )
 
 
 def _cheapest(
-    demands: Sequence[Demand], today: Sequence[int], costs: Sequence[float], allowed: float
-) -> tuple[list[float], Demand]:
-    """The counts that meet one of an output's `demands` for least, and that demand."""
+    curves: Sequence[VarianceCurve], today: Sequence[int], costs: Sequence[float], allowed: float
+) -> tuple[list[float], VarianceCurve]:
+    """Return the cheapest counts that bring one of `curves` down to `allowed`, and that curve."""
     # The run is judged by today's weights, so others that need next to no samples would stall it.
-    current, *others = demands
+    current, *others = curves
     wanting = (other for other in others if sum(other.variances) > 1.001 * allowed)
     options = [(cheapest_counts(each, today, costs, allowed), each) for each in (current, *wanting)]
     return min(options, key=lambda option: total_cost(option[0], costs))

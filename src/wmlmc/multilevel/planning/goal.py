@@ -14,12 +14,12 @@ from wmlmc._labels import Labels, labels_of, matched
 from wmlmc.multilevel.hierarchy import Output
 
 RMSE_RANGE = {"at_least": 1e-150, "at_most": 1e150}
-"""So that its square is a number."""
+"""These limits keep a target's square finite and above zero."""
 
 
 @dataclass(frozen=True)
 class RMS:
-    """As `rmse=`, a target for the root mean square of the outputs' errors, and not for each."""
+    """Given as `rmse=`, this is a target for the root mean square of the outputs' errors."""
 
     rmse: float
 
@@ -28,7 +28,7 @@ class RMS:
 
 
 class Goal:
-    """Either `rmse`, one for all outputs or by name or position, or a total `budget`."""
+    """A goal is a total `budget`, or `rmse`: one for all outputs, or by name or position."""
 
     def __init__(
         self, rmse: Any, budget: Any, names: Sequence[str], keys: Sequence[Labels]
@@ -63,7 +63,7 @@ class Goal:
         return f"rmse={distinct.pop() if len(distinct) == 1 else self._rmse!r}"
 
     def rmses(self, groups: Sequence[Output]) -> list[float] | None:
-        """One for each binding output; None under a budget."""
+        """Return a target for each binding output, or None under a budget."""
         if not self._rmse:
             return None
         targets: list[float] = []

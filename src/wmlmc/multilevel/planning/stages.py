@@ -11,20 +11,20 @@ from wmlmc.multilevel.planning.counts import sobol_counts, total_cost
 from wmlmc.multilevel.planning.forecast import Forecast
 
 MOST_GROWTH = 32
-"""Of a node's count in one round, so that a noisy pilot commits little."""
+"""A node's count grows at most this much in one round, so that a noisy pilot commits little."""
 LEAST_GROWTH = 1.5
-"""A smaller one is not worth its tasks while levels are still being added."""
+"""While levels are still being added, a count that would grow by less is left alone."""
 SHORT_RUN = 4
-"""Times the cost of the pilots."""
+"""A run is short if it costs less than this many times its pilots."""
 
 
 class Stages(NamedTuple):
     sobol: bool
     pilot_cost: float
-    """Of one node."""
+    """The cost of one node's pilot."""
 
     def share(self, first: Assessment, forecast: Forecast) -> float:
-        """Of the forecast's counts, for the next round to reach."""
+        """Return the share of the forecast's counts that the next round should reach."""
         done = total_cost(first.counts, first.costs) / forecast.cost
         if self.sobol:
             # Variance falls faster than it was seen to, so a long leap would overshoot. A short
@@ -43,7 +43,7 @@ class Stages(NamedTuple):
         budget: float = math.inf,
         onward: bool = False,
     ) -> dict[Index, int]:
-        """Of the nodes that grow. If `onward`, rounding must not leave the run where it is."""
+        """Return the counts that grow. If `onward`, rounding must not leave the run where it is."""
         today, costs = first.counts, first.costs
         spent = total_cost(today, costs)
         wanted = [
@@ -66,6 +66,6 @@ class Stages(NamedTuple):
                 counts = [then if then > LEAST_GROWTH * now else now for now, then in pairs]
         return {
             node.index: count
-            for node, count in zip(first.evidence, counts, strict=True)
+            for node, count in zip(first.summaries, counts, strict=True)
             if count > node.count
         }

@@ -21,7 +21,7 @@ from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.running.workers import RELEASES, Pool, Reply, this_process
 
 PROBE_SHARE = 1 / 4
-"""Of the first tasks' cost, the most that the first check may repeat."""
+"""The first check may repeat at most this share of the first tasks' cost."""
 PROBE_SAMPLES = 1024
 FREE_SECONDS = 0.2
 FREE_SHARE = 0.02
@@ -29,7 +29,7 @@ FREE_SHARE = 0.02
 
 
 class Audit:
-    """Of one run: a probe before any result is used, then each new worker and level if cheap."""
+    """Checks one task before any result is used, then each new worker and level if cheap."""
 
     def __init__(self, hierarchy: Hierarchy, threads: int) -> None:
         self.hierarchy, self.threads = hierarchy, threads
@@ -39,7 +39,7 @@ class Audit:
         self._seconds_a_cost = 0.0
 
     def probe(self, workers: Pool, tasks: Sequence[Task], futures: Sequence[Any]) -> None:
-        """Runs beside the workers' first `tasks`, so that it seldom keeps them waiting."""
+        """Check one task while the workers do their first `tasks`, so that they seldom wait."""
         if not self.active or self._checked:
             return
         task = self._probe_among(tasks)
@@ -79,7 +79,7 @@ class Audit:
         return task.count * self.hierarchy.cost(task.index)
 
     def _repeat(self, task: Task) -> Moments | None:
-        """None if the simulator cannot run here, as when only the workers have its data."""
+        """Do a task here. Return None if that fails, as when only the workers have the data."""
         start = time.perf_counter()
         try:
             moments = self.hierarchy.sample(task, self.threads)
@@ -113,7 +113,7 @@ class Audit:
 
 
 def agree(first: Moments, second: Moments) -> bool:
-    """In means and deviations, up to another machine's rounding, even in single precision."""
+    """Compare means and deviations, up to another machine's rounding, even in single precision."""
     if first.comoment.shape != second.comoment.shape:
         return False
     ours, theirs = (

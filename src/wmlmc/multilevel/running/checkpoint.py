@@ -24,12 +24,12 @@ from wmlmc.multilevel.statistics.kinds import KINDS
 
 
 def encode(hierarchy: Hierarchy, state: State) -> tuple[bytes, int]:
-    """A checkpoint's body, and the version of the format that it needs."""
+    """Return a checkpoint's body, and the version of the format that it needs."""
     settings = state.settings
     # A run that hands its tasks out may be on a machine that cannot do them.
     if state.probe is None and state.nodes and not state.asked:
-        scant = any(node.ordered < REPLICATES for node in state.nodes.values())
-        state.probe = identity.probe(hierarchy, scant)
+        frugal = any(node.ordered < REPLICATES for node in state.nodes.values())
+        state.probe = identity.probe(hierarchy, frugal)
     data = {
         "problem": identity.described(hierarchy),
         "probe": state.probe,
@@ -61,7 +61,7 @@ def encode(hierarchy: Hierarchy, state: State) -> tuple[bytes, int]:
 
 
 def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
-    """The state in a checkpoint of `hierarchy`. The `path` is only for messages."""
+    """Return the state in a checkpoint of `hierarchy`. The `path` is only for messages."""
     try:
         data = json.loads(body)
         checkpoint_checks.check_layout(data)

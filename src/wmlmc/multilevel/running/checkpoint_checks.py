@@ -28,14 +28,14 @@ MAX_DEPTH = 200
 MAX_COUNT = 1 << 53
 MAX_PROBE = 4096
 LARGEST = 1e150
-"""Of a value, so that its square is a number."""
+"""No value may be larger, so that its square is finite."""
 SLACK = 1e-6
-"""Relative, in the identities among moments. Rounding leaves far less."""
+"""The identities among moments must hold to this relative error. Rounding leaves far less."""
 _NEWER = {"asked": bool, "early": list, "equal_columns": int, "learnt": dict, "models": int}
 
 
 def check_layout(data: Any) -> None:
-    """The keys, types and shapes of the format, which owe nothing to the problem."""
+    """Check the keys, types and shapes of the format, which owe nothing to the problem."""
     _keys("the body", data, problem=dict | str, probe=dict | None, key=list, levels=list | None)
     _keys("the body", data, method=str, sampling=str, extrapolate=bool, goal=str, nodes=list)
     _checks.real("seconds", data["seconds"], at_least=0)
@@ -74,7 +74,7 @@ def check_layout(data: Any) -> None:
 
 
 def check_run(state: State, hierarchy: Hierarchy) -> None:
-    """That the settings and the samples fit each other and the hierarchy."""
+    """Check that the settings and the samples fit each other and the hierarchy."""
     settings, indices = state.settings, tuple(state.nodes)
     key, method, sampling, levels, extrapolate, statistic = settings
     fixed = levels and IndexSet(levels)
@@ -114,7 +114,7 @@ def check_run(state: State, hierarchy: Hierarchy) -> None:
 
 
 def round_is_plausible(state: State, hierarchy: Hierarchy) -> bool:
-    """False if the round in progress orders more samples, or smaller tasks, than a plan would."""
+    """Return False if the current round has more samples, or smaller tasks, than a plan would."""
     pilot = 4 * max(hierarchy.pilot, hierarchy.sobol_pilot, 1024, *hierarchy.first_samples)
     sobol, leap = state.settings.sampling == "sobol", 0.0
     if hierarchy.model_count:  # a new group can be given any count that the run's cost warrants
@@ -241,7 +241,7 @@ def _check_node(where: str, node: Node, settings: Settings, hierarchy: Hierarchy
 
 
 def _rounding(moments: Moments) -> FloatArray:
-    """For each output, a sum of squares that is too small to tell from zero."""
+    """Return, for each output, a sum of squares that is too small to tell from zero."""
     squares = abs(moments.comoment[:, 0, 0]) + moments.count * moments.basis_mean[:, 0] ** 2
     return np.asarray(1e-20 * squares + 1e-150)
 

@@ -49,7 +49,7 @@ class CheckpointFile:
     def write_or_warn(
         self, hierarchy: Hierarchy, state: State, tolerated: type[OSError] = OSError
     ) -> None:
-        """For a run's own saves: its samples are worth more than one copy of them."""
+        """Save, or only warn, since a run's samples are worth more than one copy of them."""
         try:
             self.write(hierarchy, state)
         except tolerated as error:
@@ -57,7 +57,7 @@ class CheckpointFile:
             warn(UserWarning(message))
 
     def as_recorded(self, hierarchy: Hierarchy) -> Hierarchy:
-        """`hierarchy`, or if a default has changed since the file was begun, its form then."""
+        """Return `hierarchy`, or its earlier form if a default has changed since the file began."""
         earlier = hierarchy.earlier_forms()
         for form in [hierarchy, *earlier] if earlier and self.path.exists() else []:
             with suppress(CheckpointError):
@@ -68,7 +68,7 @@ class CheckpointFile:
     def resume(
         self, hierarchy: Hierarchy, fresh: State, any_key: bool, any_sampling: bool
     ) -> State:
-        """The saved state if there is one, provided that it is of the run that `fresh` starts."""
+        """Return the saved state if there is one. It must be of the run that `fresh` starts."""
         self._replaceable = set()
         state = self.read(hierarchy) if self.path.exists() else fresh
         settings = zip(Settings._fields, state.settings, fresh.settings, strict=True)

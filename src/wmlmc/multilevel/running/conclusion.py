@@ -23,7 +23,7 @@ class Figures(NamedTuple):
     levels: Sequence[Table]
     """For each node, the fields of `Level` from `mean` to `standard_error`."""
     others: Table = ()
-    """`estimates` for the outputs that do not bind."""
+    """The same as `estimates`, for the outputs that have no target."""
 
 
 def build_result(
@@ -60,12 +60,12 @@ def build_result(
 
 
 def empty_result(**run: Any) -> Result:
-    """Of a run that has no estimate yet."""
+    """Return the result of a run that has no estimate yet."""
     return Result(math.nan, math.inf, math.nan, math.inf, levels=(), greeks={}, **run)
 
 
 def _shaped(rows: Table, shape: tuple[int, ...]) -> Sequence[Number]:
-    """Each column of a table."""
+    """Return each column of a table."""
     if not shape:
         return rows[0] if type(rows) is list else rows[0].tolist()  # type: ignore[no-any-return]
     columns = np.ascontiguousarray(np.transpose(rows)).reshape(-1, *shape)

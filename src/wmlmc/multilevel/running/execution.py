@@ -18,14 +18,14 @@ from wmlmc.multilevel.running.audit import Audit
 from wmlmc.multilevel.running.workers import Pool
 
 IN_FLIGHT = 512
-"""The most tasks that are submitted and not yet merged."""
+"""At most this many tasks are submitted and not yet merged."""
 TASK_VALUES = 1 << 21
-"""Samples times outputs, in a task of a simulator, which holds them all at once."""
+"""A simulator holds a task's values all at once, so samples times outputs is kept below this."""
 FEWEST_OF_A_FIELD = 8
 
 
 def task_size(hierarchy: Hierarchy, index: Index, wanted: int, outputs: int, sobol: bool) -> int:
-    """The most samples in a task, when `wanted` more are ordered."""
+    """Return the most samples in a task, when `wanted` more are ordered."""
     size = hierarchy.task_size(index, wanted)
     if hierarchy.outputs is None and size * outputs > TASK_VALUES:
         unit = REPLICATES if sobol else FEWEST_OF_A_FIELD

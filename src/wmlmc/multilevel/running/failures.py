@@ -9,21 +9,25 @@ from wmlmc.multilevel.exceptions import FailureWarning, SamplingError
 from wmlmc.multilevel.interfaces import Sampler
 from wmlmc.multilevel.moments import Moments
 
-HOPELESS = 256
-"""Attempts after which a node that has no two successes is given up."""
+MOST_ATTEMPTS = 256
+"""A node that has fewer than two successes after this many attempts is given up."""
 
 
 def retries(hierarchy: Sampler, nodes: Mapping[Index, Moments], spare: float) -> dict[Index, int]:
-    """The counts for another try, at the nodes that have too few successes to be assessed."""
-    starved = {index: moments for index, moments in nodes.items() if moments.kept < 2}
-    dear = sum(moments.count * hierarchy.cost(index) for index, moments in starved.items()) > spare
-    for index, moments in starved.items():
-        if dear or moments.count >= HOPELESS:
+    """Return the counts for another try, at the nodes with too few successes to be assessed."""
+    lacking = {index: moments for index, moments in nodes.items() if moments.kept < 2}
+    unaffordable = (
+        sum(moments.count * hierarchy.cost(index) for index, moments in lacking.items()) > spare
+    )
+    for index, moments in lacking.items():
+        if unaffordable or moments.count >= MOST_ATTEMPTS:
             raise SamplingError(
                 f"{hierarchy.describe(index)} must have at least 2 samples that succeed, "
-                f"got {moments.kept} of {moments.count}" + dear * ", and no more can be afforded"
+                f"got {moments.kept} of {moments.count}"
+                + unaffordable
+                * ", and no more can be afforded"
             )
-    return {index: 2 * moments.count for index, moments in starved.items()}
+    return {index: 2 * moments.count for index, moments in lacking.items()}
 
 
 def skipped(hierarchy: Sampler, nodes: Mapping[Index, Moments]) -> FailureWarning:

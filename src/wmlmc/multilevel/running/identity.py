@@ -14,7 +14,7 @@ from wmlmc.multilevel.hierarchy import Hierarchy, Task
 from wmlmc.multilevel.running.workers import RELEASES
 
 _INCIDENTAL = ("backend", "jit", "techniques")
-"""Arguments that change the samples by rounding alone, or through the recorded recipe.
+"""These arguments change the samples by rounding alone, or through the recorded recipe.
 
 `techniques` also decides whether a risk is preintegrated, which leaves each level's mean as it is.
 """
@@ -22,7 +22,7 @@ _PROBE_SAMPLES = 16
 
 
 def described(value: Any) -> Any:
-    """Plain data: the library's objects by class and arguments, anything else by name."""
+    """Return plain data: the library's objects by class and arguments, anything else by name."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if value is None or isinstance(value, bool | int | float | str):
@@ -38,7 +38,7 @@ def described(value: Any) -> Any:
 
 
 def difference(saved: Any, value: Any, name: str = "hierarchy") -> str | None:
-    """The first way in which `value` is not what `saved` describes."""
+    """Return the first way in which `value` is not what `saved` describes."""
     arguments = _arguments(value, saved["arguments"] if isinstance(saved, dict) else None)
     if isinstance(saved, dict) and arguments is not None and saved["class"] == type(value).__name__:
         return _argument_difference(saved["arguments"], value, arguments, name)
@@ -70,7 +70,7 @@ def _argument_difference(
 
 
 def _arguments(value: Any, saved: dict[str, Any] | None = None) -> dict[str, Any] | None:
-    """What one of the library's objects was made from, if it keeps that in attributes."""
+    """Return what one of the library's objects was made from, if it keeps that in attributes."""
     if not type(value).__module__.startswith("wmlmc."):
         return None
     if hasattr(type(value), "checkpoint_arguments"):
@@ -80,17 +80,17 @@ def _arguments(value: Any, saved: dict[str, Any] | None = None) -> dict[str, Any
     return {name: attributes[name] for name in names} if set(names) <= set(attributes) else None
 
 
-def probe(hierarchy: Hierarchy, scant: bool) -> dict[str, Any] | None:
-    """A few fixed samples. A name cannot tell whether the user's code has changed; these can.
+def probe(hierarchy: Hierarchy, frugal: bool) -> dict[str, Any] | None:
+    """Take a few fixed samples, which show whether the user's code has changed as no name can.
 
-    A run that is `scant` of samples spares only one.
+    A `frugal` run spares only one.
     """
     if hierarchy.verified or not hierarchy.reproducible:
         return None
     index = (min(1, hierarchy.max_level),) * hierarchy.dims
     if hierarchy.model_count:  # every model, and the truth among them
-        index, scant = tuple(range(hierarchy.model_count)), True
-    count = 1 if scant else min(_PROBE_SAMPLES, hierarchy.task_size(index, _PROBE_SAMPLES))
+        index, frugal = tuple(range(hierarchy.model_count)), True
+    count = 1 if frugal else min(_PROBE_SAMPLES, hierarchy.task_size(index, _PROBE_SAMPLES))
     try:
         return _probe_at(hierarchy, index, count)
     except SamplingError:
@@ -107,11 +107,11 @@ def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy) -> bool:
         return True
     if saved["releases"] == today["releases"]:
         return False
-    doubt = (
+    message = (
         f"cannot confirm that {hierarchy!r} is unchanged: its samples differ from the "
         f"checkpoint's, but {saved['releases']} may have drawn other random numbers"
     )
-    warn(UserWarning(doubt))
+    warn(UserWarning(message))
     return True
 
 

@@ -27,7 +27,7 @@ class ProcessPool(Pool):
     def __init__(self, executor: Any, hierarchy: Sampler, threads: int) -> None:
         super().__init__(executor, hierarchy, threads)
         self._shielded = _shielded.setdefault(executor, set())
-        self._errands: list[Future[int]] = []
+        self._installers: list[Future[int]] = []
 
     def submit(self, tasks: Sequence[Task]) -> Iterator[Any]:
         for task in tasks:
@@ -42,18 +42,18 @@ class ProcessPool(Pool):
         return [reply]
 
     def _reach_idle_workers(self) -> bool:
-        """Whether some still lack the handler. A task cannot be addressed, so this takes tries."""
-        if not all(errand.done() for errand in self._errands):
+        """Return whether some still lack the handler. Tasks go anywhere, so this takes tries."""
+        if not all(installer.done() for installer in self._installers):
             return True
         self._shielded.update(
-            errand.result()
-            for errand in self._errands
-            if not errand.cancelled() and not errand.exception()
+            installer.result()
+            for installer in self._installers
+            if not installer.cancelled() and not installer.exception()
         )
         # The pool has no public list of its workers.
         exposed = set(getattr(self.executor, "_processes", None) or ()) - self._shielded
         with suppress(BrokenExecutor, RuntimeError):  # the tasks themselves will report it
-            self._errands = [self.executor.submit(_shield) for _ in exposed]
+            self._installers = [self.executor.submit(_shield) for _ in exposed]
         return bool(exposed)
 
 

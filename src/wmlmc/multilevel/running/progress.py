@@ -14,7 +14,7 @@ class Progress:
 
     cost: float
     projected_cost: float
-    """Of the whole run, as last planned. It moves as the estimates sharpen."""
+    """The cost of the whole run, as last planned. It moves as the estimates sharpen."""
     seconds: float
 
 

@@ -53,6 +53,6 @@ class RepeatCheck:
 
 
 def row_counts(values: FloatArray) -> FloatArray:
-    """How often each distinct sample occurs. All failed samples count as one value."""
+    """Count each distinct sample. All failed samples count as one value."""
     rows = np.nan_to_num(values.reshape(len(values), -1))
     return np.unique(rows, axis=0, return_counts=True)[1].astype(np.float64)

@@ -83,7 +83,7 @@ def remove_scratch(path: Path) -> None:
 
 
 def read(path: Path) -> bytes:
-    """The body, once the header has vouched for it."""
+    """Return the body, once the header has vouched for it."""
     with open(path, "rb") as file:
         header = file.readline(256)
         fields = header.split()

@@ -11,7 +11,7 @@ from wmlmc import _checks
 
 
 def draw_key(rng: Any) -> tuple[int, int]:
-    """128 bits from anything that `numpy.random.default_rng` accepts."""
+    """Draw 128 bits from anything that `numpy.random.default_rng` accepts."""
     if rng is None:
         entropy = os.urandom(16)
         return int.from_bytes(entropy[:8]), int.from_bytes(entropy[8:])

@@ -13,7 +13,7 @@ from wmlmc.multilevel.weights.methods import METHODS
 
 
 def checked_levels(hierarchy: Hierarchy, levels: Any) -> IndexSet:
-    """An `IndexSet`, or the tensor set up to an index, or up to one level in every direction."""
+    """Return an `IndexSet` as it is, or the tensor set up to an index or a level."""
     if hierarchy.model_count:
         raise ValueError(f"levels must be None for an Ensemble, which has none, got {levels!r}")
     if not isinstance(levels, IndexSet):

@@ -24,16 +24,16 @@ class Settings(NamedTuple):
 
     @property
     def trial_key(self) -> tuple[int, int]:
-        """Of samples that are in no node."""
+        """The key of trial samples, which are in no node."""
         return self.key[0], self.key[1] ^ 0x9E3779B97F4A7C15
 
     def parts(self, hierarchy: SamplingDefaults) -> int:
-        """In which each node's samples are also kept, for cross-fitting; or 0."""
+        """Return in how many parts each node's samples are kept for cross-fitting, or 0."""
         return hierarchy.parts if self.method == "wmlmc" and self.sampling == "random" else 0
 
 
 class Node(NamedTuple):
-    """Replaced whole, so that an interrupt never finds a node half updated."""
+    """A node is replaced whole, so that an interrupt never finds it half updated."""
 
     moments: Moments | None
     ordered: int
@@ -61,9 +61,9 @@ class State:
     techniques_chosen: bool = False
     """The run has decided which techniques to add to the recipe, if any."""
     trial_cost: float = 0.0
-    """Spent on finding the recipe, and in no node."""
+    """The cost of finding the recipe, which is in no node."""
     equal_columns: int = 0
-    """Distinct samples whose coupled values were all equal, or -1 once some have differed."""
+    """The distinct samples whose coupled values were all equal, or -1 once some have differed."""
     asked: bool = False
     """The current round's tasks have been handed out."""
     early: dict[tuple[Index, int], Moments] = field(default_factory=dict)
@@ -91,7 +91,7 @@ class State:
 
     @property
     def outputs(self) -> int:
-        """How many the samples have; 0 until one has succeeded."""
+        """The number of outputs in a sample, or 0 until one has succeeded."""
         for node in self.nodes.values():
             if node.moments and node.moments.count > node.moments.failed:
                 return len(node.moments.basis_mean)

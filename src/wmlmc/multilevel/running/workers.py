@@ -14,7 +14,7 @@ from wmlmc.multilevel.interfaces import Sampler, Task
 from wmlmc.multilevel.moments import Moments
 
 RELEASES = f"wmlmc {__version__} with NumPy {np.__version__}"
-"""What decides the random numbers of a task."""
+"""These versions decide the random numbers of a task."""
 _ANCESTRY = os.urandom(8)
 """Process numbers repeat between machines. Forks share this, but differ in their numbers."""
 
@@ -47,7 +47,7 @@ class Pool:
             yield self.executor.submit(run_task, self.hierarchy, task, self.threads)
 
     def leading_replies(self, futures: Sequence[Any]) -> Sequence[Reply]:
-        """The result of the first future, and perhaps of those next to it."""
+        """Return the result of the first future, and perhaps of those next to it."""
         return [futures[0].result()]
 
     def cancel(self, futures: Sequence[Any]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.error.outputs import ENOUGH_EVENTS
-from wmlmc.multilevel.error.scant import SCANT
+from wmlmc.multilevel.error.small_samples import SMALL_SAMPLE
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.statistics.features import WIDTHS, Features
 from wmlmc.multilevel.statistics.grids import REACH, Crossing
@@ -74,7 +74,7 @@ class LinearVariance(Linearisation):
         comoment = square.comoment - 2 * a * cross + 4 * a * a * gap.comoment
         diagonal = (slice(None), *np.diag_indices(comoment.shape[1]))
         comoment[diagonal] = abs(comoment[diagonal])
-        if moments.kept < SCANT:  # so few are taken to be normal at best
+        if moments.kept < SMALL_SAMPLE:  # so few are taken to be normal at best
             values = np.arange(comoment.shape[1] if hasattr(moments, "ties") else 1)
             normal = 2 * (moments.kept - 1) * gap.basis_cov[:, values, values] ** 2
             comoment[:, values, values] = np.maximum(comoment[:, values, values], normal)

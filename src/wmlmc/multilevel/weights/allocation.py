@@ -37,34 +37,34 @@ class Allocation:
         return int(np.flatnonzero(self.Theta)[0])
 
     def samples(self, variance: float) -> NDArray[np.int64]:
-        """The counts that reach `variance`: 0 on a level that drops out, otherwise at least 1."""
+        """Return the counts that reach `variance`: 0 on a level that drops out, else at least 1."""
         counts = self.effort / _checks.real("variance", variance, above=self.effort.max() / 2**62)
         return np.array(np.maximum(np.ceil(counts), self.Theta != 0), dtype=np.int64)
 
 
 def optimal_weights(covariances: Sequence[ArrayLike | Moments], costs: ArrayLike) -> Allocation:
-    """The weights that minimise cost times variance, by the recursion of Li and Ware.
+    """Return the weights that minimise cost times variance, by the recursion of Li and Ware.
 
     `covariances` holds a 1x1 matrix for level 0, then the 2x2 covariance of (fine, coarse) for
     each level. `Moments` may stand for a matrix, and keep more digits. `costs` is of one sample.
     """
-    matrices, prices = _checked(covariances, costs)
-    return _allocation(one_index.optimal_shortfalls(matrices, prices), matrices, prices)
+    matrices, checked = _checked(covariances, costs)
+    return _allocation(one_index.optimal_complements(matrices, checked), matrices, checked)
 
 
 def unit_weights(covariances: Sequence[ArrayLike | Moments], costs: ArrayLike) -> Allocation:
-    """As `optimal_weights`, for plain MLMC from its best coarsest level."""
-    matrices, prices = _checked(covariances, costs)
+    """Do as `optimal_weights` does, for plain MLMC from its best coarsest level."""
+    matrices, checked = _checked(covariances, costs)
     fine, corrections = (
-        [math.sqrt(cov[at][at] * cost) for cov, cost in zip(matrices, prices, strict=True)]
+        [math.sqrt(cov[at][at] * cost) for cov, cost in zip(matrices, checked, strict=True)]
         for at in (0, -1)
     )
     origin = one_index.best_origin(fine, corrections)
-    shortfalls = one_index.plain_shortfalls(len(prices), origin)
+    complements = one_index.plain_complements(len(checked), origin)
     # Each lower level keeps its own best start, for its normalised cost.
     for level in range(1, origin):
-        shortfalls[level] = one_index.best_origin(fine[: level + 1], corrections) == level
-    return _allocation(shortfalls, matrices, prices)
+        complements[level] = one_index.best_origin(fine[: level + 1], corrections) == level
+    return _allocation(complements, matrices, checked)
 
 
 def _checked(
@@ -73,25 +73,25 @@ def _checked(
     _, (covariances, costs) = aligned(
         covariances=ascending("covariances", covariances), costs=ascending("costs", costs)
     )
-    prices = _checks.reals("costs", costs, above=0)
+    checked = _checks.reals("costs", costs, above=0)
     if not hasattr(covariances, "__len__"):
         raise TypeError(f"covariances must be a sequence of matrices, got {covariances!r}")
-    if len(covariances) != len(prices):
+    if len(covariances) != len(checked):
         raise ValueError(
-            f"covariances must number {len(prices)}, one for each of costs, got {len(covariances)}"
+            f"covariances must number {len(checked)}, one for each of costs, got {len(covariances)}"
         )
     matrices = [basis_covariance((level,), cov).tolist() for level, cov in enumerate(covariances)]
-    return matrices, prices
+    return matrices, checked
 
 
 def _allocation(
-    shortfalls: Sequence[float], matrices: Sequence[one_index.Matrix], costs: Sequence[float]
+    complements: Sequence[float], matrices: Sequence[one_index.Matrix], costs: Sequence[float]
 ) -> Allocation:
-    theta = 1.0 - np.array(shortfalls, dtype=float)
+    theta = 1.0 - np.array(complements, dtype=float)
     deviations = np.sqrt(
         [
-            one_index.variance_of((shortfall, 1 - shortfall)[: len(cov)], cov)
-            for shortfall, cov in zip(shortfalls, matrices, strict=True)
+            one_index.variance_of((complement, 1 - complement)[: len(cov)], cov)
+            for complement, cov in zip(complements, matrices, strict=True)
         ]
     )
     roots = np.sqrt(costs)

@@ -58,7 +58,7 @@ class BoxLayout:
         return [row[: last + 1] for row, last in zip(coefficients, self.last, strict=True)]
 
     def highest_origin(self) -> Index:
-        """Along each direction, the level up to which every slice has the same target."""
+        """Return, for each direction, the level up to which every slice has the same target."""
         highest = self.levels.max(axis=0).tolist()
         target = self.target.tolist()
         for index, wanted in zip(self.indices, target, strict=True):
@@ -70,7 +70,7 @@ class BoxLayout:
         return tuple(highest)
 
     def reaches_target(self, active: NDArray[np.bool_]) -> bool:
-        """Whether the `active` nodes sample every value that the target needs."""
+        """Return whether the `active` nodes sample every value that the target needs."""
         needed = np.abs(self._on_values(self.target)) > _ROUNDING * np.abs(self.target).max()
         needed[self._corners[self.used & active[:, None]]] = False
         return not needed.any()

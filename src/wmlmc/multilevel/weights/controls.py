@@ -26,11 +26,11 @@ class Term(NamedTuple):
 
     samples: FloatArray
     cost: float
-    """Of one of them, in proportion to the other terms'."""
+    """The cost of one sample, in proportion to the other terms'."""
 
 
 def terms_of(values: FloatArray, sobol: bool, costs: tuple[float, float]) -> list[Term]:
-    """From one node's `(count, box, columns)`, with the costs of a value and of a correction.
+    """Split one node's `(count, box, columns)`, given the costs of a value and a correction.
 
     Sobol points remove much of the variance that a control would, so under them each row is the
     mean of a small net.
@@ -48,7 +48,7 @@ def terms_of(values: FloatArray, sobol: bool, costs: tuple[float, float]) -> lis
 def fit_controls(
     terms: Sequence[Term], columns: Sequence[int], weighted: bool
 ) -> tuple[FloatArray, float]:
-    """Weights of `columns[1:]` as controls of `columns[0]`, and the share of the work that is left.
+    """Return the weights of `columns[1:]` as controls of the first, and the share of work left.
 
     Controls join one at a time, and a useless one gets 0. Unless `weighted`, the others get 1.
     """

@@ -24,11 +24,12 @@ from wmlmc.multilevel.weights.sum_of_norms import iterates, least_squares
 Numbers: TypeAlias = Sequence[float] | FloatArray
 
 _LEAST_VARIANCE = 1e-20
-"""Floor on a weighted variance, relative to the objective of the plain estimator."""
+"""A weighted variance is raised to this share of the plain estimator's objective."""
 _LEAST_EIGENVALUE = 1e-13
-"""Floor on the eigenvalues of a correlation matrix."""
+"""The eigenvalues of a correlation matrix are raised to this."""
 _LEAST_SHARE_OF_VARIANCE = 1e-12
-"""Both floors when counts are fixed, since a count then cannot shrink to ease the system."""
+"""This replaces both floors when counts are fixed, since none can then shrink to ease the
+system."""
 
 
 class BoxProblem:
@@ -50,11 +51,11 @@ class BoxProblem:
         self._plain_weights = (gaps >= 0).all(axis=2) * self.target
 
     def origins(self) -> list[Index]:
-        """The indices from which unweighted differences can add up to the target."""
+        """Return the indices from which unweighted differences can add up to the target."""
         return list(self._origins)
 
     def plain(self, origin: Index) -> list[FloatArray]:
-        """Unweighted MIMC that starts from `origin`."""
+        """Return the coefficients of unweighted MIMC that starts from `origin`."""
         if origin not in self._origins:
             raise ValueError(
                 f"origin must be an index from {self._origins[0]} to {self._origins[-1]}, "
@@ -65,7 +66,7 @@ class BoxProblem:
     def best_plain(
         self, covariances: Sequence[FloatArray], costs: Numbers
     ) -> tuple[Index, list[FloatArray]]:
-        """The origin that gives unweighted MIMC the least work, and its coefficients."""
+        """Return the origin that gives unweighted MIMC the least work, and its coefficients."""
         terms = self._plain_variances(self._layout.pad(covariances)) * np.asarray(costs)
         origin = self._origins[np.sqrt(terms).sum(axis=1).argmin()]
         return origin, self.plain(origin)
@@ -73,7 +74,7 @@ class BoxProblem:
     def best_for_counts(
         self, covariances: Sequence[FloatArray], counts: Numbers
     ) -> list[FloatArray]:
-        """The coefficients of least variance."""
+        """Return the coefficients of least variance."""
         weighted = self._layout.pad(covariances) / np.asarray(counts, dtype=float)[:, None, None]
         totals = self._plain_variances(weighted).sum(axis=1)
         origin = int(totals.argmin())
@@ -89,7 +90,7 @@ class BoxProblem:
     def optimum(
         self, covariances: Sequence[FloatArray], costs: Numbers, *, tolerance: float = 1e-11
     ) -> list[FloatArray]:
-        """The coefficients of least work, to a relative `tolerance` where rounding allows.
+        """Return the coefficients of least work, to a relative `tolerance` where rounding allows.
 
         Nodes that drop out get exact zeros.
         """
@@ -134,7 +135,7 @@ class BoxProblem:
         return coefficients
 
     def _plain_variances(self, padded: FloatArray) -> FloatArray:
-        """The variance of each node's term, by origin and node."""
+        """Return the variance of each node's term, by origin and node."""
         positions = self._plain_positions
         terms: FloatArray = (
             self._plain_weights**2 * padded[self._layout.nodes, positions, positions]
@@ -142,7 +143,7 @@ class BoxProblem:
         return np.maximum(terms, 0)
 
     def _whitening(self, padded: FloatArray, variance: float, eigenvalue: float) -> FloatArray:
-        """Matrices `W` with `W.T @ W` the inverse covariance, once it is raised to the floors."""
+        """Return matrices `W` such that `W.T @ W` inverts the covariance, raised to the floors."""
         diagonal = padded.diagonal(axis1=1, axis2=2) * self._size**2
         # Scaling the system absorbs any tiny mixed difference, but not a tiny sum of several.
         sums = (eigenvalue * diagonal.max(axis=1, keepdims=True)).clip(variance, eigenvalue)
@@ -164,6 +165,6 @@ class BoxProblem:
 
 
 def variances(covariances: FloatArray, coefficients: FloatArray) -> FloatArray:
-    """The variance of one sample of a node's weighted sum. Leading axes broadcast."""
+    """Return the variance of one sample of a node's weighted sum. Leading axes broadcast."""
     forms = np.einsum("...p,...pq,...q->...", coefficients, covariances, coefficients)
     return np.asarray(np.maximum(forms, 0))

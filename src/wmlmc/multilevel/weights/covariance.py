@@ -11,7 +11,7 @@ from wmlmc.multilevel.box import Index, box, describe, difference_matrix
 from wmlmc.multilevel.moments import Moments
 
 _ROUNDING = 1e-6
-"""Error allowed in a correlation: enough for a matrix that was kept in single precision."""
+"""A correlation may be off by this much, as it is in a matrix kept in single precision."""
 
 
 def basis_covariance(index: Index, given: ArrayLike | Moments) -> FloatArray:

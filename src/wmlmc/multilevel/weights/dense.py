@@ -17,13 +17,13 @@ _LEAF = 30
 
 
 def apply(matrix: FloatArray, vector: FloatArray) -> FloatArray:
-    """`matrix @ vector`."""
+    """Return `matrix @ vector`."""
     result: FloatArray = np.einsum("...j,j->...", matrix, vector)
     return result
 
 
 def product(left: FloatArray, right: FloatArray) -> FloatArray:
-    """`left @ right`."""
+    """Return `left @ right`."""
     (rows, inner), columns = left.shape, right.shape[1]
     if min(rows, columns) == 1:
         return np.asarray(np.einsum("ik,kj->ij", left, right))
@@ -39,7 +39,7 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def gram(rows: FloatArray) -> FloatArray:
-    """`rows.T @ rows`, to be read on and below the diagonal only."""
+    """Return `rows.T @ rows`, to be read on and below the diagonal only."""
     size = rows.shape[1]
     if rows.size * size <= _SERIAL_WORK:
         # The copy avoids the symmetric routine of BLAS, which starts its threads sooner.
@@ -55,7 +55,7 @@ def gram(rows: FloatArray) -> FloatArray:
 
 
 def inverse_root(matrix: FloatArray) -> FloatArray:
-    """A matrix `R` for which `R.T @ R` inverts the semi-definite `matrix` on its range.
+    """Return a matrix `R` for which `R.T @ R` inverts the semi-definite `matrix` on its range.
 
     Only the lower triangle is read. The diagonal is scaled to 1, then raised by the least amount
     that lets Cholesky succeed.
@@ -94,7 +94,7 @@ def eliminate(system: FloatArray) -> FloatArray:
 
 
 def spectrum(covariances: FloatArray, deviations: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Eigenvalues and eigenvectors of the correlations, given positive `deviations`.
+    """Return eigenvalues and eigenvectors of the correlations, given positive `deviations`.
 
     Unlike those of a covariance, they resolve a small difference beside a large value.
     """

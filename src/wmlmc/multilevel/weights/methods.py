@@ -17,13 +17,13 @@ METHODS = ("wmlmc", "mlmc", "mc")
 
 class Combiner(Protocol):
     def for_costs(self, covariances: Sequence[Matrix], costs: Sequence[float]) -> Coefficients:
-        """The coefficients that need the least work, were every sample still to be taken."""
+        """Return the coefficients of least work, were every sample still to be taken."""
 
     def for_counts(self, covariances: Sequence[Matrix], counts: Sequence[float]) -> Coefficients:
-        """The coefficients that give the least variance from these samples."""
+        """Return the coefficients that give the least variance from these samples."""
 
     def origin(self, covariances: Sequence[Matrix], costs: Sequence[float]) -> Index:
-        """Where the unweighted method would start."""
+        """Return where the unweighted method would start."""
 
 
 def combiner(indices: Sequence[Index], method: str, extrapolation: Sequence[float]) -> Combiner:
@@ -39,18 +39,18 @@ class _Chain:
 
     def for_costs(self, covariances: Sequence[Matrix], costs: Sequence[float]) -> Coefficients:
         if self.method == "wmlmc":
-            shortfalls = one_index.optimal_shortfalls(covariances, costs, self.extrapolation)
+            complements = one_index.optimal_complements(covariances, costs, self.extrapolation)
         else:
-            shortfalls = one_index.plain_shortfalls(len(costs), *self.origin(covariances, costs))
-        return one_index.coefficients(shortfalls, self.extrapolation)
+            complements = one_index.plain_complements(len(costs), *self.origin(covariances, costs))
+        return one_index.coefficients(complements, self.extrapolation)
 
     def for_counts(self, covariances: Sequence[Matrix], counts: Sequence[float]) -> Coefficients:
         if self.method == "wmlmc":
-            shortfalls = one_index.shortfalls_for_counts(covariances, counts, self.extrapolation)
+            complements = one_index.complements_for_counts(covariances, counts, self.extrapolation)
         else:
             origin = self._start(covariances, [1 / count for count in counts], 1.0)
-            shortfalls = one_index.plain_shortfalls(len(counts), origin)
-        return one_index.coefficients(shortfalls, self.extrapolation)
+            complements = one_index.plain_complements(len(counts), origin)
+        return one_index.coefficients(complements, self.extrapolation)
 
     def origin(self, covariances: Sequence[Matrix], costs: Sequence[float]) -> Index:
         return (self._start(covariances, costs, 0.5),)

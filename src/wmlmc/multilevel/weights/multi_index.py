@@ -34,14 +34,14 @@ class MultiIndexAllocation:
     """An estimator: the sum over indices of `coefficients[index] @` the box's sample means."""
 
     coefficients: Mapping[Index, FloatArray]
-    """Finest first; all zero at a node that drops out."""
+    """The coefficients at each node, finest first. They are all zero where a node drops out."""
     work: float
     """Cost times variance."""
     effort: Mapping[Index, float] = field(repr=False)
     """The number of samples that gives a variance of 1, before rounding."""
 
     def samples(self, variance: float) -> dict[Index, int]:
-        """The counts that reach `variance`: 0 at a node that drops out, otherwise at least 1."""
+        """Return the counts that reach `variance`: 0 at a node that drops out, else at least 1."""
         variance = _checks.real("variance", variance, above=0)
         if not math.isfinite(max(self.effort.values()) / variance):
             raise ValueError(f"variance must be large enough for finite counts, got {variance!r}")
@@ -62,14 +62,14 @@ class RecursiveAllocation(MultiIndexAllocation):
 
 
 def recursive_weights(covariances: Covariances, costs: Costs) -> RecursiveAllocation:
-    """The node-by-node weights and counts of Li and Ware, for the top index of a tensor grid."""
-    nodes, matrices, prices = _read(covariances, costs)
+    """Return Li and Ware's node-by-node weights and counts, for the top of a tensor grid."""
+    nodes, matrices, unit_costs = _read(covariances, costs)
     if nodes.top not in nodes:
         raise ValueError(
             "covariances must cover a tensor grid (convex_weights takes any set), "
             f"got no {describe(nodes.top)}"
         )
-    thetas, path_sums, deviations, counts = recurse(nodes.indices, matrices, prices)
+    thetas, path_sums, deviations, counts = recurse(nodes.indices, matrices, unit_costs)
     terms = (path_sums * deviations) ** 2
     counts = np.where(terms > 0, counts, 0)
     effort = counts * (terms / np.where(terms > 0, counts, 1)).sum()
@@ -78,7 +78,7 @@ def recursive_weights(covariances: Covariances, costs: Costs) -> RecursiveAlloca
             index: path_sum * np.concatenate([[1.0], -theta]) + 0.0
             for index, path_sum, theta in zip(nodes, path_sums, thetas, strict=True)
         },
-        work=float(effort @ prices),
+        work=float(effort @ unit_costs),
         effort=dict(zip(nodes, effort.tolist(), strict=True)),
         theta=dict(zip(nodes, thetas, strict=True)),
         Theta=dict(zip(nodes, path_sums.tolist(), strict=True)),
@@ -88,27 +88,27 @@ def recursive_weights(covariances: Covariances, costs: Costs) -> RecursiveAlloca
 def convex_weights(
     covariances: Covariances, costs: Costs, *, target: Mapping[Any, float] | None = None
 ) -> MultiIndexAllocation:
-    """The weights of least work, on any downward-closed set.
+    """Return the weights of least work, on any downward-closed set.
 
     `target` maps indices to the coefficients of their means in the quantity to estimate, such as
     `{3: -1, 4: 2}` to extrapolate. The default is the set's `combination_coefficients()`.
     """
-    nodes, matrices, prices = _read(covariances, costs)
+    nodes, matrices, unit_costs = _read(covariances, costs)
     problem = BoxProblem(nodes.indices, None if target is None else _on_differences(target, nodes))
-    return _allocate(nodes, matrices, prices, problem.optimum(matrices, prices))
+    return _allocate(nodes, matrices, unit_costs, problem.optimum(matrices, unit_costs))
 
 
 def plain_weights(
     covariances: Covariances, costs: Costs, *, origin: int | Sequence[int] | None = None
 ) -> MultiIndexAllocation:
-    """Unweighted MIMC that starts from `origin`; by default, from the origin of least work."""
-    nodes, matrices, prices = _read(covariances, costs)
+    """Return unweighted MIMC that starts from `origin`, by default the origin of least work."""
+    nodes, matrices, unit_costs = _read(covariances, costs)
     problem = BoxProblem(nodes.indices)
     if origin is None:
-        _, coefficients = problem.best_plain(matrices, prices)
+        _, coefficients = problem.best_plain(matrices, unit_costs)
     else:
         coefficients = problem.plain(as_index("origin", origin))
-    return _allocate(nodes, matrices, prices, coefficients)
+    return _allocate(nodes, matrices, unit_costs, coefficients)
 
 
 def _read(covariances: Covariances, costs: Costs) -> tuple[IndexSet, list[FloatArray], FloatArray]:
@@ -118,12 +118,12 @@ def _read(covariances: Covariances, costs: Costs) -> tuple[IndexSet, list[FloatA
     if callable(costs):
         costs = {index: costs(public(index)) for index in nodes}
     listed = _by_index("costs", costs)
-    prices = []
+    unit_costs = []
     for index in nodes:
         if index not in listed:
             raise ValueError(f"costs must cover every index, got none for {describe(index)}")
-        prices.append(_checks.real(f"the cost at {describe(index)}", listed[index], above=0))
-    return nodes, matrices, np.array(prices)
+        unit_costs.append(_checks.real(f"the cost at {describe(index)}", listed[index], above=0))
+    return nodes, matrices, np.array(unit_costs)
 
 
 def _by_index(name: str, given: Mapping[Any, Any]) -> dict[Index, Any]:
@@ -148,15 +148,17 @@ def _on_differences(target: Mapping[Any, float], nodes: IndexSet) -> FloatArray:
 
 
 def _allocate(
-    nodes: IndexSet, matrices: list[FloatArray], prices: FloatArray, in_basis: list[FloatArray]
+    nodes: IndexSet, matrices: list[FloatArray], unit_costs: FloatArray, in_basis: list[FloatArray]
 ) -> MultiIndexAllocation:
     deviations = np.sqrt(list(map(variances, matrices, in_basis)))
-    root_work = float(deviations @ np.sqrt(prices))
+    root_work = float(deviations @ np.sqrt(unit_costs))
     return MultiIndexAllocation(
         coefficients={
             index: vector @ difference_matrix(len(vector))
             for index, vector in zip(nodes, in_basis, strict=True)
         },
         work=root_work**2,
-        effort=dict(zip(nodes, (root_work * deviations / np.sqrt(prices)).tolist(), strict=True)),
+        effort=dict(
+            zip(nodes, (root_work * deviations / np.sqrt(unit_costs)).tolist(), strict=True)
+        ),
     )

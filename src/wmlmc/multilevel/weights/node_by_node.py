@@ -21,7 +21,7 @@ _LOG_RATIO = 28.0
 
 
 class Recursion(NamedTuple):
-    """One entry a node, in the order given."""
+    """Each field has an entry a node, in the order given."""
 
     theta: list[FloatArray]
     """The weights of the lower neighbours, in the order of `box`."""
@@ -36,7 +36,7 @@ class Recursion(NamedTuple):
 def recurse(
     indices: Sequence[Index], covariances: Sequence[FloatArray], costs: FloatArray
 ) -> Recursion:
-    """Weights for nodes that follow their lower neighbours; covariances are of differences.
+    """Fit each node after its lower neighbours. The covariances are in the difference basis.
 
     The paper's alpha / beta is infinite at a node that needs nothing from below. Such a node
     starts afresh, as the origin does, and the nodes that it cuts off cost nothing.
@@ -65,7 +65,7 @@ def recurse(
 
 
 def _factor(covariance: FloatArray) -> FloatArray:
-    """A matrix `F` for which `|F @ b|` is the deviation of `b @ values`."""
+    """Return a matrix `F` for which `|F @ b|` is the deviation of `b @ values`."""
     deviations = np.sqrt(covariance.diagonal())
     values, vectors = spectrum(covariance, np.where(deviations > 0, deviations, 1))
     factor = (vectors * np.sqrt(values)).T * deviations

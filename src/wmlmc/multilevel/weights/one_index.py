@@ -17,7 +17,7 @@ Coefficients: TypeAlias = list[list[float]]
 
 
 def variance_of(weights: Sequence[float], cov: Matrix) -> float:
-    """The variance of one sample of a weighted sum."""
+    """Return the variance of one sample of a weighted sum."""
     if len(weights) == 2:  # the planner's inner loop
         (a, b), ((aa, ab), (ba, bb)) = weights, cov
         total = a * (a * aa + b * ab) + b * (a * ba + b * bb)
@@ -33,64 +33,64 @@ def variance_of(weights: Sequence[float], cov: Matrix) -> float:
 
 
 def _regression(cov: Matrix, stretch: float) -> tuple[float, float, float]:
-    """The coarse value's variance, the stretched difference's, and their covariance."""
+    """Return the coarse value's variance, the stretched difference's, and their covariance."""
     (fine, cross), (_, difference) = cov
     coarse = fine - 2 * cross + difference
     return coarse * (coarse > 0), stretch * stretch * difference, stretch * (cross - difference)
 
 
-def optimal_shortfalls(
+def optimal_complements(
     covariances: Sequence[Matrix], costs: Sequence[float], extrapolation: float = 0.0
 ) -> list[float]:
-    """The recursion of Li and Ware: each level's 1 - theta.
+    """Return each level's 1 - theta, by the recursion of Li and Ware.
 
     The target is the finest level plus `extrapolation` times its correction.
     """
     # `below` is the root of cost times variance, of the estimate so far.
-    shortfalls, below = [1.0], math.sqrt(covariances[0][0][0] * costs[0])
+    complements, below = [1.0], math.sqrt(covariances[0][0][0] * costs[0])
     top = len(costs) - 1
     for level in range(1, top + 1):
         stretch = 1 + extrapolation * (level == top)
         coarse, own, cross = _regression(covariances[level], stretch)
-        cost, shortfall = costs[level], 1.0
+        cost, complement = costs[level], 1.0
         # Otherwise the estimate below costs more than this level's own coarse samples.
         if coarse * cost > below * below:
             best_fit = -cross / coarse
             residual = max(0.0, own + cross * best_fit)
-            retreat = below * math.sqrt(residual / coarse / (coarse * cost - below * below))
-            if abs(1 - best_fit) > retreat:
-                shortfall = best_fit + math.copysign(retreat, 1 - best_fit)
-        variance = variance_of((shortfall, stretch - shortfall), covariances[level])
-        shortfalls.append(shortfall)
-        below = math.sqrt(variance * cost) + abs(1 - shortfall) * below
-    return shortfalls
+            shrinkage = below * math.sqrt(residual / coarse / (coarse * cost - below * below))
+            if abs(1 - best_fit) > shrinkage:
+                complement = best_fit + math.copysign(shrinkage, 1 - best_fit)
+        variance = variance_of((complement, stretch - complement), covariances[level])
+        complements.append(complement)
+        below = math.sqrt(variance * cost) + abs(1 - complement) * below
+    return complements
 
 
-def shortfalls_for_counts(
+def complements_for_counts(
     covariances: Sequence[Matrix], counts: Sequence[float], extrapolation: float = 0.0
 ) -> list[float]:
-    """Each level's 1 - theta that gives the least variance from samples already taken."""
-    shortfalls, below = [1.0], covariances[0][0][0] / counts[0]
+    """Return each level's 1 - theta that gives the least variance from samples already taken."""
+    complements, below = [1.0], covariances[0][0][0] / counts[0]
     top = len(counts) - 1
     for level in range(1, top + 1):
         stretch = 1 + extrapolation * (level == top)
         coarse, _, cross = _regression(covariances[level], stretch)
         count = counts[level]
         spread = coarse / count + below
-        shortfall = (below - cross / count) / (spread + (spread == 0)) * (spread > 0)
-        variance = variance_of((shortfall, stretch - shortfall), covariances[level])
-        shortfalls.append(shortfall)
-        below = variance / count + (1 - shortfall) ** 2 * below
-    return shortfalls
+        complement = (below - cross / count) / (spread + (spread == 0)) * (spread > 0)
+        variance = variance_of((complement, stretch - complement), covariances[level])
+        complements.append(complement)
+        below = variance / count + (1 - complement) ** 2 * below
+    return complements
 
 
-def plain_shortfalls(levels: int, origin: int) -> list[float]:
-    """Unweighted MLMC from `origin`."""
+def plain_complements(levels: int, origin: int) -> list[float]:
+    """Return each level's 1 - theta for unweighted MLMC from `origin`."""
     return [1.0 if level <= origin else 0.0 for level in range(levels)]
 
 
 def best_origin(fine_terms: Sequence[float], correction_terms: Sequence[float]) -> int:
-    """The level that minimises its own fine term plus the correction terms above it."""
+    """Return the level that minimises its own fine term plus the correction terms above it."""
     best, least, above = 0, math.inf, 0.0
     for level in reversed(range(len(fine_terms))):
         if fine_terms[level] + above <= least:
@@ -99,9 +99,9 @@ def best_origin(fine_terms: Sequence[float], correction_terms: Sequence[float]) 
     return best
 
 
-def coefficients(shortfalls: Sequence[float], extrapolation: float = 0.0) -> Coefficients:
+def coefficients(complements: Sequence[float], extrapolation: float = 0.0) -> Coefficients:
     rows, weight, stretch = [], 1.0, 1 + extrapolation
-    for shortfall in shortfalls[:0:-1]:
-        rows.append([weight * shortfall, weight * (stretch - shortfall)])
-        weight, stretch = weight * (1 - shortfall), 1.0
+    for complement in complements[:0:-1]:
+        rows.append([weight * complement, weight * (stretch - complement)])
+        weight, stretch = weight * (1 - complement), 1.0
     return [[weight], *reversed(rows)]

@@ -20,7 +20,7 @@ _MAX_STEPS = 80
 _REFINEMENTS = 3
 _FAR = 2.0
 _PATIENCE = 8
-"""Steps without progress after which rounding is taken to have won."""
+"""After this many steps without progress, rounding is taken to have won."""
 
 
 class Iterate(NamedTuple):
@@ -38,7 +38,7 @@ class Iterate(NamedTuple):
 def least_squares(
     blocks: FloatArray, target: FloatArray, shares: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The `z` that minimises the sum of `|z[k]|^2 / shares[k]`, and the system's root."""
+    """Return the `z` that minimises the sum of `|z[k]|^2 / shares[k]`, and the system's root."""
     weights = np.sqrt(shares)[:, None]
     rows = (blocks * weights[..., None]).reshape(-1, len(target))
     root = inverse_root(gram(rows))
@@ -53,7 +53,7 @@ def least_squares(
 
 
 def iterates(blocks: FloatArray, target: FloatArray, sizes: FloatArray) -> Iterator[Iterate]:
-    """Ever better shares, until no more progress is possible.
+    """Yield ever better shares, until no more progress is possible.
 
     `sizes` are rough, positive guesses of the norms. They weight the barrier, so that small
     blocks are solved to the same relative accuracy as large ones.
@@ -102,6 +102,6 @@ def _solve(root: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def _factors(shares: FloatArray, slack: FloatArray, least: float) -> FloatArray:
-    """One plus the relative steps, shortened so that no factor is below `least`."""
+    """Return one plus the relative steps, shortened so that no factor is below `least`."""
     steps = np.array([shares, slack])
     return 1 + steps / max(1.0, float(-steps.min()) / (1 - least))

@@ -26,11 +26,11 @@ from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.weights.dense import eliminate
 
 RIDGE = 1e-9
-"""Of each variance. It bounds the gain, and keeps the information's inverse within reach."""
+"""This share of each variance is added to it, which keeps the information invertible."""
 UNSEEN_VARIANCE = 0.01
 """A group that shows less than this share of a model's variance has missed its events."""
-TAIL_POWER, MOST_SHORTFALL = 1.5, 30.0
-"""A larger group's residual has heavier tails still, so it is missed by a higher power."""
+TAIL_POWER, MOST_UNDERSTATEMENT = 1.5, 30.0
+"""A larger group's residual has heavier tails still, so its understatement is raised to a power."""
 SKEW = 2.0
 """Residuals are skewed, so a variance from n samples is raised by SKEW / n, and is given the
 degrees of freedom of n / (1 + SKEW) normal ones."""
@@ -39,15 +39,15 @@ degrees of freedom of n / (1 + SKEW) normal ones."""
 class Estimates(NamedTuple):
     value: FloatArray
     variances: FloatArray
-    """Each node's share."""
+    """Each node's share of the variance of `value`."""
     freedoms: FloatArray
-    """Of those."""
+    """The degrees of freedom of each share."""
     weights: FloatArray
-    """Of each model at each node."""
+    """The weight of each model at each node."""
 
 
-class GroupEvidence:
-    """The `chosen` outputs, in units of each model's deviation. `scales` holds NaN for unknown."""
+class GroupCovariances:
+    """Pools the `chosen` outputs, in units of each model's deviation. An unknown scale is NaN."""
 
     def __init__(
         self, nodes: Mapping[Index, Moments], models: int, chosen: Any, scales: FloatArray
@@ -60,7 +60,7 @@ class GroupEvidence:
             np.einsum("kiio->io", scatter) / np.maximum(self._freedoms @ self.members, 1)[:, None]
         )
         self._centre = self.means[self.members.sum(axis=1).argmax()].copy()
-        scale = self._rarity(nodes, scales, seen[0])
+        scale = self._rare_scale(nodes, scales, seen[0])
         fallback = np.where(seen[0] > 0, np.sqrt(seen[0]), np.where(scale > 0, scale, 1.0))
         self.units = np.where(seen > 0, np.sqrt(seen), fallback)
         self._varied = seen > 0
@@ -69,15 +69,17 @@ class GroupEvidence:
         self.means = self._standard(self.means)
 
     def information(self, members: Any) -> FloatArray:
-        """Of one sample of each group of `members`, shape (group, model, model, output)."""
-        return (self._pooled_inverses(members) / self._shortfall(members)).transpose(2, 0, 1, 3)
+        """Return one sample's information for each group, by (group, model, model, output)."""
+        return (self._pooled_inverses(members) / self._understatement(members)).transpose(
+            2, 0, 1, 3
+        )
 
     def trusted(self, members: Any) -> Any:
-        """Which of the groups have been seen often enough to fit their weights."""
+        """Return which of the groups have been seen often enough to fit their weights."""
         return members.sum(axis=1) <= np.maximum(2, self._covering(members) @ self._freedoms / 2)
 
     def cross_fitted(self, parts: Sequence[Sequence[Moments]]) -> Estimates:
-        """Each node's `parts` are numbered alike, and part f takes weights that owe it nothing."""
+        """Average part f of every node with weights that were fitted without it."""
         folds, outputs = max(map(len, parts)), self.means.shape[-1]
         split = [
             self._placed([each[fold] if fold < len(each) else None for each in parts], outputs)
@@ -101,7 +103,7 @@ class GroupEvidence:
         covering = self._covering(self.members)
         pooled = np.einsum("gk,kfijo->ijgfo", covering, rest)
         inverses = self._inverses(self.members, pooled, (covering @ freedoms)[..., None])
-        inverses *= (self.counts[:, None] / self._shortfall(self.members))[:, None]
+        inverses *= (self.counts[:, None] / self._understatement(self.members))[:, None]
         size = len(inverses)
         system = np.zeros((size, size + 2, folds + 1, outputs))
         system[:, :size], system[0, size] = inverses.sum(axis=2), 1.0
@@ -117,11 +119,11 @@ class GroupEvidence:
         value = best[0] + np.einsum("gf,gfio,gfio->o", shares, swapped, means - best)
         held = np.einsum("gk,kfijo->gfijo", covering, held)
         squares = np.einsum("gfio,gfio->go", swapped, np.einsum("gfijo,gfjo->gfio", held, swapped))
-        squares *= self._shortfall(self.members)
+        squares *= self._understatement(self.members)
         return self._estimates(value, squares, weights[:, -1])
 
     def fixed(self, coefficients: FloatArray) -> Estimates:
-        """With `coefficients` by node and model, on the values as the models give them."""
+        """Estimate with `coefficients` by node and model, on the values as the models give them."""
         weights = coefficients[..., None] * self.units / self.units[0]
         scatter = np.einsum("gk,kijo->gijo", self._covering(self.members), self.scatter)
         squares = np.einsum("gio,gijo,gjo->go", weights, scatter, weights)
@@ -129,7 +131,7 @@ class GroupEvidence:
 
     @lazy
     def spread(self) -> FloatArray:
-        """Of each node's own samples, by model: their sample variances as the models give them."""
+        """The sample variance of each model in each node's own samples, in the model's units."""
         own = np.einsum("kiio->kio", self.scatter) / np.maximum(self._freedoms, 1)[:, None, None]
         return np.asarray(own * self.units**2)
 
@@ -148,7 +150,7 @@ class GroupEvidence:
         )
 
     def _covering(self, members: Any) -> FloatArray:
-        """A group's covariance comes from every node that holds all of it."""
+        """Flag the nodes that hold all of each group. The group's covariance pools those."""
         return np.asarray((members[:, None] <= self.members).all(axis=2), dtype=np.float64)
 
     def _pooled_inverses(self, members: Any) -> FloatArray:
@@ -166,15 +168,15 @@ class GroupEvidence:
 
     @lazy
     def _residuals(self) -> FloatArray:
-        """Of the first model of each overlap, given its others, in the samples of every node."""
+        """Each node's squared residuals of the first model of each overlap, given its others."""
         leads = self._overlaps.argmax(axis=1)
         rows = self._pooled_inverses(self._overlaps)[leads, :, range(len(leads))]
         rows /= abs(rows).max(axis=1, keepdims=True)
         squares = np.einsum("hio,hkio->hko", rows, np.einsum("kijo,hjo->hkio", self.scatter, rows))
         return np.asarray(np.maximum(squares, 0) + 1e3 * RIDGE * self._freedoms[:, None])
 
-    def _shortfall(self, members: Any) -> FloatArray:
-        """By how much each group's samples understate its residuals.
+    def _understatement(self, members: Any) -> FloatArray:
+        """Return the factor by which each group's samples understate its residuals.
 
         Few samples miss the tails of the inputs, which is where cheap models go wrong. A smaller
         group within it has more samples, and shows how much of its own residual they missed.
@@ -185,11 +187,11 @@ class GroupEvidence:
         shown = np.einsum("gk,hko->gho", covering, self._residuals)
         shown = _ratio(shown, (covering @ self._freedoms)[:, None, None])
         within = (self._overlaps <= members[:, None]).all(axis=2)[..., None]
-        ratios = np.clip(_ratio(known * within, shown).max(axis=1), 1.0, MOST_SHORTFALL)
+        ratios = np.clip(_ratio(known * within, shown).max(axis=1), 1.0, MOST_UNDERSTATEMENT)
         return np.asarray(ratios**TAIL_POWER)
 
     def _inverses(self, members: Any, scatter: FloatArray, freedoms: FloatArray) -> FloatArray:
-        """Of the covariances, from `scatter` with the axes (model, model, group, ..., output)."""
+        """Invert the covariances, given `scatter` by (model, model, group, ..., output)."""
         size, extra = len(scatter), [None] * (scatter.ndim - 3)
         inside, sizes = members.T[:, :, *extra], members.sum(axis=1)[:, *extra]
         pairs, diagonal = inside & inside[:, None], (range(size), range(size))
@@ -206,13 +208,13 @@ class GroupEvidence:
         return np.asarray(system[:, size:] * pairs * (spare / (spare + sizes - 1)) ** 2)
 
     def _unseen(self, freedoms: FloatArray) -> FloatArray:
-        """Each model's own variance from events that none of so many samples hit."""
+        """Return each model's own variance from events that none of so many samples hit."""
         return np.asarray((self._rare + self._disagreement) / (freedoms + 1))
 
-    def _rarity(
+    def _rare_scale(
         self, nodes: Mapping[Index, Moments], scales: FloatArray, variance: FloatArray
     ) -> FloatArray:
-        """The size of an outcome that the truth's samples may lack. Sets `events` and `blind`."""
+        """Return the size of an outcome not yet seen. Also set `events` and `unscaled`."""
         true: list[Any] = [each for group, each in nodes.items() if group[0] == 0 and each.kept]
         count = sum(each.kept for each in true)
         second = variance * max(1, count - len(true))
@@ -226,12 +228,12 @@ class GroupEvidence:
             (ties > 0) | (second == 0) | (not shared)
         )
         usual = abs(self._centre[0])
-        self.blind = np.isnan(scales) & few & (usual**2 <= second)
+        self.unscaled = np.isnan(scales) & few & (usual**2 <= second)
         scale = np.where(np.isnan(scales), few * np.maximum(usual, np.sqrt(second)), scales)
         # Models that often agree exactly, as indicators do, may differ where no sample has looked.
         agreeing = sum(_agreeing(each, self._chosen) for each in shared)
-        doubt = agreeing / compared / (1 + (compared - agreeing) / self.members.shape[1]) ** 2
-        self._disagreement = doubt * (_ratio(count, events) + 3) * (variance > 0)
+        probability = agreeing / compared / (1 + (compared - agreeing) / self.members.shape[1]) ** 2
+        self._disagreement = probability * (_ratio(count, events) + 3) * (variance > 0)
         return np.asarray(scale / np.hypot(1, _ratio(second, scale * scale) / FEW_EVENTS))
 
     def _standard(self, means: FloatArray) -> FloatArray:
@@ -240,7 +242,7 @@ class GroupEvidence:
     def _placed(
         self, moments: Sequence[Moments | None], outputs: int
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Counts, means and scatter, with an entry for each node."""
+        """Return counts, means and scatter, with an entry for each node."""
         nodes, size = self.members.shape
         counts, means = np.zeros(nodes), np.zeros((nodes, size, outputs))
         scatter = np.zeros((nodes, size, size, outputs))
@@ -253,7 +255,7 @@ class GroupEvidence:
 
 
 def _agreeing(node: Any, chosen: Any) -> FloatArray:
-    """The samples in which some model tells the truth, if only up to a factor and a shift."""
+    """Count the samples in which some model equals model 0, up to a factor and a shift."""
     comoment, count, ties = node.comoment[chosen], node.kept, node.ties[chosen]
     second = comoment[:, -1, -1]
     kurtosis = count * _ratio(_ratio(node.fourth[chosen], second), second)
@@ -266,13 +268,15 @@ def _agreeing(node: Any, chosen: Any) -> FloatArray:
 
 
 def _shrinkage(cov: FloatArray, freedoms: FloatArray, sizes: Any) -> FloatArray | float:
-    """A ridge that leaves weights only as many directions as half the samples."""
+    """Return a ridge that leaves the weights only as many directions as half the samples."""
     trusted = np.minimum(freedoms // 2 + 1, np.maximum(freedoms - 1, 0)).astype(int)
-    if not (scant := np.broadcast_to((trusted < sizes) & (sizes > 1), cov.shape[2:])).any():
+    if not (deficient := np.broadcast_to((trusted < sizes) & (sizes > 1), cov.shape[2:])).any():
         return 0.0
-    spectra = np.linalg.eigvalsh(cov[:, :, scant].T)[:, ::-1]
-    ridge = np.zeros(scant.shape)
-    ridge[scant] = spectra[np.arange(len(spectra)), np.broadcast_to(trusted, scant.shape)[scant]]
+    spectra = np.linalg.eigvalsh(cov[:, :, deficient].T)[:, ::-1]
+    ridge = np.zeros(deficient.shape)
+    ridge[deficient] = spectra[
+        np.arange(len(spectra)), np.broadcast_to(trusted, deficient.shape)[deficient]
+    ]
     return np.maximum(ridge, 0)
 
 

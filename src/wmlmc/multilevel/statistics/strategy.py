@@ -1,4 +1,4 @@
-"""Plans and concludes a run on a statistic, through an analyst of means.
+"""Plans and concludes a run on a statistic, through a strategy for means.
 
 Only moments are kept, so the knots must be fixed before the samples are taken. A preview of a few
 values places them. If the target needs closer knots, the run locates the quantile with a few
@@ -22,11 +22,11 @@ from wmlmc.multilevel.hierarchy import Output, output_count
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.planning.planner import NextRound
 from wmlmc.multilevel.recipe import Recipe
-from wmlmc.multilevel.review import Analyst, Outlook, Review, Samples
 from wmlmc.multilevel.running.conclusion import Figures
 from wmlmc.multilevel.statistics import grids, linearisations as linear
 from wmlmc.multilevel.statistics.features import Features
 from wmlmc.multilevel.statistics.kinds import CDF, CVaR, Statistic, Variance
+from wmlmc.multilevel.strategy import Analysis, RunForecast, Samples, Strategy
 
 MOST_GRID_BIAS = 0.4
 """If the knots leave a bias above this share of a target, the run needs closer ones."""
@@ -41,8 +41,8 @@ SETTLED_BY = 1 << 22
 Located = linear.LinearQuantile | linear.LinearCVaR
 
 
-class StatisticAnalyst(Analyst):
-    def __init__(self, assessor: Assessor, of_means: Analyst, recipe: Recipe) -> None:
+class StatisticStrategy(Strategy):
+    def __init__(self, assessor: Assessor, of_means: Strategy, recipe: Recipe) -> None:
         super().__init__(assessor, of_means.settings)
         self.of_means, self.features = of_means, Features(recipe["statistic"])
         self.statistic: Statistic = self.settings.statistic
@@ -76,30 +76,34 @@ class StatisticAnalyst(Analyst):
             shape = output_groups(self.hierarchy, nodes)[0].shape
         return (Output("value", self.statistic.shape + shape),)
 
-    def review(self, samples: Samples, rmses: list[float] | None, overall: bool) -> Review:
-        kind = Preview if self.features.kind == "plain" else StatisticReview
+    def analyse(self, samples: Samples, rmses: list[float] | None, overall: bool) -> Analysis:
+        kind = Preview if self.features.kind == "plain" else StatisticAnalysis
         return kind(self, samples, rmses, overall)
 
 
-class StatisticReview(Review):
+class StatisticAnalysis(Analysis):
     def __init__(
-        self, analyst: StatisticAnalyst, samples: Samples, rmses: list[float] | None, overall: bool
+        self,
+        strategy: StatisticStrategy,
+        samples: Samples,
+        rmses: list[float] | None,
+        overall: bool,
     ) -> None:
-        self._analyst, self._samples, self._overall = analyst, samples, overall
+        self._strategy, self._samples, self._overall = strategy, samples, overall
         self._rmses = None if rmses is None else np.array(rmses)
-        self._features, self._statistic = analyst.features, analyst.statistic
-        self._spent = sum(x.count * analyst.assessor.cost(at) for at, x in samples.nodes.items())
+        self._features, self._statistic = strategy.features, strategy.statistic
+        self._spent = sum(x.count * strategy.assessor.cost(at) for at, x in samples.nodes.items())
 
     def plan(self, budget: float) -> NextRound:
         return self._preparation(budget) or self._final.plan(budget)
 
-    def outlook(self, budget: float) -> Outlook | None:
+    def run_forecast(self, budget: float) -> RunForecast | None:
         """Techniques act on the features, so they wait until the knots are in place."""
-        if self._preparation(budget) or (final := self._final.outlook(budget)) is None:
+        if self._preparation(budget) or (final := self._final.run_forecast(budget)) is None:
             return None
         rmses = self._linearised.feature_targets(np.array(final.rmses))
         every = linear.picking(np.arange(self._features.count))
-        return Outlook(
+        return RunForecast(
             lambda: self._means(every, self._scales)[0].tolist(),
             np.clip(rmses, 1e-100, 1e100).tolist(),
             final.cost,
@@ -113,7 +117,7 @@ class StatisticReview(Review):
         if rmses is None:
             errors = np.hypot(*np.nan_to_num(self._means_table[:, 1:3], posinf=0).T)
             rmses = errors * math.sqrt(self._spent / budget)
-        early = self._spent <= LATEST_RESTART * self._analyst.cap
+        early = self._spent <= LATEST_RESTART * self._strategy.cap
         free, found = early and self._features.stage < MOST_STAGES, linearised.found
         if free and found.lost.any():
             return self._restart(linearised, rmses)
@@ -151,8 +155,8 @@ class StatisticReview(Review):
     def _most_samples(self) -> int:
         return max(moments.count for moments in self._samples.nodes.values())
 
-    def doubts(self) -> Iterator[ConvergenceWarning]:
-        yield from self._final.doubts()
+    def warnings(self) -> Iterator[ConvergenceWarning]:
+        yield from self._final.warnings()
         found = self._linearised.crossing
         if found and found.unbounded.any():
             yield ConvergenceWarning(
@@ -177,7 +181,7 @@ class StatisticReview(Review):
     @lazy
     def _scales(self) -> FloatArray:
         """The size of a rare outcome of each feature, or NaN. A technique may have lowered it."""
-        hierarchy = self._analyst.hierarchy
+        hierarchy = self._strategy.hierarchy
         if output_count(hierarchy.outputs or ()) == self._features.count:
             return np.array(self._samples.scales[1], dtype=float)
         return self._features.scales(0.0 if hierarchy.deterministic else hierarchy.scale)
@@ -189,7 +193,7 @@ class StatisticReview(Review):
 
     @lazy
     def _linearised(self) -> linear.Linearisation:
-        hierarchy, nodes = self._analyst.hierarchy, self._samples.nodes
+        hierarchy, nodes = self._strategy.hierarchy, self._samples.nodes
         features, scales = self._features, self._scales
         if isinstance(self._statistic, Variance):
             return linear.LinearVariance(features, self._means, scales)
@@ -201,14 +205,14 @@ class StatisticReview(Review):
         return linear.LinearCVaR(features, self._quantile, nodes.values(), scales, pooled)
 
     @lazy
-    def _final(self) -> Review:
-        """The review of the statistic itself, toward what the knots' bias leaves of its target."""
+    def _final(self) -> Analysis:
+        """The analysis of the statistic, toward what the knots' bias leaves of its target."""
         linearised, rmses = self._linearised, self._rmses
         if rmses is not None:
             squares = np.square(linearised.grid_bias)
             squares = np.mean(squares) if self._overall else squares
             rmses = np.sqrt(np.maximum(rmses**2 - squares, 0.19 * rmses**2))
-        return self._review(linearised.projection, linearised.scales, rmses, self._overall)
+        return self._analyse(linearised.projection, linearised.scales, rmses, self._overall)
 
     @lazy
     def _means_figures(self) -> Figures:
@@ -218,40 +222,40 @@ class StatisticReview(Review):
     def _means_table(self) -> FloatArray:
         return np.array(self._means_figures.estimates, dtype=float)
 
-    def _review(
+    def _analyse(
         self, projection: linear.Projection, scales: FloatArray, rmses: Any, overall: bool = False
-    ) -> Review:
+    ) -> Analysis:
         def parts() -> dict[Index, list[Moments]]:
             return {at: list(map(projection, each)) for at, each in self._samples.parts().items()}
 
-        if self._analyst.hierarchy.deterministic:
+        if self._strategy.hierarchy.deterministic:
             scales = np.zeros_like(scales)
         nodes = {index: projection(moments) for index, moments in self._samples.nodes.items()}
         sizes = [None if math.isnan(scale) else scale for scale in scales.tolist()]
         targets = None if rmses is None else rmses.tolist()
-        return self._analyst.of_means.review(Samples(nodes, parts, (0, sizes)), targets, overall)
+        return self._strategy.of_means.analyse(Samples(nodes, parts, (0, sizes)), targets, overall)
 
     def _means(
         self, projection: linear.Projection, scales: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        table = np.array(self._review(projection, scales, None).figures().estimates, dtype=float)
-        counted = self._analyst.settings.levels is None and self._statistic != Variance()
+        table = np.array(self._analyse(projection, scales, None).figures().estimates, dtype=float)
+        counted = self._strategy.settings.levels is None and self._statistic != Variance()
         return table[:, 0], np.hypot(table[:, 1], np.nan_to_num(table[:, 2]) * counted)
 
     def _locating(self, wanted: FloatArray, budget: float, unbounded: bool) -> NextRound:
         projection, scales = self._quantile.probability, self._quantile.probability_scales
         if budget == math.inf:
             targets = np.clip(wanted, 1e-150, 1e150)
-            return self._review(projection, scales, targets).plan(budget)
+            return self._analyse(projection, scales, targets).plan(budget)
         stage = min(4 * self._spent, budget * (1.0 if unbounded else LOCATING_SHARE))
         if stage < 1.3 * self._spent:
             return NextRound({}, self._spent, self._spent)
-        return self._review(projection, scales, None).plan(stage)
+        return self._analyse(projection, scales, None).plan(stage)
 
     def _restart(self, linearised: Located, rmses: FloatArray) -> NextRound:
         found, features = linearised.found, self._features
-        doubt = found.reach + found.width / 2
-        spacings = np.maximum(linearised.spacing(rmses), 1.3 * doubt / linearised.half)
+        uncertainty = found.reach + found.width / 2
+        spacings = np.maximum(linearised.spacing(rmses), 1.3 * uncertainty / linearised.half)
         # A quantile that is beyond the knots is looked for as far again, and much further.
         spacings = np.where(found.lost, np.ptp(found.knots, axis=1), spacings)
         spacings = np.maximum(spacings, 1e-15 * abs(found.value) + 1e-290)
@@ -264,7 +268,7 @@ class StatisticReview(Review):
         data = {
             "kind": kinds.get(type(statistic), "below"),
             "stage": features.stage + 1,
-            "several": len(self._analyst.groups(self._samples.nodes)[0].shape)
+            "several": len(self._strategy.groups(self._samples.nodes)[0].shape)
             > len(statistic.shape),
             "marks": knots.tolist(),
             "units": units.tolist(),
@@ -272,8 +276,8 @@ class StatisticReview(Review):
         return NextRound({}, self._spent, self._spent, {"statistic": data})
 
 
-class Preview(StatisticReview):
-    """The review of the first few values, which only place the knots."""
+class Preview(StatisticAnalysis):
+    """The analysis of the first few values, which only place the knots."""
 
     def _preparation(self, budget: float) -> NextRound:
         (moments,) = self._samples.nodes.values()

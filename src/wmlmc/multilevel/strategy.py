@@ -1,6 +1,6 @@
 """What the estimator asks about the samples in hand: what next, and what do they show?
 
-`LevelAnalyst` answers for levels and index sets, and `groups` for an ensemble. `statistics` puts
+`LevelStrategy` answers for levels and index sets, and `groups` for an ensemble. `statistics` puts
 either to work on something other than a mean.
 """
 
@@ -18,7 +18,7 @@ from wmlmc.multilevel.error import consistency, own_bias
 from wmlmc.multilevel.error.assessment import Assessment
 from wmlmc.multilevel.error.elementwise import Arithmetic, Arrays, Floats, Number
 from wmlmc.multilevel.error.outputs import Assessor, Scales, output_groups, scales_of
-from wmlmc.multilevel.error.scant import SCANT
+from wmlmc.multilevel.error.small_samples import SMALL_SAMPLE
 from wmlmc.multilevel.error.truncation import Truncation
 from wmlmc.multilevel.exceptions import ConvergenceWarning, CouplingWarning
 from wmlmc.multilevel.hierarchy import Output, output_count
@@ -33,51 +33,51 @@ if TYPE_CHECKING:
 FIELD = 24
 """More outputs than this are assessed together, and a plan looks only at the worst of them."""
 LARGE_BOOK = 512
-"""The same for trades, if together they would share weights or guess the size of rare outcomes."""
+"""This replaces `FIELD` for trades, if as a field they would share weights or guess scales."""
 
 
 class Samples(NamedTuple):
     nodes: Mapping[Index, Moments]
     parts: Callable[[], Mapping[Index, Sequence[Moments]]]
-    """Called only if they are needed."""
+    """Returns each node's samples in parts. It is called only if they are needed."""
     scales: Scales
-    """Of the outputs that bind."""
+    """The scales of the outputs that have targets."""
 
 
-class Outlook(NamedTuple):
+class RunForecast(NamedTuple):
     """What finishing a run would take, in terms of the outputs that it samples."""
 
     values: Callable[[], list[float]]
-    """Gives a rough value of each output. Short runs never call it."""
+    """Returns a rough value of each output. Short runs never call it."""
     rmses: list[float]
     """The error that each output is to reach."""
     cost: float
     """The rough cost of reaching those errors on today's nodes."""
 
 
-class Review(ABC):
-    """Of one state of the samples, toward one target."""
+class Analysis(ABC):
+    """What the samples in hand show, and what to do next toward one target."""
 
     truncation: Truncation | None = None
     """What the residuals show, if the hierarchy has any."""
 
-    def outlook(self, budget: float) -> Outlook | None:
+    def run_forecast(self, budget: float) -> RunForecast | None:
         """Return what techniques are chosen by, or None if it is too early to tell."""
         return None
 
     @abstractmethod
     def plan(self, budget: float) -> NextRound:
-        """The next round. `budget` is for all the nodes' samples, old and new."""
+        """Return the next round. `budget` is for all the nodes' samples, old and new."""
 
     @abstractmethod
-    def doubts(self) -> Iterator[ConvergenceWarning]:
-        """Why the run has not converged, were it to end here."""
+    def warnings(self) -> Iterator[ConvergenceWarning]:
+        """Yield why the run has not converged, were it to end here."""
 
     @abstractmethod
     def figures(self) -> Figures: ...
 
 
-class Analyst(ABC):
+class Strategy(ABC):
     cap = math.inf
 
     def __init__(self, assessor: Assessor, settings: Settings) -> None:
@@ -92,27 +92,27 @@ class Analyst(ABC):
 
     @abstractmethod
     def preview(self) -> dict[Index, int]:
-        """A few cheap samples that show roughly where the values lie."""
+        """Return a few cheap samples that show roughly where the values lie."""
 
     @abstractmethod
     def pilot(self, index: Index) -> int:
-        """The samples without which a node that has been ordered cannot be assessed."""
+        """Return the samples without which a node that has been ordered cannot be assessed."""
 
     @property
     def sampled_outputs(self) -> int:
-        """0 if only the samples can tell."""
+        """The number of outputs in a sample, or 0 if only the samples can tell."""
         return output_count(self.hierarchy.outputs or ())
 
     def groups(self, nodes: Mapping[Index, Moments]) -> tuple[Output, ...]:
-        """What the result holds."""
+        """Return the groups of outputs that the result holds."""
         return output_groups(self.hierarchy, nodes)
 
     @abstractmethod
-    def review(self, samples: Samples, rmses: list[float] | None, overall: bool) -> Review:
-        """`rmses` has a target for each output, or `overall` for their root mean square."""
+    def analyse(self, samples: Samples, rmses: list[float] | None, overall: bool) -> Analysis:
+        """`rmses` has a target for each output, or if `overall` for their root mean square."""
 
 
-class LevelAnalyst(Analyst):
+class LevelStrategy(Strategy):
     def __init__(self, assessor: Assessor, settings: Settings) -> None:
         super().__init__(assessor, settings)
         self.planner = Planner(assessor, settings.sampling == "sobol", settings.levels is None)
@@ -130,11 +130,11 @@ class LevelAnalyst(Analyst):
     def pilot(self, index: Index) -> int:
         return self.planner.pilot(index)
 
-    def review(self, samples: Samples, rmses: list[float] | None, overall: bool) -> LevelReview:
-        return LevelReview(self.planner, samples, rmses, overall)
+    def analyse(self, samples: Samples, rmses: list[float] | None, overall: bool) -> LevelAnalysis:
+        return LevelAnalysis(self.planner, samples, rmses, overall)
 
 
-class LevelReview(Review):
+class LevelAnalysis(Analysis):
     def __init__(
         self, planner: Planner, samples: Samples, rmses: list[float] | None, overall: bool
     ) -> None:
@@ -149,7 +149,7 @@ class LevelReview(Review):
         most = LARGE_BOOK if hierarchy.outputs and not alike else FIELD
         if self._own_bias or (len(samples.scales[1]) <= most and not overall):
             self.outputs = self._assessor.assess(self._nodes, None, samples.scales)
-            """Those that decide the plan. `rmses` are theirs."""
+            """The outputs that decide the plan. `rmses` holds their targets."""
             if rmses and self._own_bias:
                 rmses = list(map(own_bias.target_left, rmses, self._own_bias, self.outputs))
             self.rmses = rmses
@@ -167,32 +167,32 @@ class LevelReview(Review):
     def plan(self, budget: float) -> NextRound:
         return self._planner.plan(self.outputs, self.rmses, budget)
 
-    def outlook(self, budget: float) -> Outlook:
+    def run_forecast(self, budget: float) -> RunForecast:
         rmses, cost = self._planner.projection(self.outputs, self.rmses, budget)
         if self._field:
             rmses = self._given or rmses[:1] * len(self._field.outputs)
-        return Outlook(self._rough_values, rmses, cost)
+        return RunForecast(self._rough_values, rmses, cost)
 
     def _rough_values(self) -> list[float]:
         if self._field:
             return list(self._field.values([]).tolist())
         return [output.value(output.coefficients) for output in self.outputs]
 
-    def doubts(self) -> Iterator[ConvergenceWarning]:
+    def warnings(self) -> Iterator[ConvergenceWarning]:
         nodes, planner, hierarchy = self._nodes, self._planner, self._planner.hierarchy
         outputs = [self._field.whole] if self._field else self.outputs
         if not hierarchy.verified:
             # Far in a tail, a smoothed value is tiny, and so skewed that no standard error holds.
             negligible = 1e-3 * np.sqrt(np.hstack([output.variance for output in outputs]))
             scores = consistency.mismatches(nodes, negligible)
-            for complaint in consistency.complaints(scores, len(negligible)):
-                yield CouplingWarning(f"{complaint}, so the estimate is biased")
-        if any([output.blind for output in outputs]):  # noqa: C419
-            yield from unseen(np.hstack(list(map(_never_varied, outputs))))
+            for message in consistency.mismatch_messages(scores, len(negligible)):
+                yield CouplingWarning(f"{message}, so the estimate is biased")
+        if any([output.unscaled for output in outputs]):  # noqa: C419
+            yield from unseen_warnings(np.hstack(list(map(_never_varied, outputs))))
         if self._own_bias:
-            yield from own_bias.doubts(self._own_bias, self._given)
+            yield from own_bias.warnings(self._own_bias, self._given)
         if self.truncation:
-            yield from self.truncation.doubts()
+            yield from self.truncation.warnings()
         finest, least = list(nodes)[-1], hierarchy.min_level
         targets = [rmse * rmse for rmse in self.rmses or ()]
         if any(map(planner.forecaster.misses, self.outputs, targets)):
@@ -250,14 +250,14 @@ class LevelReview(Review):
         return Field(self._assessor, self._nodes, outputs, np.array(sizes, dtype=float))
 
     def _halves(self) -> list[dict[Index, Moments]]:
-        """A node with too few samples to part is whole in both. Its weights owe it little."""
+        """Return the two halves. A node with too few samples to split is whole in both."""
         parts, halves = self._samples.parts(), [dict(self._nodes), dict(self._nodes)]
         parted = False
         for index, pair in parts.items():
             whole = self._nodes[index]
-            if len(pair) == 2 and min(pair[0].kept, pair[1].kept) >= SCANT // 4:
+            if len(pair) == 2 and min(pair[0].kept, pair[1].kept) >= SMALL_SAMPLE // 4:
                 (halves[0][index], halves[1][index]), parted = pair, True
-            elif whole.kept >= SCANT or not pair:
+            elif whole.kept >= SMALL_SAMPLE or not pair:
                 return []
             else:
                 halves[0][index] = halves[1][index] = whole.halved()
@@ -275,17 +275,17 @@ class LevelReview(Review):
         return _columns(_estimate(outputs.values(halves), outputs.whole, unknown, Arrays))
 
 
-def unseen(never_varied: Any) -> Iterator[ConvergenceWarning]:
-    if blind := np.flatnonzero(never_varied).tolist():
+def unseen_warnings(never_varied: Any) -> Iterator[ConvergenceWarning]:
+    if unscaled := np.flatnonzero(never_varied).tolist():
         yield ConvergenceWarning(
-            f"every sample of outputs {blind!s:.200} was zero, so their error is unknown: "
+            f"every sample of outputs {unscaled!s:.200} was zero, so their error is unknown: "
             "give the hierarchy a `scale`, the size of a rare outcome"
         )
 
 
 def _never_varied(output: Assessment) -> Number:
-    """Every sample was zero, and nothing says how large a rare one might be."""
-    return output.blind & (output.variance == 0)
+    """Return whether every sample was zero, and nothing says how large a rare one might be."""
+    return output.unscaled & (output.variance == 0)
 
 
 def _estimate(value: Number, output: Assessment, unknown: bool, ops: Arithmetic) -> Any:
@@ -296,7 +296,7 @@ def _estimate(value: Number, output: Assessment, unknown: bool, ops: Arithmetic)
 
 def _level(output: Assessment, node: int, moments: Moments, at: Any, ops: Arithmetic) -> Any:
     return (
-        output.evidence[node].mean[-1],
+        output.summaries[node].mean[-1],
         ops.item(moments.basis_cov, (at, -1, -1)),
         sum(output.coefficients[node]),
         ops.sqrt(output.variances[node]),

@@ -7,16 +7,16 @@ from collections.abc import Mapping
 from wmlmc.multilevel.box import Index, directions, shifted
 from wmlmc.multilevel.error.elementwise import Arithmetic, Number
 
-SCANT = 24
-"""Fewer samples than this. Only a small budget or `pilot=` leaves a node with so few."""
-BORROWED = 3
-"""The samples that the prediction from below is worth."""
+SMALL_SAMPLE = 24
+"""A node with fewer samples than this is small. Only a small budget or `pilot=` leaves one."""
+PRIOR_SAMPLES = 3
+"""The prediction from the nodes below is worth this many samples."""
 FASTEST_DECAY = 1 / 16
-CAUTION = 1.25
-"""On every variance of a run with such a node. Its counts follow its luck, which biases it."""
+INFLATION = 1.25
+"""This multiplies every variance of a run with a small node, whose counts follow its luck."""
 
 
-def steadied(
+def shrunk_covariance(
     index: Index,
     count: int,
     points: list[list[Number]],
@@ -24,7 +24,7 @@ def steadied(
     costs: Mapping[Index, float],
     ops: Arithmetic,
 ) -> list[list[Number]]:
-    """`points`, the covariance of `count` samples, drawn toward what the lower `variances` imply.
+    """Shrink `points`, the covariance of `count` samples, toward what lower `variances` imply.
 
     The correlations fade too, and with them the weights that would be fitted to chance.
     """
@@ -32,12 +32,12 @@ def steadied(
     if not axes:
         return points
     own = [points[at][at] for at in range(size)]
-    blended, share = list(own), BORROWED / (BORROWED + count - 1)
+    blended, share = list(own), PRIOR_SAMPLES / (PRIOR_SAMPLES + count - 1)
     # Skewed samples fall this far short of their variance about once in fifty times.
-    shortfall = 3 * 10 ** (3 / max(1, count - 1))
+    understatement = 3 * 10 ** (3 / max(1, count - 1))
     value = variances[shifted(index, axes[0], -1)][0]
     for at, predicted in ((0, value), (-1, _predicted(index, variances, costs, ops))):
-        blended[at] = own[at] + share * (ops.min(predicted, shortfall * own[at]) - own[at])
+        blended[at] = own[at] + share * (ops.min(predicted, understatement * own[at]) - own[at])
     stretch = [ops.sqrt(new / (old + (old == 0))) for new, old in zip(blended, own, strict=True)]
     trust = max(0, count - size - 2) / (count + 4)
     cov = [
@@ -57,7 +57,7 @@ def _predicted(
     costs: Mapping[Index, float],
     ops: Arithmetic,
 ) -> Number:
-    """The correction's variance, if it falls as it has been falling, or else as the cost grows."""
+    """Predict the correction's variance, from its decay so far or else from the growth in cost."""
     axis = max(directions(index), key=index.__getitem__)
     parent = shifted(index, axis, -1)
     last, decay = variances[parent][-1], min(1.0, costs[parent] / costs[index])
