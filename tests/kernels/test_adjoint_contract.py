@@ -215,7 +215,7 @@ def test_threads_change_no_bit_and_the_price_keeps_its_samples(sobol):
 @pytest.mark.parametrize("name", ["gbm-piecewise", "cev-short-rate", "bates-cash"])
 def test_the_twin_takes_the_same_bumps(name):
     """Theta among them, whose paths begin later."""
-    from wmlmc.reference.paths import simulate_passes
+    from wmlmc.reference.paths import simulate
 
     book, options = [wmlmc.Asian(100), wmlmc.Barrier(100, 85, rebate=1)], {"greeks": "theta"}
     hierarchy = both_ways(MODELS[name], book, **options)[1]
@@ -223,5 +223,5 @@ def test_the_twin_takes_the_same_bumps(name):
     job = engine.backend.Job(engine.kernel(1), Task(KEY, (1,), 0, 32), 1, False)
     noise, values = job.trace()
     by_step = list(noise.reshape(program.steps(1), program.noise.rows, 32))
-    expected = simulate_passes(program.risks(True), 1, 32, by_step)
+    expected = simulate(program, 1, 32, by_step)
     assert abs(values - expected).max() < 1e-5 * abs(expected).max()

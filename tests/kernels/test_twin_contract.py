@@ -44,7 +44,14 @@ def disagreement(program, level, *, sobol=False, twin=None):
     strikes = len(program.payoffs.outputs)
     # A payment is a difference of prices, and a Greek magnifies its error by the bumps' weights.
     size = max(abs(expected[..., :strikes]).max(), 1e-3 * abs(program.spots[0][0]))
-    gain = np.repeat(np.maximum(1.0, abs(program.mix).sum(axis=1)), strikes)
+    gain = np.ones(1)
+    if risks := program.risks and program.risks(True):
+        _, groups, weights = map(
+            np.concatenate, zip(*(x.stencils for x in risks.passes), strict=True)
+        )
+        gain = (
+            np.append(1.0, np.bincount(groups, abs(weights), risks.groups)).clip(1).repeat(strikes)
+        )
     return (abs(np.concatenate(values) - expected) / gain).max() / max(size, 1e-30)
 
 

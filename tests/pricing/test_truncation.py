@@ -166,9 +166,11 @@ def test_a_narrowed_run_resumes_and_travels(tmp_path):
     np.testing.assert_array_equal(again.greeks["gamma"].value, first.greeks["gamma"].value)
     usual = wmlmc.PathHierarchy(built(GBM), wmlmc.Lookback(), maturity=1, greeks="gamma")
     wide, narrow = (usual.under({"halvings": count}) for count in (0, 2))
-    np.testing.assert_allclose(
-        pickle.loads(pickle.dumps(narrow)).program.mix, 16 * wide.program.mix
-    )
+    weights = [
+        each.program.risks(True).passes[0].stencils.weights
+        for each in (wide, pickle.loads(pickle.dumps(narrow)))
+    ]
+    np.testing.assert_allclose(weights[1], 16 * weights[0])
 
 
 def test_a_smooth_greek_gets_a_higher_order_and_no_narrower_bumps():

@@ -21,15 +21,21 @@ def program_of(model=IGBM, payoff=None, **options):
     return wmlmc.PathHierarchy(model, payoff or wmlmc.European(100), **options).program
 
 
+def kernel_of(backend, program, level):
+    if program.risks:
+        return backend.RiskKernel(program.risks(True), level)
+    return backend.PathKernel(program, level)
+
+
 def trace(backend, program, level, count, *, start=0, sobol=False):
     """One tile's noise `(steps * rows, count)` and raw values `(count, box, outputs)`."""
     task = Task(KEY, (level,), start, count, sobol)
-    return backend.Job(backend.PathKernel(program, level), task, 1, True).trace()
+    return backend.Job(kernel_of(backend, program, level), task, 1, True).trace()
 
 
 def moments_of(backend, program, level, count, *, start=0, sobol=False, threads=1):
     task = Task(KEY, (level,), start, count, sobol)
-    return run_task(backend, backend.PathKernel(program, level), task, threads, several=True)
+    return run_task(backend, kernel_of(backend, program, level), task, threads, several=True)
 
 
 def fields(moments):

@@ -9,8 +9,8 @@ same scenarios, measures its truncation error.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,6 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc.pricing import kinks
-from wmlmc.pricing.book import Leg
 from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.payoff import Kink
@@ -65,8 +64,6 @@ class Scenarios(NamedTuple):
     """If `mix` cannot give the Greeks, the `risk.plan.Plan` that does. `mix` then counts them."""
     passes: Any = None
     """From a draft to its `Program.risks`, under that plan."""
-    residuals: FloatArray | None = None
-    """Like `mix`, for the residual of each Greek. A row is zero where the bump is tiny."""
 
     @classmethod
     def alone(cls, model: Model) -> Scenarios:
@@ -116,55 +113,6 @@ def checked_greeks(greeks: Any, model: Model) -> tuple[str, ...]:
                 f"greeks must be among {allowed} for {type(model).__name__}, got {name!r}"
             )
     return names
-
-
-def scenarios(
-    model: Model,
-    legs: Sequence[Leg],
-    maturity: float,
-    greeks: tuple[str, ...],
-    certain: Certain,
-    derivatives: int,
-    widths: Widths,
-    first_date: float | None = None,
-) -> Scenarios:
-    """All the legs share them, so the bumps suit the roughest and the soonest.
-
-    Their `first_date` may be given, if smoothing has changed that.
-    """
-    if first_date is None:
-        first_date = min(leg.first_date for leg in legs)
-    levels = [kink for leg in legs for kink in leg.kinks]
-    models = [model]
-    weights: list[tuple[bool, int, int, float]] = []
-    group = 0
-    units: dict[str, float] = {}
-    known: dict[tuple[str, int, float], int] = {}
-    for greek in greeks:
-        order = 2 if greek == "gamma" else 1
-        subject = "delta" if greek == "gamma" else greek
-        # Delta shares gamma's scenarios.
-        needed = 2 if subject == "delta" and "gamma" in greeks else 1
-        wide = derivatives < needed or greek in model.rough_greeks
-        for asset in range(1 if greek == "rho" else len(model.initial_prices)):
-            parameter = parameter_of(subject, model, asset, maturity, first_date, levels)
-            # A volatility or a spot of 0 has one side only.
-            if certain.names and subject != "vega" and model.initial_prices[asset]:
-                parameter = clear_of_kinks(greek, subject, parameter, model, asset, certain)
-            group += 1
-            units[greek] = max(units.get(greek, 0.0), parameter.unit**-order)
-            formula = partial(
-                stencil, parameter.widened(widths) if wide else parameter, order, wide
-            )
-            for residual, shift, weight in with_residual(formula, wide * widths.residual_gain):
-                if (subject, asset, shift) not in known:
-                    known[subject, asset, shift] = len(models)
-                    models.append(moved(subject, asset, model, shift))
-                weights.append((residual, group, known[subject, asset, shift], weight))
-    mixes = np.zeros((2, group + 1, len(models)))
-    for residual, group, scenario, weight in weights:
-        mixes[int(residual), group, scenario] += weight
-    return Scenarios(models, mixes[0], units, residuals=mixes[1])
 
 
 def moved(greek: str, asset: int, model: Model, shift: float) -> Model:

@@ -33,7 +33,7 @@ from wmlmc.pricing.book import (
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.exercise.legs import RightLeg, add_american_dates, legs_with_rights
-from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks, scenarios
+from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
@@ -445,16 +445,14 @@ class PathHierarchy(Hierarchy):
         return outputs + outputs_of(sized, () if self._total else shape, self._total)
 
     def _with_risks(self, trades: list[list[Leg]], widths: Widths) -> Draft:
-        certain, legs = self._certain(trades), [leg for trade in trades for leg in trade]
-        if self._as_released == "0.1":
-            fewest = min(leg.promised_derivatives for leg in legs)
-            bumps = scenarios(self.model, legs, self._horizon, self.greeks, certain, fewest, widths)
-            return self._first_draft(trades, bumps)
-        from wmlmc.pricing.risk.choice import chosen
+        from wmlmc.pricing.risk.choice import chosen, first_released
         from wmlmc.pricing.risk.plan import Wanted
 
         request = Wanted(self.greeks, self.sensitivities, self._total, self.differentiation, widths)
         plain, drafter = self._first_draft(trades, bare=True), partial(self._first_draft, trades)
+        certain = self._certain(trades)
+        if self._as_released == "0.1":
+            return self._first_draft(trades, first_released(plain, request, certain))
         integrating = "preintegration" in self.allowed
         draft, self._notes = chosen(drafter, plain, request, certain, integrating)
         return draft

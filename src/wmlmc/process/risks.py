@@ -64,6 +64,19 @@ class Risks:
     def recorded(self) -> int:
         return len(self.kinds) + self.groups * self.columns
 
+    @property
+    def one_pass(self) -> bool:
+        """Whether all the scenarios are stepped together, and none is swept."""
+        return len(self.passes) == 1 and not self.passes[0].sweeps
+
+    def work(self, level: int) -> float:
+        """Return the time of one sample, in units of about 2 ns."""
+        work = 0.5 * self.recorded
+        for program, _, sweeps in self.passes:
+            walks = 1 + SWEEP_WORK * len(sweeps.columns) if sweeps else 1
+            work += walks * program.steps(level) * program.step_work + program.settling_work
+        return work
+
     def batch(self, level: int) -> int:
         return math.ceil(POOL_WORK * self._pooled(level) / self._block_work(level))
 
@@ -85,11 +98,7 @@ class Risks:
         return (1 + bool(level)) * self.columns * self.pool_size
 
     def _block_work(self, level: int) -> float:
-        work = 0.0
-        for program, _, sweeps in self.passes:
-            walks = 1 + SWEEP_WORK * len(sweeps.columns) if sweeps else 1
-            work += walks * program.steps(level) * program.step_work + program.settling_work
-        return (work + 0.5 * self.recorded) * self.program.block(level)
+        return self.work(level) * self.program.block(level)
 
 
 def with_pooled(moments: Moments, sums: FloatArray) -> Moments:

@@ -12,7 +12,7 @@ from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.process.ladder import rung_at
 from wmlmc.process.program import Program
 from wmlmc.reference.noise import random_noise, sobol_noise
-from wmlmc.reference.paths import simulate, simulate_passes
+from wmlmc.reference.paths import simulate
 from wmlmc.reference.rungs import simulate_rung
 from wmlmc.reference.shifts import shifted
 from wmlmc.simulators.simulator import task_generator, uniform_points
@@ -28,14 +28,17 @@ class NumpyEngine:
     threaded = False
 
     def __init__(self, program: Program, several: bool, cheaper: Sequence[Program] = ()) -> None:
-        self.risks = program.risks and program.risks(True)
+        risks = program.risks and program.risks(True)
         self.program, self.several, self.cheaper = program, several, cheaper
         each_path = len(program.dynamics.start) + program.code.rows + len(program.payoffs.outputs)
         held = program.paths * each_path + 2 * program.refinement * program.noise.rows
         held += sum(2 * each.steps(0) * each.noise.rows for each in cheaper)
-        if self.risks:  # each pass reads the same noise, which is therefore kept
-            held = held * max(len(each.program.starts) for each in self.risks.passes)
-            held += self.risks.recorded * 4 + 16 * program.steps(0) * program.noise.rows
+        if risks:
+            held = (
+                held * max(len(each.program.starts) for each in risks.passes) + 4 * risks.recorded
+            )
+            if not risks.one_pass:  # Each pass reads the same noise, which is therefore kept.
+                held += 16 * program.steps(0) * program.noise.rows
         self.batch = min(BATCH, REPLICATES * max(1, BATCH_NUMBERS // (held * REPLICATES)))
         # Until it has freed one large block, glibc hands each batch's arrays back to the system,
         # and faulting them in again would take a third of the time on short paths.
@@ -67,8 +70,6 @@ class NumpyEngine:
         if cheap:
             fresh = np.array(list(random_noise(cheap, 0, batch.count, rng)))
             values = simulate_rung(program, cheap, noise, fresh)
-        elif self.risks:
-            values = simulate_passes(self.risks, level, batch.count, list(noise))
         else:
             values = simulate(program, level, batch.count, noise)
         return Moments.from_values(

@@ -30,26 +30,31 @@ def values_from_noise(program: Program, level: int, noise: FloatArray) -> FloatA
 
 def simulate(program: Program, level: int, count: int, noise: Iterable[FloatArray]) -> FloatArray:
     """Raw values `(count, box, outputs)` from each fine step's noise `(rows, count)`."""
-    draws = map(mirrored, noise) if program.antithetic else iter(noise)
+    risks = program.risks and program.risks(True)
     # An overflow is left in the values, for the hierarchy to report.
     with np.errstate(all="ignore"):
         try:
-            values = np.array(_coupled_values(program, level, count, draws))
+            if risks:
+                return _with_risks(risks, level, count, noise)
+            return _scenario_values(program, level, count, noise).transpose(0, 2, 3, 1)[0, ...]
         except SamplingError as error:
             raise SamplingError(f"at level {level}, {error}") from error.__cause__
-        if len(program.mix) > 1:
-            greeks = np.einsum("gs,bskn->bgkn", program.mix[1:], values - values[:, :1])
-            values = np.concatenate([values[:, :1], greeks], axis=1)
-    return values.reshape(len(values), program.outputs, count).transpose(2, 0, 1)
 
 
-def simulate_passes(risks: Any, level: int, count: int, noise: Sequence[FloatArray]) -> FloatArray:
-    """As `simulate`, for the `Risks` of a plan that has only bumps."""
+def _scenario_values(
+    program: Program, level: int, count: int, noise: Iterable[FloatArray]
+) -> FloatArray:
+    """Return the values in the shape `(scenarios, outputs, count, box)`."""
+    draws = map(mirrored, noise) if program.antithetic else iter(noise)
+    return np.array(_coupled_values(program, level, count, draws)).transpose(1, 2, 3, 0)
+
+
+def _with_risks(risks: Any, level: int, count: int, noise: Iterable[FloatArray]) -> FloatArray:
+    """Return the values and then their risks, which must all be bumps."""
+    noise = noise if risks.one_pass else list(noise)
     base, total = None, np.zeros((count, 1 + bool(level), risks.groups, risks.columns))
     for program, (starts, groups, weights), _ in risks.passes:
-        draws = map(mirrored, noise) if program.antithetic else iter(noise)
-        with np.errstate(all="ignore"):
-            values = np.array(_coupled_values(program, level, count, draws)).transpose(1, 2, 3, 0)
+        values = _scenario_values(program, level, count, noise)
         base = values[0] if base is None else base
         for scenario, value in np.ndindex(values.shape[:2]):
             stencil = risks.kinds[value] * len(values) + scenario

@@ -133,7 +133,7 @@ def test_random_expressions():
 
 
 def traced(hierarchy, level, sobol=False):
-    kernel = CompiledEngine(hierarchy.program, True, None).kernel(level)
+    kernel = CompiledEngine(hierarchy.program, True, None, (), True).kernel(level)
     task = Task((1, 2), (level,), 0, 32, sobol)
     return dispatch.backend(None).Job(kernel, task, 1, False).trace()
 

@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from catalogue import MODELS
-from kernel_cases import BACKENDS, KEY
+from kernel_cases import BACKENDS, KEY, kernel_of
 from oracles import assert_within_error, black_scholes
 
 import wmlmc
@@ -52,14 +52,14 @@ def skipped(result):
 
 @pytest.mark.parametrize(
     ("model", "options"),
-    [(GBM, {"greeks": ["delta"]}), (SKEW, {"antithetic": False}), (HESTON, {})],
+    [(GBM, {}), (SKEW, {"antithetic": False}), (HESTON, {})],
 )
 @pytest.mark.parametrize("level", [1, 2])
 def test_the_kernel_and_its_twin_agree(model, options, level):
     hierarchy = laddered(model, **options)
     cheap, fine = (*hierarchy._draft.cheaper, hierarchy.program)[level - 1 : level + 1]
     for backend in BACKENDS:
-        kernels = backend.PathKernel(fine, 0), backend.PathKernel(cheap, 0)
+        kernels = kernel_of(backend, fine, 0), kernel_of(backend, cheap, 0)
         rung = backend.RungKernel(*kernels, plan_relay(fine, cheap))
         noise, values = backend.Job(rung, Task(KEY, (level,), 0, 32, level == 2), 1, True).trace()
         drawn, relayed = np.split(noise, [kernels[0].noise_rows])

@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 from wmlmc.expressions.derivatives import moving
 from wmlmc.expressions.expression import JUMPS
 from wmlmc.expressions.graph import Graph
-from wmlmc.pricing import greeks as bumping
 from wmlmc.pricing.book import Leg, first_in_reach
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.greeks import Certain, Scenarios
-from wmlmc.pricing.models.model import GREEKS, Survey
+from wmlmc.pricing.models.model import Survey
 from wmlmc.pricing.payoffs.path_dependent import Lookback
 from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.arguments import pillars
 from wmlmc.pricing.risk.passes import Passes
-from wmlmc.pricing.risk.plan import VARIANCE_ARGUMENTS, Column, Plan, Wanted, kinds_of
+from wmlmc.pricing.risk.plan import VARIANCE_ARGUMENTS, Column, Plan, Wanted
 from wmlmc.process import observations as seen
 from wmlmc.process.program import SAME_TIME
 from wmlmc.process.reverse.dials import parts_of
@@ -84,24 +83,8 @@ def chosen(
     ]
     columns = [Column(legs[k], count, dates[k], k in swept) for k, count in enumerate(derivatives)]
 
-    simple = not (swept or request.sensitivities or request.total or sticky)
-    simple = simple and set(request.greeks) <= set(GREEKS)
-    if simple and not any(kinds_of(columns, request.greeks)) and _fits_one_pass(plain):
-        args = model, plain.legs, plain.horizon, request.greeks, certain
-        bumps = bumping.scenarios(*args, min(derivatives), request.widths, min(dates))
-    else:
-        fixed = (
-            *plain.survey.breaks,
-            *(t for x in plain.legs for t in (*x.path.dates, x.path.maturity)),
-        )
-        first = min((t for t in fixed if t > SAME_TIME * plain.horizon), default=0.0)
-        if "theta" in request.greeks and not plain.horizon:
-            raise ValueError(
-                "greeks must exist, got 'theta', which is undefined at a maturity of 0"
-            )
-        jumping = frozenset(k for k in flipped if discontinuities.jumps_in(Graph([flipped[k]])))
-        plan = Plan(plain.setting, request, plain.horizon, first, columns, certain, jumping, sticky)
-        bumps = plan.scenarios(partial(Passes, plan))
+    jumping = frozenset(k for k in flipped if discontinuities.jumps_in(Graph([flipped[k]])))
+    bumps = _scenarios(plain, request, columns, certain, jumping, sticky)
     draft = drafter(bumps, plain.survey)
     if flipped:
         draft = draft.paying([flipped.get(k, value) for k, value in enumerate(draft.values)])
@@ -112,6 +95,31 @@ def chosen(
             return chosen(drafter, plain, request, certain, False)
         draft = with_values(draft, found)
     return Choice(draft, _notes(plain, columns, flipped, request, obstacle))
+
+
+def first_released(plain: Draft, request: Wanted, certain: Certain) -> Scenarios:
+    """Return the bumps of release 0.1, which took a payoff's word for how smooth it is."""
+    derivatives = min(leg.promised_derivatives for leg in plain.legs)
+    first_date = min(leg.first_date for leg in plain.legs)
+    columns = [Column(legs, derivatives, first_date, False) for legs in plain.legs_by_value]
+    return _scenarios(plain, request, columns, certain, frozenset(), False)
+
+
+def _scenarios(
+    plain: Draft,
+    request: Wanted,
+    columns: list[Column],
+    certain: Certain,
+    jumping: frozenset[int],
+    sticky: bool,
+) -> Scenarios:
+    if "theta" in request.greeks and not plain.horizon:
+        raise ValueError("greeks must exist, got 'theta', which is undefined at a maturity of 0")
+    dates = (t for leg in plain.legs for t in (*leg.path.dates, leg.path.maturity))
+    fixed = (t for t in (*plain.survey.breaks, *dates) if t > SAME_TIME * plain.horizon)
+    first = min(fixed, default=0.0)
+    plan = Plan(plain.setting, request, plain.horizon, first, columns, certain, jumping, sticky)
+    return plan.scenarios(partial(Passes, plan))
 
 
 _JUMPING_SDE = "the SDE's functions jump as its state varies"
@@ -212,12 +220,6 @@ def _bumps_saved(draft: Draft, request: Wanted, derivatives: int, sticky: bool) 
         if not (rough and (model.jumps_with(draft.setting.scheme) or (sticky and name == "vega"))):
             saved += sizes[name] * (4 if rough or not derivatives else 2)
     return saved
-
-
-def _fits_one_pass(draft: Draft) -> bool:
-    assets = len(draft.model.initial_prices)
-    prices = sum(type(each) is seen.Price for each in draft.observations)
-    return 8 * assets * (assets + prices) <= 1 << 15
 
 
 def _notes(

@@ -93,6 +93,8 @@ class Passes:
         """Scenarios share a pass, and so the cost of its noise, if they share a kernel's tables."""
         draft, program = self.draft, self.program
         most = max(1, PASS_ROWS // (program.dynamics.assets + program.code.rows))
+        if program.mixture and program.mixture.turns:  # Every pass would reflect its own noise.
+            most = len(scenarios)
         alike = [
             k
             for k in scenarios

@@ -27,8 +27,4 @@ def residuals_of(draft: Draft) -> Residuals:
         places = values + np.arange(2 * measured.size).reshape(len(measured), 2, -1)
         order = [*range(values), *places[:, 0].ravel().tolist(), *places[:, 1][measured].tolist()]
         return Residuals(programs, (values + np.flatnonzero(measured)).tolist(), order)
-    if bumps.residuals is None or not (wide := bumps.residuals.any(axis=1)).any():
-        return Residuals(programs, ())
-    mix = np.vstack([bumps.mix, bumps.residuals[wide]])
-    truncated = np.flatnonzero(wide.repeat(values)).tolist()
-    return Residuals([program.varied(mix=mix) for program in programs], truncated)
+    return Residuals(programs, ())

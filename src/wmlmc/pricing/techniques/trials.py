@@ -63,4 +63,7 @@ class Trials:
 
 def effort(program: Program, level: int = 0) -> float:
     """Return the time of one sample, in units of about 2 ns."""
+    risks = program.risks and program.risks(False)
+    if risks:
+        return float(risks.work(level))
     return program.steps(level) * program.step_work + program.settling_work

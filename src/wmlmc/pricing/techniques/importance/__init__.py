@@ -181,7 +181,8 @@ def _is_blind(trials: Trials) -> bool:
 
 def _can_reflect(draft: Draft) -> bool:
     """Return False if reflection at one barrier could keep paths from another that pays."""
-    if draft.bumps.plan:  # each pass would reflect at its own first path's touch
+    risks = draft.program.risks and draft.program.risks(True)
+    if risks and not risks.one_pass:  # each pass would reflect at its own first path's touch
         return False
     barriers = [each for each in draft.observations if isinstance(each, seen.Barrier)]
     ways = {(each.asset, each.side) for each in barriers}
