@@ -8,7 +8,7 @@ import numpy as np
 from harness import interleaved, median_ratio, parser, print_table, timed
 
 import wmlmc
-from wmlmc._kernels.user import native
+from wmlmc._kernels import native
 
 MODEL_TARGET, PAYOFF_TARGET = 3.0, 2.0
 """For traced code, without Numba."""

@@ -12,7 +12,7 @@ ROOT = Path(wmlmc.__file__).parent
 MAY_IMPORT = {
     "multilevel": set(),
     "expressions": set(),
-    "process": {"multilevel", "expressions", "_kernels"},
+    "process": {"multilevel", "expressions"},
     "_kernels": {"multilevel", "expressions", "process"},
     "simulators": {"multilevel", "_kernels"},
     "reference": {"multilevel", "expressions", "process", "_kernels", "simulators"},

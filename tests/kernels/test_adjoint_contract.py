@@ -10,11 +10,9 @@ from wmlmc._kernels import dispatch
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing import greeks
 from wmlmc.pricing.book import legs_of
+from wmlmc.pricing.models.square_root import CirExplicit
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk.plan import Plan
-from wmlmc.process.reverse import observers, steps
-from wmlmc.reference.observers import OBSERVERS
-from wmlmc.reference.steppers import STEPPERS
 
 TOLERANCE = 1e-4
 ASIAN = wmlmc.Asian(100, fixings=DATES)
@@ -92,17 +90,8 @@ def test_every_model_scheme_and_payoff(name, scheme):
     assert error < TOLERANCE, risk
 
 
-def test_every_stepper_and_observer_can_be_undone():
-    assert set(STEPPERS) == {*steps._STEPS, *steps.BY_HAND, "user"}
-    lacking = {kind.__name__ for kind in OBSERVERS.keys() - observers._HOOKS.keys()}
-    assert lacking == {"Brownian", "Ratio", "Conditioned"}  # the noise, and a frozen control
-
-
 def test_a_wrong_formula_would_fail(monkeypatch):
-    right = steps._STEPS["cir"]
-    wrong = lambda scheme: right(scheme._replace(milstein=False))  # noqa: E731
-    monkeypatch.setitem(steps._STEPS, "cir", wrong)
-    monkeypatch.setattr(steps, "_step_formula", steps._step_formula.__wrapped__)
+    monkeypatch.setattr(CirExplicit, "differentiable", lambda _, x: CirExplicit(False).formula(x))
     assert worst_on_paths(MODELS["cir"], ASIAN, scheme="milstein")[0] > 100 * TOLERANCE
 
 

@@ -7,10 +7,11 @@ from population.truths import truth
 from scipy.stats import norm
 
 import wmlmc
+from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.error.consistency import mismatches
 from wmlmc.multilevel.hierarchy import Task
-from wmlmc.process import truncation
-from wmlmc.reference.steppers import _truncated_quadratic
+from wmlmc.pricing.models import truncation
+from wmlmc.pricing.models.square_root import HestonTruncatedQuadratic
 
 NEAR_ZERO = wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -0.7, rate=0.03)
 RISING = wmlmc.Heston(100, 0.09, 2, 0.09, 0.5, 0.6, rate=0.05)
@@ -23,7 +24,10 @@ def sampled(model, payoff, level, count, **options):
 
 def moments_of_draw(deviation):
     z = np.linspace(-10, 10, 40_001)
-    drawn = _truncated_quadratic(np.ones_like(z), np.full_like(z, deviation**2), z)
+    (heston,) = NEAR_ZERO.discretised_assets("tq", np.zeros(1))
+    inputs = {**heston.parameters, **heston.tables, "z0": z, "h": 1.0, "scale": 1.0}
+    draw = Graph([HestonTruncatedQuadratic().draw(1.0, deviation**2)])
+    (drawn,) = draw.evaluate(lambda symbol: inputs[symbol.name])
     assert drawn.min() >= 0
     assert (np.diff(drawn) >= 0).all()
     weights = norm.pdf(z) * (z[1] - z[0])

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 from catalogue import IN_A_MARKET, MATURITY, MODEL_SCHEMES, MODELS, payoffs
 from hypothesis import given, settings, strategies as st
-from kernel_cases import BACKENDS, program_of, trace
+from kernel_cases import BACKENDS, IGBM, program_of, trace
 
 import wmlmc
 from wmlmc.process.observations import Corridor, Observation, Ratio, Supplied
-from wmlmc.reference.observers import OBSERVERS
+from wmlmc.process.observers import OBSERVERS
 from wmlmc.reference.paths import values_from_noise
-from wmlmc.reference.steppers import STEPPERS
 
 TOLERANCE = 1e-11
 STRIKES = np.array([0.0, 0.9, 1.02, 1.3])
@@ -70,7 +69,7 @@ def test_every_model_scheme_and_payoff(name, scheme):
         # Level 1 has fine and coarse paths, and its coarse ones are stepped on level 0's grid.
         for level in (0, 1) if rng.random() < 0.25 else (1,):
             variant = VARIANTS[rng.integers(len(VARIANTS))]
-            if not smoothing and isinstance(payoff, wmlmc.Barrier):
+            if not smoothing and isinstance(payoff, wmlmc.Barrier | wmlmc.DoubleBarrier):
                 # Not the default of 32: each square root next to zero magnifies the rounding.
                 variant = {"base_steps": 2, **variant}
             assert_twins(name, payoff, level, scheme=scheme, smoothing=smoothing, **variant)
@@ -193,20 +192,26 @@ def test_the_catalogue_reaches_every_built_in_part():
         for name, scheme in DISTINCT
         for payoff in payoffs(MODELS[name]).values()
     ]
-    assert {each.dynamics.stepper for each in programs} == {*STEPPERS, "composite"} - {"user"}
+    actions = [x for each in programs for x in (*each.timeline.actions, each.timeline.twins) if x]
+    tuned = {name for name in BACKENDS[0].KERNELS if "(" not in name and "undo " not in name}
+    assert tuned == {action.formula.tuned for action in actions} - {""}
     watched = {type(watch.observation) for each in programs for watch in each.watches}
     # A ratio changes the law of the noise. test_importance.py checks its twin under every model.
-    kinds = {*Observation.__subclasses__(), Corridor} - {Supplied}  # A client fills its row.
-    assert watched | {Ratio} == set(OBSERVERS) == kinds
+    assert (
+        watched | {Ratio, Supplied} == set(OBSERVERS) == {*Observation.__subclasses__(), Corridor}
+    )
 
 
 @pytest.mark.parametrize(
     ("scheme", "slip"),
     [
-        ("milstein", lambda p: replace(p, dynamics=replace(p.dynamics, milstein=False))),
+        ("milstein", lambda p: replace(p, scenarios=program_of(scheme="euler").scenarios)),
         ("lognormal", lambda p: replace(p, tilted=False)),
         ("euler", lambda p: replace(p, swap=True)),
-        ("euler", lambda p: replace(p, parameters=p.parameters * (1 + 1e-9))),
+        (
+            "euler",
+            lambda p: program_of(replace(IGBM, sigma=IGBM.sigma * (1 + 1e-9)), scheme="euler"),
+        ),
     ],
     ids=["no Milstein term", "even coarse weights", "swapped draws", "nine-digit parameters"],
 )

@@ -105,11 +105,6 @@ def test_percent_in_a_payoff_is_questioned():
         wmlmc.VarianceSwap(20, [0, 1])
 
 
-def test_elasticities_that_cannot_be_joined_are_named():
-    with pytest.raises(ValueError, match=r"models\[1\].beta .* both be below 1"):
-        wmlmc.MultiAsset([wmlmc.CEV(100, 2, 0.5), wmlmc.CEV(100, 0.2, 1)], 0.3)
-
-
 @pytest.mark.filterwarnings("error")
 def test_wild_markets_and_scaled_sigmas_are_not_questioned():
     models = [

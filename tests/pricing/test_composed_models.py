@@ -123,8 +123,6 @@ HYBRID = replace(BASE, rate=wmlmc.HullWhite(0.03, 0.1, 0.01, 0.8))
     [
         (BASE, 0, TypeError, "models must be a sequence"),
         ([BASE, 0.2], 0, TypeError, r"models\[1\] must be a model of one traded asset"),
-        ([BASE, wmlmc.Heston(**HESTON)], 0, TypeError, r"models\[1\] must be of the same kind"),
-        ([wmlmc.Merton(100, 0.2, 1, 0, 0.1)], 1, TypeError, "no jumps"),
         ([BASE, GBM(100, 0.2, 0.01)], 0, ValueError, r"models\[1\].rate must equal"),
         ([BASE] * 3, -0.6, ValueError, "positive semidefinite"),
         ([HYBRID] * 2, 0, ValueError, "rate.rho must fit"),
@@ -133,11 +131,6 @@ HYBRID = replace(BASE, rate=wmlmc.HullWhite(0.03, 0.1, 0.01, 0.8))
 def test_refusals(models, corr, error, message):
     with pytest.raises(error, match=message):
         MultiAsset(models, corr)
-
-
-def test_a_model_that_could_jump_is_refused_even_at_no_intensity():
-    with pytest.raises(TypeError, match=r"models\[1\] must have no jumps"):
-        MultiAsset([BASE, wmlmc.Merton(100, 0.2, 0, 0, 0.1)], 0.5)
 
 
 def test_more_factors_than_sobol_points_have_coordinates():

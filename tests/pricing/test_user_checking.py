@@ -10,7 +10,7 @@ from user_cases import BASE, level, own_gbm
 
 import wmlmc
 from wmlmc import PathPayoff
-from wmlmc._kernels.user import compilation
+from wmlmc.process.user import compilation
 
 WIDE = wmlmc.GBM(100, 0.35)
 BARRIER = 50.0

@@ -15,7 +15,8 @@ from user_cases import BASE, final_call, level, own_gbm
 
 import wmlmc
 from wmlmc import PathPayoff, SamplingError
-from wmlmc._kernels.user import compilation, jitted, native
+from wmlmc._kernels import native
+from wmlmc.process.user import compilation, jitted
 
 DATES = [0.25, 0.5, 0.75, 1.0]
 VOLATILITY = 0.2

@@ -64,11 +64,20 @@ IN_A_MARKET = {
         ],
         0.6,
     ),
+    "mixed-kinds": wmlmc.MultiAsset(
+        [
+            wmlmc.Merton(100, 0.2, 2.5, -0.05, 0.12, CURVE, CASH),
+            wmlmc.CEV(98, 1.0, 0.7, CURVE, 0.01),
+            wmlmc.Bates(103, 0.05, 2, 0.06, 0.3, -0.6, 1.5, -0.05, 0.12, CURVE),
+            wmlmc.SABR(101, 2, 0.5, 0.4, -0.3, CURVE),
+        ],
+        0.4,
+    ),
     "hestons": wmlmc.MultiAsset(
         [replace(MODELS["heston"], kappa=kappa, rate=SHORT_RATE) for kappa in (2, 1)], 0.5
     ),
 }
-"""The composite stepper does not depend on the scheme, so these take only their default."""
+"""The market's actions do not depend on the scheme, so these take only their default."""
 
 MODEL_SCHEMES = [(name, scheme) for name, model in MODELS.items() for scheme in model.schemes]
 MODEL_SCHEMES += [(name, model.schemes[0]) for name, model in IN_A_MARKET.items()]

@@ -15,6 +15,7 @@ from wmlmc.process.risks import Risks
 
 VECTOR_WIDTH: int
 HAS_OPENMP: bool
+KERNELS: dict[str, tuple[int, list[str], list[str]]]
 
 class Kernel:
     size: int

@@ -11,13 +11,16 @@ from libc.string cimport memcpy, memset
 
 from wmlmc._kernels.vector.simd cimport *
 
+import sys
+
 import numpy as np
 
-from wmlmc.process import observations, truncation
 from wmlmc._kernels.alignment import aligned_zeros
 from wmlmc._kernels.random.directions import inner_points, reversed_directions
+from wmlmc.process import observations
 
 include "vector/vecmath.pyx"
+include "vector/tables.pyx"
 include "random/streams.pyx"
 include "random/sobol.pyx"
 include "moments/welford.pyx"
@@ -27,18 +30,20 @@ include "vector/machine.pyx"
 include "paths/plan.pyx"
 include "random/noise.pyx"
 include "random/shifts.pyx"
+include "paths/actions.pyx"
 include "reverse/tape.pyx"
-include "steps/steppers.pyx"
+include "steps/generated.pyx"
+include "steps/twins.pyx"
 include "steps/square_root.pyx"
+include "steps/local_vol.pyx"
 include "steps/matching.pyx"
-include "steps/composing.pyx"
 include "steps/sabr.pyx"
-include "steps/observers.pyx"
+include "steps/jumps.pyx"
+include "steps/bridges.pyx"
 include "steps/conditioning.pyx"
-include "steps/catalogue.pyx"
 include "paths/forks.pyx"
 include "paths/paths.pyx"
-include "reverse/undoing.pyx"
+include "reverse/heston.pyx"
 include "reverse/surface.pyx"
 include "reverse/sweeping.pyx"
 include "paths/risks.pyx"

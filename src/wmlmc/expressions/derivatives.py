@@ -10,7 +10,7 @@ from typing import Any
 from wmlmc.expressions.expression import JUMPS, Expression, operation
 from wmlmc.expressions.graph import Graph
 
-FLAT = JUMPS | {"copy"}
+FLAT = JUMPS | {"copy", "take", "cell", "whole"}
 """Operations whose derivative is 0 wherever it exists."""
 _UNBOUNDED = frozenset(("divide", "sqrt", "log", "power", "log1p", "log10", "arcsin", "arccos"))
 _ROOT_PI = math.sqrt(math.pi)

@@ -27,7 +27,8 @@ class Expression:
 
     `op` is the name of a NumPy function of the `operands`, which are expressions or floats. The
     exceptions are "normal_cdf", "erf" and "erfc"; "chain", a product that is 0 wherever its first
-    factor is; and "leaf", "call" and "result", which have a `label`.
+    factor is; "take", "cell" and "whole", which look up a table; and "leaf", "call" and "result",
+    which have a `label`.
     """
 
     __slots__ = ("label", "op", "operands")

@@ -110,6 +110,12 @@ def _evaluate(op: str, operands: list[Any], label: Any) -> Any:
         return operands[0][label]
     if op == "chain":
         return np.where(operands[0] == 0, 0.0, np.multiply(*operands))
+    if op == "take":
+        return operands[0].take(np.asarray(operands[1]).astype(np.intp), mode="clip")
+    if op == "cell":
+        return np.searchsorted(operands[0][1:-1], operands[1], side="right").astype(np.float64)
+    if op == "whole":
+        return np.floor(operands[0])
     if op in _FROM_SCIPY:
         from scipy import special
 

@@ -129,7 +129,7 @@ def with_callbacks(
     """Return `job(addresses, threads)`, where kernels reach any Python `calls` by `addresses`."""
     if not (in_python := [call for call in dict.fromkeys(calls) if not call.address]):
         return job(None, threads)
-    from wmlmc._kernels.user.callbacks import PythonCallbacks
+    from wmlmc._kernels.callbacks import PythonCallbacks
 
     return PythonCallbacks(in_python).run(lambda addresses: job(addresses, 1))
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
-from wmlmc._kernels import dispatch
 from wmlmc._lazy import lazy
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.hierarchy import Technique
@@ -26,8 +25,9 @@ from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
 from wmlmc.process import observations as seen
+from wmlmc.process.dynamics import Dynamics
 from wmlmc.process.observations import Observation, Rule
-from wmlmc.process.program import Dynamics, Program
+from wmlmc.process.program import Program
 
 if TYPE_CHECKING:
     from wmlmc.multilevel.statistics.features import Features
@@ -180,7 +180,7 @@ class Draft:
     def _times_to_barriers(self) -> Iterator[float]:
         """On longer steps, a bridge's corrections can fall to zero and then rise again."""
         model, dynamics = self.model, self.dynamics[0]
-        steady = model.homogeneous and dynamics.logarithmic and not dynamics.jumps
+        steady = model.homogeneous and dynamics.schemes[0].logarithmic and not dynamics.jumps
         if steady and not model.conditional:
             return
         nearest = NEAREST_UNDER_HESTON if steady else NEAREST_BARRIER
@@ -205,7 +205,7 @@ class Draft:
         )
         outputs = len(bumps.mix) * len(self.values)
         _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
-        tilted = dynamics[0].forgetful and not dated
+        tilted = bool(dynamics[0].reversion) and not dated
         tilted = tilted and all(each.rule is Rule.DATES for each in self.observations)
         program = Program(
             **self._of_scenarios(scenarios),
@@ -216,41 +216,27 @@ class Draft:
             swap=self.swap,
             tilted=tilted,
             conditional=self.model.conditional and seen.Forecast in kinds,
+            interpreted=self.setting.interpreted,
             backend=self.backend,
             risks=bumps.passes(self) if bumps.plan else None,
         )
-        if self.engine == "numpy":
-            return program
-        return widened(_with_user_steps(program, self.setting.interpreted))
+        return program if self.engine == "numpy" else widened(program)
 
-    def variant(self, program: Program, scenarios: Sequence[int], run: bool = True) -> Program:
-        """The values alone, in some scenarios that differ only as one program's may.
-
-        If it will be `run`, an SDE whose correlations have moved gets its own code.
-        """
+    def variant(self, program: Program, scenarios: Sequence[int]) -> Program:
+        """The values alone, in some scenarios that differ only as one program's may."""
         mix = np.zeros((1, len(scenarios)))
-        varied = program.varied(**self._of_scenarios(scenarios), mix=mix, risks=None)
-        own, first = (getattr(x.dynamics.function, "loadings", None) for x in (varied, program))
-        if run and program.user_steps and not np.array_equal(own, first):  # type: ignore[arg-type]
-            return _with_user_steps(varied, self.setting.interpreted)
-        return varied
+        return program.varied(**self._of_scenarios(scenarios), mix=mix, risks=None)
 
     def _of_scenarios(self, scenarios: Sequence[int]) -> dict[str, Any]:
         times, models = self.times_of(scenarios[0]), [self.bumps.models[k] for k in scenarios]
-        dynamics, rates = (
-            [self.dynamics[k] for k in scenarios],
-            np.empty((len(models), len(times) - 1)),
-        )
+        rates = np.empty((len(models), len(times) - 1))
         for row, model in enumerate(models):
             rates[row] = on_intervals(curve_of(model.rate), times)
         return {
-            "dynamics": dynamics[0],
+            "scenarios": [self.dynamics[k] for k in scenarios],
             "times": times,
             "spots": [model.initial_prices for model in models],
-            "starts": np.array([each.start for each in dynamics]),
-            "parameters": np.array([each.parameters for each in dynamics]),
             "rates": rates,
-            "tabulators": tuple([each.tabulate for each in dynamics if each.tabulate]),
             "numbers": scenarios,
         }
 
@@ -272,17 +258,3 @@ class Draft:
         changed = replace(self, **changes)
         vars(changed).update(vars(self) | changes)
         return changed
-
-
-def _with_user_steps(program: Program, interpreted: bool) -> Program:
-    model, horizon = program.dynamics, float(program.times[-1])
-    if model.function is None:
-        return program
-    from wmlmc._kernels.user.compilation import step_code
-    from wmlmc._kernels.user.native import joined
-
-    jit, backend = False if interpreted else model.function.jit, dispatch.backend(program.backend)
-    steps = [step_code(model, horizon, False, program.bridges > 0, jit)]
-    if program.forecast_rows:
-        steps.append(step_code(model, horizon, True, True, jit))
-    return replace(program, user_steps=tuple(joined(step, backend) for step in steps))

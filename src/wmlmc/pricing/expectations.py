@@ -11,8 +11,10 @@ import numpy as np
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.path import Path
 from wmlmc.process import observations as seen
+from wmlmc.process.dynamics import Dynamics
+from wmlmc.process.formula import TINY
 from wmlmc.process.observations import Observation, Reading, Rule
-from wmlmc.process.program import TINY, Dynamics, Program
+from wmlmc.process.program import Program
 
 PROBES = 256
 PROBE_REACH = 3.0
@@ -33,7 +35,7 @@ def weak_order(dynamics: Dynamics, observations: Sequence[Observation]) -> float
     orders = [each.weak_order(exact_bridges) for each in observations]
     if not orders:
         return math.inf
-    if dynamics.bent_bridges and not dynamics.jumps:
+    if dynamics.schemes[0].skewed and not dynamics.jumps:
         orders = [
             max(order, BENT_ORDER) if each.rule is Rule.BRIDGE else order
             for each, order in zip(observations, orders, strict=True)

@@ -15,8 +15,8 @@ from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.models.model import Model
 from wmlmc.process import observations as seen
+from wmlmc.process.formula import TINY
 from wmlmc.process.observations import Observation, Reading, Rule
-from wmlmc.process.program import TINY
 
 INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
 
@@ -228,7 +228,10 @@ class Path:
     def _in_logs(self) -> bool:
         """Whether the model steps the logarithm, and so never reaches 0."""
         model = self.model
-        return model.conditional or model.dynamics(self.setting.scheme, np.zeros(1)).logarithmic
+        return (
+            model.conditional
+            or model.dynamics(self.setting.scheme, np.zeros(1)).schemes[0].logarithmic
+        )
 
     def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
         times = self._dates(dates)

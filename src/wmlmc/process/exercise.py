@@ -67,8 +67,7 @@ class Schedule:
 
     @property
     def intensities(self) -> FloatArray:
-        dynamics = self.program.dynamics
-        return np.array([dynamics.table[0]] * dynamics.jumps, float)
+        return np.array([each.intensity for each in self.program.dynamics.jumps.values()], float)
 
     @property
     def widening(self) -> float:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from operator import itemgetter, mul, sub
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +18,11 @@ from wmlmc.expressions.expression import JUMPS, Call
 from wmlmc.expressions.graph import Graph
 from wmlmc.process import observations as seen
 from wmlmc.process.bridge import Bridge, plan_bridge
-from wmlmc.process.composite import Composite
+from wmlmc.process.dynamics import MARKET, Dynamics, Key
+from wmlmc.process.layout import Noise, Watch, noise_of, watches_of
 from wmlmc.process.mixture import Exposure, Mixture
-from wmlmc.process.observations import Observation, Reading, Rule
+from wmlmc.process.observations import Reading, Rule
+from wmlmc.process.timeline import Needs, Timeline, discounts
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
@@ -29,116 +30,22 @@ TASK_WORK = 1 << 25
 """Work in a task, in units of about 2 ns. Python has control between tasks."""
 SAME_TIME = 1e-9
 """Times closer than this share of the horizon are one time."""
-TINY = 1e-150
-"""Guards divisions and logarithms, as it does in the kernels."""
-Tabulate = Callable[[FloatArray, int, str | None], FloatArray]
-"""From the base grid, the steps in each of its intervals, and the back end."""
 _HIDING = JUMPS | {"call"}
 _BARRIERS = {seen.Barrier, seen.Corridor, seen.Margin}
 _OF_PAYOFFS = ("watches", "agenda", "code", "noise", "checks_state", "_known_leaves")
-_UNUSED = np.zeros(1)
-_UNUSED.flags.writeable = False
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Dynamics:
-    """A model under one scheme. Each stepper's docstring lists its parameters and table."""
-
-    stepper: str
-    start: tuple[float, ...]
-    """The state. Its first `assets` rows are prices, or their logarithms."""
-    parameters: FloatArray
-    """A row for each base interval."""
-    table: FloatArray = field(default_factory=lambda: _UNUSED)
-    tabulate: Tabulate | None = None
-    """For a stepper whose table depends on the length of its steps."""
-    shift: float = 0.0
-    """Of the whole surface that it tabulates. That holds it already."""
-    logarithmic: bool = False
-    milstein: bool = False
-    jumps: bool = False
-    assets: int = 1
-    factors: int = 1
-    reversion: float = 0.0
-    """The speed of mean reversion."""
-    loading: tuple[float, float] = (1.0, 0.0)
-    """The unit mix of the first two factors that moves the price. With several assets, just one."""
-    forgetful: bool = False
-    """A step weighs its noise by mean reversion, so a coarse step should too."""
-    bent_bridges: bool = False
-    """Its stepper says how the variance moves with the price, and bridges allow for that."""
-    weak_order: float | None = 1.0
-    """Infinite for exact steps; None if unknown."""
-    work: float = 0.2
-    """Of one step of one path, in units of about 2 ns."""
-    function: Any = None
-    """The model itself, if its coefficients are the user's."""
-    joint_order: float = 1.0
-    joint_scale: float = math.inf
-    """The weak order and the time scale of how the price moves with another's correlated noise."""
-    composite: Composite | None = None
-    bends: FloatArray | None = None
-    """What curves do within the intervals. Its rows are times, and at each the integrals of the
-    rate and of every asset's carry, less their chords over the interval. Bumps share them."""
-    time_scale: float = math.inf
-    """As `Survey.time_scale`, of the scheme or of what the market adds to the model."""
-
-    @property
-    def exact_bridges(self) -> bool:
-        """Whether the path between two exact steps is a Brownian bridge."""
-        wanders = self.bends is not None or (self.composite and self.composite.short_rate)
-        return self.weak_order == math.inf and not (self.jumps or wanders)
-
-    @property
-    def pays_dividends(self) -> bool:
-        return bool(self.composite and self.composite.pays)
-
-    def stepped(self, price: float) -> float:
-        """A price in the coordinate that the model steps."""
-        if not self.logarithmic:
-            return price
-        return math.log(price) if price > 0 else -math.inf
-
-
-class Watch(NamedTuple):
-    """An observation's place in a run."""
-
-    observation: Observation
-    rows: dict[str, int]
-    until: int
-    """It watches the steps of this many base intervals."""
-
-
-class Noise(NamedTuple):
-    """The rows of one fine step's noise: Brownian factors, other normals, centred uniforms."""
-
-    factors: int
-    normal_rows: int
-    rows: int
-    area_row: int
-    """Under a bridge. -1, here and below, if there is none."""
-    passage_row: int
-    """When a bridge first touches a barrier."""
-    extremum_row: int
-    jump_size_row: int
-    jump_count_row: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Program:
     """Scenario 0 is the problem itself, and the others are the bumps that Greeks need."""
 
-    dynamics: Dynamics
+    scenarios: Sequence[Dynamics]
     payoffs: Graph
     """Each output is a discounted payment, and `observations` defines its leaves."""
     times: FloatArray
     """The base grid. Level `l` cuts each interval into `refinement ** l` equal steps."""
     spots: Sequence[Sequence[float]]
     """By scenario and asset."""
-    starts: FloatArray
-    """Shape `(scenarios, state rows)`."""
-    parameters: FloatArray
-    """Shape `(scenarios, intervals, parameters)`."""
     rates: FloatArray
     """Shape `(scenarios, intervals)`."""
     mix: FloatArray
@@ -151,50 +58,85 @@ class Program:
     """Weigh a coarse step's noise by mean reversion."""
     conditional: bool
     """Forecasts leave out the whole of the last factor, and not just the last step."""
-    user_steps: tuple[Code, ...] = ()
-    """Of the user's SDE: the usual step, then the affine one if a forecast needs it."""
+    interpreted: bool = False
+    """Whether the user's functions must be called in Python."""
     tile_lanes: int = 256
     backend: str | None = None
-    tabulators: tuple[Tabulate, ...] = ()
-    """Each scenario's `Dynamics.tabulate`."""
     numbers: Sequence[int]
-    """Of its scenarios among those of a `Known`."""
+    """The positions of its scenarios among those of a `Known`."""
     taped: bool = False
     risks: Callable[[bool], Any] | None = None
     """If Greeks take more than `mix`: their `Risks`, with the sensitivities if told so, or None."""
     _tables: dict[Any, FloatArray] = field(default_factory=dict, repr=False)
 
-    def tables(self, level: int) -> list[FloatArray]:
-        """One a scenario. A level's fine paths and the next one's coarse paths share them."""
-        keys = [(tabulate, level, self._times[0]) for tabulate in self.tabulators]
-        for tabulate, key in zip(self.tabulators, keys, strict=True):
-            if key not in self._tables:
-                # Whichever thread is first, a table that a kernel may hold is never replaced.
-                table = tabulate(self.times, self.refinement**level, self.backend)
-                self._tables.setdefault(key, table)
-        return [self._tables[key] for key in keys]
+    def __post_init__(self) -> None:
+        if any(each.structure != self.dynamics.structure for each in self.scenarios[1:]):
+            raise ValueError("the scenarios of one program must take the same actions")
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.scenarios[0]
+
+    @lazy
+    def starts(self) -> FloatArray:
+        """Shape `(scenarios, state rows)`."""
+        return np.array([each.start for each in self.scenarios])
+
+    @lazy
+    def columns(self) -> list[Key]:
+        """The names of the `parameters`."""
+        market = [(MARKET, "log_discount"), (MARKET, "rate")] if discounts(self.watches) else []
+        return [*self.dynamics.parameters, *market]
+
+    @lazy
+    def parameters(self) -> FloatArray:
+        """Shape `(scenarios, intervals, columns)`, with one interval if none of them changes."""
+        listed = [list(each.parameters.values()) for each in self.scenarios]
+        if len(listed[0]) < len(self.columns):
+            for own, known, rates in zip(listed, self.discounts, self.rates, strict=True):
+                own += np.log(known[:-1]), rates
+        if not any(type(value) is np.ndarray for own in listed for value in own):
+            return np.array(listed, float)[:, None]
+        intervals = len(self.times) - 1
+        table = np.zeros((len(listed), max(1, intervals), len(self.columns)))
+        for own, values in zip(table[:, :intervals], listed, strict=True):
+            for column, value in enumerate(values):
+                own[:, column] = value
+        return table
+
+    def tables(self, level: int) -> list[list[FloatArray]]:
+        """By scenario. A level's fine paths and the next one's coarse paths share them."""
+        return [[self._table(x, level) for x in each.tables.values()] for each in self.scenarios]
+
+    def _table(self, given: Any, level: int) -> FloatArray:
+        if type(given) is np.ndarray:
+            return given
+        key = given, level, self._times[0]
+        if key not in self._tables:
+            # Whichever thread is first, a table that a kernel may hold is never replaced.
+            self._tables.setdefault(key, given(self.times, self.refinement**level, self.backend))
+        return self._tables[key]
 
     def varied(self, **changes: Any) -> Program:
         """With other scenarios, and what it has already worked out of its payoffs."""
         varied = replace(self, **changes)
         vars(varied).update({name: getattr(self, name) for name in _OF_PAYOFFS})
+        if varied.dynamics.structure == self.dynamics.structure:
+            vars(varied).update(timeline=self.timeline)
         return varied
 
     @lazy
     def watches(self) -> list[Watch]:
-        """Those that watch longest lead. The rest go by asset, so that they share its price."""
-        rows: dict[Observation, dict[str, int]] = {}
-        for label in self.payoffs.leaves():
-            if type(label) is Reading:
-                observation = label.observation
-                rows.setdefault(observation, dict.fromkeys(observation.rows, 0))[label.row] = 0
-        watches, taken = [], 0
-        for observation, own in rows.items():
-            for name in own:
-                own[name], taken = taken, taken + 1
-            stepwise = observation.rule is not Rule.DATES
-            watches.append(Watch(observation, own, stepwise and self.boundary(*observation.dates)))
-        return sorted(watches, key=_precedence)
+        return watches_of(self.payoffs.leaves(), self.boundary)
+
+    @lazy
+    def timeline(self) -> Timeline:
+        counted = bool(self.mixture and self.dynamics.intensity)
+        needs = Needs(
+            *(self.noise, self.columns, self.refinement, self.forecast_rows, self.conditional),
+            *(counted, self.taped, self.interpreted),
+        )
+        return Timeline(self.dynamics, self.watches, needs)
 
     @lazy
     def agenda(self) -> dict[int, list[tuple[int, float]]]:
@@ -225,7 +167,7 @@ class Program:
 
     def scalars(self) -> FloatArray:
         """Of the code, before its prologue, with a row for each scenario."""
-        scalars = np.array([[*self.code.scalars, 0.0]] * len(self.starts))
+        scalars = np.array([[*self.code.scalars, 0.0]] * len(self.scenarios))
         for scenario in range(len(scalars)):
             for number, label in enumerate(self._known_leaves):
                 scalars[scenario, number] = self.known(label, scenario)
@@ -251,31 +193,14 @@ class Program:
 
     @lazy
     def noise(self) -> Noise:
-        jumps, area, passage, extremum = self.dynamics.jumps, False, False, False
-        for observation, own, _ in self.watches:
-            if observation.rule is Rule.BRIDGE:
-                area |= type(observation) is seen.Integral
-                passage |= "discount" in own
-                extremum |= type(observation) is seen.Extremum
         factors = self.dynamics.factors - (self.conditional and self.forecast_rows == 1)
-        normal_rows = factors + area + passage + jumps
-        rows = normal_rows + extremum + jumps
-        return Noise(
-            factors,
-            normal_rows,
-            rows,
-            factors if area else -1,
-            factors + area if passage else -1,
-            normal_rows if extremum else -1,
-            normal_rows - 1 if jumps else -1,
-            rows - 1 if jumps else -1,
-        )
+        return noise_of(self.watches, factors, len(self.dynamics.jumps))
 
     @lazy
     def forecast_rows(self) -> int:
-        """Of a path: the variance that is unseen, and the last factor's sum if it is drawn too."""
+        """A forecast keeps the variance that is unseen, and that noise's sum if it is drawn."""
         kinds = self._kinds - {seen.Ratio}
-        drawn = self.conditional and (len(kinds) > 1 or self.dynamics.pays_dividends)
+        drawn = self.conditional and (len(kinds) > 1 or bool(self.dynamics.dividends))
         return (seen.Forecast in kinds) + drawn
 
     @lazy
@@ -296,8 +221,8 @@ class Program:
         lengths[-1] *= 1 - unseen / self.refinement**level
         durations = np.bincount(spans, lengths, len(breaks) + 1).astype(float)
         durations = durations.repeat(self.noise.factors)
-        intensity = float(self.dynamics.table[0]) if self.dynamics.jumps else 0.0
-        assert self.mixture.parts.shape[1] == len(durations) + 2 * self.dynamics.jumps
+        intensity = self.dynamics.intensity
+        assert self.mixture.parts.shape[1] == len(durations) + 2 * bool(intensity)
         return Exposure(self.steps(level) - unseen, spans, durations, self._times[-1], intensity)
 
     @lazy
@@ -310,7 +235,15 @@ class Program:
     def checks_state(self) -> bool:
         """Whether a path that has become NaN could otherwise go unnoticed."""
         hidden = not _HIDING.isdisjoint(map(itemgetter(0), self.payoffs.nodes))
-        return hidden or self.dynamics.function is not None or bool(self._kinds & _BARRIERS)
+        return hidden or self.dynamics.schemes[0].user_defined or bool(self._kinds & _BARRIERS)
+
+    @property
+    def keeps_only_last_price(self) -> bool:
+        """Whether a path's whole state is one price, which is all that is observed of it."""
+        if self.taped or len(self.watches) != 1 or len(self.dynamics.state) != 1:
+            return False
+        only = self.watches[0].observation
+        return type(only) is seen.Price and not only.log and 2 * len(self.times) - 1 in self.agenda
 
     @lazy
     def bridges(self) -> int:
@@ -320,7 +253,7 @@ class Program:
     def swaps_coarse(self) -> bool:
         """Whether the coarse path has a twin too, whose bridges follow the swapped fine path."""
         # Other schemes would gain too, but their checkpoints hold samples without it.
-        if not (self.swap and self.dynamics.bent_bridges):
+        if not (self.swap and self.dynamics.schemes[0].skewed):
             return False
         bridged = (each for each, _, _ in self.watches if each.rule is Rule.BRIDGE)
         return any(type(each) is not seen.Integral for each in bridged)
@@ -331,10 +264,10 @@ class Program:
 
     @property
     def calls(self) -> list[Call]:
-        calls = self.code.calls
-        for step in self.user_steps:
-            calls = calls + step.calls
-        return calls
+        if not self.dynamics.schemes[0].user_defined:
+            return self.code.calls
+        formulas = [action.formula for action in self.timeline.actions if action]
+        return [*self.code.calls, *(call for each in formulas for call in each.calls)]
 
     @property
     def outputs(self) -> int:
@@ -343,7 +276,7 @@ class Program:
     @property
     def paths(self) -> int:
         """In one sample, at most."""
-        return len(self.starts) * (1 + self.antithetic) * (2 + self.swap + self.swaps_coarse)
+        return len(self.scenarios) * (1 + self.antithetic) * (2 + self.swap + self.swaps_coarse)
 
     @lazy
     def step_work(self) -> float:
@@ -392,7 +325,3 @@ class Program:
         fewest = 64 if self.outputs <= 1000 else 8
         block = self.block(level)
         return block * min(1024, max(fewest, int(TASK_WORK / (work * block))))
-
-
-def _precedence(watch: Watch) -> tuple[int, int, bool]:
-    return -watch.until, watch.observation.asset, type(watch.observation) is not seen.Price

@@ -10,7 +10,6 @@ from itertools import pairwise
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._lazy import lazy
 from wmlmc.process.program import Program
 
 _SIGNS = ((1.0,), (-1.0,))
@@ -18,23 +17,26 @@ _SIGNS = ((1.0,), (-1.0,))
 
 @dataclass
 class Step:
-    """One time step of a batch of paths."""
+    """One time step of a batch of paths. Its numbers are those of `Step` in `plan.pyx`."""
 
     time: float
     h: float
     scale: float
-    z: FloatArray
+    noise: FloatArray
     draws: Sequence[FloatArray]
     """The noise of each fine step that this one spans, in the rows of `Program.noise`."""
-    unseen: float = 0.0
-    """The variance that `dw` lacks, for the payoff to integrate. The step is then affine in it."""
-    swapped: bool = False
-    """Whether its bridge is pinned by `draws` in reverse."""
+    weight: float = 0.0
+    """The variance that `noise` lacks, for the payoff to integrate. The step is then affine."""
+    order: float = 1.0
+    _correlated: FloatArray | None = None
 
-    @lazy
-    def dw(self) -> FloatArray:
-        """Brownian increments, shape `(factors, n)`."""
-        return self.scale * self.z
+    def correlated(self, program: Program) -> FloatArray:
+        mixing = program.dynamics.mixing
+        assert mixing is not None
+        if self._correlated is None:
+            # This is not matmul, since BLAS may sum in an order that depends on its threads.
+            self._correlated = np.einsum("af,fn->an", mixing, self.noise[: mixing.shape[1]])
+        return self._correlated
 
 
 def random_noise(
@@ -72,17 +74,11 @@ def mirrored(noise: FloatArray) -> FloatArray:
     return (noise[:, None] * _SIGNS).reshape(len(noise), -1)
 
 
-def fine_steps(
-    program: Program, time: float, h: float, draws: Sequence[FloatArray], smooth: bool
-) -> list[Step]:
+def fine_steps(time: float, h: float, draws: Sequence[FloatArray], smooth: bool) -> list[Step]:
     """A step for each draw. If `smooth`, all of the last one's increment is left unseen."""
-    factors = program.noise.factors
-    steps = [
-        Step(time + part * h, h, math.sqrt(h), draw[:factors], [draw])
-        for part, draw in enumerate(draws)
-    ]
+    steps = [Step(time + k * h, h, math.sqrt(h), draw, [draw]) for k, draw in enumerate(draws)]
     if smooth:
-        steps[-1].z, steps[-1].unseen = np.zeros_like(steps[-1].z), h
+        steps[-1].noise, steps[-1].weight = np.zeros_like(draws[-1]), h
     return steps
 
 
@@ -93,7 +89,7 @@ def coarse_step(program: Program, fine: Sequence[Step]) -> Step:
     less here too. The weights' squares average 1, which keeps the coarse increment's law.
     """
     time, h, parts = fine[0].time, fine[0].h, len(fine)
-    normals, last_weight = [step.z for step in fine], 1.0
+    normals, last_weight = [step.noise for step in fine], 1.0
     if program.tilted:
         weights = np.exp(-program.dynamics.reversion * h * np.arange(parts)[::-1])
         weights /= math.sqrt(np.mean(weights**2))
@@ -101,7 +97,14 @@ def coarse_step(program: Program, fine: Sequence[Step]) -> Step:
         last_weight = weights[-1]
     total = sum(normals[1:], start=normals[0])
     draws = [step.draws[0] for step in fine]
-    return Step(time, parts * h, math.sqrt(h), total, draws, last_weight**2 * fine[-1].unseen)
+    if (row := program.noise.area_row) >= 0:
+        # Above the chord lie the fine bridges' own areas, and the polygon through their ends.
+        loading = program.dynamics.loading[: program.noise.factors]
+        total[row] = parts**-1.5 * sum(
+            draw[row] + 3**0.5 * (parts - 1 - 2 * k) * sum(map(np.multiply, loading, draw))
+            for k, draw in enumerate(draws)
+        )
+    return Step(time, parts * h, math.sqrt(h), total, draws, last_weight**2 * fine[-1].weight)
 
 
 def _draw(program: Program, count: int, rng: np.random.Generator, first_row: int) -> FloatArray:

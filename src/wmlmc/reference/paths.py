@@ -1,4 +1,4 @@
-"""Coupled fine and coarse paths, moved a step at a time on shared noise."""
+"""Coupled fine and coarse paths, taken through a program's actions on shared noise."""
 
 from __future__ import annotations
 
@@ -12,13 +12,12 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.process.observations import Ratio, Reading
+from wmlmc.process.action import Action, Bank, Parameter, Row, Table
+from wmlmc.process.formula import Symbol
+from wmlmc.process.observations import Reading
 from wmlmc.process.program import Program
-from wmlmc.reference.composite import after_dividends, composite
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
-from wmlmc.reference.observers import OBSERVERS, Barrier, Conditioned, Forecast, Margin, Move
 from wmlmc.reference.shifts import Weigher, turned
-from wmlmc.reference.steppers import STEPPERS, jumps, skew
 
 
 def values_from_noise(program: Program, level: int, noise: FloatArray) -> FloatArray:
@@ -66,107 +65,106 @@ def _with_risks(risks: Any, level: int, count: int, noise: Iterable[FloatArray])
 
 
 class Paths:
-    """A batch of paths of one scenario on one grid, and what observers have seen of them."""
+    """A batch of paths of one scenario on one grid, and what observers have seen of them.
+
+    A mirror image is a path of its own here, on negated noise.
+    """
 
     def __init__(self, program: Program, level: int, scenario: int, lanes: int) -> None:
-        self.program, self.level, self.scenario = program, level, scenario
-        # A conditional stepper keeps its forecast in further rows of the state.
-        start = [*program.starts[scenario], *[0.0] * (program.conditional * program.forecast_rows)]
-        self.state = np.full((len(start), lanes), np.reshape(start, (-1, 1)))
-        self.unseen_variance: FloatArray | float = 0.0
-        self.observers = [
-            OBSERVERS[type(each.observation)](
-                program, each, scenario, self.state[each.observation.asset]
-            )
-            for each in program.watches
-        ]
-        self._watchers = [observer for observer in self.observers if observer.until]
+        self.program, self.scenario, self.lanes = program, scenario, lanes
+        self.timeline, self.tables = program.timeline, program.tables(level)[scenario]
+        start = [*program.starts[scenario], *[0.0] * program.forecast_rows]
+        self.rows = {Row(Bank.STATE, k): np.full(lanes, value) for k, value in enumerate(start)}
+        """An action replaces these arrays, and never changes one."""
+        self.visit(self.timeline.begin, 0)
         self.reach(0)
         self.reach(1)
 
     def advance(self, interval: int, steps: Sequence[Step]) -> None:
         """Steps that leave noise unseen serve the forecasts that are due, and are then undone."""
-        model, saved, foreseen = self.program.dynamics, self.state, steps[-1].unseen
-        parameters = self.program.parameters[self.scenario, interval].tolist()
-        if model.tabulate:
-            level = self.level - (len(steps[0].draws) > 1)
-            model = replace(model, table=self.program.tables(level)[self.scenario])
+        timeline, foreseen = self.timeline, steps[-1].weight
+        state = {row: values for row, values in self.rows.items() if row.bank is Bank.STATE}
         for step in steps:
-            start = self.state
-            whole = partial(composite, origin=self.program.times[0])
-            stepper: Any = whole if model.composite else STEPPERS[model.stepper]
-            diffused, vol = stepper(model, parameters, step, start)
-            self.state = diffused
-            if model.jumps:
-                self.state = np.vstack([diffused[0] + jumps(self.program, step), diffused[1:]])
-            self._show_rate()
-            if step.unseen:
-                self.unseen_variance = step.unseen * vol() ** 2
-            for observer in self._watchers:
-                if interval < observer.until and not foreseen:
-                    row = observer.observation.asset
-                    ends = start[row], diffused[row], self.state[row]
-                    observer.on_step(Move(step, *ends, vol, skew(model, parameters)))
+            lists = (timeline.fine, timeline.affine), (timeline.coarse, timeline.coarse_affine)
+            for number in lists[len(step.draws) > 1][bool(step.weight)]:
+                self._perform(number, step, interval, not foreseen)
         if foreseen:
             self.reach(2 * interval + 2)
-            self.state = saved
+            self.rows |= state
 
-    def pay_dividends(self, interval: int) -> None:
-        model = self.program.dynamics
-        amounts = self.program.parameters[self.scenario, interval, -model.assets :]
-        if model.pays_dividends and amounts.any():
-            self.state = after_dividends(model, amounts, self.state)
-            for observer in self._watchers:
-                if interval < observer.until:
-                    observer.on_date(self.state[observer.observation.asset], interval + 1, 1.0)
-
-    def _show_rate(self) -> None:
-        whole = self.program.dynamics.composite
-        for observer in self.observers if whole and whole.short_rate else ():
-            observer.rate_integral, observer.rate_rise = self.state[-2:]
+    def visit(self, numbers: Iterable[int], boundary: int, weight: float = 1.0) -> None:
+        """Take actions at a base time."""
+        step = Step(self.program.times[boundary], 0.0, 0.0, np.zeros((0, 0)), [], weight)
+        for number in numbers:
+            self._perform(number, step, max(0, boundary - 1), True)
 
     def reach(self, moment: int) -> None:
-        state = self.state
         for number, weight in self.program.agenda.get(moment, ()):
-            observer = self.observers[number]
-            if isinstance(observer, Margin) and observer.observation.clocked:
-                observer.on_date(state[0], moment // 2, weight / (state[2] + 1e-100))
-            elif isinstance(observer, Conditioned):
-                observer.on_date(state, moment // 2, weight)
-            elif not isinstance(observer, Forecast):
-                observer.on_date(state[observer.observation.asset], moment // 2, weight)
-            elif self.program.conditional:
-                observer.see(state[0] - state[3:].sum(axis=0), state[2])
-            else:
-                observer.see(state[0], self.unseen_variance)
+            self.visit([number], moment // 2, weight)
 
     def touched(self) -> Any:
         """Whether each path has surely touched some barrier."""
-        barriers = (each for each in self.observers if isinstance(each, Barrier))
-        return np.any([each.rows["alive"] <= 0 for each in barriers], axis=0)
+        rows = (watch.rows["alive"] for watch in self.program.watches if "alive" in watch.rows)
+        return np.any([self.rows[Row(Bank.OBSERVED, row)] <= 0 for row in rows], axis=0)
 
     def values(self, ratios: FloatArray | None) -> FloatArray:
         """Discounted payments `(outputs, samples)`; an antithetic pair is one sample."""
         program = self.program
-        for observer in self.observers:
-            observer.finish()
-        rows = {observer.observation: observer.rows for observer in self.observers}
+        if ratios is not None:
+            self.rows[Row(Bank.LIKELIHOOD, 0)] = ratios
+        self.visit(self.timeline.finish, len(program.times) - 1)
+        places = {watch.observation: watch.rows for watch in program.watches}
 
         def read(label: Any) -> Any:
             if isinstance(label, Reading):
-                weighing = isinstance(label.observation, Ratio)
-                return ratios if weighing else rows[label.observation][label.row]
+                return self.rows[Row(Bank.OBSERVED, places[label.observation][label.row])]
             return program.known(label, self.scenario)
 
-        paid = np.empty((len(program.payoffs.outputs), self.state.shape[1]))
+        paid = np.empty((len(program.payoffs.outputs), self.lanes))
         for row, value in zip(paid, program.payoffs.evaluate(read), strict=True):
             row[:] = value
-        if program.checks_state:
-            paid += 0.0 * self.state.sum(axis=0)
+        for number in range(program.starts.shape[1] * program.checks_state):
+            paid += 0.0 * self.rows[Row(Bank.STATE, number)]
         if not program.antithetic:
             return paid
         half = paid.shape[1] // 2
         return 0.5 * (paid[:, :half] + paid[:, half:])
+
+    def _perform(self, number: int, step: Step, interval: int, watched: bool) -> None:
+        action = self.timeline.actions[number]
+        assert action is not None
+        if step.h and (interval if watched else len(self.program.times) - 1) >= action.until:
+            return
+        if action.needs >= 0:
+            self._perform(action.needs, step, interval, watched)
+        outputs = action.formula.outputs(action.bindings)
+        values = action.formula.graph(outputs).evaluate(partial(self._read, action, step, interval))
+        for name, value in zip(outputs, values, strict=True):
+            row: Any = action.bindings[name]
+            self.rows[row] = (
+                value if np.shape(value) == (self.lanes,) else np.full(self.lanes, value)
+            )
+
+    def _read(self, action: Action, step: Step, interval: int, symbol: Symbol) -> Any:
+        program, bound = self.program, action.bindings.get(symbol.name)
+        if type(bound) is Row:
+            if bound.bank is Bank.NOISE:
+                return step.noise[bound.number]
+            if bound.bank is Bank.CORRELATED:
+                return step.correlated(program)[bound.number]
+            if bound.bank is Bank.DRAWS:
+                part, number = divmod(bound.number, program.noise.rows)
+                return step.draws[:: int(step.order)][part][number]
+            return self.rows[bound]
+        if type(bound) is Parameter:
+            parameters = program.parameters[self.scenario]
+            return parameters[min(interval, len(parameters) - 1), bound.column]
+        if type(bound) is Table:
+            return self.tables[bound.number]
+        if bound is not None:
+            return bound
+        fixed = {"sign": 1.0, "repeated": 0.0, "interval": interval, "origin": program.times[0]}
+        return (vars(step) | fixed | {"interval_start": program.times[interval]})[symbol.name]
 
 
 def _coupled_values(
@@ -174,13 +172,14 @@ def _coupled_values(
 ) -> list[list[FloatArray]]:
     """Shape `(box, scenarios, outputs, count)`."""
 
-    def bundle(wanted: bool) -> list[Paths]:
+    def bundle(wanted: bool, own_level: int) -> list[Paths]:
         scenarios = len(program.starts) if wanted else 0
         lanes = count * (1 + program.antithetic)
-        return [Paths(program, level, scenario, lanes) for scenario in range(scenarios)]
+        return [Paths(program, own_level, scenario, lanes) for scenario in range(scenarios)]
 
-    fine, swapped, coarse = bundle(True), bundle(level > 0 and program.swap), bundle(level > 0)
-    swapped_coarse = bundle(level > 0 and program.swaps_coarse)
+    fine, swapped = bundle(True, level), bundle(level > 0 and program.swap, level)
+    coarse = bundle(level > 0, level - 1)
+    swapped_coarse = bundle(level > 0 and program.swaps_coarse, level - 1)
     weigher = Weigher(program, level, count) if program.mixture else None
     noise = weigher.watching(noise) if weigher else noise
     parts = program.refinement if level else 1
@@ -193,18 +192,18 @@ def _coupled_values(
                 draws = [turned(program, draw, fine[0].touched()) for draw in draws]
             foreseen = group == groups - 1 and 2 * interval + 2 in program.agenda
             for smooth in (True, False)[not foreseen :]:
-                steps = fine_steps(program, time, h, draws, smooth)
+                steps = fine_steps(time, h, draws, smooth)
                 _advance(fine, interval, steps)
                 if coarse:
                     _advance(coarse, interval, [coarse_step(program, steps)])
                 if swapped:
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
-                    _advance(swapped, interval, fine_steps(program, time, h, draws[::-1], smooth))
+                    _advance(swapped, interval, fine_steps(time, h, draws[::-1], smooth))
                 if swapped_coarse:
-                    step = replace(coarse_step(program, steps), swapped=True)
+                    step = replace(coarse_step(program, steps), order=-1.0)
                     _advance(swapped_coarse, interval, [step])
         for paths in (*fine, *swapped, *coarse, *swapped_coarse):
-            paths.pay_dividends(interval)
+            paths.visit(program.timeline.dividends.get(interval, ()), interval + 1)
             paths.reach(2 * interval + 3)
     ratios = weigher.ratios() if weigher else None
     values = [[paths.values(ratios) for paths in grid] for grid in (fine, coarse) if grid]

@@ -22,7 +22,7 @@ def shifted(
     for (h, rows), draw in zip(_steps(program, level), noise, strict=True):
         if rows:
             draw[: layout.factors] += np.sqrt(h) * own[rows]
-        if program.dynamics.jumps:
+        if program.dynamics.intensity:
             counts = poisson.ppf(0.5 + draw[layout.jump_count_row], h * own[-2])
             draw[layout.jump_count_row] = counts
             draw[layout.jump_size_row] += np.sqrt(counts) * own[-1]
@@ -47,7 +47,7 @@ class Weigher:
         for (h, rows), draw in zip(_steps(self.program, self.level), noise, strict=True):
             if rows:
                 self.totals[rows] += np.sqrt(h) * draw[: layout.factors]
-            if self.program.dynamics.jumps:
+            if self.program.dynamics.intensity:
                 counts = draw[layout.jump_count_row]
                 self.totals[-2:] += counts, np.sqrt(counts) * draw[layout.jump_size_row]
             yield draw

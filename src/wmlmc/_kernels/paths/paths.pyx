@@ -1,5 +1,5 @@
-# The path kernel: draws noise, steps every coupled path, lets observers look, and runs
-# the payoffs' code on what they saw.
+# The path kernel: draws noise, takes every coupled path through its program's actions, and runs
+# the payoffs' code on what the observers saw. It knows no model and no observer.
 #
 # A sample is a bundle of paths on the same noise. For each scenario (the base case, then the bumps
 # that Greeks need) come the fine paths, then the coarse ones. Antithetic twins are neighbours.
@@ -14,17 +14,13 @@ cdef enum:
     SKELETON
     OBSERVED
     VALUES
-    ROOM
-    USER_ROWS
-    USER_SCALARS
+    CORRELATED
+    MACHINE_ROWS
+    MACHINE_CACHE
     SHIFTS
 
-cdef struct Appointment:
-    const Observer* observer
-    double weight
-
 cdef struct Cursor:  # how far a tile's paths have come
-    Step blank, fine, coarse
+    Step blank, fine, coarse  # the first is for dates
     Walk walk
     Py_ssize_t interval
     int64_t group
@@ -45,25 +41,23 @@ cdef class PathKernel(Kernel):
     cdef Grid grid
     cdef Skeleton skeleton
     cdef Shifts shifts
-    cdef Action stepper
-    cdef bint jumps, bridged, tilted, fused, checks_state, steady_vol, finishes, turns
+    cdef Timeline timeline
+    cdef bint fused, checks_state, turns
     cdef int home  # the area that holds the paths
     cdef Py_ssize_t home_rows  # from one scenario's paths to the next's
-    cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, observer_count, watchers
+    cdef Py_ssize_t skipped  # a moment whose observer has nothing to do, or -1
+    cdef Py_ssize_t watched  # the number of base intervals whose steps anything watches
+    cdef int parts, signs, fine_paths, bundle, scenarios, path_rows, mixed, table_count
     cdef int64_t groups  # of `parts` fine steps, in a base interval
-    cdef double step_work, output_work
+    cdef double step_work, output_work, reversion
     cdef list owned  # what the pointers below point into
-    cdef Observer* observers  # those that watch steps come first, the longest-lived leading
-    cdef Appointment* appointments
-    cdef Py_ssize_t* agenda  # where each of `Program.agenda`'s moments begins in `appointments`
     cdef const Routine* payoffs
-    cdef const double[::1] times, table
-    cdef const double[:, ::1] starts, rates, discounts, mix
+    cdef const Table* tables  # [scenario, fine or coarse, table]
+    cdef const double[::1] times
+    cdef const double[:, ::1] starts, mix, mixing
     cdef double[:, ::1] scalars  # of the payoffs' code, by scenario
-    cdef list tables
-    cdef bint tabulated
-    cdef size_t[:, ::1] table_addresses  # [scenario, fine or coarse]
     cdef const double[:, :, ::1] parameters
+    cdef const int64_t[::1] alive_rows  # of the barriers at which importance sampling turns
     cdef double[:, :, ::1] steering
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
@@ -78,92 +72,92 @@ cdef class PathKernel(Kernel):
         self.fine_paths = self.signs * (only != "coarse") * (2 if coupled and program.swap else 1)
         self.bundle = self.fine_paths + (self.signs * (1 + program.swaps_coarse) if coupled else 0)
         self.watched_rows = read_watched(program, self.owned)
-        self.read_model(program, addresses)
-        self.read_observers(program)
+        self.read_model(program, level)
         self.read_payoffs(program, addresses)
         self.read_grid(program, level)
-        self.read_tables(program, level)
+        self.read_timeline(program, addresses)
         if program.mixture:
-            self.read_mixture(program.mixture, program.exposure(level))
-        light = self.stepper == step_linear or (self.stepper == step_brownian and not self.jumps)
-        self.fused = light and self.fine_paths == self.signs == 2
+            self.read_mixture(program, program.exposure(level))
         self.lanes, self.block = program.lanes(level), program.block(level)
         self.step_work = program.step_work * self.parts
         self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
         self.area_rows[COARSE_NOISE] = self.plan.noise_rows
-        self.home, self.home_rows = PATHS, self.bundle * self.path_rows
-        alone = self.path_rows == self.observer_count == 1 and not program.taped
-        if alone and self.observers.on_date == keep_price:
-            # If the final price is all that is observed, the paths can move in its own row.
-            if self.is_due(2 * self.grid.intervals + 1) and not self.observers.own.price.log:
-                self.home, self.home_rows = OBSERVED, self.bundle * self.payoffs.rows
-                if not self.plan.logarithmic:  # they are then all that it would keep
-                    self.agenda[2 * self.grid.intervals + 2] = 0
+        self.area_rows[CORRELATED] = (self.parts + 1) * self.mixed
+        self.home, self.home_rows, self.skipped = PATHS, self.bundle * self.path_rows, -1
+        if program.keeps_only_last_price:  # The paths can then move in that price's own row.
+            self.home, self.home_rows = OBSERVED, self.bundle * self.payoffs.rows
+            if not program.dynamics.schemes[0].logarithmic:
+                self.skipped = 2 * self.grid.intervals + 1
         self.area_rows[self.home] = self.scenarios * self.home_rows
         if self.continues_after_forecast():
             self.area_rows[SAVED_PATHS] = self.area_rows[PATHS]
-        self.area_rows[SCRATCH] = 7
+        self.area_rows[SCRATCH] = WORK_ROWS + SCRATCH_ROWS
         self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.plan.factors
         self.area_rows[OBSERVED] = self.scenarios * self.bundle * self.payoffs.rows
         self.area_rows[VALUES] = (self.scenarios + 1) * self.size
 
-    cdef read_model(self, program, addresses):
+    cdef read_model(self, program, level):
         cdef Plan* plan = &self.plan
+        cdef int scenario, side, number
         model = program.dynamics
-        self.stepper, self.jumps = find_stepper(model.stepper), model.jumps
-        self.steady_vol = self.stepper == step_brownian
-        self.starts, self.parameters, self.table = program.starts, program.parameters, model.table
+        self.starts, self.parameters = program.starts, program.parameters
         self.scenarios, plan.state_rows = self.starts.shape[0], self.starts.shape[1]
-        plan.logarithmic, plan.milstein = model.logarithmic, model.milstein
-        plan.assets, plan.reversion, plan.table = model.assets, model.reversion, &self.table[0]
+        self.path_rows = plan.path_rows = plan.state_rows + program.forecast_rows
         plan.loading[0], plan.loading[1] = model.loading
-        plan.conditional, plan.origin = program.conditional, program.times[0]
         (
-            plan.factors, plan.normal_rows, plan.noise_rows,
-            plan.area_row, plan.passage_row, plan.extremum_row,
+            plan.factors, plan.normal_rows, plan.noise_rows, plan.area_row, _, _,
             plan.jump_size_row, plan.jump_count_row,
         ) = program.noise
-        self.tilted, self.checks_state = program.tilted, program.checks_state
-        self.path_rows = plan.state_rows + program.forecast_rows
-        for affine, code in enumerate(program.user_steps):
-            plan.user_steps[affine] = load_routine(code, addresses, self.owned)
-            self.area_rows[USER_ROWS] = max(self.area_rows[USER_ROWS], code.rows)
-            self.area_rows[USER_SCALARS] += 2 * (len(code.scalars) // LANE_STEP + 1)
-        read_composite(plan, model, self.owned)
-        self.area_rows[ROOM] = model.composite.room if model.composite else 0
-        self.tabulated = model.tabulate is not None
-
-    cdef read_observers(self, program):
-        cdef Py_ssize_t number, moment, moments = 2 * len(program.times), count = 0
-        cdef dict agenda = program.agenda
-        self.observer_count, self.bridged = len(program.watches), program.bridges
-        self.observers = <Observer*>allocate(self.observer_count * sizeof(Observer), self.owned)
-        self.owned.append(program.watches)
-        for number, watch in enumerate(program.watches):
-            self.observers[number] = find_observer(watch, program)
-            self.watchers += self.observers[number].until > 0
-            self.finishes |= self.observers[number].finish != NULL
-        self.agenda = <Py_ssize_t*>allocate((moments + 1) * sizeof(Py_ssize_t), self.owned)
-        self.appointments = <Appointment*>allocate(
-            program.appointments * sizeof(Appointment), self.owned
+        self.reversion = model.reversion if program.tilted else 0.0
+        self.checks_state, self.table_count = program.checks_state, len(model.tables)
+        if model.mixing is not None:
+            self.mixing, self.mixed = model.mixing, len(model.mixing)
+            require(self.mixing.shape[1] <= plan.factors, "the mixing must fit the factors")
+        cdef Table* tables = <Table*>allocate(
+            2 * self.scenarios * self.table_count * sizeof(Table), self.owned
         )
-        for moment in range(moments):
-            for number, weight in agenda.get(moment, ()):
-                self.appointments[count] = Appointment(self.observers + number, weight)
-                count += 1
-            self.agenda[moment + 1] = count
+        for side in range(self.size if self.table_count else 0):
+            given = program.tables(level - side)
+            for scenario in range(self.scenarios):
+                for number in range(self.table_count):
+                    tables[(2 * scenario + side) * self.table_count + number] = load_table(
+                        given[scenario][number], self.owned
+                    )
+        self.tables = tables
+
+    cdef read_timeline(self, program, addresses):
+        self.timeline = timeline_of(program, addresses)
+        cdef Actions actions = self.timeline.actions
+        rows = [self.path_rows, self.payoffs.rows, WORK_ROWS, self.plan.noise_rows, self.mixed]
+        rows += [self.timeline.drawn_rows, bool(program.mixture), 0, 0, 0]
+        actions.check(rows, self.parameters.shape[2], self.table_count)
+        require(
+            self.timeline.intervals == self.grid.intervals
+            and self.parameters.shape[0] == self.scenarios
+            and self.parameters.shape[1] in (1, self.grid.intervals),
+            "the parameters and the timeline must fit the scenarios and the grid",
+        )
+        self.watched = program.watches[0].until if program.watches else 0
+        self.fused = self.timeline.twins and self.fine_paths == self.signs == 2
+        self.area_rows[MACHINE_ROWS] = actions.register_rows
+        self.area_rows[MACHINE_CACHE] = (actions.cache_size + LANE_STEP - 1) // LANE_STEP
 
     cdef read_payoffs(self, program, addresses):
         cdef int scenario
         self.payoffs = load_routine(program.code, addresses, self.owned)
         self.output_work = 1.0 + <double>self.payoffs.body_length / self.payoffs.output_count
         self.scalars, self.mix = program.scalars(), program.mix
+        require(
+            self.scalars.shape[0] == self.mix.shape[1] == self.scenarios
+            and self.scalars.shape[1] >= self.payoffs.scalar_count,
+            "the payoffs' scalars and the mix must fit the scenarios",
+        )
         self.outputs = self.mix.shape[0] * self.payoffs.output_count
         for scenario in range(self.scenarios):
             run_prologue(self.payoffs, &self.scalars[scenario, 0])
 
     cdef read_grid(self, program, level):
-        self.times, self.rates, self.discounts = program.times, program.rates, program.discounts
+        self.times = program.times
         self.grid = Grid(&self.times[0], self.times.shape[0] - 1, program.refinement ** level)
         self.noise_rows = self.grid.intervals * self.grid.steps * self.plan.noise_rows
         self.groups = self.grid.steps // self.parts
@@ -174,27 +168,29 @@ cdef class PathKernel(Kernel):
             self.positions.shape[0] - 1, &self.positions[0], &self.order[0, 0], bridge.covers_extras
         )
 
-    cdef read_tables(self, program, level):
-        self.tables = []
-        if program.dynamics.tabulate:
-            self.tables = [program.tables(level - coarse) for coarse in range(self.size)]
-            self.table_addresses = np.array(
-                [[table.ctypes.data for table in tables] for tables in self.tables], np.uintp
-            ).T.copy()
-
-    cdef read_mixture(self, mixture, exposure):
+    cdef read_mixture(self, program, exposure):
+        mixture = program.mixture
         cdef const double[:, ::1] parts = mixture.parts, slopes
         cdef const double[::1] offsets, thresholds = np.cumsum(mixture.shares)
         cdef const int64_t[::1] spans = exposure.spans
         slopes, constants = exposure.log_densities(mixture.parts)
         offsets = constants + np.log(mixture.shares)
+        width = (np.max(spans, initial=0) + 1) * self.plan.factors + 2 * bool(exposure.intensity)
+        require(
+            parts.shape[0] == slopes.shape[0] == offsets.shape[0] == thresholds.shape[0]
+            and parts.shape[1] == slopes.shape[1] >= width
+            and spans.shape[0] == self.grid.intervals,
+            "the mixture must fit the noise and the grid",
+        )
+        alive = [watch.rows["alive"] for watch in program.watches if "alive" in watch.rows]
+        self.alive_rows, self.plan.counted = np.array(alive, np.int64), bool(exposure.intensity)
         self.owned += [parts, slopes, offsets, thresholds, spans]
         self.shifts = Shifts(
             parts.shape[0], parts.shape[1], &parts[0, 0], &slopes[0, 0], &offsets[0],
             &thresholds[0], &spans[0], exposure.steps, self.sobol_dimensions, NULL,
         )
         self.sobol_dimensions, self.turns = self.sobol_dimensions + 1, mixture.turns
-        self.plan.counted, self.area_rows[SHIFTS] = self.jumps, shift_rows(&self.shifts)
+        self.area_rows[SHIFTS] = shift_rows(&self.shifts)
 
     def steer(self, double[:, :, ::1] steering):
         """From now on sample `s` has the part `steering[s, 0]`, and leaves its totals beside it."""
@@ -203,7 +199,7 @@ cdef class PathKernel(Kernel):
         self.steering, self.shifts.steering = steering, &steering[0, 0, 0]
 
     cdef inline bint is_due(self, Py_ssize_t moment) noexcept nogil:
-        return self.agenda[moment + 1] > self.agenda[moment]
+        return is_due(&self.timeline.dates, moment)
 
     cdef bint continues_after_forecast(self) noexcept:
         cdef Py_ssize_t boundary
@@ -214,85 +210,65 @@ cdef class PathKernel(Kernel):
 
     cdef inline bint needs_path_at(self, Py_ssize_t boundary) noexcept nogil:
         """Whether anything but a forecast reads the paths at this base time, or later."""
-        return self.agenda[2 * self.grid.intervals + 2] > self.agenda[2 * boundary + 1] or (
-            self.watchers and self.observers[0].until >= boundary
+        cdef const Py_ssize_t* starts = self.timeline.dates.starts
+        return starts[2 * self.grid.intervals + 2] > starts[2 * boundary + 1] or (
+            self.watched >= boundary
         )
 
     cdef inline void point_at(self, Step* step, Tile* tile, int scenario, int path) noexcept nogil:
-        cdef Py_ssize_t n = tile.n
-        step.state = tile.area[self.home] + (scenario * self.home_rows + path * self.path_rows) * n
-        step.unseen = step.state + self.plan.state_rows * n
-        step.drawn = step.unseen + n if self.path_rows > self.plan.state_rows + 1 else NULL
-        step.observed = tile.area[OBSERVED] + scenario * self.payoffs.rows * step.stride + path * n
-        step.converted_asset = -1
+        cdef Py_ssize_t n = tile.n, row = scenario * self.home_rows + path * self.path_rows
+        step.banks[IN_STATE] = tile.area[self.home] + row * n
+        step.banks[IN_OBSERVED] = (
+            tile.area[OBSERVED] + scenario * self.payoffs.rows * step.stride + path * n
+        )
         step.sign = -1.0 if path & (self.signs - 1) else 1.0
 
     cdef inline void enter(self, Step* step, int scenario, Py_ssize_t interval) noexcept nogil:
-        step.parameters, step.vol = &self.parameters[scenario, interval, 0], NULL
-        if self.tabulated:
-            step.table = <const double*>self.table_addresses[scenario, <int>(step.parts > 1)]
-        step.rate, step.discount_time = self.rates[scenario, interval], self.times[interval]
-        step.discount = self.discounts[scenario, interval]
+        step.parameters = &self.parameters[scenario, min(interval, self.parameters.shape[1] - 1), 0]
+        step.tables = self.tables + (2 * scenario + step.coarse) * self.table_count
+        step.interval, step.interval_start = interval, self.times[interval]
 
-    cdef inline void size_step(self, Step* step, double h) noexcept nogil:
-        if h != step.h:
-            size_step(step, self.plan.reversion, h)
+    cdef void visit(
+        self, Step* step, Tile* tile, const Agenda* agenda, Py_ssize_t number, Py_ssize_t boundary
+    ) noexcept nogil:
+        """Take every path through one list of actions, at a base time."""
+        cdef int scenario, path
+        step.time = self.times[boundary]
+        for scenario in range(self.scenarios):
+            self.enter(step, scenario, max(0, boundary - 1))
+            for path in range(self.bundle):
+                self.point_at(step, tile, scenario, path)
+                step.coarse = path >= self.fine_paths
+                perform_list(agenda, number, step, 0, True)
+            step.coarse = False
 
     cdef void begin(self, Step* step, Tile* tile) noexcept nogil:
-        cdef int scenario, path, row, number
-        step.discount = 1.0
+        cdef int scenario, path, row
+        cdef double start
         for scenario in range(self.scenarios):
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
-                for row in range(self.plan.state_rows):
-                    fill(step.state + row * tile.n, self.starts[scenario, row], tile.n)
-                fill(step.unseen, 0.0, (self.path_rows - self.plan.state_rows) * tile.n)
-                for number in range(self.observer_count):
-                    self.call(self.observers[number].begin, number, BEGIN, step)
+                for row in range(self.path_rows):
+                    start = self.starts[scenario, row] if row < self.plan.state_rows else 0.0
+                    fill(step.banks[IN_STATE] + row * tile.n, start, tile.n)
+        if is_due(&self.timeline.fixed, BEGIN):
+            self.visit(step, tile, &self.timeline.fixed, BEGIN, 0)
 
-    cdef inline void call(self, Hook hook, int number, int moment, Step* step) noexcept nogil:
-        cdef Entry* entry
-        if hook and step.tape:
-            entry = note_hook(step, number, moment)
-            hook(self.observers + number, step)
-            close_entry(entry)
-        elif hook:
-            hook(self.observers + number, step)
-
-    cdef inline void move(self, Step* step, Tile* tile, double unseen) noexcept nogil:
-        """One step of one path. `unseen` is the variance of the noise left to a forecast."""
-        cdef Py_ssize_t i
-        cdef int number
-        cdef Vec* vol = step.spare + tile.n if self.bridged or step.affine else NULL
-        # A volatility that no path changes is still there from the last path of this scenario.
-        step.vol = NULL if self.steady_vol and step.vol and not step.tape else vol
-        if self.bridged:
-            transfer(step, step.before, step.state, tile.n)
-        if self.plan.composite:
-            self.stepper(step)
-        else:
-            take_step(step, self.stepper, 0)
-        step.vol = vol
-        if step.affine:
-            step.weight = unseen
-            note_event(step, LEAVE_UNSEEN, 0)
-            for i in range(tile.n):
-                step.unseen[i] = unseen * step.vol[i] * step.vol[i]
-        for number in range(step.watchers):
-            self.call(self.observers[number].within_step, number, WITHIN_STEP, step)
-        if self.jumps:
-            note_jumps(step)
-            add_jumps(step)
-            step.kept = NULL
-        step.converted_asset = -1
-        for number in range(step.watchers):
-            self.call(self.observers[number].after_step, number, AFTER_STEP, step)
+    cdef inline void move(self, Step* step, int kind, Py_ssize_t interval) noexcept nogil:
+        if step.tape and step.tape.pooled_factors:
+            new_entry(&POOL_LOADINGS, step)
+        perform_list(&self.timeline.fixed, kind, step, interval, False)
 
     cdef void move_fine(
-        self, Step* step, Tile* tile, Py_ssize_t interval, double time, bint smooth
+        self, Step* step, const Step* group, Tile* tile, Py_ssize_t interval, bint smooth
     ) noexcept nogil:
+        """`group` is the coarse step, which holds the noise of all the fine ones."""
         cdef double root_h = sqrt(step.h)
         cdef int scenario, part, draw, path
+        cdef Py_ssize_t n = tile.n
+        cdef Py_ssize_t watching = self.grid.intervals if smooth else interval  # past every watch
+        cdef bint affine
+        step.weight = step.h
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
             for path in range(self.fine_paths):
@@ -300,57 +276,78 @@ cdef class PathKernel(Kernel):
                 for part in range(self.parts):
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
                     draw = part if path < self.signs else self.parts - 1 - part
-                    step.noise = tile.area[DRAWS] + draw * self.plan.noise_rows * tile.n
-                    step.draws, step.time = step.noise, time + part * step.h
-                    step.affine = smooth and part == self.parts - 1
-                    step.scale = 0.0 if step.affine else step.sign * root_h
-                    self.move(step, tile, step.h)
+                    step.banks[IN_NOISE] = group.banks[IN_DRAWS] + draw * self.plan.noise_rows * n
+                    step.banks[IN_CORRELATED] = group.banks[IN_CORRELATED] + draw * self.mixed * n
+                    step.banks[IN_DRAWS] = step.banks[IN_NOISE]
+                    step.time = group.time + part * step.h
+                    affine = smooth and part == self.parts - 1
+                    step.scale = 0.0 if affine else step.sign * root_h
+                    self.move(step, FINE_AFFINE_STEP if affine else FINE_STEP, watching)
 
     cdef void move_coarse(
-        self, Step* step, Tile* tile, Py_ssize_t interval, const Step* fine, bint smooth
+        self, Step* step, Step* fine, Tile* tile, Py_ssize_t interval, bint smooth
     ) noexcept nogil:
-        cdef Vec* noise = (
-            take_rows(step.tape, self.plan.noise_rows * tile.n) if step.tape
-            else tile.area[COARSE_NOISE]
-        )
-        cdef double root_h = sqrt(fine.h), tilt = fine.decay if self.tilted else 1.0
-        cdef double last = coarsen(
-            &self.plan, step.draws, self.parts, self.parts - smooth, tilt, tile.n, noise
-        )
-        cdef int scenario, path
+        cdef Py_ssize_t n = tile.n, stride = self.plan.noise_rows * n, mixed = self.mixed * n
+        cdef const Vec* draws = step.banks[IN_DRAWS]
+        cdef Vec* noise = take_rows(step.tape, stride) if step.tape else tile.area[COARSE_NOISE]
+        cdef Vec* correlated = step.banks[IN_CORRELATED]
+        cdef double root_h = sqrt(fine.h)
+        cdef double tilt = reversion_of(fine, self.reversion).decay if self.reversion else 1.0
+        cdef int scenario, path, known = self.parts - smooth
+        cdef Py_ssize_t brownian = self.plan.factors * n
+        cdef double last = coarsen(draws, stride, brownian, self.parts, known, tilt, noise)
         if self.plan.area_row >= 0:
-            coarsen_area(&self.plan, step.draws, self.parts, tile.n, noise)
-        step.noise, step.affine = noise, smooth
+            coarsen_area(&self.plan, draws, self.parts, n, noise)
+        step.banks[IN_NOISE], step.banks[IN_CORRELATED] = noise, correlated + self.parts * mixed
+        if mixed:
+            coarsen(correlated, mixed, mixed, self.parts, known, tilt, step.banks[IN_CORRELATED])
+        step.weight = last * last * fine.h
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
             for path in range(self.fine_paths, self.bundle):
                 self.point_at(step, tile, scenario, path)
-                step.scale, step.swapped = step.sign * root_h, path >= self.fine_paths + self.signs
-                self.move(step, tile, last * last * fine.h)
+                step.scale = step.sign * root_h
+                step.order = -1.0 if path >= self.fine_paths + self.signs else 1.0
+                self.move(step, COARSE_AFFINE_STEP if smooth else COARSE_STEP, interval)
 
     cdef void move_fused(
-        self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval
+        self, Step* step, const Step* group, Tile* tile, Py_ssize_t interval
     ) noexcept nogil:
         cdef int scenario
-        fine.scale = coarse.scale = sqrt(fine.h)
+        step.scale, step.parts = sqrt(step.h), self.parts
+        step.banks[IN_DRAWS] = group.banks[IN_DRAWS]
         for scenario in range(self.scenarios):
-            fine.parameters = coarse.parameters = &self.parameters[scenario, interval, 0]
-            self.point_at(fine, tile, scenario, 0)
-            self.point_at(coarse, tile, scenario, self.bundle - self.signs)
-            if self.stepper == step_linear:
-                step_any_bundle(fine, coarse, True)
-            else:
-                step_any_bundle(fine, coarse, False)
+            self.enter(step, scenario, interval)
+            self.point_at(step, tile, scenario, 0)
+            self.timeline.twins.run(self.timeline.twins, step)
+        step.parts = 1
+
+    cdef inline void correlate_assets(self, Step* group, Tile* tile) noexcept nogil:
+        """Every path of the bundle shares this, in every scenario."""
+        cdef Py_ssize_t n = tile.n, vectors = self.mixed * n
+        cdef Vec* out = tile.area[CORRELATED]
+        cdef int part
+        if group.tape:
+            out = take_rows(group.tape, (self.parts + 1) * vectors)
+        group.banks[IN_CORRELATED] = out
+        for part in range(self.parts):
+            correlate(
+                &self.mixing[0, 0], self.mixed, self.mixing.shape[1],
+                group.banks[IN_DRAWS] + part * self.plan.noise_rows * n, n, out + part * vectors,
+            )
 
     cdef inline void move_all(
         self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval, bint smooth
     ) noexcept nogil:
-        if self.fused and not (smooth or fine.watchers or fine.tape):
+        """One coarse step of every path, from `coarse.time`, on the coarse step's draws."""
+        if self.fused and not (smooth or interval < self.watched or fine.tape):
             self.move_fused(fine, coarse, tile, interval)
-        else:
-            self.move_fine(fine, tile, interval, coarse.time, smooth)
-            if self.size == 2:
-                self.move_coarse(coarse, tile, interval, fine, smooth)
+            return
+        if self.mixed:
+            self.correlate_assets(coarse, tile)
+        self.move_fine(fine, coarse, tile, interval, smooth)
+        if self.size == 2:
+            self.move_coarse(coarse, fine, tile, interval, smooth)
 
     cdef void move_to_forecast(
         self, Step* fine, Step* coarse, Step* blank, Tile* tile, Py_ssize_t interval
@@ -358,62 +355,31 @@ cdef class PathKernel(Kernel):
         """End an interval with the last noise unseen. If the paths go on, do it again in full."""
         cdef Py_ssize_t vectors = self.area_rows[PATHS] * tile.n
         cdef bint again = self.needs_path_at(interval + 1)
-        cdef int watchers = fine.watchers
         if again:
+            fine.interval = interval
             transfer(fine, tile.area[SAVED_PATHS], tile.area[PATHS], vectors)
-        if fine.tape:
-            fine.tape.rehearsal = again
-        fine.watchers = coarse.watchers = 0
+        fine.repeated = coarse.repeated = again
         self.move_all(fine, coarse, tile, interval, True)
         self.observe(blank, tile, 2 * interval + 2)
-        fine.watchers = coarse.watchers = watchers
-        fine.affine = coarse.affine = False
+        fine.repeated = coarse.repeated = 0.0
         if again:
             transfer(fine, tile.area[PATHS], tile.area[SAVED_PATHS], vectors)
             self.move_all(fine, coarse, tile, interval, False)
 
     cdef inline void observe(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
-        if self.is_due(moment):
-            self.keep_appointments(step, tile, moment)
-
-    cdef void keep_appointments(self, Step* step, Tile* tile, Py_ssize_t moment) noexcept nogil:
-        cdef const Appointment* due
-        cdef Py_ssize_t number
-        cdef int scenario, path
-        for scenario in range(self.scenarios):
-            step.discount = self.discounts[scenario, moment // 2]
-            for path in range(self.bundle):
-                self.point_at(step, tile, scenario, path)
-                for number in range(self.agenda[moment], self.agenda[moment + 1]):
-                    due = self.appointments + number
-                    step.weight = due.weight
-                    self.call(due.observer.on_date, due.observer - self.observers, ON_DATE, step)
-
-    cdef void pay_dividends(
-        self, Step* step, Tile* tile, Py_ssize_t interval, int watchers
-    ) noexcept nogil:
-        """At the interval's end. Its watchers have seen the prices before the drop."""
-        cdef const double* amounts
-        cdef int scenario, path, number
-        for scenario in range(self.scenarios):
-            amounts = dividends_due(&self.plan, &self.parameters[scenario, interval, 0])
-            step.discount = self.discounts[scenario, interval + 1]
-            for path in range(self.bundle if amounts else 0):
-                self.point_at(step, tile, scenario, path)
-                drop_prices(step, amounts)
-                for number in range(watchers):
-                    self.call(self.observers[number].on_date, number, ON_DATE, step)
+        if self.is_due(moment) and moment != self.skipped:
+            self.visit(step, tile, &self.timeline.dates, moment, moment // 2)
 
     cdef bint finish(self, Step* step, Tile* tile) noexcept nogil:
-        cdef int scenario, path, number
-        for scenario in range(self.scenarios):
+        cdef int scenario, path
+        for scenario in range(self.scenarios if self.checks_state else 0):
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
-                if self.checks_state and not all_finite(step.state, self.plan.state_rows * tile.n):
+                if not all_finite(step.banks[IN_STATE], self.plan.state_rows * tile.n):
                     return False
-                for number in range(self.observer_count):
-                    self.call(self.observers[number].finish, number, FINISH, step)
-        return True
+        if is_due(&self.timeline.fixed, FINISH):
+            self.visit(step, tile, &self.timeline.fixed, FINISH, self.grid.intervals)
+        return not step.failed
 
     cdef inline Vec* pay(self, Vec* rows, int scenario, int output, Py_ssize_t n) noexcept nogil:
         """The bundle's next output, from the observed rows. NULL if the user's code failed."""
@@ -459,20 +425,19 @@ cdef class PathKernel(Kernel):
     cdef inline void clear(self, Step* step, Tile* tile) noexcept nogil:
         cdef Py_ssize_t n = tile.n
         step[0] = NO_STEP
-        step.plan, step.n, step.parts = &self.plan, n, 1
-        step.before, step.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + n
-        step.spare, step.stride = step.scratch + 4 * n, self.bundle * n
-        step.room, step.user_rows = tile.area[ROOM], tile.area[USER_ROWS]
-        step.twin = (self.signs - 1) * self.path_rows * n
+        step.plan, step.n, step.stride = &self.plan, n, self.bundle * n
+        step.parts, step.order, step.origin = 1, 1.0, self.times[0]
+        step.banks[IN_WORK], step.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + WORK_ROWS * n
+        step.registers, step.cache = tile.area[MACHINE_ROWS], <double*>tile.area[MACHINE_CACHE]
 
     cdef bint prepare(self, Cursor* at, Tile* tile) noexcept nogil:
         """Stand at time 0, and draw what must be known of the whole path."""
         self.clear(&at.blank, tile)  # one by one: to copy fields just written stalls the processor
         self.clear(&at.fine, tile)
         self.clear(&at.coarse, tile)
-        at.fine.user_scalars = at.coarse.user_scalars = <double*>tile.area[USER_SCALARS]
-        at.coarse.user_scalars += self.area_rows[USER_SCALARS] // 2 * LANE_STEP
-        at.coarse.parts = self.parts
+        at.coarse.parts, at.coarse.coarse = self.parts, True
+        if at.fine.cache:
+            memset(at.fine.cache, 0, self.timeline.actions.cache_size * sizeof(double))
         at.walk, at.interval, at.group = Walk(0, 0, tile.area[SKELETON]), 0, 0
         at.begun = at.cum_dividend = False
         if tile.sobol:
@@ -485,14 +450,10 @@ cdef class PathKernel(Kernel):
 
     cdef bint advance(self, Cursor* at, Tile* tile, int64_t groups) noexcept nogil:
         """By so many groups of fine steps, or to the end."""
-        cdef Tape* tape = at.blank.tape
         cdef Py_ssize_t interval
         cdef double length, h
-        cdef int watchers = self.watchers
         if not at.begun:
             at.begun = True
-            if tape:
-                tape.interval, tape.length = 0, 0.0
             self.begin(&at.blank, tile)
             self.observe(&at.blank, tile, 0)
             self.observe(&at.blank, tile, 1)
@@ -500,13 +461,7 @@ cdef class PathKernel(Kernel):
             interval = at.interval
             length = self.times[interval + 1] - self.times[interval]
             h = length / self.grid.steps if self.grid.steps > 1 else length
-            self.size_step(&at.fine, h)
-            self.size_step(&at.coarse, h * self.parts)
-            while watchers and self.observers[watchers - 1].until <= interval:
-                watchers -= 1
-            at.fine.watchers = at.coarse.watchers = watchers
-            if tape:
-                tape.interval, tape.length = interval, length
+            at.fine.h, at.coarse.h = h, h * self.parts
             while at.group < self.groups:
                 if not groups:
                     return True
@@ -515,8 +470,8 @@ cdef class PathKernel(Kernel):
                 at.group, groups = at.group + 1, groups - 1
             if at.cum_dividend and not groups:
                 return True
-            if self.plan.composite:
-                self.pay_dividends(&at.blank, tile, interval, watchers)
+            if is_due(&self.timeline.dividends, interval):
+                self.visit(&at.blank, tile, &self.timeline.dividends, interval, interval + 1)
             self.observe(&at.blank, tile, 2 * interval + 3)
             at.interval, at.group = interval + 1, 0
         return True
@@ -539,7 +494,7 @@ cdef class PathKernel(Kernel):
         trace_noise(tile, tile.area[DRAWS], self.parts * self.plan.noise_rows)
         if self.turns:
             self.turn(tile)
-        at.coarse.draws = tile.area[DRAWS]
+        at.coarse.banks[IN_DRAWS] = tile.area[DRAWS]
         at.coarse.time = self.times[interval] + at.group * at.coarse.h
         if at.group == self.groups - 1 and self.is_due(2 * interval + 2):
             self.move_to_forecast(&at.fine, &at.coarse, &at.blank, tile, interval)
@@ -552,21 +507,19 @@ cdef class PathKernel(Kernel):
         cdef Py_ssize_t i, n = tile.n
         cdef Vec* alive = tile.area[SHIFTS] + (shift_rows(&self.shifts) - 1) * n
         cdef const Vec* own
-        cdef int number, row
+        cdef Py_ssize_t number
         fill(alive, 1.0, n)
-        for number in range(self.observer_count):
-            if self.observers[number].begin == begin_barrier:
-                row = self.observers[number].own.barrier.alive
-                own = tile.area[OBSERVED] + row * self.bundle * n
-                for i in range(n):
-                    alive[i] = vmin(alive[i], own[i])
+        for number in range(self.alive_rows.shape[0]):
+            own = tile.area[OBSERVED] + self.alive_rows[number] * self.bundle * n
+            for i in range(n):
+                alive[i] = vmin(alive[i], own[i])
         turn_steps(&self.plan, alive, n, self.parts, tile.area[DRAWS])
 
     cdef bint conclude(self, Cursor* at, Tile* tile) noexcept nogil:
         take_supplied(self, tile)
-        if self.shifts.parts and not at.blank.ratios:
-            at.blank.ratios = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
-        return not (self.finishes or self.checks_state) or self.finish(&at.blank, tile)
+        if self.shifts.parts and not at.blank.banks[IN_LIKELIHOOD]:
+            at.blank.banks[IN_LIKELIHOOD] = weigh_paths(tile, &self.shifts, tile.area[SHIFTS])
+        return self.finish(&at.blank, tile)
 
     cdef bint observe_paths(self, Tile* tile) noexcept nogil:
         cdef Cursor at

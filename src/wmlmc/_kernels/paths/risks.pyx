@@ -2,8 +2,8 @@
 # working rows. `wmlmc.process.risks` describes these passes.
 
 cdef int[MAX_AREAS] AREA_ORDER = [  # those that have shadows come last
-    DRAWS, COARSE_NOISE, SKELETON, VALUES, USER_ROWS, USER_SCALARS, SHIFTS,
-    PATHS, SAVED_PATHS, SCRATCH, ROOM, OBSERVED,
+    DRAWS, COARSE_NOISE, CORRELATED, SKELETON, VALUES, MACHINE_ROWS, MACHINE_CACHE, SHIFTS,
+    PATHS, SAVED_PATHS, SCRATCH, OBSERVED,
 ]
 
 

@@ -140,15 +140,45 @@ cdef void relay_step(Relay* relay, const Plan* plan, const Vec* draws, Py_ssize_
                 out[i] += own * draws[plan.area_row * n + i]
 
 
+cdef inline Inlined correlate_some(
+    const double* loadings, int count, int factors, const Vec* z, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """`count` is a constant. Several sums at once keep the multipliers from waiting."""
+    cdef Py_ssize_t i
+    cdef int k, factor
+    cdef Vec[4] left, right
+    for i in range(0, n, 2):
+        for k in range(count):
+            left[k] = right[k] = splat(0.0)
+        for factor in range(factors):
+            for k in range(count):
+                left[k] += loadings[k * factors + factor] * z[factor * n + i]
+                right[k] += loadings[k * factors + factor] * z[factor * n + i + 1]
+        for k in range(count):
+            out[k * n + i], out[k * n + i + 1] = left[k], right[k]
+
+
+cdef void correlate(
+    const double* loadings, int assets, int factors, const Vec* z, Py_ssize_t n, Vec* out
+) noexcept nogil:
+    """Multiply a step's first factors by a matrix, to give the noise that drives each asset."""
+    cdef int asset
+    for asset in range(0, assets - 3, 4):
+        correlate_some(loadings + asset * factors, 4, factors, z, n, out + asset * n)
+    for asset in range(assets - assets % 4, assets):
+        correlate_some(loadings + asset * factors, 1, factors, z, n, out + asset * n)
+
+
 cdef double coarsen(
-    const Plan* plan, const Vec* draws, int parts, int known, double tilt, Py_ssize_t n, Vec* out
+    const Vec* draws, Py_ssize_t stride, Py_ssize_t vectors, int parts, int known, double tilt,
+    Vec* out,
 ) noexcept nogil:
     """Sum the Brownian rows of the first `known` of `parts` fine steps. Returns the last's weight.
 
     Each step weighs `tilt` times the next, as mean reversion forgets it. Any weights whose squares
     sum to `parts` leave the coarse path's law unchanged.
     """
-    cdef Py_ssize_t i, stride = plan.noise_rows * n, vectors = plan.factors * n
+    cdef Py_ssize_t i
     cdef double squares = 0.0, last = 1.0, latest, held
     cdef const Vec* running = draws
     cdef int part

@@ -106,7 +106,7 @@ cdef void shift_jumps(
             totals[n + i] += root * sizes[i]
 
 
-cdef const Vec* weigh_paths(Tile* tile, const Shifts* shifts, Vec* rows) noexcept nogil:
+cdef Vec* weigh_paths(Tile* tile, const Shifts* shifts, Vec* rows) noexcept nogil:
     """The model's density over the whole mixture's, whichever part a lane was drawn from."""
     cdef Py_ssize_t i, lane, n = tile.n
     cdef int part, row, width = shifts.width

@@ -1,14 +1,14 @@
-# Undoes the steps of a local volatility, and deposits the derivative in its surface.
+# Undoes the steps of a local volatility, and pools the derivatives in its surface.
 #
 # A surface is a sum of shapes in the spot, at each of a few knots in time. Its hundreds of
 # derivatives are too many to keep for each path, so they are pooled: [knot, replicate, shape].
 
 cdef enum:
-    BAND_STEP = 8  # bands are a multiple of this, so that every back end deposits alike
+    BAND_STEP = 8  # bands are a multiple of this, so that every back end adds them up alike
 
 cdef const double GOLDEN = 0.6180339887498949  # its multiples spread evenly
 
-cdef struct Deposits:
+cdef struct SurfaceSlopes:
     Py_ssize_t offset  # in the pool; -1 if the surface's derivatives are not wanted
     Py_ssize_t width  # shapes, and some padding
     const double* knots  # by interval: the earlier knot, and the later's share and its growth
@@ -20,13 +20,16 @@ cdef struct Deposits:
     const double* parallel  # the slopes in a shift of the whole surface, as the table's rows lie
 
 
-cdef inline double* pool_of(Entry* entry, const Deposits* own, double* late) noexcept nogil:
+cdef inline const SurfaceSlopes* surface_of(const Action* action, const Step* step) noexcept nogil:
+    """The action's first row is the derivative in a log price, and so has its asset's number."""
+    return step.tape.surfaces + 2 * action.rows[0].number + step.coarse
+
+
+cdef inline double* pool_of(Step* step, const SurfaceSlopes* own, double* late) noexcept nogil:
     """At the earlier knot. `late` gets the later one's share of the step."""
-    cdef const double* knots = own.knots + 3 * entry.interval
-    late[0] = knots[1] + knots[2] * (entry.elapsed + 0.5 * entry.step.h)
-    return entry.step.tape.pools[entry.side] + own.offset + (
-        <Py_ssize_t>knots[0] * REPLICATES * own.width
-    )
+    cdef const double* knots = own.knots + 3 * <Py_ssize_t>step.interval
+    late[0] = knots[1] + knots[2] * (step.time - step.interval_start + 0.5 * step.h)
+    return step.tape.pools[step.coarse] + own.offset + <Py_ssize_t>knots[0] * REPLICATES * own.width
 
 
 cdef inline Inlined add_bands(
@@ -46,27 +49,27 @@ cdef inline Inlined add_bands(
             own[k] += s * felt[k] + c * felt[vectors + k]
 
 
-cdef void deposit_matched(Entry* entry, const Deposits* own, Py_ssize_t row) noexcept nogil:
+cdef void pool_matched(Step* step, const SurfaceSlopes* own, Py_ssize_t row) noexcept nogil:
     """The scratch rows hold the derivatives in s and c, and the position among the cells.
 
     Each path takes the slopes of one of its two nodes, each as often as interpolation weighs it,
-    which halves the work. Paths that are not paid have nothing to deposit, and are often half of
+    which halves the work. Paths that are not paid have nothing to add, and are often half of
     all, so the others are packed together.
     """
-    cdef Py_ssize_t i, count = 0, n = entry.step.n, vectors = REPLICATES * own.width // WIDTH
-    cdef double late, share = entry.step.tape.shares[entry.side]
-    cdef Vec* pool = <Vec*>pool_of(entry, own, &late)
-    cdef Vec* rows = entry.step.scratch
+    cdef Py_ssize_t i, count = 0, n = step.n, vectors = REPLICATES * own.width // WIDTH
+    cdef double late, share = step.tape.shares[step.coarse]
+    cdef Vec* pool = <Vec*>pool_of(step, own, &late)
+    cdef Vec* rows = step.scratch
     cdef double* s_ = <double*>rows
     cdef double* c_ = <double*>(rows + n)
     cdef uint64_t* places = <uint64_t*>(rows + 2 * n)
-    cdef double* sums = entry.step.tape.band_sums
+    cdef double* sums = step.tape.band_sums
     cdef const double* slopes = own.slopes + 2 * own.band * own.nodes * row
     cdef const int64_t* firsts = own.firsts + own.nodes * row
     cdef uint64_t[REPLICATES] replicates
     cdef double[REPLICATES] turns
     cdef double per_node = 1.0 / own.spacing, last = own.nodes - 1.001
-    cdef double phase = libm.fmod(GOLDEN * entry.step.tape.point + 977.0 * entry.step.time, 1.0)
+    cdef double phase = libm.fmod(GOLDEN * step.tape.point + 977.0 * step.time, 1.0)
     cdef Vec draw
     cdef Bits place
     cdef Mask paid
@@ -106,32 +109,30 @@ cdef inline Inlined read_cell(
             ends[k] += late * (later[k] - ends[k])
 
 
-cdef void undo_matched(Entry* entry) noexcept nogil:
-    """It saved the log price. Dials: mu, the interval, and a shift. See `step_matched`."""
-    cdef Step* step = &entry.step
-    cdef const Deposits* own = entry.stepping.deposits[entry.side]
-    cdef const double* table = step.table
-    cdef const double* listed = table + 3 + 3 * <Py_ssize_t>step.parameters[1]
-    cdef Py_ssize_t i, n = step.n, nodes = <Py_ssize_t>table[2]
-    cdef double h = step.h, place = max(0.0, (step.time + 0.5 * h - listed[1]) * listed[2] - 1e-9)
-    cdef double late = place - <Py_ssize_t>place, per_cell = table[1], to_vol = 1.0 / sqrt(h)
-    cdef Py_ssize_t row = <Py_ssize_t>(listed[0] - table[3]) + 2 * nodes * <Py_ssize_t>place
-    cdef const double* early = table + <Py_ssize_t>table[3] + row
-    cdef double origin = table[0] - 0.5 * step.parameters[0] * h, unit = step.scale * to_vol
-    cdef double bends = 0.0 if step.affine else 1.0
-    cdef Vec* x_ = shadow(entry, step.state)
-    cdef Vec* vol_ = shadow(entry, step.vol)
-    cdef Vec* z_ = step.tape.noise_rows
-    cdef Vec* mu_ = dial_row(entry, 0)
-    cdef Vec* shift_ = dial_row(entry, 2)
+cdef void undo_matched(const Action* action, Step* step) noexcept nogil:
+    """See `step_matched`. An underscore marks a derivative."""
+    cdef const SurfaceSlopes* own = surface_of(action, step)
+    cdef Matched found
+    find_rows(action, step, &found)
+    cdef Vec* x_ = bound_row(action, step, 0)
+    cdef const Vec* x = bound_row(action, step, 1)
+    cdef const Vec* noise = bound_row(action, step, 2)
+    cdef Vec* z_ = bound_row(action, step, 3)
+    cdef Vec* vol_ = bound_row(action, step, 4)
+    cdef Vec* mu_ = bound_row(action, step, 5)
+    cdef Vec* shift_ = bound_row(action, step, 6)
+    cdef Py_ssize_t i, n = step.n, nodes = found.nodes, row = found.offset
+    cdef const double* early = found.early
+    cdef double late = found.late, origin = found.origin, per_cell = found.per_cell
+    cdef double h = step.h, to_vol = 1.0 / sqrt(h), unit = step.scale * to_vol
+    cdef double curved = 1.0 - bound_scalar(action, step, 2)
     cdef Vec* rows = step.scratch
     cdef Bits* cells = <Bits*>(rows + 2 * n)
     cdef Vec* fractions = rows + 3 * n
-    cdef const Vec* noise = step.noise
     cdef Vec[4] ends
     cdef Vec position, inside, fraction, s, c, z, inverse, s_, c_, through
     for i in range(n):
-        position = (entry.saved[i] - origin) * per_cell
+        position = (x[i] - origin) * per_cell
         inside = vmin(vmax(position, splat(0.0)), splat(nodes - 1.001))
         cells[i] = whole_part(inside, fractions + i) << 1
         rows[i] = select(at_most(vabs(position - inside), splat(0.0)), splat(per_cell), splat(0.0))
@@ -139,10 +140,10 @@ cdef void undo_matched(Entry* entry) noexcept nogil:
         read_cell(early, 2 * nodes, late, cells + i, ends)
         fraction, z = fractions[i], unit * noise[i]
         ends[2], ends[3] = ends[2] - ends[0], ends[3] - ends[1]
-        s, c = ends[0] + fraction * ends[2], bends * (ends[1] + fraction * ends[3])
+        s, c = ends[0] + fraction * ends[2], curved * (ends[1] + fraction * ends[3])
         inverse = reciprocal(1.0 - 2.0 * c)
         s_ = x_[i] * (z - s * inverse)
-        c_ = (bends * x_[i]) * (z * z - inverse - (s * inverse) * (s * inverse))
+        c_ = (curved * x_[i]) * (z * z - inverse - (s * inverse) * (s * inverse))
         if vol_:
             s_ += to_vol * vol_[i]
             vol_[i] = splat(0.0)
@@ -158,64 +159,71 @@ cdef void undo_matched(Entry* entry) noexcept nogil:
         shift_[i] += rows[n + i] * (ends[1] + fractions[i] * (ends[3] - ends[1]))
     if own.offset >= 0:
         for i in range(n):
-            rows[2 * n + i] = vmax((entry.saved[i] - origin) * per_cell, splat(0.0))
-        deposit_matched(entry, own, row // (2 * nodes) + (late > 0.5))
+            rows[2 * n + i] = vmax((x[i] - origin) * per_cell, splat(0.0))
+        pool_matched(step, own, row // (2 * nodes) + (late > 0.5))
 
 
-cdef void undo_local_vol(Entry* entry) noexcept nogil:
-    """It saved the log price, and kept its cell, `vol` and the surface's slope in the price.
+cdef str SURFACE_ROWS = (
+    "log_price.adjoint log_price z0 z0.adjoint? vol.adjoint? drift.adjoint shift.adjoint"
+)
+register("undo matched", undo_matched, SURFACE_ROWS, "table drift affine")
 
-    Dials: mu, and a shift. The shapes are the surface's own spots. See `step_local_vol`.
-    """
-    cdef Step* step = &entry.step
-    cdef const Deposits* own = entry.stepping.deposits[entry.side]
-    cdef const double* spots = step.plan.table + 2 + <Py_ssize_t>step.plan.table[0]
-    cdef double lowest = spots[0], highest = spots[<Py_ssize_t>step.plan.table[1] - 1]
-    cdef double h = step.h, bend = milstein_weight(step), steepest = 0.5 / sqrt(h), late
+
+cdef void undo_local_vol(const Action* action, Step* step) noexcept nogil:
+    """See `step_local_vol`. The shapes are the surface's own spots."""
+    cdef const SurfaceSlopes* own = surface_of(action, step)
+    cdef Vec* x_ = bound_row(action, step, 0)
+    cdef const Vec* x = bound_row(action, step, 1)
+    cdef const Vec* z = bound_row(action, step, 2)
+    cdef Vec* z_ = bound_row(action, step, 3)
+    cdef Vec* written_ = bound_row(action, step, 4)
+    cdef Vec* drift_ = bound_row(action, step, 5)
+    cdef Vec* shift_ = bound_row(action, step, 6)
+    cdef double h = step.h, steepest = 0.5 / sqrt(h), shift = bound_scalar(action, step, 4), late
+    cdef double milstein = bound_scalar(action, step, 5) * (1.0 - bound_scalar(action, step, 6))
     cdef Py_ssize_t i, lane, n = step.n
-    cdef const Bits* cells = <const Bits*>entry.saved
-    cdef Vec* x_ = shadow(entry, step.state)
-    cdef Vec* written_ = shadow(entry, step.vol)
-    cdef Vec* z_ = step.tape.noise_rows
-    cdef Vec* dials = dial_row(entry, 0)
     cdef Vec* ends_ = step.scratch
-    cdef Vec spot, inside, vol, rise, slope, clipped, dw, vol_, slope_, left, width
-    cdef Vec zero = splat(0.0)
+    cdef Bits* cells = <Bits*>(ends_ + 2 * n)
+    cdef Vec spot, vol, rise, slope, clipped, dw, vol_, slope_, zero = splat(0.0)
+    cdef Slice surface
+    cdef Cell cell
     cdef Mask within
     cdef double* pool
     cdef double* target
     cdef double amount
+    slice_at(action, step, &surface)
     for i in range(n):
-        spot, dw = vexp(entry.saved[3 * n + i]), step.scale * step.noise[i]
-        inside = vmin(splat(highest), vmax(splat(lowest), spot))
-        within = at_most(vabs(spot - inside), zero)
-        vol, rise = entry.saved[n + i], select(within, entry.saved[2 * n + i] * spot, zero)
-        slope = bend * rise
+        spot, dw = vexp(x[i]), step.scale * z[i]
+        read_slice(&surface, spot, &cell)
+        within = at_most(vabs(spot - cell.inside), zero)
+        vol, rise = cell.vol + shift, select(within, cell.slope * spot, zero)
+        slope = milstein * rise
         clipped = vmin(splat(steepest), vmax(splat(-steepest), slope))
         vol_ = x_[i] * (dw - vol * h + 0.5 * clipped * (dw * dw - h))
-        slope_ = (0.5 * bend) * x_[i] * vol * (dw * dw - h)
+        slope_ = (0.5 * milstein) * x_[i] * vol * (dw * dw - h)
         slope_ = select(within & at_most(vabs(slope), splat(steepest)), slope_, zero)
         if written_:
             vol_ += written_[i]
             written_[i] = zero
         if z_:
             z_[i] += step.scale * x_[i] * vol * (1.0 + clipped * dw)
-        dials[i] += h * x_[i]
-        dials[n + i] += vol_
+        drift_[i] += h * x_[i]
+        shift_[i] += vol_
         x_[i] += (vol_ + slope_) * rise
-        left = gather(spots, cells[i])
-        width = gather(spots + 1, cells[i]) - left
-        ends_[n + i] = (vol_ * (inside - left) + slope_ * spot) / width
-        ends_[i] = vol_ - ends_[n + i]
+        ends_[n + i] = (vol_ * (cell.inside - cell.left) + slope_ * spot) / cell.width
+        ends_[i], cells[i] = vol_ - ends_[n + i], cell.number
     if own.offset < 0:
         return
-    pool = pool_of(entry, own, &late)
+    pool = pool_of(step, own, &late)
     for lane in range(n * WIDTH):
         target = pool + lane % REPLICATES * own.width + (<const uint64_t*>cells)[lane]
         for i in range(2):
-            amount = step.tape.shares[entry.side] * (<double*>(ends_ + i * n))[lane]
+            amount = step.tape.shares[step.coarse] * (<double*>(ends_ + i * n))[lane]
             target[i] += (1.0 - late) * amount
             target[REPLICATES * own.width + i] += late * amount
+
+
+register("undo local_vol", undo_local_vol, SURFACE_ROWS, LOCAL_VOL_SCALARS)
 
 
 cdef (Py_ssize_t, Py_ssize_t) feel_cells(
@@ -282,7 +290,7 @@ def differentiate_steps(
     Py_ssize_t spacing, const int64_t[::1] firsts, double[:, :, ::1] slopes,
     double[:, ::1] parallel,
 ):
-    """One row of `Deposits`, from its `steps[node]` and each cell's w and w's slope in the vol.
+    """One row of `SurfaceSlopes`, from `steps[node]` and each cell's w and w's slope in the vol.
 
     `shapes[cell]` holds each shape's mean there, and last their sum. What a step feels beyond its
     band goes to the band's ends.

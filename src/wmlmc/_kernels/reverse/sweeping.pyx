@@ -14,18 +14,6 @@ cdef struct Checkpoint:
     const Vec* replayed
 
 
-cdef Undo find_undo(str name):
-    if name == "correlated":
-        return undo_correlated
-    if name == "heston-tq":
-        return undo_heston_tq
-    if name == "matched":
-        return undo_matched
-    if name == "local-vol":
-        return undo_local_vol
-    return NULL
-
-
 cdef const void* address(array, list owned):
     owned.append(array)
     return <const void*><size_t>array.ctypes.data if array.size else NULL
@@ -38,86 +26,74 @@ cdef class Sweeper:
     cdef PathKernel paths
     cdef Tape tape  # what all tiles' have in common
     cdef list owned
-    cdef dict formulas
-    cdef Py_ssize_t cache_size, band_sums, port_count, register_rows
-    cdef Py_ssize_t shadow_rows, watched_rows, tape_rows, entries, leg, legs
-    cdef Py_ssize_t rows, private_bytes, pool_size, columns
-    cdef bint mixes
-    cdef const int64_t[::1] destinations, kinds, live_dials, link_starts, link_groups
+    cdef Actions undos
+    cdef Py_ssize_t band_sums, shadow_rows, watched_rows, tape_rows, entries, leg, legs
+    cdef Py_ssize_t rows, private_bytes, pool_size, columns, first_parameter_input
+    cdef const int64_t[::1] destinations, kinds, live_columns, link_starts, link_groups
     cdef const int64_t[:, ::1] sweeps  # each one's last output, column and last interval
     cdef const unsigned char[:, ::1] reads
     cdef const double[::1] link_weights
-    cdef Py_ssize_t first_dial_input
 
     def __init__(self, PathKernel paths, plan, int level, Py_ssize_t columns, Py_ssize_t lanes):
         cdef Tape* tape = &self.tape
-        self.paths, self.columns, self.owned, self.formulas = paths, columns, [], {}
+        self.paths, self.columns, self.owned = paths, columns, []
         self.destinations, self.sweeps, self.reads = plan.destinations, plan.sweeps, plan.reads
-        self.kinds, self.live_dials = plan.links.kinds, plan.links.live_dials
+        self.kinds, self.live_columns = plan.links.kinds, plan.links.columns
         self.link_starts, self.link_groups, self.link_weights = plan.links.by_input
-        self.first_dial_input, self.mixes = plan.links.first_dial, plan.mixes
-        self.watched_rows = tape.payment_row = plan.watched_rows
-        tape.dials, tape.dial_count = <double*>address(plan.dials, self.owned), plan.dials.shape[1]
-        tape.first_dividend, tape.fine_paths = plan.layout.first_dividend, paths.fine_paths
+        self.first_parameter_input = plan.links.first_parameter
+        self.watched_rows, tape.columns = plan.watched_rows, paths.parameters.shape[2]
         tape.shares[0] = 1.0 / paths.fine_paths
         tape.shares[1] = 1.0 / max(1, paths.bundle - paths.fine_paths)
         tape.pooled_factors, self.pool_size = plan.pools.factors, plan.pools.size
-        self.read_formulas(plan, level)
-        self.cut_legs(plan.needs(level), lanes)
-
-    cdef const Formula* load(self, formula) except? NULL:
-        cdef Formula* made
-        if formula is None:
-            return NULL
-        if id(formula) not in self.formulas:
-            made = <Formula*>allocate(sizeof(Formula), self.owned)
-            made[0] = Formula(
-                load_routine(formula.code, None, self.owned),
-                <Port*>address(formula.ports, self.owned),
-                <int64_t*>address(formula.scalars, self.owned),
-                len(formula.ports), len(formula.scalars), formula.kept, formula.old, formula.new,
-                self.cache_size,
-            )
-            self.formulas[id(formula)] = <size_t>made, formula
-            self.cache_size += VARIANTS * (made.routine.scalar_count + 1)
-            self.port_count = max(self.port_count, made.port_count)
-            self.register_rows = max(self.register_rows, made.routine.rows)
-        return <Formula*><size_t>self.formulas[id(formula)][0]
-
-    cdef read_formulas(self, plan, level):
-        cdef Stepping* part = <Stepping*>allocate(len(plan.parts) * sizeof(Stepping), self.owned)
-        cdef Watching* watch = <Watching*>allocate(len(plan.reads.T) * sizeof(Watching), self.owned)
-        cdef int k, side
-        self.tape.steppings, self.tape.watchings = part, watch
-        self.tape.events = <const Formula**>allocate(EVENTS * sizeof(void*), self.owned)
-        for k, formula in enumerate(plan.events):
-            self.tape.events[k] = self.load(formula)
-        for number, given in enumerate(plan.parts):
-            part.undo, part.kept, part.old_row = find_undo(given.stepper), given.kept, given.old_row
-            part.first_dial, part.angle_dial = given.first_dial, given.angle_dial
-            for k, formula in enumerate(given.formulas):
-                part.formulas[k] = self.load(formula)
-            has_surface = given.stepper in ("matched", "local-vol")
-            for side in range(self.paths.size * has_surface):
-                part.deposits[side] = self.load_deposits(plan.pools.deposits(number, level - side))
-            part += 1
-        for first_row, asset, formulas in plan.watchings(level):
-            watch.first_row, watch.asset = first_row, asset
-            for (side, k), formula in formulas.items():
-                watch.formulas[side][k] = self.load(formula)
-            watch += 1
-
-    cdef const Deposits* load_deposits(self, given) except NULL:
-        cdef Deposits* made = <Deposits*>allocate(sizeof(Deposits), self.owned)
-        made[0] = Deposits(
-            given.offset, given.width, <double*>address(given.knots, self.owned),
-            given.slopes.shape[3], given.slopes.shape[1], given.spacing,
-            <int64_t*>address(given.firsts, self.owned),
-            <double*>address(given.slopes, self.owned),
-            <double*>address(given.parallel, self.owned),
+        inputs = self.first_parameter_input + (np.max(plan.links.kinds) + 1) * tape.columns
+        require(
+            self.link_starts.shape[0] > inputs and self.kinds.shape[0] >= paths.grid.intervals
+            and tape.pooled_factors in (0, paths.mixed) and paths.scenarios == 1,
+            "the links and the pools must fit one scenario",
         )
-        self.band_sums = max(self.band_sums, REPLICATES * made.width)
-        return made
+        undoings, needs = plan.undoings(level, rows_of)
+        self.read_undoings(undoings)
+        self.read_surfaces(plan, level)
+        self.cut_legs(needs, lanes)
+
+    cdef read_undoings(self, undoings):
+        cdef PathKernel paths = self.paths
+        cdef Saving* savings = <Saving*>allocate(len(undoings) * sizeof(Saving), self.owned)
+        cdef Port* ports
+        cdef Py_ssize_t k, number, most = 0
+        require(len(undoings) == paths.timeline.actions.count - 1, "each action needs its undoing")
+        self.undos = Actions([each and each.action for each in undoings], None, False)
+        self.tape.undos, self.tape.savings = self.undos.actions, savings
+        for number, each in enumerate(undoings):
+            if each and (saved := each.before + each.after):
+                ports = <Port*>allocate(len(saved) * sizeof(Port), self.owned)
+                most = max(most, len(saved))
+                savings[number] = Saving(ports, len(each.before), len(each.after))
+                for k in range(len(saved)):
+                    ports[k].bank, ports[k].number = saved[k]
+        rows = [paths.path_rows, self.watched_rows + 1, WORK_ROWS, paths.plan.noise_rows]
+        rows += [paths.mixed, paths.timeline.drawn_rows, 0]
+        rows += [most, self.tape.columns, self.tape.pooled_factors]
+        self.undos.check(rows, self.tape.columns, paths.table_count)
+
+    cdef read_surfaces(self, plan, level):
+        cdef int asset, side, assets = plan.program.dynamics.assets
+        cdef SurfaceSlopes* made = <SurfaceSlopes*>allocate(
+            2 * assets * sizeof(SurfaceSlopes), self.owned
+        )
+        self.tape.surfaces = made
+        for asset in range(assets):
+            for side in range(self.paths.size):
+                made[2 * asset + side].offset = -1
+                if given := plan.pools.surface(asset, level - side):
+                    made[2 * asset + side] = SurfaceSlopes(
+                        given.offset, given.width, <double*>address(given.knots, self.owned),
+                        given.slopes.shape[3], given.slopes.shape[1], given.spacing,
+                        <int64_t*>address(given.firsts, self.owned),
+                        <double*>address(given.slopes, self.owned),
+                        <double*>address(given.parallel, self.owned),
+                    )
+                    self.band_sums = max(self.band_sums, REPLICATES * given.width)
 
     cdef cut_legs(self, needs, Py_ssize_t lanes):
         """`needs` bound the rows and entries of one path's step, and of its dates."""
@@ -125,7 +101,8 @@ cdef class Sweeper:
         cdef int area
         groups = max(1, paths.grid.intervals * paths.groups)
         moves = paths.fine_paths * paths.parts + paths.bundle - paths.fine_paths
-        each = moves * needs.step + [(paths.parts + paths.size - 1) * paths.plan.noise_rows, 2]
+        noise = (paths.parts + 1) * (paths.plan.noise_rows + paths.mixed)
+        each = moves * needs.step + [noise, 2]
 
         def taped(leg):
             return leg * each + np.minimum(
@@ -139,16 +116,16 @@ cdef class Sweeper:
             self.leg = min(groups, int(max(1, balanced, LEG_TAPE / (8 * lanes * rows))))
         self.legs = (groups - 1) // self.leg + 1
         self.tape_rows, self.entries = taped(self.leg).tolist()
-        for area in (PATHS, SAVED_PATHS, SCRATCH, ROOM):
+        for area in (PATHS, SAVED_PATHS, SCRATCH):
             self.shadow_rows += paths.area_rows[area]
         self.shadow_rows += paths.bundle * (self.watched_rows + 1)
-        self.rows = self.shadow_rows + paths.size * self.tape.dial_count + 2
-        self.rows += self.register_rows + self.tape_rows
+        self.rows = self.shadow_rows + paths.size * self.tape.columns + paths.mixed
+        self.rows += self.undos.register_rows + self.tape_rows
         if self.legs > 1:
             self.rows += paths.area_rows[OBSERVED] + paths.area_rows[SKELETON]
             self.rows += self.legs * self.checkpoint_rows()
         self.private_bytes = self.legs * sizeof(Checkpoint) + self.entries * sizeof(Entry)
-        self.private_bytes += 8 * (self.band_sums + self.cache_size + self.port_count)
+        self.private_bytes += 8 * (self.band_sums + self.undos.cache_size)
 
     cdef inline Py_ssize_t checkpoint_rows(self) noexcept nogil:
         return self.paths.area_rows[PATHS] + self.paths.plan.factors + (
@@ -179,20 +156,19 @@ cdef class Sweeper:
         cdef Vec* registers = tile.area[OBSERVED]
         cdef Vec* paid
         cdef Vec* kept = NULL  # the skeleton as it was drawn, then the checkpoints' rows
-        tape.entries, tape.observed = <Entry*>(checkpoints + self.legs), tile.area[OBSERVED]
-        tape.cache = <double*>(tape.entries + self.entries)
-        tape.ports = <Vec**>(tape.cache + self.cache_size)
-        tape.shadow, tape.dial_rows = rows - tile.area[PATHS], rows + self.shadow_rows * n
-        tape.registers = tape.dial_rows + (self.paths.size * tape.dial_count + 2) * n
-        tape.noise_rows = tape.registers - 2 * n if self.mixes else NULL
+        tape.entries = <Entry*>(checkpoints + self.legs)
+        tape.cache, tape.shadow = <double*>(tape.entries + self.entries), rows - tile.area[PATHS]
+        tape.parameter_adjoints = rows + self.shadow_rows * n
+        tape.correlated_adjoints = tape.parameter_adjoints + self.paths.size * tape.columns * n
+        tape.registers = tape.correlated_adjoints + self.paths.mixed * n
         tape.point = tile.start // REPLICATES
         tape.band_sums = <double*>memset(memory, 0, 8 * self.band_sums)
-        memset(tape.cache, 0, self.cache_size * sizeof(double))
+        memset(tape.cache, 0, self.undos.cache_size * sizeof(double))
         memset(rows, 0, (tape.registers - rows) * sizeof(Vec))
         if not self.paths.prepare(&at, tile):
             return False
         if self.legs > 1:
-            registers = tape.registers + (self.register_rows + self.tape_rows) * n
+            registers = tape.registers + (self.undos.register_rows + self.tape_rows) * n
             kept = registers + self.paths.area_rows[OBSERVED] * n
             if tile.sobol:
                 copy(kept, tile.area[SKELETON], self.paths.area_rows[SKELETON] * n)
@@ -219,7 +195,7 @@ cdef class Sweeper:
             self.seed(&tape, tile, self.destinations[output], paid, self.column(risks, sweep, n))
             if output == self.sweeps[sweep, 0]:
                 if not self.walk_back(
-                    &tape, tile, checkpoints, kept, at.blank.ratios, sweep, risks
+                    &tape, tile, checkpoints, kept, at.blank.banks[IN_LIKELIHOOD], sweep, risks
                 ):
                     return False
                 sweep += 1
@@ -237,7 +213,7 @@ cdef class Sweeper:
     cdef bint take_leg(self, Cursor* at, Tile* tile, Tape* tape, Py_ssize_t leg) noexcept nogil:
         at.blank.tape = at.fine.tape = at.coarse.tape = tape
         if tape:
-            tape.count, tape.top = 0, tape.registers + self.register_rows * tile.n
+            tape.count, tape.top = 0, tape.registers + self.undos.register_rows * tile.n
         if not self.paths.advance(at, tile, self.leg):
             return False
         return leg < self.legs - 1 or self.paths.conclude(at, tile)
@@ -246,11 +222,12 @@ cdef class Sweeper:
         self, Tape* tape, Tile* tile, int64_t destination, const Vec* paid, Vec* risks
     ) noexcept nogil:
         """Take the payoff's derivative in an observed row, or in a number that it reads."""
-        cdef Py_ssize_t lane, path, n = tile.n
+        cdef Py_ssize_t lane, path, side, n = tile.n
         cdef Vec* row = tile.area[OBSERVED] + tape.shadow + destination * self.paths.bundle * n
         if destination < 0:
             for path in range(self.paths.bundle):
-                self.credit(~destination - 1, path >= tape.fine_paths, paid + path * n, risks, n)
+                side = path >= self.paths.fine_paths
+                self.credit(~destination - 1, side, paid + path * n, risks, n)
             return
         copy(row, paid, self.paths.bundle * n)
         for path in range(self.paths.bundle):  # padding must add nothing to a pool
@@ -268,27 +245,27 @@ cdef class Sweeper:
                 self.tape.shares[side] * self.link_weights[link], row, n,
             )
 
-    cdef void credit_dials(
+    cdef void credit_parameters(
         self, Tape* tape, Py_ssize_t kind, Vec* risks, Py_ssize_t n
     ) noexcept nogil:
-        cdef Py_ssize_t k, dial, first = self.first_dial_input + kind * tape.dial_count
+        cdef Py_ssize_t k, column, first = self.first_parameter_input + kind * tape.columns
         cdef Vec* row
         cdef int side
         for side in range(self.paths.size):
-            for k in range(self.live_dials.shape[0]):
-                dial = self.live_dials[k]
-                row = tape.dial_rows + (side * tape.dial_count + dial) * n
-                self.credit(first + dial, side, row, risks, n)
+            for k in range(self.live_columns.shape[0]):
+                column = self.live_columns[k]
+                row = tape.parameter_adjoints + (side * tape.columns + column) * n
+                self.credit(first + column, side, row, risks, n)
                 fill(row, 0.0, n)
 
     cdef bint walk_back(
-        self, Tape* tape, Tile* tile, Checkpoint* checkpoints, Vec* kept, const Vec* ratios,
+        self, Tape* tape, Tile* tile, Checkpoint* checkpoints, Vec* kept, Vec* ratios,
         Py_ssize_t sweep, Vec* risks,
     ) noexcept nogil:
         """Intervals of one kind are moved alike by every risk, and so are credited together."""
         cdef Py_ssize_t leg, k, row, path, first, n = tile.n, last = self.sweeps[sweep, 2]
         cdef Py_ssize_t kind = self.kinds[last], factors = self.paths.plan.factors * n
-        cdef Py_ssize_t knot = self.paths.skeleton.knots
+        cdef Py_ssize_t watch, interval, knot = self.paths.skeleton.knots
         cdef Entry* entry
         cdef Cursor at
         risks = self.column(risks, sweep, n)
@@ -298,8 +275,7 @@ cdef class Sweeper:
         for leg in range(self.legs - 1, -1, -1):
             if self.legs > 1 and (sweep > 0 or leg < self.legs - 1):
                 at, tile.stream = checkpoints[leg].at, checkpoints[leg].stream
-                tile.replayed, at.blank.ratios = checkpoints[leg].replayed, ratios
-                at.fine.user_routine = at.coarse.user_routine = NULL
+                tile.replayed, at.blank.banks[IN_LIKELIHOOD] = checkpoints[leg].replayed, ratios
                 first = (at.walk.knot + 1) * factors
                 knot = checkpoints[leg + 1].at.walk.knot + 1 if leg < self.legs - 1 else knot
                 knot = min(knot, self.paths.skeleton.knots)
@@ -310,19 +286,18 @@ cdef class Sweeper:
                     return False
             for k in range(tape.count - 1, -1, -1):
                 entry = tape.entries + k
-                if entry.watch >= 0 and not self.reads[sweep, entry.watch]:
+                watch, interval = entry.undo.watch, <Py_ssize_t>entry.step.interval
+                if not self.reads[sweep, watch] if watch >= 0 else interval > last:
                     continue
-                if entry.watch < 0 and entry.interval > last:
-                    continue
-                if self.kinds[entry.interval] != kind:
-                    self.credit_dials(tape, kind, risks, n)
-                    kind = self.kinds[entry.interval]
-                entry.undo(entry)
+                if self.kinds[interval] != kind:
+                    self.credit_parameters(tape, kind, risks, n)
+                    kind = self.kinds[interval]
+                entry.undo.run(entry.undo, &entry.step)
             if not carry_on(tile, 2.0 * self.paths.step_work * self.leg):
                 return False
-        self.credit_dials(tape, kind, risks, n)
+        self.credit_parameters(tape, kind, risks, n)
         for path in range(self.paths.bundle):
             for row in range(self.paths.plan.state_rows):
                 first = tape.shadow + (path * self.paths.path_rows + row) * n
-                self.credit(row, path >= tape.fine_paths, tile.area[PATHS] + first, risks, n)
+                self.credit(row, path >= self.paths.fine_paths, tile.area[PATHS] + first, risks, n)
         return True

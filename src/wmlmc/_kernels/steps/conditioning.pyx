@@ -11,16 +11,20 @@ cdef inline void at_depth(
     exp_row(out, out, n)
 
 
-cdef void keep_conditioned(const Observer* observer, Step* step) noexcept nogil:
-    cdef const double* table = observer.own.conditioned.table
+cdef void keep_conditioned(const Action* action, Step* step) noexcept nogil:
+    """The rows of the other log prices follow that of the first."""
+    cdef const double* table = bound_table(action, step, 0).data
+    cdef Py_ssize_t i, asset, n = step.n, assets = (bound_table(action, step, 0).size - 3) // 5
+    if not 0 < assets <= step.plan.state_rows:
+        step.failed = True
+        return
     cdef double depth = table[1], strike = table[2], factor, slope, chance
-    cdef Py_ssize_t i, n = step.n
-    cdef int asset, assets = step.plan.assets
     cdef const double* row
     cdef const Vec* x
-    cdef Vec* value = observed(step, observer.own.conditioned.value)
-    cdef Vec* past = step.before  # Z, less its depth
-    cdef Vec* root = step.scratch  # the same of the Z at which U reaches the strike
+    cdef const Vec* prices = bound_row(action, step, 0)
+    cdef Vec* value = bound_row(action, step, 1)
+    cdef Vec* past = step.scratch  # Z, less its depth
+    cdef Vec* root = past + n  # the same of the Z at which U reaches the strike
     cdef Vec* rate = root + n
     cdef Vec* work = rate + n
     cdef Vec* chances = rate
@@ -29,11 +33,11 @@ cdef void keep_conditioned(const Observer* observer, Step* step) noexcept nogil:
     fill(rate, 0.0, n)
     fill(value, -strike, n)
     for asset in range(assets):
-        factor, x = table[3 + 5 * asset + 1], step.state + asset * n
+        factor, x = table[3 + 5 * asset + 1], prices + asset * n
         for i in range(n):
             past[i] += factor * x[i]
     for asset in range(assets):
-        row, x = table + 3 + 5 * asset, step.state + asset * n
+        row, x = table + 3 + 5 * asset, prices + asset * n
         factor, slope = row[0], row[0] * row[2]
         at_depth(row, x, past, work, n)
         for i in range(n):
@@ -42,7 +46,6 @@ cdef void keep_conditioned(const Observer* observer, Step* step) noexcept nogil:
         exp_row(work, x, n)
         for i in range(n):
             value[i] += factor * work[i]
-    # One step of Newton's method. A rough root costs some variance, and no bias.
     for i in range(n):
         root[i] = vmin(splat(3.0), vmax(splat(-3.0), root[i] / vmax(splat(TINY), rate[i])))
         value[i] = select(at_most(past[i], root[i]), splat(0.0), value[i])
@@ -54,9 +57,12 @@ cdef void keep_conditioned(const Observer* observer, Step* step) noexcept nogil:
     for asset in range(assets):
         row = table + 3 + 5 * asset
         factor, slope, chance = row[0] * row[3], row[2] - depth, row[4]
-        at_depth(row, step.state + asset * n, past, work, n)
+        at_depth(row, prices + asset * n, past, work, n)
         for i in range(n):
             chances[i] = slope - root[i]
         normal_cdf_row(chances, n)
         for i in range(n):
             value[i] -= factor * work[i] * (chances[i] - chance)
+
+
+register("conditioned", keep_conditioned, "x0 value", "table")

@@ -19,18 +19,6 @@ cdef struct Cells:  # one row of a surface, on equal cells of the log price
     const double* density
 
 
-cdef inline Bits whole_part(Vec position, Vec* fraction) noexcept nogil:
-    """For 0 <= position < 2^31. Adding 1.5 * 2^52 leaves the nearest integer in the low bits."""
-    cdef Vec shifted = (position - 0.5) + ROUNDER
-    fraction[0] = position - (shifted - ROUNDER)
-    return to_bits(shifted) & 0xFFFFFFFFULL
-
-
-cdef inline Vec between(const double* row, Bits cell, Vec fraction) noexcept nogil:
-    cdef Vec left = gather(row, cell)
-    return left + fraction * (gather(row + 1, cell) - left)
-
-
 cdef inline void read_cells(
     const Cells* cells, Vec position, Vec price, Vec* clock, Vec* moment
 ) noexcept nogil:
@@ -138,23 +126,48 @@ cdef inline Inlined read_step(
     s[0], c[0] = ends[0] + fraction * (ends[2] - ends[0]), ends[1] + fraction * (ends[3] - ends[1])
 
 
-cdef void step_matched(Step* step) noexcept nogil:
-    """Half the carry, the matched move, and the other half. Parameters: mu, the interval."""
-    cdef const double* table = step.table
-    cdef const double* entry = table + 3 + 3 * <Py_ssize_t>step.parameters[1]
-    cdef Py_ssize_t i, n = step.n, nodes = <Py_ssize_t>table[2]
-    cdef double place = max(0.0, (step.time + 0.5 * step.h - entry[1]) * entry[2] - 1e-9)
-    cdef double late = place - <Py_ssize_t>place, carry = step.parameters[0] * step.h
-    cdef const double* early = table + <Py_ssize_t>entry[0] + 2 * nodes * <Py_ssize_t>place
-    cdef double origin = table[0] - 0.5 * carry, per_cell = table[1], to_vol = 1.0 / sqrt(step.h)
+cdef struct Matched:  # one step's rows of a table
+    Py_ssize_t nodes, offset  # that of the earlier row, from the first one
+    const double* early
+    double late  # the later row's share
+    double origin, per_cell
+
+
+cdef inline bint find_rows(const Action* action, Step* step, Matched* out) noexcept nogil:
+    """The action's first two scalars are the table and the drift."""
+    cdef const Table* table = bound_table(action, step, 0)
+    cdef const double* entry = table.data + 3 + 3 * <Py_ssize_t>step.interval
+    cdef const double* end = table.data + table.size
+    cdef double place
+    if entry + 3 <= end:
+        place = max(0.0, (step.time + 0.5 * step.h - entry[1]) * entry[2] - 1e-9)
+        out.nodes, out.late = <Py_ssize_t>table.data[2], place - <Py_ssize_t>place
+        out.early = table.data + <Py_ssize_t>entry[0] + 2 * out.nodes * <Py_ssize_t>place
+        out.offset, out.per_cell = out.early - table.data - <Py_ssize_t>table.data[3], table.data[1]
+        out.origin = table.data[0] - 0.5 * bound_scalar(action, step, 1) * step.h
+        if out.early + 2 * out.nodes * (1 + (out.late > 0)) <= end:
+            return True
+    step.failed = True
+    return False
+
+
+cdef void step_matched(const Action* action, Step* step) noexcept nogil:
+    cdef Matched found
+    if not find_rows(action, step, &found):
+        return
+    cdef Vec* x = bound_row(action, step, 0)
+    cdef const Vec* noise = bound_row(action, step, 1)
+    cdef Vec* vols = bound_row(action, step, 2)
+    cdef Py_ssize_t i, n = step.n, nodes = found.nodes
+    cdef const double* early = found.early
+    cdef double late = found.late, origin = found.origin, per_cell = found.per_cell
+    cdef double carry = bound_scalar(action, step, 1) * step.h, to_vol = 1.0 / sqrt(step.h)
     cdef double unit = step.scale * to_vol
-    cdef Vec* x = step.state
     cdef Vec* deviations = step.scratch
     cdef Vec* curves = deviations + n
     cdef Vec* logs = curves + n
     cdef Vec* fractions = logs
     cdef Bits* cells = <Bits*>(logs + n)
-    cdef const Vec* noise = step.noise
     cdef Vec s, c, z, early_s, early_c
     for i in range(n):
         # In this order a NaN becomes cell 0, and stays in the state.
@@ -167,10 +180,10 @@ cdef void step_matched(Step* step) noexcept nogil:
             read_step(early + 2 * nodes, cells + i, fractions[i], &s, &c)
             s, c = early_s + late * (s - early_s), early_c + late * (c - early_c)
         deviations[i], curves[i] = s, c
-    if step.vol:
+    if vols:
         for i in range(n):
-            step.vol[i] = to_vol * deviations[i]
-    if step.affine:
+            vols[i] = to_vol * deviations[i]
+    if bound_scalar(action, step, 2):
         fill(curves, 0.0, n)
     for i in range(0, n, 2):
         logs[i], logs[i + 1] = 1.0 - 2.0 * curves[i], 1.0 - 2.0 * curves[i + 1]
@@ -178,3 +191,6 @@ cdef void step_matched(Step* step) noexcept nogil:
     for i in range(n):
         s, c, z = deviations[i], curves[i], unit * noise[i]
         x[i] += carry + z * (s + c * z) + 0.5 * (logs[i] - s * s * reciprocal(1.0 - 2.0 * c))
+
+
+register("matched", step_matched, "log_price z0 vol?", "table drift affine")

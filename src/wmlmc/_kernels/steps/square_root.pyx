@@ -1,4 +1,4 @@
-# Steppers for the square-root process dv = kappa (theta - v) dt + xi sqrt(v) dW: CIR and Heston.
+# Tuned kernels for `wmlmc.pricing.models.square_root`: CIR and Heston.
 
 cdef enum:
     RUN = 32  # vectors whose wide lanes are packed together, on the stack
@@ -6,17 +6,21 @@ cdef enum:
 cdef struct Transition:  # the exact mean and variance after a step are affine in v
     double mean_slope, mean_base, variance_slope, variance_base
 
-ctypedef void (*Draw)(
-    Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
-) noexcept nogil
+cdef struct Reversion:
+    double decay, growth  # exp(-kappa h), and its integral over the step
 
-cdef double[2][4][16] TRUNCATION  # `wmlmc.process.truncation` explains it
-cdef double WIDEST = 0.0
+cdef enum:
+    TRUNCATION_SIZE = 2 * 4 * 16  # `wmlmc.pricing.models.truncation` explains its table
 
 
-cdef inline Transition transition(Step* step, double theta, double xi) noexcept nogil:
-    cdef double spread = xi * xi * step.growth, inflow = theta * (1.0 - step.decay)
-    return Transition(step.decay, inflow, spread * step.decay, 0.5 * spread * inflow)
+cdef inline Reversion reversion_of(Step* step, double kappa) noexcept nogil:
+    cdef double growth = -remembered_expm1(step, -kappa * step.h) / kappa if kappa else step.h
+    return Reversion(max(0.0, 1.0 - kappa * growth), growth)
+
+
+cdef inline Transition transition(Reversion pull, double theta, double xi) noexcept nogil:
+    cdef double spread = xi * xi * pull.growth, inflow = theta * (1.0 - pull.decay)
+    return Transition(pull.decay, inflow, spread * pull.decay, 0.5 * spread * inflow)
 
 
 cdef inline Mask is_wide(Vec mean, Vec variance) noexcept nogil:
@@ -88,16 +92,9 @@ cdef void redraw_wide(
         count += unpack(wide[i], out + i, <double*>draws + count)
 
 
-cdef load_truncation():
-    global WIDEST
-    cdef const double[:, :, ::1] table = truncation.coefficients()
-    if not WIDEST:
-        memcpy(TRUNCATION, &table[0, 0, 0], sizeof(TRUNCATION))
-        WIDEST = truncation.WIDEST
-
-
 cdef void truncated_quadratic(
-    Transition law, const Vec* v, const Vec* noise, double unit, Py_ssize_t n, Vec* out
+    Transition law, const double* coefficients, double most, const Vec* v, const Vec* noise,
+    double unit, Py_ssize_t n, Vec* out,
 ) noexcept nogil:
     """The square of a normal's positive part, with the exact mean and variance.
 
@@ -105,7 +102,7 @@ cdef void truncated_quadratic(
     closer near zero than Andersen's parabola does.
     """
     cdef double[2][4][16] table  # no store can change a local copy, so it stays in registers
-    cdef Vec mean, variance, t, p, q, root, widest = splat(WIDEST)
+    cdef Vec mean, variance, t, p, q, root, widest = splat(most)
     cdef Bits cell
     cdef Py_ssize_t i
     cdef int term
@@ -113,7 +110,7 @@ cdef void truncated_quadratic(
         mean = law.mean_slope * v[i] + law.mean_base
         variance = law.variance_slope * v[i] + law.variance_base
         out[i] = vmin(widest, variance * reciprocal_sqrt(variance * (mean * mean) + TINY))
-    memcpy(table, TRUNCATION, sizeof(TRUNCATION))
+    memcpy(table, coefficients, TRUNCATION_SIZE * sizeof(double))
     for i in range(n):
         mean, t = law.mean_slope * v[i] + law.mean_base, out[i]
         cell = to_bits(4.0 * t + 2.0) >> 50
@@ -125,101 +122,56 @@ cdef void truncated_quadratic(
         out[i] = mean * root * root
 
 
-cdef void step_cir(Step* step) noexcept nogil:
-    """Euler or Milstein with full truncation. Parameters: theta, sigma."""
-    cdef double theta = step.parameters[0], sigma = step.parameters[1], h = step.h
-    cdef double pull = step.plan.reversion * h, scale = step.scale
-    cdef double curve = 0.25 * sigma * sigma * milstein_weight(step)
-    cdef Vec* s = step.state
-    cdef const Vec* z = step.noise
-    cdef Vec* vols = step.vol
-    cdef Vec level, vol, dw
-    cdef Py_ssize_t i
-    for i in range(step.n):
-        level, dw = positive(s[i]), scale * z[i]
-        vol = sigma * vsqrt(level)
-        s[i] += pull * (theta - level) + vol * dw + curve * (dw * dw - h)
-        if vols:
-            vols[i] = vol
-
-
-cdef void step_cir_qe(Step* step) noexcept nogil:
-    """Parameters: theta, sigma."""
-    cdef Transition law = transition(step, step.parameters[0], step.parameters[1])
+cdef void step_cir_qe(const Action* action, Step* step) noexcept nogil:
+    cdef Vec* s = bound_row(action, step, 0)
+    cdef const Vec* z = bound_row(action, step, 1)
+    cdef Vec* vols = bound_row(action, step, 2)
+    cdef Reversion pull = reversion_of(step, bound_scalar(action, step, 0))
+    cdef double theta = bound_scalar(action, step, 1), sigma = bound_scalar(action, step, 2)
+    cdef Transition law = transition(pull, theta, sigma)
     cdef double unit = step.scale / sqrt(step.h), per_time = 1.0 / step.h
-    cdef Vec* s = step.state
     cdef Py_ssize_t i, n = step.n
-    if step.vol:
+    if vols:
         for i in range(n):
-            step.vol[i] = vsqrt(per_time * (law.variance_slope * s[i] + law.variance_base))
-    if step.affine:
+            vols[i] = vsqrt(per_time * (law.variance_slope * s[i] + law.variance_base))
+    if bound_scalar(action, step, 3):
         for i in range(n):
-            s[i] = law.mean_slope * s[i] + law.mean_base + step.scale * step.vol[i] * step.noise[i]
+            s[i] = law.mean_slope * s[i] + law.mean_base + step.scale * vols[i] * z[i]
         return
-    quadratic_exponential(law, s, step.noise, unit, n, step.scratch)
+    quadratic_exponential(law, s, z, unit, n, step.scratch)
     copy(s, step.scratch, n)
 
 
-cdef void step_heston(Step* step) noexcept nogil:
-    """Euler, or Milstein without Levy areas, with full truncation. Parameters: mu, theta, xi, rho.
-
-    Factor 0 drives the variance. Factor 1 is the rest of the price's noise; a conditional plan
-    sums its variance, and draws it only if some observer needs the price itself.
-    """
-    cdef double mu = step.parameters[0], theta = step.parameters[1], xi = step.parameters[2]
-    cdef double rho = step.parameters[3], apart = sqrt(1.0 - rho * rho)
-    cdef double h = step.h, scale = step.scale, pull = step.plan.reversion * h
-    cdef double bend = 0.25 * xi * milstein_weight(step)
-    cdef Py_ssize_t i, n = step.n
-    cdef Vec* x = step.state
-    cdef Vec* v = x + n
-    cdef const Vec* z = step.noise
-    cdef Vec* unseen = step.unseen if step.plan.conditional else NULL
-    cdef Vec* drawn = step.drawn
-    cdef Vec* vols = step.vol
-    cdef Vec level, root, dw, shared, own
-    for i in range(n):
-        level, dw = positive(v[i]), scale * z[i]
-        root = vsqrt(level)
-        shared = root * dw + bend * (dw * dw - h)
-        own = apart * (root + bend * dw)
-        v[i] += pull * (theta - level) + xi * shared
-        x[i] += (mu - 0.5 * level) * h + rho * shared
-        if unseen:
-            unseen[i] += h * own * own
-        else:
-            x[i] += own * (scale * z[n + i])
-        if drawn:
-            own *= scale * z[n + i]
-            x[i] += own
-            drawn[i] += own
-        if vols:
-            vols[i] = root
+register("cir_qe", step_cir_qe, "price z0 vol?", "kappa theta sigma affine")
 
 
-cdef void step_heston_qe(Step* step) noexcept nogil:
-    """As `step_heston`, with the variance by `quadratic_exponential`."""
-    follow_variance(step, quadratic_exponential)
+cdef void step_heston_qe(const Action* action, Step* step) noexcept nogil:
+    follow_variance(action, step, False)
 
 
-cdef void step_heston_tq(Step* step) noexcept nogil:
-    """As `step_heston`, with the variance by `truncated_quadratic`, and with bent bridges."""
-    step.skew = step.parameters[2] * step.parameters[3]
-    follow_variance(step, truncated_quadratic)
+cdef void step_heston_tq(const Action* action, Step* step) noexcept nogil:
+    if bound_table(action, step, 5).size == TRUNCATION_SIZE:
+        follow_variance(action, step, True)
+    else:
+        step.failed = True
 
 
-cdef void follow_variance(Step* step, Draw draw) noexcept nogil:
-    """Draw Heston's variance, and move the price with it.
+cdef str HESTON_ROWS = "log_price variance z0 z1? vol? unseen? drawn?"
+cdef str HESTON_TQ_SCALARS = "drift kappa theta xi rho truncation widest"
+register("heston_qe", step_heston_qe, HESTON_ROWS, "drift kappa theta xi rho")
+register("heston_tq", step_heston_tq, HESTON_ROWS, HESTON_TQ_SCALARS)
 
-    The integral of v and its martingale part are regressed on the surprise in v, as they would be
-    for a Gaussian process. Unlike the trapezoid this stays sound for large kappa h and small xi.
-    """
-    cdef double theta = step.parameters[1], xi = step.parameters[2], rho = step.parameters[3]
-    cdef Transition law = transition(step, theta, xi)
-    cdef double h = step.h, drift = step.parameters[0] * h, to_vol = 1.0 / sqrt(h)
-    cdef double end_weight = step.growth / (1.0 + step.decay), unit = step.scale * to_vol
+
+cdef void follow_variance(const Action* action, Step* step, bint truncated) noexcept nogil:
+    """Draw Heston's variance, and move the price with it."""
+    cdef double kappa = bound_scalar(action, step, 1), theta = bound_scalar(action, step, 2)
+    cdef double xi = bound_scalar(action, step, 3), rho = bound_scalar(action, step, 4)
+    cdef Reversion pull = reversion_of(step, kappa)
+    cdef Transition law = transition(pull, theta, xi)
+    cdef double h = step.h, drift = bound_scalar(action, step, 0) * h, to_vol = 1.0 / sqrt(h)
+    cdef double end_weight = pull.growth / (1.0 + pull.decay), unit = step.scale * to_vol
     cdef double between = theta * max(0.0, h - 2.0 * end_weight)
-    cdef double shared = rho * (1.0 + step.plan.reversion * end_weight) / xi
+    cdef double shared = rho * (1.0 + kappa * end_weight) / xi
     cdef double unexplained = max(0.0, 1.0 - rho * rho * 2.0 * end_weight / h)
     cdef double apart = unit * sqrt(unexplained)
     # The drift, less half the integral, plus `shared` times the surprise is affine in both ends.
@@ -227,24 +179,31 @@ cdef void follow_variance(Step* step, Draw draw) noexcept nogil:
     cdef double early = -0.5 * end_weight - shared * law.mean_slope
     cdef double late = shared - 0.5 * end_weight
     cdef Py_ssize_t i, n = step.n
-    cdef Vec* x = step.state
-    cdef Vec* v = x + n
+    cdef Vec* x = bound_row(action, step, 0)
+    cdef Vec* v = bound_row(action, step, 1)
+    cdef const Vec* z0 = bound_row(action, step, 2)
+    cdef const Vec* z1 = bound_row(action, step, 3)
+    cdef Vec* vols = bound_row(action, step, 4)
+    cdef Vec* unseen = bound_row(action, step, 5)
+    cdef Vec* drawn = bound_row(action, step, 6)
     cdef Vec* ends = step.scratch
-    cdef Vec* unseen = step.unseen if step.plan.conditional else NULL
-    cdef Vec* drawn = step.drawn
-    cdef Vec* vols = step.vol
-    cdef const Vec* z = step.noise
     cdef Vec before, after, integral, moved, root, own
-    draw(law, v, z, unit, n, ends)
+    if truncated:
+        truncated_quadratic(
+            law, bound_table(action, step, 5).data, bound_scalar(action, step, 6), v, z0, unit, n,
+            ends,
+        )
+    else:
+        quadratic_exponential(law, v, z0, unit, n, ends)
     for i in range(n):
         before, after = v[i], ends[i]
         integral = between + end_weight * (before + after)
         moved = x[i] + (base + early * before + late * after)
         if unseen:
             unseen[i] += unexplained * integral
-        if drawn or not unseen:
+        if z1:
             root = integral * reciprocal_sqrt(integral + TINY)
-            own = root * (apart * z[n + i])
+            own = root * (apart * z1[i])
             moved += own
             if drawn:
                 drawn[i] += own

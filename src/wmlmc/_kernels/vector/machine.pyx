@@ -11,7 +11,7 @@ cdef enum Opcode:
     LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, NOT, WHERE
     ADD_ADD, MULTIPLY_ADD, MULTIPLY_SUBTRACT, SUBTRACT_MULTIPLY, EXCESS, EXCESS_MULTIPLY
     SQUARE_MULTIPLY, SQUARE_MULTIPLY_ADD, CHAIN
-    EXP, LOG, POWER, NORMAL_CDF, LIBRARY, OUTSIDE
+    EXP, LOG, POWER, NORMAL_CDF, TAKE, CELL, WHOLE, LIBRARY, OUTSIDE
 
 cdef dict OPCODES = {
     "copy": COPY, "add": ADD, "subtract": SUBTRACT, "multiply": MULTIPLY, "divide": DIVIDE,
@@ -22,12 +22,13 @@ cdef dict OPCODES = {
     "subtract_multiply": SUBTRACT_MULTIPLY, "excess": EXCESS, "excess_multiply": EXCESS_MULTIPLY,
     "square_multiply": SQUARE_MULTIPLY, "square_multiply_add": SQUARE_MULTIPLY_ADD,
     "exp": EXP, "log": LOG, "power": POWER, "normal_cdf": NORMAL_CDF, "chain": CHAIN,
+    "take": TAKE, "cell": CELL, "whole": WHOLE,
 }
 
 ctypedef double (*Library)(double x) noexcept nogil
 # Reads its input rows, writes the output rows that follow them, and returns 1 unless it failed.
 ctypedef int (*Outside)(double* rows, const double* scalars, int64_t lanes) noexcept nogil
-ctypedef void (*Joined)(Vec** banks, const double* scalars, int64_t n) noexcept nogil
+ctypedef void (*Joined)(Vec** rows, const double* scalars, int64_t n) noexcept nogil
 
 cdef struct Place:
     int bank  # BANKS for a scalar
@@ -49,7 +50,6 @@ cdef struct Routine:
     const double* scalars
     const Result* outputs
     Py_ssize_t prologue_length, body_length, scalar_count, output_count, rows
-    int prologue_reads  # a bit for each of the first scalars
     Joined joined  # the whole body, or NULL
 
 ctypedef const double* Operand  # a row or a scalar
@@ -114,13 +114,10 @@ cdef const Routine* load_routine(code, addresses, list owner) except NULL:
         load_instructions(code.prologue, addresses, owner),
         load_instructions(code.body, addresses, owner),
         scalars, outputs,
-        len(code.prologue), len(code.body), len(code.scalars), len(code.outputs), code.rows, 0,
+        len(code.prologue), len(code.body), len(code.scalars), len(code.outputs), code.rows,
         <Joined><size_t>(code.native[0] if code.native else 0),
     )
     owner.append(code)
-    for k in range(3 * routine.prologue_length):
-        place = routine.prologue[k // 3].operands[k % 3].number
-        routine.prologue_reads |= 1 << min(place, 30)
     return routine
 
 
@@ -297,6 +294,15 @@ cdef void execute_function(
         if <Operand>out != a:
             sweep(COPY, 1, scalars, out, a, a, a, n)
         normal_cdf_row(out, n)
+    elif instruction.op == WHOLE:
+        for lane in range(n):
+            out[lane] = whole_number(fetch(a, scalars & 1, lane))
+    elif instruction.op == TAKE:  # A table is a scalar, which holds its address.
+        for lane in range(n):
+            out[lane] = take_lanes(<const Table*><size_t>a[0], fetch(b, scalars & 2, lane))
+    elif instruction.op == CELL:
+        for lane in range(n):
+            out[lane] = as_real(cells_at(<const Table*><size_t>a[0], fetch(b, scalars & 2, lane)))
     else:
         for lane in range(1 if scalars else n * WIDTH):
             (<double*>out)[lane] = (<Library>instruction.function)(a[lane])
@@ -381,6 +387,31 @@ cdef bint run(
         if instruction.op != OUTSIDE:
             execute(instruction, out, given[0], given[1], given[2], n)
         elif (<Outside>instruction.function)(<double*>out, given[0], n * WIDTH) != 1:
+            return False
+        instruction += 1
+    return True
+
+
+cdef bint run_on_rows(
+    const Routine* routine, Vec* registers, Vec** rows, const double* scalars, Py_ssize_t n
+) noexcept nogil:
+    """The body of a routine whose bank 1 is `rows`, which lie anywhere."""
+    cdef const Instruction* instruction = routine.body
+    cdef Operand[4] given
+    cdef Place place
+    cdef int k
+    while instruction != routine.body + routine.body_length:
+        for k in range(4):
+            place = instruction.operands[k] if k < 3 else instruction.out
+            if place.bank == BANKS:
+                given[k] = scalars + place.number
+            elif place.bank:
+                given[k] = <Operand>rows[place.number]
+            else:
+                given[k] = <Operand>(registers + place.number * n)
+        if instruction.op != OUTSIDE:
+            execute(instruction, <Vec*>given[3], given[0], given[1], given[2], n)
+        elif (<Outside>instruction.function)(<double*>given[3], given[0], n * WIDTH) != 1:
             return False
         instruction += 1
     return True

@@ -9,6 +9,7 @@ cdef extern from "elementary.h" nogil:
 
 # Guards divisions. Its square is still a normal number: subnormal ones are very slow.
 cdef const double TINY = 1e-150
+cdef const double ABSORBED = -1e4  # the logarithm of a price of 0
 
 
 cdef inline Vec positive(Vec x) noexcept nogil:
@@ -47,6 +48,15 @@ cdef void exp_row(Vec* out, const Vec* x, Py_ssize_t n) noexcept nogil:
         out, x, n = out + BATCH, x + BATCH, n - BATCH
     for k in range(n):
         out[k] = vexp(x[k])
+
+
+cdef void log_row(Vec* out, const Vec* x, Py_ssize_t n) noexcept nogil:
+    cdef Vec[2] pair
+    cdef Py_ssize_t i
+    for i in range(0, n, 2):
+        pair[0], pair[1] = x[i], x[i + 1]
+        vlogs(pair, 2)
+        out[i], out[i + 1] = pair[0], pair[1]
 
 
 cdef inline Inlined half_turns(const Vec* v, int count, Vec* cosines, Vec* sines) noexcept nogil:

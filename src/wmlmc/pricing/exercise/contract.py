@@ -108,7 +108,8 @@ class Contract:
         reaches = BOUNDARY_REACH * spread * np.sqrt(0.15 + 0.85 * times / self.horizon)
         prices = spot * np.exp(np.outer(reaches, np.linspace(-1, 1, BOUNDARY_PRICES)))
         states = np.repeat(self.program.starts[0][:, None], prices.size, axis=1)
-        states[0] = np.log(prices.ravel()) if self.program.dynamics.logarithmic else prices.ravel()
+        logarithmic = self.program.dynamics.schemes[0].logarithmic
+        states[0] = np.log(prices.ravel()) if logarithmic else prices.ravel()
         payoff, _, *features = (
             np.broadcast_to(row, prices.size).reshape(prices.shape)
             for row in self.graph.evaluate(states.__getitem__)

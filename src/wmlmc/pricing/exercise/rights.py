@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from wmlmc import _checks
-from wmlmc._kernels.user.calls import checked_function
 from wmlmc.expressions.expression import operation
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value, terms_of
 from wmlmc.pricing.payoffs.option import is_empty
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
+from wmlmc.process.user.calls import checked_function
 
 OfPrices: TypeAlias = Payoff | Callable[..., Any]
 """A payoff on the prices of one date, or a function of an array `(n,)` or `(n, assets)` of them."""

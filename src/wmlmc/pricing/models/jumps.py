@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from wmlmc.pricing.models.lognormal import GBM
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.reverting import Heston
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
-from wmlmc.process.program import Dynamics
+from wmlmc.process.scheme import Diffusion, Jumps
 
 MAX_JUMPS_A_STEP = 100
 """Expected. The kernel counts up from the chance of none, which must not underflow."""
@@ -42,18 +42,18 @@ class _Jumping(Model):
         )
 
     @lazy
-    def diffusion(self) -> Model:
+    def between_jumps(self) -> Model:
         """The model between its jumps, without their compensator."""
         with units.already_judged():
             return self._without_jumps()
 
     def volatility(self, asset: int = 0) -> float:
         jump_variance = self.intensity * (self.log_jump_mean**2 + self.log_jump_std**2)
-        return math.sqrt(self.diffusion.volatility() ** 2 + jump_variance)
+        return math.sqrt(self.between_jumps.volatility() ** 2 + jump_variance)
 
     def spread(self, time: float, asset: int = 0) -> float:
         """Between jumps, which is the distance over which a price bends."""
-        return float(self.diffusion.spread(time))
+        return float(self.between_jumps.spread(time))
 
     def tail_spread(self, time: float, asset: int = 0) -> float:
         upward = max(0.0, self.log_jump_mean) ** 2 + self.log_jump_std**2
@@ -77,23 +77,21 @@ class _Jumping(Model):
             else -math.expm1(self.log_jump_mean - reach),
         )
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        """The diffusion's first parameter must be a drift of the log price."""
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        """The model between the jumps must step its log price, with a parameter "drift"."""
         expected = self.intensity * np.diff(times).max(initial=0.0)
         if expected > MAX_JUMPS_A_STEP:
             raise ValueError(
                 f"base_steps must leave at most {MAX_JUMPS_A_STEP} expected jumps in a step, "
                 f"got {expected:g}"
             )
-        diffusion: Dynamics = self.diffusion._own_dynamics(scheme, times)
+        plain = self.between_jumps.discretised(scheme, times)
+        if not self.intensity:
+            return plain
         mean_jump = math.expm1(self.log_jump_mean + 0.5 * self.log_jump_std**2)
-        diffusion.parameters[:, 0] -= self.intensity * mean_jump
-        return replace(
-            diffusion,
-            table=np.array([self.intensity, self.log_jump_mean, self.log_jump_std]),
-            jumps=self.intensity > 0,
-            work=diffusion.work + 0.8 + 0.2 * expected,
-        )
+        drift = plain.parameters["drift"] - self.intensity * mean_jump
+        jumps = Jumps(self.intensity, self.log_jump_mean, self.log_jump_std)
+        return plain._replace(parameters={**plain.parameters, "drift": drift}, jumps=jumps)
 
 
 @dataclass(frozen=True)
@@ -121,7 +119,7 @@ class Merton(_Jumping):
         return GBM(self.s0, self.sigma, self.rate, self.dividend)
 
     def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        return self.diffusion.linear_noise("exact", times)
+        return self.between_jumps.linear_noise("exact", times)
 
     def cumulant(self, exposure: Exposure) -> Cumulant:
         variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
@@ -129,8 +127,8 @@ class Merton(_Jumping):
         jumps = jump_cumulant(self, exposure)
         return lambda z: 0.5 * z * (z * second - first) + jumps(z)
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        return super()._own_dynamics("exact", times)
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        return super().discretised("exact", times)
 
 
 @dataclass(frozen=True)
@@ -165,28 +163,28 @@ class Bates(_Jumping):
         return Heston(self.s0, *variance, self.rate, self.dividend)
 
     def cumulant(self, exposure: Exposure) -> Cumulant | None:
-        between, jumps = self.diffusion.cumulant(exposure), jump_cumulant(self, exposure)
+        between, jumps = self.between_jumps.cumulant(exposure), jump_cumulant(self, exposure)
         return None if between is None else lambda z: between(z) + jumps(z)
 
     def vega_base(self, asset: int = 0) -> float:
-        return float(self.diffusion.vega_base())
+        return float(self.between_jumps.vega_base())
 
     @property
     def diffusive(self) -> bool:
-        return bool(self.diffusion.diffusive)
+        return bool(self.between_jumps.diffusive)
 
     def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return bool(self.diffusion.has_tame_slopes(scheme, maturity))
+        return bool(self.between_jumps.has_tame_slopes(scheme, maturity))
 
     def lacks_levy_areas(self, scheme: str) -> bool:
-        return bool(self.diffusion.lacks_levy_areas(scheme))
+        return bool(self.between_jumps.lacks_levy_areas(scheme))
 
     def with_volatility(self, shift: float, asset: int = 0) -> Self:
-        return self._with(v0=self.diffusion.with_volatility(shift).v0)
+        return self._with(v0=self.between_jumps.with_volatility(shift).v0)
 
     def base_steps(self, scheme: str, maturity: float) -> float:
-        between_jumps: float = self.diffusion.base_steps(scheme, maturity)
+        between_jumps: float = self.between_jumps.base_steps(scheme, maturity)
         return max(super().base_steps(scheme, maturity), between_jumps)
 
     def _time_scale(self) -> float:
-        return min(super()._time_scale(), float(self.diffusion._time_scale()))
+        return min(super()._time_scale(), float(self.between_jumps._time_scale()))

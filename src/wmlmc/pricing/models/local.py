@@ -15,14 +15,15 @@ from wmlmc._warnings import InputWarning, warn
 from wmlmc.multilevel import drawing
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.axes import Axis, along
-from wmlmc.pricing.market.curves import TermStructure, columns, levels_of
+from wmlmc.pricing.market.curves import TermStructure, levels_of
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.horizon import Horizon
 from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
+from wmlmc.pricing.models import local_schemes
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
-from wmlmc.process.program import Dynamics
+from wmlmc.process.scheme import Diffusion, Scheme
 
 if TYPE_CHECKING:
     from wmlmc.pricing.implied.fit import Fit
@@ -73,16 +74,13 @@ class CEV(Model):
         # The volatility changes by its own size within a move of 1 / (beta - 1).
         return super()._time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        logarithmic = self.beta >= 1
-        return Dynamics(
-            stepper="log-cev" if logarithmic else "cev",
-            start=(math.log(self.s0) if logarithmic else self.s0,),
-            parameters=columns(times, self._carry(times), self.sigma, self.beta),
-            logarithmic=logarithmic,
-            milstein=scheme == "milstein",
-            work=1.5,
-        )
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        milstein = scheme == "milstein"
+        steps: Scheme = local_schemes.Cev(milstein, square_root=self.beta == 0.5)
+        if not 0.5 <= self.beta < 1:
+            steps = (local_schemes.SteepCev if self.beta < 1 else local_schemes.LogCev)(milstein)
+        parameters = {"drift": self._carry(times), "sigma": self.sigma, "beta": self.beta}
+        return Diffusion(steps, (math.log(self.s0) if steps.logarithmic else self.s0,), parameters)
 
 
 @dataclass(frozen=True)
@@ -278,26 +276,16 @@ class LocalVol(Model):
             squares.append(deviation**2)
         return max(self.spread(time), math.sqrt(sum(squares[4:]) / 4))
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        if scheme == "matched":
-            return Dynamics(
-                stepper="matched",
-                start=(math.log(self.s0),),
-                parameters=columns(times, self._carry(times), np.arange(len(times) - 1.0)),
-                tabulate=self._surface,
-                shift=self._shift,
-                logarithmic=True,
-                weak_order=1.5,
-                work=2.0,
-            )
-        return Dynamics(
-            stepper="local-vol",
-            start=(math.log(self.s0),),
-            parameters=columns(times, self._carry(times), self._shift),
-            table=self._table,
-            logarithmic=True,
-            milstein=scheme == "milstein",
-            work=4.0,
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        start, parameters = (
+            (math.log(self.s0),),
+            {"drift": self._carry(times), "shift": self._shift},
+        )
+        if scheme == "matched":  # Its table holds the shift already, but the adjoint needs it.
+            return Diffusion(local_schemes.Matched(), start, parameters, {"table": self._surface})
+        parameters["width"] = float(len(self._table["spots"]))
+        return Diffusion(
+            local_schemes.Bilinear(scheme == "milstein"), start, parameters, self._table
         )
 
     def _vols_at_spot(self) -> list[float]:
@@ -305,8 +293,10 @@ class LocalVol(Model):
         return [float(np.interp(self.s0, self.spots, row)) for row in self.vols]
 
 
-def _surface_table(times: Sequence[float], spots: Sequence[float], vols: FloatArray) -> FloatArray:
+def _surface_table(
+    times: Sequence[float], spots: Sequence[float], vols: FloatArray
+) -> dict[str, FloatArray]:
     """The kernel interpolates, so an axis with one point gets a flat second one."""
-    axes = [axis if len(axis) > 1 else (axis[0], 2 * axis[0] + 1) for axis in (times, spots)]
-    shape = [len(axis) for axis in axes]
-    return np.concatenate([shape, *axes, np.broadcast_to(vols, shape).ravel()])
+    axes = [np.array(x if len(x) > 1 else (x[0], 2 * x[0] + 1)) for x in (times, spots)]
+    nodes = np.broadcast_to(vols, [len(axis) for axis in axes]).flatten()
+    return dict(zip(_TABLE, (*axes, nodes), strict=True))

@@ -24,11 +24,61 @@ from wmlmc.pricing.market.curves import (
 from wmlmc.pricing.market.dividends import CashDividends, Dividend
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model
-from wmlmc.process.program import Dynamics
+from wmlmc.process.formula import SCALE, H, Written, row, scalars
+from wmlmc.process.scheme import Diffusion, Scheme
 
 MAX_ASSETS = 1000
 _ALONE = np.ones((1, 1))
 """The loading of one asset on its one factor."""
+
+
+@dataclass(frozen=True)
+class Brownian(Scheme):
+    """The exact step of a log price with a constant drift and volatility."""
+
+    rows = ("log_price",)
+    logarithmic = True
+    weak_order = math.inf
+    work = 0.2
+    careful = False
+    tuned_twins = "brownian_twins"
+
+    def step(self) -> Written:
+        drift, sigma = scalars("drift sigma")
+        moved = row("log_price") + (drift * H + sigma * SCALE * row("z0"))
+        return {"log_price": moved, "vol": sigma}
+
+    affine_step = step
+
+
+@dataclass(frozen=True)
+class Linear(Scheme):
+    """Euler's or Milstein's step of dS = (inflow - outflow S) dt + sigma S dW."""
+
+    milstein: bool
+
+    work = 0.2
+    careful = False
+    tuned_twins = "linear_twins"
+
+    def step(self) -> Written:
+        (inflow, outflow, sigma), price, z = (
+            scalars("inflow outflow sigma"),
+            row("price"),
+            row("z0"),
+        )
+        base, slope = 1.0 - outflow * H, sigma * SCALE
+        if self.milstein:
+            base, slope = base - 0.5 * sigma * sigma * H, slope + 0.5 * slope * slope * z
+        return {"price": price * (slope * z + base) + inflow * H, "vol": sigma * price}
+
+    def affine_step(self) -> Written:
+        return Linear(milstein=False).step()
+
+
+def exact_steps(s0: float, sigma: float | FloatArray, carry: float | FloatArray) -> Diffusion:
+    parameters = {"drift": carry - 0.5 * sigma * sigma, "sigma": sigma}
+    return Diffusion(Brownian(), (math.log(s0),), parameters)
 
 
 @dataclass(frozen=True)
@@ -60,22 +110,12 @@ class GBM(Model):
             else None
         )
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         sigma, carry = on_intervals(self.sigma, times), self._carry(times)
         if scheme == "exact":
-            return Dynamics(
-                stepper="brownian",
-                start=(math.log(self.s0),),
-                parameters=columns(times, carry - 0.5 * sigma * sigma, sigma),
-                logarithmic=True,
-                weak_order=math.inf,
-            )
-        return Dynamics(
-            stepper="linear",
-            start=(self.s0,),
-            parameters=columns(times, 0.0, -carry, sigma),
-            milstein=scheme == "milstein",
-        )
+            return exact_steps(self.s0, sigma, carry)
+        parameters = {"inflow": 0.0, "outflow": -carry, "sigma": sigma}
+        return Diffusion(Linear(scheme == "milstein"), (self.s0,), parameters)
 
 
 @dataclass(frozen=True)
@@ -161,31 +201,11 @@ class MultiGBM(Model):
         sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
         return columns(times, *sigmas).T, self._loadings
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        return correlated(self, self.sigma, self._loadings, times)
-
-
-def correlated(
-    model: Model, volatilities: Sequence[Stepwise], loadings: FloatArray, times: FloatArray
-) -> Dynamics:
-    """Exact steps of lognormal assets."""
-    sigmas = [on_intervals(sigma, times) for sigma in volatilities]
-    drifts = [
-        model._carry(times, dividend) - 0.5 * sigma * sigma
-        for dividend, sigma in zip(model.dividends, sigmas, strict=True)
-    ]
-    assets, factors = loadings.shape
-    return Dynamics(
-        stepper="correlated",
-        start=tuple(map(math.log, model.initial_prices)),
-        parameters=columns(times, *drifts, *sigmas),
-        table=loadings.ravel(),
-        logarithmic=True,
-        assets=assets,
-        factors=factors,
-        weak_order=math.inf,
-        work=assets * (0.5 + 0.05 * factors),
-    )
+    def discretised_assets(self, scheme: str, times: FloatArray) -> list[Diffusion]:
+        return [
+            exact_steps(s0, on_intervals(sigma, times), self._carry(times, dividend))
+            for s0, sigma, dividend in zip(self.s0, self.sigma, self.dividend, strict=True)
+        ]
 
 
 def _each_asset(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -26,9 +25,11 @@ from wmlmc.pricing.market.curves import (
 )
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.rates import HullWhite, curve_of
-from wmlmc.pricing.models import composing
+from wmlmc.pricing.models import market
 from wmlmc.pricing.models.transforms import Cumulant, Exposure
-from wmlmc.process.program import SAME_TIME, Dynamics
+from wmlmc.process.dynamics import Dynamics
+from wmlmc.process.program import SAME_TIME
+from wmlmc.process.scheme import Diffusion
 
 GREEKS = ("delta", "gamma", "vega", "rho")
 _MARKET_UNITS = (("rate", units.RATE), ("dividend", units.YIELD))
@@ -48,7 +49,7 @@ class Survey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model(ABC):
+class Model:
     """A process under the pricing measure. Payoffs are discounted at `rate`.
 
     The defaults here suit one asset with fields `s0`, `sigma` and `rate`.
@@ -77,25 +78,30 @@ class Model(ABC):
         def __getattr__(self, field: str) -> Any: ...
 
     def dynamics(self, scheme: str, times: FloatArray, watched: bool = True) -> Dynamics:
-        """The stepper, with its parameters on each interval of `times`.
+        """The model in its market, with its parameters on each interval of `times`.
 
         `watched` is False if nothing looks at the paths between those times.
         """
-        dynamics = self._own_dynamics(scheme, times)
+        parts, dividends = self.discretised_assets(scheme, times), self.dividends
+        mixing, rate, curves = self._loadings if len(parts) > 1 else None, None, None
         if self.random_rate:
-            dynamics = composing.with_short_rate(dynamics, self.rate, self._rate_correlations())
+            rate = market.short_rate(self.rate, self._rate_correlations(), parts, mixing)
         if watched or not self.homogeneous:
-            dynamics = composing.with_bends(dynamics, curve_of(self.rate), self.dividends, times)
-        return composing.with_dividends(dynamics, self.dividends, times)
+            curves = market.curves_within(curve_of(self.rate), dividends, times)
+        return Dynamics(parts, mixing, rate, curves, market.cash_amounts(dividends, times))
 
-    @abstractmethod
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        """With each interval's mean carry, and without cash dividends or a short rate."""
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        """Its steps, with each interval's mean carry and without cash dividends or a short rate."""
+        raise NotImplementedError(f"{type(self).__name__} must say how it is discretised")
+
+    def discretised_assets(self, scheme: str, times: FloatArray) -> list[Diffusion]:
+        """A model of several correlated assets gives one for each."""
+        return [self.discretised(scheme, times)]
 
     @property
-    def dividends(self) -> tuple[Dividend, ...]:
-        """Of each asset. There are none if `rate` only discounts."""
-        return (self.dividend,) if "dividend" in vars(self) else ()
+    def dividends(self) -> tuple[Dividend | None, ...]:
+        """Each asset's dividend, or None if `rate` only discounts and is no part of its drift."""
+        return (vars(self).get("dividend"),)
 
     @property
     def random_rate(self) -> bool:
@@ -211,7 +217,7 @@ class Model(ABC):
 
     def forwards(self, times: FloatArray, asset: int) -> FloatArray:
         """The mean price at each time."""
-        paid = yield_of(self.dividends[asset])
+        paid = yield_of(self.dividends[asset] or 0.0)
         growth = integral_of(curve_of(self.rate), times) - integral_of(paid, times)
         return np.asarray(self.initial_prices[asset] * np.exp(growth))
 
@@ -226,7 +232,9 @@ class Model(ABC):
     @property
     def _plain_carry(self) -> bool:
         """Whether a martingale price has `forwards` as they are worked out here."""
-        return all(isinstance(each, TermStructure) for each in (self.rate, *self.dividends))
+        return all(
+            isinstance(each, TermStructure) for each in (self.rate, *filter(None, self.dividends))
+        )
 
     def as_first_released(self) -> Self:
         """The model, without whatever it has since learnt to put on the time grid."""

@@ -16,21 +16,24 @@ from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.rates import HullWhite, Rate
-from wmlmc.pricing.models.composing import joined
-from wmlmc.pricing.models.jumps import Bates, Merton
-from wmlmc.pricing.models.local import CEV
-from wmlmc.pricing.models.lognormal import GBM, MAX_ASSETS, correlated
+from wmlmc.pricing.models.lognormal import MAX_ASSETS
 from wmlmc.pricing.models.model import Model, Survey
-from wmlmc.process.program import Dynamics
+from wmlmc.process.scheme import Diffusion
+
+OWN_SCHEMES = "default"
+"""The scheme under which each of several kinds of asset takes its own default."""
 
 
 @dataclass(frozen=True)
 class MultiAsset(Model):
-    """`models` of one kind, whose prices are driven by Brownian motions with correlations `corr`.
+    """`models` whose prices are driven by Brownian motions with the correlations `corr`.
 
     Each keeps its own law. What drives an asset's variance is tied to that asset's noise by the
     model's `rho`, and has no other tie to the rest, so any valid `corr` gives a valid joint law.
-    The models share one `rate`. A mapping or pandas Series of them labels the assets.
+    Each asset's jumps are independent of all else.
+
+    The models may be of different kinds, and share one `rate`. A mapping or pandas Series of them
+    labels the assets.
     """
 
     models: Any
@@ -51,8 +54,8 @@ class MultiAsset(Model):
         _checks.settle(
             self,
             corr=labelled(map(tuple, corr.tolist()), labels),
-            schemes=models[0].schemes,
-            homogeneous=models[0].homogeneous,
+            schemes=_schemes(models),
+            homogeneous=all(model.homogeneous for model in models),
             rough_greeks=tuple({greek for model in models for greek in model.rough_greeks}),
             _loadings=principal_loadings(corr),
         )
@@ -68,7 +71,7 @@ class MultiAsset(Model):
         return True
 
     @property
-    def dividends(self) -> tuple[Dividend, ...]:
+    def dividends(self) -> tuple[Dividend | None, ...]:
         return tuple(dividend for model in self.models for dividend in model.dividends)
 
     @property
@@ -87,15 +90,18 @@ class MultiAsset(Model):
         return np.asarray(self.models[asset].forwards(times, 0))
 
     def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        if self.models[0].lognormal(times) is None:
+        laws = [model.lognormal(times) for model in self.models]
+        if None in laws:
             return None
-        sigmas = np.hstack([model.lognormal(times)[0] for model in self.models])
-        return sigmas, np.einsum("af,bf->ab", self._loadings, self._loadings)
+        correlations = np.einsum("af,bf->ab", self._loadings, self._loadings)
+        return np.hstack([sigmas for sigmas, _ in laws]), correlations
 
     def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        if self.models[0].linear_noise(scheme, times) is None:
-            return None
-        return np.vstack([x.linear_noise(scheme, times)[0] for x in self.models]), self._loadings
+        slopes = [model.linear_noise(own, times) for model, own in self._under(scheme)]
+        return None if None in slopes else (np.vstack([x for x, _ in slopes]), self._loadings)
+
+    def jump_size(self, upward: bool) -> float:
+        return float(max(model.jump_size(upward) for model in self.models))
 
     def curve_times(self) -> list[float]:
         return [time for model in self.models for time in model.curve_times()]
@@ -117,22 +123,28 @@ class MultiAsset(Model):
         return float(self.models[asset].vega_base())
 
     def jumps_with(self, scheme: str) -> bool:
-        return any(model.jumps_with(scheme) for model in self.models)
+        return any(model.jumps_with(own) for model, own in self._under(scheme))
 
     def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return all(model.has_tame_slopes(scheme, maturity) for model in self.models)
+        return all(model.has_tame_slopes(own, maturity) for model, own in self._under(scheme))
 
     def lacks_levy_areas(self, scheme: str) -> bool:
-        return any(model.lacks_levy_areas(scheme) for model in self.models)
+        return any(model.lacks_levy_areas(own) for model, own in self._under(scheme))
+
+    def loosely_coupled(self, scheme: str, sharp: bool) -> bool:
+        inexact = [
+            x.loosely_coupled(own, sharp) for x, own in self._under(scheme) if own != "exact"
+        ]
+        return bool(inexact) and all(inexact)
 
     def survey(self, scheme: str, maturity: float) -> Survey:
-        surveys = [model.survey(scheme, maturity) for model in self.models]
+        surveys = [model.survey(own, maturity) for model, own in self._under(scheme)]
         breaks = {time for survey in surveys for time in survey.breaks}
         scales = np.min([(each.time_scale, each.bridge_scale) for each in surveys], axis=0).tolist()
         return Survey(sorted(breaks), scales[0], bridge_scale=scales[1])
 
     def base_steps(self, scheme: str, maturity: float) -> float:
-        return float(max(model.base_steps(scheme, maturity) for model in self.models))
+        return float(max(model.base_steps(own, maturity) for model, own in self._under(scheme)))
 
     def with_spot(self, shift: float, asset: int = 0) -> Self:
         return self._with_models({asset: self.models[asset].with_spot(shift)})
@@ -156,33 +168,26 @@ class MultiAsset(Model):
     def _rate_correlations(self) -> list[float]:
         return [model.rate.rho for model in self.models]
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        if scheme == "exact" and isinstance(self.models[0], GBM):
-            return correlated(self, [model.sigma for model in self.models], self._loadings, times)
-        return joined([model._own_dynamics(scheme, times) for model in self.models], self._loadings)
+    def discretised_assets(self, scheme: str, times: FloatArray) -> list[Diffusion]:
+        return [model.discretised(own, times) for model, own in self._under(scheme)]
+
+    def _under(self, scheme: str) -> list[tuple[Any, str]]:
+        """Each model, with the name of the scheme that it takes."""
+        return [(x, x.schemes[0] if scheme == OWN_SCHEMES else scheme) for x in self.models]
+
+
+def _schemes(models: list[Model]) -> tuple[str, ...]:
+    shared = [name for name in models[0].schemes if all(name in x.schemes for x in models)]
+    alike = len({model.schemes[0] for model in models}) == 1
+    return tuple(shared) if alike else (OWN_SCHEMES, *shared)
 
 
 def _checked(models: list[Any]) -> list[Model]:
-    kinds = []
     for position, model in enumerate(models):
         name = f"models[{position}]"
         if not isinstance(model, Model) or model.several or not model.traded:
             raise TypeError(
                 f"{name} must be a model of one traded asset, such as GBM, LocalVol or Heston, "
-                f"got {model!r:.200}"
-            )
-        own = model._own_dynamics(model.schemes[0], np.zeros(1))
-        if isinstance(model, Merton | Bates):
-            raise TypeError(f"{name} must have no jumps, got {model!r:.200}")
-        kinds.append((own.stepper, model.schemes))
-        if kinds[-1] != kinds[0] and type(model) is type(models[0]) is CEV:
-            raise ValueError(
-                f"{name}.beta and models[0].beta must both be below 1 or neither, as those are "
-                f"stepped differently, got {model.beta!r} and {models[0].beta!r}"
-            )
-        if kinds[-1] != kinds[0]:
-            raise TypeError(
-                f"{name} must be of the same kind as models[0], a {type(models[0]).__name__}, "
                 f"got {model!r:.200}"
             )
         if _shared(model.rate) != _shared(models[0].rate):

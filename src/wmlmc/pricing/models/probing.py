@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user.step import Coefficient
 from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.pricing.models.scales import PROFILE, find_breaks, resolving_share
+from wmlmc.process.user.step import Coefficient
 
 PROBES_A_YEAR = 1000
 """So that a pulse of half a day is found, over up to `MAX_PROBES` of them."""

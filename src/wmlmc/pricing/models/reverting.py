@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from wmlmc._checks import FloatArray, real
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import TermStructure, columns
+from wmlmc.pricing.market.curves import TermStructure
 from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.rates import Rate
+from wmlmc.pricing.models import square_root, truncation
+from wmlmc.pricing.models.lognormal import Linear
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.square_root import feller_holds
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
-from wmlmc.process.program import Dynamics
+from wmlmc.process.formula import TINY, H, Written, dw, reversion, row, scalars
+from wmlmc.process.scheme import Diffusion, Scheme
 
 LEAST_XI = 1e-7
 """The QE step divides by xi. A smaller one changes prices by less than its rounding would."""
@@ -35,6 +39,10 @@ class _Reverting(Model):
         names = ("s0", "kappa", "theta", "sigma")
         self._settle(**{name: real(name, getattr(self, name), at_least=0) for name in names})
 
+    @property
+    def _parameters(self) -> dict[str, float]:
+        return {"kappa": self.kappa, "theta": self.theta, "sigma": self.sigma}
+
     def base_steps(self, scheme: str, maturity: float) -> float:
         # An explicit step is unstable past kappa h = 2.
         explicit = scheme in ("euler", "milstein")
@@ -51,6 +59,31 @@ class _Reverting(Model):
         return 1 / max(self.kappa, 2 * self.volatility() ** 2, 1e-300)
 
 
+@dataclass(frozen=True)
+class Lognormal(Scheme):
+    """A lognormal step of IGBM with the exact mean, and with its variance to second order."""
+
+    weak_order = 2.0
+    work = 0.6
+    reversion = "kappa"
+    careful = False
+
+    def step(self) -> Written:
+        mean, vol = self._moments()
+        relative = vol * (1.0 / (mean + TINY))
+        return {"price": mean * np.exp(relative * (dw() - 0.5 * H * relative)), "vol": vol}
+
+    def affine_step(self) -> Written:
+        mean, vol = self._moments()
+        return {"price": mean + vol * dw(), "vol": vol}
+
+    def _moments(self) -> tuple[Any, Any]:
+        (kappa, theta, sigma), price = scalars("kappa theta sigma"), row("price")
+        decay, growth = reversion(kappa)
+        inflow, size = theta * (1.0 - decay), sigma * np.sqrt(growth / (2.0 * H * (1.0 + decay)))
+        return decay * price + inflow, 2.0 * size * decay * price + size * inflow
+
+
 class IGBM(_Reverting):
     """Inhomogeneous GBM: dS = kappa (theta - S) dt + sigma S dW.
 
@@ -59,23 +92,11 @@ class IGBM(_Reverting):
 
     schemes = ("lognormal", "milstein", "euler")
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         if scheme == "lognormal":
-            return Dynamics(
-                stepper="lognormal",
-                start=(self.s0,),
-                parameters=columns(times, self.theta, self.sigma),
-                reversion=self.kappa,
-                forgetful=True,
-                weak_order=2.0,
-                work=0.6,
-            )
-        return Dynamics(
-            stepper="linear",
-            start=(self.s0,),
-            parameters=columns(times, self.kappa * self.theta, self.kappa, self.sigma),
-            milstein=scheme == "milstein",
-        )
+            return Diffusion(Lognormal(), (self.s0,), self._parameters)
+        parameters = {"inflow": self.kappa * self.theta, "outflow": self.kappa, "sigma": self.sigma}
+        return Diffusion(Linear(scheme == "milstein"), (self.s0,), parameters)
 
 
 class CIR(_Reverting):
@@ -98,19 +119,12 @@ class CIR(_Reverting):
         return self.sigma / math.sqrt(level) if level else 0.0
 
     def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return _square_root_order(scheme, self.kappa, self.theta, self.sigma) is not None
+        return scheme == "qe" or feller_holds(self.kappa, self.theta, self.sigma)
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        return Dynamics(
-            stepper="cir-qe" if scheme == "qe" else "cir",
-            start=(self.s0,),
-            parameters=columns(times, self.theta, self.sigma),
-            milstein=scheme == "milstein",
-            reversion=self.kappa,
-            forgetful=scheme == "qe",
-            weak_order=_square_root_order(scheme, self.kappa, self.theta, self.sigma),
-            work=2.5 if scheme == "qe" else 0.6,
-        )
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        explicit = square_root.CirExplicit(scheme == "milstein")
+        steps = square_root.CirQuadraticExponential() if scheme == "qe" else explicit
+        return Diffusion(steps, (self.s0,), self._parameters)
 
 
 @dataclass(frozen=True)
@@ -166,7 +180,7 @@ class Heston(Model):
         return heston_cumulant(self, exposure) if self.xi > 1e-3 else None
 
     def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return _square_root_order(scheme, self.kappa, self.theta, self.xi) is not None
+        return scheme in ("tq", "qe") or feller_holds(self.kappa, self.theta, self.xi)
 
     def lacks_levy_areas(self, scheme: str) -> bool:
         return scheme != "euler"
@@ -180,31 +194,16 @@ class Heston(Model):
     def _time_scale(self) -> float:
         return min(super()._time_scale(), 1 / (self.kappa + 1e-300))
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        xi = max(self.xi, LEAST_XI)
-        reach = (self.volatility() / xi) ** 2 or math.inf
-        return Dynamics(
-            stepper=f"heston-{scheme}" if scheme in ("tq", "qe") else "heston",
-            start=(math.log(self.s0), self.v0),
-            parameters=columns(times, self._carry(times), self.theta, xi, self.rho),
-            logarithmic=True,
-            milstein=scheme == "milstein",
-            factors=2,
-            reversion=self.kappa,
-            loading=(self.rho, math.sqrt(1 - self.rho**2)),
-            # A covariance goes as sqrt(v), which no step follows within its own reach of zero.
-            joint_order=min(1.0, 0.5 + 2 * self.kappa * self.theta / xi**2),
-            joint_scale=reach,
-            # A longer step of Euler's is mostly clipped at zero, and is wrong even in its mean.
-            time_scale=math.inf if scheme in ("tq", "qe") else 2 * reach,
-            bent_bridges=scheme == "tq",
-            weak_order=_square_root_order(scheme, self.kappa, self.theta, self.xi),
-            work={"tq": 1.6, "qe": 3.0}.get(scheme, 0.8),
-        )
-
-
-def _square_root_order(scheme: str, kappa: float, theta: float, xi: float) -> float | None:
-    """Exact moments give an order of 1 to 2. Euler's has none assured once paths can reach zero."""
-    if scheme in ("tq", "qe"):
-        return 1.5
-    return 1.0 if 2 * kappa * theta >= xi**2 else None
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        xi, rho, tables = max(self.xi, LEAST_XI), self.rho, {}
+        parameters = {"drift": self._carry(times), "kappa": self.kappa, "theta": self.theta}
+        parameters |= {"xi": xi, "rho": rho}
+        steps: Scheme = square_root.HestonExplicit(scheme == "milstein")
+        if scheme == "qe":
+            steps = square_root.HestonQuadraticExponential()
+        elif scheme == "tq":
+            steps = square_root.HestonTruncatedQuadratic()
+            parameters |= {"skew": xi * rho, "widest": truncation.WIDEST}
+            tables = {"truncation": truncation.coefficients().ravel(), "edges": truncation.EDGES}
+        start, loading = (math.log(self.s0), self.v0), (rho, math.sqrt(1 - rho**2))
+        return Diffusion(steps, start, parameters, tables, loading)

@@ -17,16 +17,47 @@ from typing import Self
 import numpy as np
 
 from wmlmc._checks import FloatArray, real
+from wmlmc.expressions.expression import where
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import TermStructure, columns
+from wmlmc.pricing.market.curves import TermStructure
 from wmlmc.pricing.models.model import Model
-from wmlmc.process.program import Dynamics
+from wmlmc.process.formula import ABSORBED, TINY, H, Written, between, dw, rows, scalars, whole
+from wmlmc.process.scheme import Diffusion, Scheme
 
 LEAST = 1e-6
 """Of nu and of q, by which the step divides."""
 WIDEST = 30.0
 """Of s. A forward so near zero is all but absorbed."""
 NODES = 1024
+
+
+@dataclass(frozen=True)
+class SabrStep(Scheme):
+    """Alpha moves exactly, and then the forward by the step that the module describes."""
+
+    rows = ("log_price", "alpha")
+    logarithmic = True
+    factors = 2
+    work = 2.5
+    careful = False
+    tuned = "sabr"
+
+    def step(self) -> Written:
+        beta, nu, rho, q, widest, pulls, slopes = scalars("beta nu rho q widest pulls slopes")
+        x, alpha = rows("log_price alpha")
+        after = alpha * np.exp(nu * dw() - 0.5 * nu * nu * H)
+        weight = np.tanh(0.5 * nu * nu * H) / (nu * nu)  # This gives the integral its exact mean.
+        deviation = np.sqrt(weight * (alpha * alpha + after * after) + TINY)
+        z = rho / nu * (after - alpha) / deviation + np.sqrt((1.0 - rho * rho) / H) * dw(1)
+        s = np.minimum(deviation * np.exp(np.minimum((beta - 1.0) * x, 100.0)), widest)
+        share = s / (1.0 + s)
+        position = (NODES - 1.0) * share
+        pull, slope = (
+            between(y, whole(position), position - whole(position)) for y in (pulls, slopes)
+        )
+        base = 1.0 + q * s * (slope * z - pull * share)
+        moved = where(base <= TINY, ABSORBED, x + np.log(np.maximum(base, TINY)) * (1.0 / q))
+        return {"log_price": moved, "alpha": np.maximum(after, TINY), "vol": s / np.sqrt(H)}
 
 
 @dataclass(frozen=True)
@@ -91,21 +122,15 @@ class SABR(Model):
         # The step is matched to CEV at any length, so it is alpha that must be resolved.
         return 0.5 / max(self.nu**2, self.volatility() ** 2 / 4, 1e-300)
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
-        return Dynamics(
-            stepper="sabr",
-            start=(math.log(self.s0), self.alpha),
-            parameters=columns(times, self.beta, max(self.nu, LEAST), self.rho),
-            table=_table(max(1 - self.beta, LEAST)),
-            logarithmic=True,
-            factors=2,
-            loading=(self.rho, math.sqrt(1 - self.rho**2)),
-            work=2.5,
-        )
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
+        q, nu, rho = max(1 - self.beta, LEAST), max(self.nu, LEAST), self.rho
+        parameters = {"beta": self.beta, "nu": nu, "rho": rho, "q": q, "widest": WIDEST}
+        start, loading = (math.log(self.s0), self.alpha), (rho, math.sqrt(1 - rho**2))
+        return Diffusion(SabrStep(), start, parameters, _tables(q), loading)
 
 
 @lru_cache(maxsize=32)
-def _table(q: float) -> FloatArray:
+def _tables(q: float) -> dict[str, FloatArray]:
     """At equal steps of w = s / (1 + s): the pull (1 - a) / (q s w), and the slope b / (q s).
 
     For each ratio a / b the two means give b and s, so nothing needs solving. They are integrated
@@ -127,5 +152,5 @@ def _table(q: float) -> FloatArray:
     b, w = np.exp(log_scale) / peak, s / (1 + s)
     pulls, slopes = (b * tilt - np.expm1(log_scale)) / (q * s * w), b / (q * s)
     grid, known = np.linspace(0, 1, NODES), np.append(0.0, w)
-    ends = (np.append((1 - q) / 2, pulls), np.append(1.0, slopes))
-    return np.concatenate([[q, WIDEST, NODES], *(np.interp(grid, known, x) for x in ends)])
+    ends = {"pulls": np.append((1 - q) / 2, pulls), "slopes": np.append(1.0, slopes)}
+    return {name: np.interp(grid, known, values) for name, values in ends.items()}

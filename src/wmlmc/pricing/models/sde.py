@@ -12,15 +12,16 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
-from wmlmc._kernels.user.calls import checked_function
-from wmlmc._kernels.user.step import Coefficient, UserStep
 from wmlmc._labels import aligned, labelled
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.market.curves import TermStructure, columns
+from wmlmc.pricing.market.curves import TermStructure
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
-from wmlmc.process.program import Dynamics
+from wmlmc.process.scheme import Diffusion
+from wmlmc.process.user.calls import checked_function
+from wmlmc.process.user.scheme import UserScheme
+from wmlmc.process.user.step import Coefficient, UserStep
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2
@@ -180,32 +181,23 @@ class SDE(Model):
         s0[asset] += shift
         return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
-    def _own_dynamics(self, scheme: str, times: FloatArray) -> Dynamics:
+    def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         size = len(self.initial_prices)
         if self.factors is None:
             pattern = [(i, i) for i in range(size)]
         else:
             pattern = list(product(range(size), range(self.factors)))
-        motions = self.factors or size
-        loadings = None if self.corr is None else _triangular(self.corr)
-        milstein = scheme == "milstein"
-        return Dynamics(
-            stepper="user",
-            start=self.initial_prices,
-            parameters=columns(times, 0.0),
-            milstein=milstein,
-            assets=size,
-            factors=motions if loadings is None else loadings.shape[1],
-            work=0.5 * len(pattern) * (1 + milstein * motions),
-            function=UserStep(
-                drift=self._drift,
-                diffusion=self._diffusion,
-                pattern=pattern,
-                loadings=loadings,
-                milstein=milstein,
-                jit=self.jit,
-            ),
+        user = UserStep(
+            drift=self._drift,
+            diffusion=self._diffusion,
+            pattern=pattern,
+            loadings=None if self.corr is None else _triangular(self.corr),
+            milstein=scheme == "milstein",
+            jit=self.jit,
         )
+        identity = id(self._drift), id(self._diffusion), scheme, self.corr
+        steps = UserScheme(identity, user, self.initial_prices, float(times[-1]))
+        return Diffusion(steps, self.initial_prices, steps.loadings)
 
     @lazy
     def _deviations(self) -> FloatArray:

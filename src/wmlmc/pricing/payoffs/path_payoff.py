@@ -12,8 +12,6 @@ import numpy as np
 
 from wmlmc import _checks
 from wmlmc._checks import FloatArray, function_name
-from wmlmc._kernels.user.calls import checked_function
-from wmlmc._kernels.user.payoff import UserPayoff
 from wmlmc.expressions.derivatives import Reversal, moving
 from wmlmc.expressions.expression import Expression, leaf
 from wmlmc.expressions.graph import Graph
@@ -23,6 +21,8 @@ from wmlmc.pricing.payment import Payment, Value
 from wmlmc.pricing.payoff import Payoff
 from wmlmc.process.observations import Discount, Reading, Spot
 from wmlmc.process.program import SAME_TIME
+from wmlmc.process.user.calls import checked_function
+from wmlmc.process.user.payoff import UserPayoff
 
 TEST_PATHS = 512
 """A column is tested on this many paths for any dependence on the prices after its date."""
@@ -97,7 +97,7 @@ class PathPayoff(Payoff):
         return self.scale and max(self.scale, self._moved_by_a_jump(path))
 
     def _discounted(self, path: Path, discounts: Sequence[Expression]) -> Any:
-        from wmlmc._kernels.user.compilation import payoff_expression
+        from wmlmc.process.user.compilation import payoff_expression
 
         dates, assets = self.dates, range(path.assets)
         prices = [path.price(date, asset) for date in dates for asset in assets]

@@ -16,7 +16,7 @@ from wmlmc.pricing.path import Path
 from wmlmc.pricing.payment import Payment
 from wmlmc.pricing.payoff import Payoff
 from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
-from wmlmc.process.program import TINY
+from wmlmc.process.formula import TINY
 
 RUIN = 1e4
 """Squared log returns sum to more only if the price has reached zero, where they are infinite."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from wmlmc.expressions.expression import FLAGS, Expression, leaf, operation
 from wmlmc.expressions.graph import Graph
-from wmlmc.process.program import Dynamics
+from wmlmc.process.dynamics import MARKET, Dynamics
 
 MOST_RANKS = 5
 """So many of the prices in a best-of are features. The sixth seldom becomes the first."""
@@ -23,29 +23,27 @@ LEAST_LOG = -12.0
 
 
 def state_prices(dynamics: Dynamics) -> list[Expression]:
-    rows = list(map(leaf, range(dynamics.assets)))
-    return [operation("exp", row) for row in rows] if dynamics.logarithmic else rows
+    logs = [scheme.logarithmic for scheme in dynamics.schemes]
+    return [operation("exp", leaf(k)) if log else leaf(k) for k, log in enumerate(logs)]
 
 
 def random_discount(dynamics: Dynamics) -> Any:
     """Return the factor that a random short rate adds to the curve's discount."""
-    whole = dynamics.composite
-    return operation("exp", -leaf(len(dynamics.start) - 2)) if whole and whole.short_rate else 1.0
+    if not dynamics.short_rate:
+        return 1.0
+    return operation("exp", -leaf(list(dynamics.state).index((MARKET, "rate_integral"))))
 
 
 def features_of(payoff: Any, extra: Sequence[Any], dynamics: Dynamics) -> list[Any]:
     """Return distinct features for a value that ends as `payoff`. The first matters most."""
     prices = state_prices(dynamics)
-    whole, rows = dynamics.composite, map(leaf, range(dynamics.assets, len(dynamics.start)))
     features = [*_kinked(Graph([payoff]), prices), *prices, *extra]
-    for part in whole.parts if whole else (dynamics,):
-        for row in islice(rows, len(part.start) - part.assets):
-            # The payoff's kink is rounded in proportion to the root of a variance.
-            variance = part.stepper.startswith("heston")
-            features.append(operation("sqrt", operation("maximum", row, 0.0)) if variance else row)
-    if whole and whole.short_rate:
-        features.append(next(rows))
-    if dynamics.assets == 1 and dynamics.logarithmic:
+    for number, (owner, name) in islice(enumerate(dynamics.state), dynamics.assets, None):
+        if name == "variance":  # The payoff's kink is rounded in proportion to its root.
+            features.append(operation("sqrt", operation("maximum", leaf(number), 0.0)))
+        elif owner != MARKET or name == "excess_rate":
+            features.append(leaf(number))
+    if dynamics.assets == 1 and dynamics.schemes[0].logarithmic:
         features.append(operation("maximum", leaf(0), dynamics.start[0] + LEAST_LOG))
     distinct = Graph(features)
     return [distinct.sources[number] for number in dict.fromkeys(distinct.outputs)]

@@ -25,13 +25,13 @@ def scattered_starts(
     for asset in range(dynamics.assets):
         spread = min(1.0, max(0.02, model.spread(horizon, asset)))
         shifts = SCATTER * spread * np.resize(WIDTHS, paths) * rng.standard_normal(paths)
-        if dynamics.logarithmic:
+        if dynamics.schemes[asset].logarithmic:
             starts[asset] += shifts
         else:
             starts[asset] *= np.exp(shifts)
-    if dynamics.jumps:  # However rare they are, the fit must know where they lead.
-        _, mean, deviation = dynamics.table[:3]
-        starts[0, 3::8] += mean + deviation * rng.standard_normal(paths // 8)
+    for asset, (_, mean, deviation) in dynamics.jumps.items():
+        # However rare jumps are, the fit must know where they lead.
+        starts[asset, 3::8] += mean + deviation * rng.standard_normal(paths // 8)
     return starts
 
 

@@ -82,6 +82,7 @@ def names_of(model: Model) -> tuple[str, ...]:
         each.name for each in fields(members) if each.compare and each.name not in _NOT_NUMBERS
     ]
     if isinstance(model, MultiAsset):
+        names = [name for name in names if all(name in vars(each) for each in model.models)]
         names.append("corr")
     return tuple(name for name in names if getattr(model, name, 0) is not None)
 

@@ -22,8 +22,8 @@ from wmlmc.pricing.risk.passes import Passes
 from wmlmc.pricing.risk.plan import VARIANCE_ARGUMENTS, Column, Plan, Wanted
 from wmlmc.process import observations as seen
 from wmlmc.process.program import SAME_TIME
-from wmlmc.process.reverse.dials import parts_of
-from wmlmc.process.reverse.observers import can_undo
+from wmlmc.process.reverse.sweeps import can_undo
+from wmlmc.process.scheme import Mode
 
 BUMPS_A_SWEEP = 3.0
 """One walk back takes about as long as so many more scenarios on the same noise."""
@@ -134,28 +134,27 @@ def _exercised(legs: Sequence[Leg]) -> bool:
 
 def _time_to_stick(draft: Draft) -> float:
     """How soon a variance reaches zero, if it then lingers there, as under Heston's large xi."""
-    parts = parts_of(draft.dynamics[0])
+    parts = (part.scheme.accuracy(part) for part in draft.dynamics[0].parts)
     sticking = (x.joint_scale for x in parts if x.joint_order - 0.5 < STICKY_FELLER_RATIO)
     return min(sticking, default=math.inf)
 
 
 def _obstacle(draft: Draft, forced: bool) -> str:
     """Why no adjoint can follow the model's steps."""
-    model = draft.dynamics[0]
+    scheme = draft.dynamics[0].schemes[0]
     if draft.engine == "numpy":
         return "the NumPy engine has no adjoint"
     if draft.model.deterministic:
         return "nothing is random, so every path may be at a kink"
     if not (forced or draft.model.has_tame_slopes(draft.setting.scheme, draft.horizon)):
         return _WILD_SLOPES
-    if model.function is None:
+    if not scheme.user_defined:
         return ""
-    if any(step.calls for step in draft.program.user_steps):
+    formula = scheme.formula(Mode(interpreted=draft.setting.interpreted))
+    if formula.calls:
         return "the SDE's functions are not traced"
-    from wmlmc.process.reverse.steps import user_step
-
-    graph = Graph(user_step(model, False, False).values())
-    moved = moving(graph, lambda label: type(label) is not int)
+    graph = formula.graph(tuple(scheme.rows))
+    moved = moving(graph, lambda symbol: symbol.is_row)
     jumps = (op in JUMPS and any(moved[k] for k in operands) for op, operands, _ in graph.nodes)
     return _JUMPING_SDE if any(jumps) else ""
 

@@ -28,7 +28,7 @@ from wmlmc.pricing.greeks import Widths
 from wmlmc.pricing.path import Path
 from wmlmc.process import observations as seen
 from wmlmc.process.observations import Reading, Rule
-from wmlmc.process.reverse.observers import moves
+from wmlmc.process.reverse.sweeps import moves
 
 REACH = 0.35
 """Of the paths that count, in deviations of the gap. The error is then about 1e-4 of a risk."""

@@ -16,7 +16,6 @@ from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.risk.plan import Colour
 from wmlmc.process import observations as seen
 from wmlmc.process.program import Program
-from wmlmc.process.reverse.dials import Layout, dials_of, layout_of, owners_of
 from wmlmc.process.reverse.sweeps import Integers, Links, Sparse
 
 SAME_SLOPE = 1e-7
@@ -28,11 +27,11 @@ class Slopes(NamedTuple):
     inputs: Integers
     groups: Integers
     slopes: FloatArray
-    """The dials' have a row for each interval."""
+    """The parameters' have a row for each interval."""
 
 
 class Inputs:
-    """Those of a draft's kernel: the starting state and the payoffs' numbers, then the dials."""
+    """A kernel's inputs: the starting state and the payoffs' numbers, then the parameters."""
 
     def __init__(self, draft: Draft, program: Program) -> None:
         self.draft, self.program = draft, program
@@ -40,29 +39,30 @@ class Inputs:
             label for label in program.payoffs.leaves() if type(label) is not seen.Reading
         ]
         self.fixed = len(program.dynamics.start) + len(self.known)
-        discounting = any(
-            type(watch.observation) is seen.Deflator or "discount" in watch.rows
-            for watch in program.watches
-        )
-        self.layout: Layout = layout_of(program.dynamics, discounting)
         self.base = self.of(0)
 
     def of(self, scenario: int) -> tuple[FloatArray, FloatArray]:
-        program = self.draft.variant(self.program, [scenario], run=False)
+        program = self.draft.variant(self.program, [scenario])
         numbers = [*program.starts[0], *(program.known(label, 0) for label in self.known)]
-        dials = dials_of(program.dynamics, self.layout, program.rates[0], program.discounts[0])
-        return np.array(numbers), dials
+        shape = max(1, len(program.times) - 1), len(program.columns)
+        return np.array(numbers), np.broadcast_to(program.parameters[0], shape)
 
     def slopes(self, colour: Colour, first_group: int = 0) -> tuple[Slopes, Slopes]:
-        """Of the fixed inputs, and of the dials."""
-        owners: Sequence[Any] = np.zeros(self.fixed, np.int64), np.zeros(self.layout.size, np.int64)
+        """Of the fixed inputs, and of the parameters."""
+        columns, state = self.program.columns, self.program.dynamics.state
+        owners: Sequence[Any] = np.zeros(self.fixed, np.int64), np.zeros(len(columns), np.int64)
         weights = np.array([*colour.weights, np.zeros(len(colour.scenarios))])
         if colour.assets != [-1]:
-            rows, dials = owners_of(self.program.dynamics, self.layout)
+            assets = self.program.dynamics.assets
+            rows = [*range(assets), *(owner for owner, _ in list(state)[assets:])]
+            parameters = [owner for owner, _ in columns]
             spots = [label.asset if type(label) is seen.Spot else -1 for label in self.known]
-            members = np.full(self.program.dynamics.assets + 1, -1)
+            members = np.full(assets + 1, -1)
             members[colour.assets] = np.arange(len(colour.assets))
-            owners = members[np.append(rows, spots).astype(np.int64)], members[dials]
+            owners = (
+                members[np.append(rows, spots).astype(np.int64)],
+                members[np.array(parameters, np.int64)],
+            )
         groups, found = np.array(colour.groups) + first_group, []
         moved = zip(*map(self.of, colour.scenarios), strict=True)
         for base, others, owner in zip(self.base, moved, owners, strict=True):
@@ -72,11 +72,11 @@ class Inputs:
             found.append(Slopes(repeated, groups[owner[inputs]].ravel(), slopes[..., repeated]))
         return found[0], found[1]
 
-    def links(self, fixed: Sequence[Slopes], dials: Sequence[Slopes]) -> Links:
+    def links(self, fixed: Sequence[Slopes], parameters: Sequence[Slopes]) -> Links:
         intervals, size = self.base[1].shape
         nothing = np.zeros(0, np.int64)
         first = _joined([Slopes(nothing, nothing, np.zeros(0)), *fixed])
-        later = _joined([Slopes(nothing, nothing, np.zeros((intervals, 0))), *dials])
+        later = _joined([Slopes(nothing, nothing, np.zeros((intervals, 0))), *parameters])
         jumps = abs(np.diff(later.slopes, axis=0)) > SAME_SLOPE * abs(later.slopes).max(axis=0)
         begins = np.append(True, jumps.any(axis=1))
         kinds, places = np.nonzero(later.slopes[begins])
@@ -97,9 +97,10 @@ class Inputs:
         read = [(k, x.asset) for k, x in enumerate(self.known) if type(x) is seen.Spot]
         inputs = np.array([*range(len(spots)), *(len(model.start) + k for k, _ in read)])
         assets = [*range(len(spots)), *(asset for _, asset in read)]
-        slopes = np.append(
-            1 / spots if model.logarithmic else np.ones(len(spots)), [1.0] * len(read)
+        slopes = np.where(
+            [x.logarithmic for x in model.schemes], 1 / np.where(spots, spots, 1), 1.0
         )
+        slopes = np.append(slopes, [1.0] * len(read))
         copies = groups.shape[1]
         return Slopes(inputs.repeat(copies), groups[assets].ravel(), weight * slopes.repeat(copies))
 

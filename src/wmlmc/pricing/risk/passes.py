@@ -17,8 +17,7 @@ from wmlmc.pricing.risk.links import Inputs, Slopes
 from wmlmc.pricing.risk.plan import Plan
 from wmlmc.pricing.risk.pools import Pooling
 from wmlmc.process import observations as seen
-from wmlmc.process.program import Dynamics, Program
-from wmlmc.process.reverse.dials import parts_of
+from wmlmc.process.program import Program
 from wmlmc.process.reverse.sweeps import Sparse, Sweeps, Walk, differentiated
 from wmlmc.process.risks import Pass, Risks
 
@@ -90,7 +89,7 @@ class Passes:
         )
 
     def _together(self, scenarios: Sequence[int]) -> Iterator[list[int]]:
-        """Scenarios share a pass, and so the cost of its noise, if they share a kernel's tables."""
+        """Scenarios share a pass, and so the cost of its noise, if one kernel can run them."""
         draft, program = self.draft, self.program
         most = max(1, PASS_ROWS // (program.dynamics.assets + program.code.rows))
         if program.mixture and program.mixture.turns:  # Every pass would reflect its own noise.
@@ -98,7 +97,7 @@ class Passes:
         alike = [
             k
             for k in scenarios
-            if k not in self.plan.elapsed and _alike(draft.dynamics[k], draft.dynamics[0])
+            if k not in self.plan.elapsed and draft.dynamics[k].shares_noise_with(draft.dynamics[0])
         ]
         yield from (alike[first : first + most] for first in range(0, len(alike), most))
         yield from ([k] for k in sorted(set(scenarios) - set(alike)))
@@ -107,27 +106,29 @@ class Passes:
         plan, draft, inputs = self.plan, self.draft, Inputs(self.draft, self.program)
         colours = [x for x in plan.colours if any(min(each) < groups for each in x.groups)]
         found = [inputs.slopes(colour) for colour in colours]
-        fixed, dials = ([_within(each[k], groups) for each in found] for k in range(2))
+        fixed, parameters = ([_within(each[k], groups) for each in found] for k in range(2))
         fixed += [inputs.slopes(colour, groups)[0] for colour in plan.tilts * whole]
-        fixed, dials = ([x._replace(groups=copies * x.groups) for x in y] for y in (fixed, dials))
+        fixed, parameters = (
+            [x._replace(groups=copies * x.groups) for x in y] for y in (fixed, parameters)
+        )
         crossed = self._crossed(inputs, copies)
         fixed += crossed.pop(0, [])
-        links = inputs.links(fixed, dials)
-        live, first = set(links.live_dials.tolist()), len(self.program.dynamics.start)
+        links = inputs.links(fixed, parameters)
+        live = {self.program.columns[column][1] for column in links.columns.tolist()}
+        first = len(self.program.dynamics.state)
         moved = {k - first for each in fixed for k in each.inputs.tolist()}
         wanted = {
             label
             for k, label in enumerate(inputs.known)
             if k in moved or (crossed and type(label) is seen.Spot)
         }
-        scored = self.program.dynamics.jumps and inputs.layout.jumps in live
+        scored = "jump_intensity" in live
         walks, last = self._walks(scored, copies > 1), len(draft.values) - 1
         # A residual's column has no value of its own to wait for.
         in_order = [walk._replace(column=min(walk.column, last)) for walk in walks]
         graph, roles = differentiated(draft.values, in_order, wanted.__contains__)
         program = replace(self.program, payoffs=graph, taped=True)
-        shifts = any(start + 2 in live for start in inputs.layout.parts)
-        pooling = Pooling(draft, plan.pooled * whole, shifts)
+        pooling = Pooling(draft, plan.pooled * whole, "shift" in live)
         model = draft.model
         volatility = HIGH_VOLATILITY * model.volatility()
         sweeps = Sweeps(
@@ -135,11 +136,10 @@ class Passes:
             roles,
             [walk.column for walk in walks],
             inputs.known,
-            inputs.layout,
-            inputs.base[1],
             links,
             pooling.pools,
-            volatility * (1.0 if program.dynamics.logarithmic else abs(model.initial_prices[0])),
+            volatility
+            * (1.0 if program.dynamics.schemes[0].logarithmic else abs(model.initial_prices[0])),
         )
         nothing, every = Sparse.of(0, [], [], []), [sweeps]
         for scenario, slopes in crossed.items():
@@ -189,28 +189,3 @@ class Passes:
 def _within(slopes: Slopes, groups: int) -> Slopes:
     kept = slopes.groups < groups
     return Slopes(slopes.inputs[kept], slopes.groups[kept], slopes.slopes[..., kept])
-
-
-def _alike(a: Dynamics, b: Dynamics) -> bool:
-    """Whether they differ only in what a `Program` holds for each scenario."""
-
-    def shared(model: Dynamics) -> list[Any]:
-        whole, bends = model.composite, np.zeros(0) if model.bends is None else model.bends
-        numbers = [bends, model.parameters.shape, len(model.start), model.table]
-        if whole:
-            numbers += [whole.mixing, *(whole.short_rate or ())]
-        for part in parts_of(model):
-            loadings = getattr(part.function, "loadings", None)
-            numbers += [
-                part.table,
-                part.reversion,
-                part.loading,
-                () if loadings is None else loadings,
-            ]
-        return numbers
-
-    ours, theirs = shared(a), shared(b)
-    return len(ours) == len(theirs) and all(
-        x is y or (np.shape(x) == np.shape(y) and not (abs(np.subtract(x, y)) > 1e-14).any())
-        for x, y in zip(ours, theirs, strict=True)
-    )

@@ -14,9 +14,10 @@ from wmlmc._checks import FloatArray
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.models.local import LocalVol
+from wmlmc.pricing.models.local_schemes import Matched
 from wmlmc.pricing.risk.plan import Risk
 from wmlmc.pricing.risk.slopes import BAND_STEP, slopes_of
-from wmlmc.process.reverse.sweeps import Deposits, Pools
+from wmlmc.process.reverse.sweeps import Pools, SurfaceSlopes
 
 
 class Pooling:
@@ -26,30 +27,38 @@ class Pooling:
         self.pairs = np.array([x.entry.place for x in risks if x.name == "corr"]).reshape(-1, 2)
         self.order = np.array([risk.name == "corr" for risk in risks], bool)
         self.factors = len(model.initial_prices) if len(self.pairs) else 0
-        self.members: Sequence[LocalVol] = vars(model).get("models", [model])
-        self.surfaces: list[_Surface] = []
+        self.members = vars(model).get("models", [model])
+        self.surfaces: dict[int, _Surface] = {}
         self.size = self.factors**2 * REPLICATES
-        self._deposits: dict[tuple[int, int], Deposits] = {}
-        for member in self.members if not self.order.all() else ():
-            self.surfaces.append(_Surface(member, draft, self.size))
-            self.size += self.surfaces[-1].size
+        self._slopes: dict[tuple[int, int], SurfaceSlopes] = {}
+        for asset, member in enumerate(self.members if not self.order.all() else ()):
+            if isinstance(member, LocalVol):
+                self.surfaces[asset] = _Surface(member, draft, self.size, self._matched(asset))
+                self.size += self.surfaces[asset].size
 
     @property
     def pools(self) -> Pools:
-        return Pools(self.factors, self.size, self.deposits)
+        return Pools(self.factors, self.size, self.slopes)
 
-    def deposits(self, part: int, level: int) -> Deposits:
+    def slopes(self, asset: int, level: int) -> SurfaceSlopes | None:
         """A level's fine paths and the next one's coarse paths share them."""
-        if (part, level) not in self._deposits:
-            draft, own = self.draft, self.surfaces[part] if self.surfaces else None
-            made = (
-                Deposits(own.offset, own.width, own.knots) if own else Deposits(-1, 0, np.zeros(0))
+        own = self.surfaces.get(asset)
+        if not (own or (self.shifts and self._matched(asset))):
+            return None
+        if (asset, level) not in self._slopes:
+            made = SurfaceSlopes(
+                *(own.offset, own.width, own.knots) if own else (-1, 0, np.zeros(0))
             )
-            if draft.setting.scheme == "matched" and (own or self.shifts):
-                surface, shapes_of = self.members[part]._surface, own.shapes_of if own else None
-                made = made._replace(**slopes_of(surface, draft, level, shapes_of, self.shifts))
-            self._deposits.setdefault((part, level), made)
-        return self._deposits[part, level]
+            if self._matched(asset):
+                surface, shapes_of = self.members[asset]._surface, own.shapes_of if own else None
+                made = made._replace(
+                    **slopes_of(surface, self.draft, level, shapes_of, self.shifts)
+                )
+            self._slopes.setdefault((asset, level), made)
+        return self._slopes[asset, level]
+
+    def _matched(self, asset: int) -> bool:
+        return isinstance(self.draft.dynamics[0].schemes[asset], Matched)
 
     def chain(self, pools: FloatArray, tilts: FloatArray) -> FloatArray:
         """See `Risks.chain`. `tilts` are the derivatives in the size of each asset's loadings."""
@@ -57,7 +66,9 @@ class Pooling:
         if self.factors:
             risks[:, self.order] = self._correlations(pools, tilts)
         if self.surfaces:
-            risks[:, ~self.order] = np.concatenate([x.chain(pools) for x in self.surfaces], axis=1)
+            risks[:, ~self.order] = np.concatenate(
+                [x.chain(pools) for x in self.surfaces.values()], axis=1
+            )
         return risks
 
     def _correlations(self, pools: FloatArray, tilts: FloatArray) -> FloatArray:
@@ -78,9 +89,9 @@ class Pooling:
 class _Surface:
     """Its shapes are its nodes' hats, or under matched steps the splines of its fit."""
 
-    def __init__(self, model: LocalVol, draft: Draft, offset: int) -> None:
+    def __init__(self, model: LocalVol, draft: Draft, offset: int, matched: bool) -> None:
         self.model, self.fit, self.offset = model, model.fit, offset
-        self.splines = bool(self.fit) and draft.setting.scheme == "matched"
+        self.splines = bool(self.fit) and matched
         times, knots = draft.times, np.array(model.times)
         middles = 0.5 * (times[:-1] + times[1:])
         self.knots = np.zeros((max(1, len(middles)), 3))

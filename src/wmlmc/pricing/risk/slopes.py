@@ -29,7 +29,7 @@ ShapesOf = Callable[[float], tuple[int, FloatArray]]
 def slopes_of(
     surface: Surface, draft: Draft, level: int, shapes_of: ShapesOf | None, shifts: bool
 ) -> dict[str, Any]:
-    """The fields of `Deposits` that a matched step has. `shifts` asks for the `parallel` ones."""
+    """The fields of `SurfaceSlopes` that a matched step has. `shifts` asks for `parallel`."""
     _, matched = surface.matched(draft.times, draft.refinement**level, draft.backend)
     if matched is None:
         return {"firsts": np.zeros((1, 8), np.int64), "slopes": np.zeros((1, 8, 2, BAND_STEP))}

@@ -17,13 +17,15 @@ import numpy as np
 
 from wmlmc.expressions.expression import Expression, leaf
 from wmlmc.pricing.book import Leg
+from wmlmc.pricing.models.lognormal import Brownian
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import direction, excess
 from wmlmc.pricing.payoffs.path_dependent import Asian
 from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import FARTHEST_TRIGGER, Law, Part
+from wmlmc.process.dynamics import Dynamics
 from wmlmc.process.observations import Known, Rule
-from wmlmc.process.program import SAME_TIME, Dynamics
+from wmlmc.process.program import SAME_TIME
 
 END_SHARE = (1 - 3**-0.5) / 2
 """With this weight on each end of an interval and the rest on its middle, a sum of three log prices
@@ -36,8 +38,9 @@ def can_control(leg: Leg, model: Dynamics) -> bool:
         isinstance(leg.payoff, Asian)
         and (kind.value, kind.cash_flows) == (Asian.value, Asian.cash_flows)
         and leg.payoff.average == "arithmetic"
-        and model.stepper == "brownian"
-        and not model.jumps
+        and model.schemes == [Brownian()]
+        and not (model.jumps or model.curves or model.short_rate or model.dividends)
+        and not leg.path.model.several
         and any(each.rule in (Rule.DATES, Rule.BRIDGE) for each in leg.path.observations)
     )
 

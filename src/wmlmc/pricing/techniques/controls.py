@@ -202,7 +202,7 @@ def _found(draft: Draft, trials: Trials, wanted: Any) -> list[list[Control]]:
     if trials.request.only_own:
         return [[] for _ in draft.values]
     # Sobol points leave these nothing to remove. A smoothed step or a tilted one has other noise.
-    plain = dynamics.factors == 1 and not (trials.request.sobol or dynamics.forgetful)
+    plain = dynamics.factors == 1 and not (trials.request.sobol or dynamics.reversion)
     plain = plain and not (draft.weak_order == math.inf or draft.program.forecast_rows)
     shared = noise_candidates(draft.times.tolist()) if plain else []
     written = draft.uncontrolled  # since preintegration leaves no kink to read

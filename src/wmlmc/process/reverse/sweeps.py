@@ -1,14 +1,14 @@
 """One scenario's walks back along its paths, as plain data for `sweeping.pyx`.
 
 The kernel's inputs are numbered: the rows of the starting state, the numbers that the payoffs read,
-then the dials of each kind of interval. A link says how fast one risk moves one input.
+then the parameters of each kind of interval. A link says how fast one risk moves one input.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,9 +20,7 @@ from wmlmc.expressions.derivatives import Reversal, moving
 from wmlmc.expressions.graph import Graph
 from wmlmc.process import observations as seen
 from wmlmc.process.program import Program
-from wmlmc.process.reverse import observers, steps
-from wmlmc.process.reverse.dials import Layout, parts_of
-from wmlmc.process.reverse.formula import Formula
+from wmlmc.process.reverse.tape import Needs, Reverser, RowsOf, Undoing, needs_of
 
 Integers: TypeAlias = NDArray[np.int64]
 VALUE, PAYMENT = "value", "payment"
@@ -46,15 +44,16 @@ class Sparse(NamedTuple):
 
 class Links(NamedTuple):
     by_input: Sparse
-    first_dial: int
+    first_parameter: int
+    """The number of the first input that is a parameter."""
     kinds: Integers
-    """Of each interval. Every risk moves the dials of one kind alike."""
-    live_dials: Integers
-    """Those that any risk moves."""
+    """The kind of each interval. Every risk moves the parameters of one kind alike."""
+    columns: Integers
+    """The parameters that any risk moves."""
 
 
-class Deposits(NamedTuple):
-    """Of one surface on one level. `surface.pyx` explains the fields."""
+class SurfaceSlopes(NamedTuple):
+    """How the steps on one level move with one surface. `surface.pyx` explains the fields."""
 
     offset: int
     width: int
@@ -69,10 +68,10 @@ class Pools(NamedTuple):
     """The sums that stand for more risks than are worth keeping for each path."""
 
     factors: int
-    """Whose loadings are pooled."""
+    """The number of factors whose loadings are pooled."""
     size: int
-    deposits: Callable[[int, int], Deposits]
-    """By part and level."""
+    surface: Callable[[int, int], SurfaceSlopes | None]
+    """It takes an asset and a level, and gives None if that asset has no surface."""
 
 
 class Walk(NamedTuple):
@@ -83,24 +82,14 @@ class Walk(NamedTuple):
     column: int
 
 
-class Needs(NamedTuple):
-    """Bounds on the rows and entries that one path puts on the tape."""
-
-    step: Integers
-    one_date: Integers
-    all_dates: Integers
-    ends: Integers
-    forecasts: int
-    """How many steps may be taken twice."""
+def moves(label: Any) -> bool:
+    """Whether a leaf is a reading that has a derivative. The noise and its likelihood have none."""
+    noise = seen.Brownian, seen.Ratio
+    return type(label) is seen.Reading and type(label.observation) not in noise
 
 
-class _Part(NamedTuple):
-    stepper: str
-    formulas: list[Formula | None]
-    kept: int
-    old_row: int
-    first_dial: int
-    angle_dial: int
+def can_undo(label: Any) -> bool:
+    return not (moves(label) and type(label.observation) is seen.Conditioned)
 
 
 def differentiated(
@@ -108,7 +97,7 @@ def differentiated(
 ) -> tuple[Graph, list[tuple[int, Any]]]:
     """The values and the walks' derivatives, with each output's walk and its leaf or role."""
     whole = Graph(walk.value for walk in walks)
-    reversal = Reversal(whole, moving(whole, lambda x: observers.moves(x) or varies(x)), True)
+    reversal = Reversal(whole, moving(whole, lambda x: moves(x) or varies(x)), True)
     outputs, roles, done = list[Any](), list[tuple[int, Any]](), 0
     for number, (walk, node) in enumerate(zip(walks, whole.outputs, strict=True)):
         # A value is ready just before its own derivatives, so that they share its rows briefly.
@@ -128,18 +117,19 @@ def differentiated(
 @dataclass(frozen=True, eq=False)
 class Sweeps:
     program: Program
-    """Its payoffs are those of `differentiated`."""
+    """Its payoffs are those that `differentiated` gave."""
     roles: list[tuple[int, Any]]
     columns: list[int]
-    """Of each walk."""
+    """The column of each walk."""
     known: list[Any]
     """The labels of the numbers that the payoffs read, in the order of the inputs."""
-    layout: Layout
-    dials: FloatArray
     links: Links
     pools: Pools
     volatility: float
-    """A high one, of the coordinate that asset 0 is stepped in."""
+    """A high volatility of the coordinate that asset 0 is stepped in."""
+    _undoings: dict[Any, tuple[list[Undoing | None], Needs]] = field(
+        default_factory=dict, init=False
+    )
 
     @lazy
     def watched_rows(self) -> int:
@@ -156,7 +146,7 @@ class Sweeps:
 
     @lazy
     def sweeps(self) -> Integers:
-        """Of each walk that has any derivative: its last output, column and last interval."""
+        """The last output, column and last interval of each walk that has any derivative."""
         program, ends = self.program, dict[int, int]()
         for output, (walk, role) in enumerate(self.roles):
             if role is not VALUE:
@@ -178,108 +168,19 @@ class Sweeps:
             reads[sweep, [numbers[each] for each in self._read[self.roles[output][0]]]] = 1
         return reads
 
-    @lazy
-    def mixes(self) -> bool:
-        """Whether the derivative in each part's own noise is needed."""
-        angles = [end - 1 for end in (*self.layout.parts[1:], self.layout.jumps)]
-        wanted = self.pools.factors or not self._live.isdisjoint(angles)
-        return len(self.layout.parts) > 1 and bool(wanted)
-
-    @lazy
-    def parts(self) -> list[_Part]:
-        program, layout, made = self.program, self.layout, []
-        rows = program.forecast_rows * program.conditional
-        spans = list(zip(layout.parts, (*layout.parts[1:], layout.jumps), strict=True))
-        for number, (part, (first, end)) in enumerate(
-            zip(parts_of(program.dynamics), spans, strict=True)
-        ):
-            formulas: list[Formula | None] = [None] * 4
-            for affine in (False, True)[: 1 + self._affine] * (part.stepper not in steps.BY_HAND):
-                vol = not number and bool(affine or program.bridges)
-                dials = frozenset(k - first for k in range(first, end) if k in self._live)
-                formula = steps.step_formula(part, affine, vol, rows, dials, self.mixes)
-                formulas[2 * affine + vol] = formula
-            kept = {"correlated": part.assets, "local-vol": 3}.get(part.stepper, 0)
-            old_row, angle = (
-                steps.BY_HAND.get(part.stepper, -1),
-                first + part.parameters.shape[1] + 1,
+    def undoings(self, level: int, rows_of: RowsOf) -> tuple[list[Undoing | None], Needs]:
+        """Only the series of a corridor's images depends on the level."""
+        program = self.program
+        level *= any(type(watch.observation) is seen.Corridor for watch in program.watches)
+        if level not in self._undoings:
+            h = float(np.diff(program.times).max(initial=0.0)) / program.refinement**level
+            reverser = Reverser(set(self.links.columns.tolist()), bool(self.pools.factors), rows_of)
+            read = np.ravel(self.reads.any(axis=0)).tolist()
+            made = reverser.undoings(program.timeline, read, self.volatility * math.sqrt(h))
+            self._undoings.setdefault(
+                level, (made, needs_of(program.timeline, made, program.agenda))
             )
-            made.append(_Part(part.stepper, formulas, kept, old_row, first, angle))
-        return made
-
-    @lazy
-    def events(self) -> tuple[Formula | None, ...]:
-        model, layout = self.program.dynamics, self.layout
-        market = steps.Market(
-            model.logarithmic,
-            self._affine,
-            layout.jumps if model.jumps else -1,
-            layout.short_rate if layout.short_rate < layout.discount else -1,
-            model.factors,
-            model.bends is not None,
-            model.pays_dividends,
-            frozenset(k for k in self._live if layout.jumps <= k < layout.discount),
-            max(self._live, default=-1) >= layout.first_dividend,
-        )
-        return steps.events(market)
-
-    def watchings(self, level: int) -> list[tuple[int, int, dict[tuple[int, int], Formula]]]:
-        """Each watch's first row, its asset, and its formulas by side and moment."""
-        program, model, layout = self.program, self.program.dynamics, self.layout
-        angle = layout.jumps - 1 if model.loading != (1.0, 0.0) else -1
-        dials = {layout.discount, layout.discount + 1, angle, *[2, 3] * model.bent_bridges}
-        scene = observers.Scene(
-            model.logarithmic,
-            model.jumps,
-            model.pays_dividends,
-            model.bent_bridges,
-            layout.short_rate < layout.discount,
-            program.forecast_rows == 2,
-            program.noise,
-            angle,
-            layout.discount,
-            frozenset(dials & self._live),
-        )
-        h = float(np.diff(program.times).max(initial=0.0)) / program.refinement**level
-        listed, known = [], dict[Any, dict[tuple[int, int], Formula]]()
-        for watch, read in zip(program.watches, np.ravel(self.reads.any(axis=0)), strict=True):
-            sight = observers.sight_of(watch, model, self.volatility * math.sqrt(h))
-            if read and sight not in known:
-                spans = (1, program.refinement)[: 1 + bool(level and watch.until)]
-                known[sight] = {
-                    (side, moment): formula
-                    for side, parts in enumerate(spans)
-                    for moment, formula in observers.hook_formulas(sight, scene, parts).items()
-                }
-            formulas = known[sight] if read else {}
-            listed.append((min(watch.rows.values()), watch.observation.asset, formulas))
-        return listed
-
-    def needs(self, level: int) -> Needs:
-        program, model = self.program, self.program.dynamics
-        rows = np.zeros((len(program.watches), 5, 2), np.int64)
-        for number, (_, _, formulas) in enumerate(self.watchings(level)):
-            for (_, moment), formula in formulas.items():
-                rows[number, moment] = max(rows[number, moment, 0], formula.rows), 1
-        step = rows[:, observers.WITHIN_STEP :].sum(axis=(0, 1))
-        step[1] += 1  # the copy of where the step began
-        for part in self.parts:  # each may mix its noise, and move its rows in and out
-            most = max((each.rows for each in part.formulas if each), default=part.kept + 1)
-            step += [most + 2, 6] if len(self.parts) > 1 else [most, 1]
-        unseen, jump, _, rate, _, carry, drop, _ = (
-            np.array([each.rows, 1] if each else [0, 0]) for each in self.events
-        )
-        step += unseen + jump + rate + 2 * model.assets * carry
-        dates, on_date = np.zeros((len(program.times), 2), np.int64), rows[:, observers.ON_DATE]
-        for moment, due in program.agenda.items():
-            dates[moment // 2] += on_date[[number for number, _ in due]].sum(axis=0)
-        if model.pays_dividends:
-            watchers = [number for number, watch in enumerate(program.watches) if watch.until]
-            paid = model.parameters[:, -model.assets :].any(axis=1)
-            dates[1:][paid] += (model.assets + 1) * drop + on_date[watchers].sum(axis=0)
-        ends = rows[:, [observers.BEGIN, observers.FINISH]].sum(axis=(0, 1))
-        forecasts = sum(not moment % 2 for moment in program.agenda)
-        return Needs(step, dates.max(axis=0), dates.sum(axis=0), ends, forecasts)
+        return self._undoings[level]
 
     @lazy
     def _read(self) -> list[list[seen.Observation]]:
@@ -288,11 +189,3 @@ class Sweeps:
             if type(role) is seen.Reading:
                 read[walk].append(role.observation)
         return read
-
-    @lazy
-    def _live(self) -> set[int]:
-        return set(self.links.live_dials.tolist())
-
-    @lazy
-    def _affine(self) -> bool:
-        return bool(self.program.forecast_rows) and not self.program.conditional

@@ -123,7 +123,7 @@ def apply(draft: Draft, data: Any) -> Draft:
         )
         scales = [None if each is None else float(each) for each in data["scales"]]
         base_steps, reflects, program = data["base_steps"], data.get("turns", False), draft.program
-        width = (len(breaks) + 1) * program.noise.factors + 2 * program.dynamics.jumps
+        width = (len(breaks) + 1) * program.noise.factors + 2 * bool(program.dynamics.intensity)
         numbers = (breaks, parts, shares, usual, [each or 0.0 for each in scales])
         sound = (
             type(base_steps) is int
@@ -136,7 +136,7 @@ def apply(draft: Draft, data: Any) -> Draft:
             and (np.diff(breaks) > 0).all()
             and shares.min() > 0
             and abs(shares.sum() - 1) < 1e-12
-            and not (program.dynamics.jumps and parts[:, -2].min() <= 0)
+            and not (program.dynamics.intensity and parts[:, -2].min() <= 0)
         )
     except (KeyError, TypeError, ValueError):
         sound = False

@@ -62,7 +62,7 @@ class ShiftedSampler:
         self.usual = np.zeros(len(draft.values))
         model, self.factors = draft.dynamics[0], draft.program.noise.factors
         self.drifts = (len(breaks) + 1) * self.factors
-        jumps = [model.table[0], 0.0] if model.jumps else []
+        jumps = [model.intensity, 0.0] if model.intensity else []
         self.unshifted = np.array([*[0.0] * self.drifts, *jumps])
         uncontrolled = _uncontrolled(draft)
         self.uncontrolled = len(uncontrolled)

@@ -46,7 +46,7 @@ class Direction(ABC):
 def direction_of(draft: Draft, dates: Sequence[float]) -> Direction | None:
     """Return a direction for prices on these dates, which are in order and after time 0."""
     models = draft.bumps.models
-    if draft.model.random_rate or draft.dynamics[0].pays_dividends:
+    if draft.model.random_rate or draft.dynamics[0].dividends:
         return None  # a shift of the noise would move the discount, or not pass through a drop
     if draft.model.conditional:
         fits = len(draft.model.initial_prices) == 1 and all(each.diffusive for each in models)

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user.calls import call, is_jitted, numbers
 from wmlmc._lazy import lazy
 from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.process.user.calls import call, is_jitted, numbers
 
 Rows: TypeAlias = Sequence[Any]
 """Each is a number, an array with an entry a path, or an expression."""
@@ -64,7 +64,7 @@ class Coefficient:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UserStep:
-    """What `Dynamics.function` holds."""
+    """The drift, the diffusion and the scheme that joins them."""
 
     drift: Callable[[Rows, Any], Rows]
     diffusion: Callable[[Rows, Any], Rows]

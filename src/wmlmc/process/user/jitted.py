@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user.callbacks import OUTSIDE
-from wmlmc._kernels.user.calls import is_jitted
-from wmlmc._kernels.user.step import Coefficient
 from wmlmc.expressions.expression import Call
 from wmlmc.expressions.substitution import names_in
+from wmlmc.process.user.calls import OUTSIDE, is_jitted
+from wmlmc.process.user.step import Coefficient
 
 MAX_NUMBERS = 256
 """Of those that a function names, about how many get probes."""

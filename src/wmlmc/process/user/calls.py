@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import importlib.util
 from collections.abc import Callable
+from ctypes import CFUNCTYPE, c_int, c_int64, c_void_p
 from typing import Any
 
 import numpy as np
 
 from wmlmc.multilevel.exceptions import SamplingError
+
+OUTSIDE = CFUNCTYPE(c_int, c_void_p, c_void_p, c_int64)
+"""The type of a function that the machine calls: `Outside` in `machine.pyx`."""
 
 
 def is_installed(package: str) -> bool:

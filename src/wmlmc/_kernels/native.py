@@ -11,10 +11,10 @@ from itertools import count
 from types import ModuleType
 from typing import Any
 
-from wmlmc._kernels.user.calls import is_installed
 from wmlmc.expressions.code import BANKS, Code, compile_graph, row
 from wmlmc.expressions.expression import leaf
 from wmlmc.expressions.graph import Graph
+from wmlmc.process.user.calls import is_installed
 
 MAX_INSTRUCTIONS = 2000
 """Longer steps would take seconds to compile."""
@@ -88,11 +88,8 @@ def _source(code: Code, width: int) -> str:
         return names[-1]
 
     def address(place: int) -> str:
-        start = emit(
-            entry,
-            f"getelementptr REALS*, REALS** %banks, i64 {place % BANKS};load REALS*, REALS** $;"
-            f"mul i64 %n, {place // BANKS};getelementptr REALS, REALS* $$, i64 $",
-        )
+        recipe = f"getelementptr REALS*, REALS** %rows, i64 {place // BANKS};load REALS*, REALS** $"
+        start = emit(entry, recipe)
         return emit(loop, f"getelementptr REALS, REALS* {start}, i64 %i")
 
     def read(place: int) -> str:
@@ -118,7 +115,7 @@ def _source(code: Code, width: int) -> str:
     lines = [
         "declare REALS @llvm.fma.TYPE(REALS, REALS, REALS)",
         *(f"declare REALS @llvm.{name}.TYPE(REALS)" for name in ("sqrt", "fabs")),
-        "define void @body(REALS** %banks, double* %scalars, i64 %n) {",
+        "define void @body(REALS** %rows, double* %scalars, i64 %n) {",
         *("entry:", *entry, "br label %loop"),
         *("loop:", "%i = phi i64 [0, %entry], [%next, %loop]", *loop, "%next = add i64 %i, 1"),
         *("%more = icmp slt i64 %next, %n", "br i1 %more, label %loop, label %done"),

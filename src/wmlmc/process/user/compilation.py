@@ -14,19 +14,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user import checking, jitted
-from wmlmc._kernels.user.calls import is_installed, is_jitted
-from wmlmc._kernels.user.payoff import UserPayoff
-from wmlmc._kernels.user.step import Coefficient, Rows, UserStep
 from wmlmc._warnings import InputWarning, warn
-from wmlmc.expressions.code import Code, compile_graph, row, scalar
 from wmlmc.expressions.elements import objects
-from wmlmc.expressions.expression import Call, Expression, leaf, real
-from wmlmc.expressions.folding import folded
+from wmlmc.expressions.expression import Call, Expression, real
 from wmlmc.expressions.graph import Graph
 from wmlmc.expressions.tracing import explore, on_expressions
+from wmlmc.process.formula import SCALE, TIME, H, row
 from wmlmc.process.observations import Reading
-from wmlmc.process.program import Dynamics
+from wmlmc.process.user import checking, jitted
+from wmlmc.process.user.calls import is_installed, is_jitted
+from wmlmc.process.user.payoff import UserPayoff
+from wmlmc.process.user.step import Coefficient, Rows, UserStep
 
 FAR_PROBES = 96
 NUMBA_PROBES, NUMBA_TIMES = 1024, 128
@@ -35,9 +33,6 @@ PROBE_TIMES = (0.0, 0.37, 0.61, 0.99)
 """Shares of the maturity."""
 MAX_NODES = 300_000
 """A longer trace would take seconds to compile."""
-STATE, NOISE, VOL = 1, 2, 3
-TIME, H, SCALE = map(scalar, range(3))
-"""The banks and scalars of `step_user`."""
 
 T = TypeVar("T")
 
@@ -86,21 +81,27 @@ def payoff_expression(
     return _first_to_work(user.name, [user.function], jit, compiled, interpreted)
 
 
-def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bool | None) -> Code:
-    """One step of an SDE, which also writes row 0's diffusion coefficient if `vol` is set."""
-    user, size = model.function, len(model.start)
-    targets = [row(k, STATE) for k in range(size)] + [row(0, VOL)] * vol
-    places = [*targets[:size], *(row(k, NOISE) for k in range(model.factors)), TIME, H, SCALE]
-    inputs, functions = list(map(leaf, places)), [user.drift.function, user.diffusion.function]
+def step_graph(
+    user: Any,
+    rows: Sequence[str],
+    factors: int,
+    spots: Sequence[float],
+    maturity: float,
+    affine: bool,
+) -> Graph:
+    """One step of an SDE: its `rows` afterward, and then the first one's diffusion coefficient."""
+    size, functions = len(rows), [user.drift.function, user.diffusion.function]
+    inputs = [*map(row, rows), *(row(f"z{k}") for k in range(factors)), TIME, H, SCALE]
+    places = [each.label for each in inputs]
 
     def advance(step: Any, given: Sequence[Any]) -> list[Any]:
         *noise, time, h, scale = given[size:]
         moved, diffusion = step(time, h, [scale * z for z in noise], affine, given[:size])
-        return [*moved, diffusion][: len(targets)]
+        return [*moved, diffusion]
 
     def compiled(tracing: bool) -> Graph:
         rng, h = np.random.default_rng(0), 1e-3 * maturity or 1e-3
-        start, times = np.array(model.start), maturity * np.array(PROBE_TIMES)
+        start, times = np.array(spots), maturity * np.array(PROBE_TIMES)
         if tracing:
             states = checking.scattered(start, 2 * FAR_PROBES)
             times = rng.choice(times, states.shape[1])
@@ -112,13 +113,13 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
             more = rng.permutation(more[(more >= 0) & (more < (maturity or h))])
             times = np.resize(times, checking.NEAR_PROBES)
             times = np.append(times, np.resize(more, states.shape[1] - len(times)))
-        noise = rng.standard_normal((model.factors, len(times)))
+        noise = rng.standard_normal((factors, len(times)))
         # First, so that a broken function costs no compilation.
         check = checking.Check(
             lambda rows: advance(user.advance, [*rows[:-1], float(rows[-1, 0]), h, h**0.5]),
             np.vstack([states, noise, times]),
             places[:-2],
-            {H: h, SCALE: h**0.5},
+            {H.label: h, SCALE.label: h**0.5},
             maturity,
         )
         graph = Graph(advance(traced_step(user, user.loadings, tracing).advance, inputs))
@@ -128,15 +129,12 @@ def step_code(model: Dynamics, maturity: float, affine: bool, vol: bool, jit: bo
     def in_python(rows: FloatArray, scalars: FloatArray) -> list[FloatArray]:
         time, h, scale = scalars.tolist()
         moved, diffusion = user.step(time, h, scale * rows[size:], affine, rows[:size])
-        return [*moved, diffusion][: len(targets)]
+        return [*moved, diffusion]
 
     def interpreted() -> Graph:
-        return Graph(Call(in_python, len(inputs) - 3, 3, len(targets))(inputs[:-3], inputs[-3:]))
+        return Graph(Call(in_python, len(inputs) - 3, 3, size + 1)(inputs[:-3], inputs[-3:]))
 
-    graph = _first_to_work("the SDE", functions, jit, compiled, interpreted)
-    graphs = graph, folded(graph, (TIME, H, SCALE).__contains__)
-    codes = (compile_graph(each, {x: x for x in places}, targets=targets) for each in graphs)
-    return min(codes, key=lambda code: len(code.body))
+    return _first_to_work("the SDE", functions, user.jit, compiled, interpreted)
 
 
 def traced_step(user: Any, loadings: Any, tracing: bool = True) -> UserStep:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
-from ctypes import c_int, c_int64, c_void_p
+from ctypes import c_void_p
 from functools import partial
 from typing import TypeVar
 
@@ -13,9 +13,8 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.expressions.expression import Call
+from wmlmc.process.user.calls import OUTSIDE
 
-OUTSIDE = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_int64)
-"""`Outside` of `machine.pyx`."""
 POLL_SECONDS = 0.05
 
 T = TypeVar("T")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc._kernels.user.calls import call, is_jitted, numbers
 from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.process.user.calls import call, is_jitted, numbers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,268 @@
+"""Every action of a program, and the order in which the time loop takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wmlmc.process import events
+from wmlmc.process.action import (
+    BEFORE,
+    FOREVER,
+    JUMPS,
+    LOG_DISCOUNTS,
+    RATE_SHOCK,
+    ROTATED,
+    SHARED,
+    VOL,
+    Action,
+    Bank,
+    Binding,
+    Parameter,
+    Row,
+    Table,
+)
+from wmlmc.process.dynamics import MARKET, Dynamics, Key
+from wmlmc.process.formula import Formula
+from wmlmc.process.layout import Noise, Watch
+from wmlmc.process.observations import Deflator, Rule
+from wmlmc.process.observers import OBSERVERS, Observer, Surroundings
+from wmlmc.process.scheme import Mode
+
+Bindings = dict[str, Binding]
+
+
+class Needs(NamedTuple):
+    """What a program asks of its timeline, besides its dynamics and its watches."""
+
+    noise: Noise
+    columns: Sequence[Key]
+    """The parameters, in the order of their columns."""
+    refinement: int
+    forecast_rows: int
+    conditional: bool
+    counted: bool
+    """Whether the noise holds the count of the jumps, in place of a uniform."""
+    taped: bool
+    interpreted: bool
+
+
+class Timeline:
+    """The lists hold numbers of `actions`. Action `k` is what watch `k` does on its dates."""
+
+    def __init__(self, dynamics: Dynamics, watches: Sequence[Watch], needs: Needs) -> None:
+        self.dynamics, self.watches, self.needs = dynamics, watches, needs
+        self.actions: list[Action | None] = [None] * len(watches)
+        self.begin: list[int] = []
+        self.finish: list[int] = []
+        self.loaded: dict[str, Any] = {}
+        """What each back end has made of it. All the levels share that."""
+        self._names = self._named()
+        self._shared: dict[tuple[Formula, int], int] = {}
+        observers = [self._observer(number) for number in range(len(watches))]
+        self._bridged = max([x.until for x in watches if x.observation.rule is Rule.BRIDGE] or [0])
+        moves = self._moves(range(len(dynamics.parts)), False)
+        self.fine, self.coarse = (self._step(moves, observers, k) for k in (1, needs.refinement))
+        """A whole step of a fine path, and of a coarse one."""
+        self.affine: list[int] = []
+        """A step of asset 0 that leaves its last noise to a forecast, fine and coarse."""
+        self.coarse_affine: list[int] = []
+        if needs.forecast_rows and not needs.conditional:
+            self._plan_affine_steps()
+        self.dividends = self._dividends()
+        """By interval, what happens at its end before the observers of that date look."""
+        self.twins = self._twins(moves)
+        """One action for a whole bundle's steps while nothing watches them, if a kernel has one."""
+
+    def _add(self, formula: Formula, bindings: Mapping[str, Binding], **rest: Any) -> int:
+        self.actions.append(Action(formula, bindings, **rest))
+        return len(self.actions) - 1
+
+    def _named(self) -> dict[int, Bindings]:
+        """By owner, the rows, parameters and tables that go by their own names."""
+        dynamics, state = self.dynamics, len(self.dynamics.state)
+        names: dict[int, Bindings] = {k: {} for k in range(MARKET, len(dynamics.parts))}
+        for number, (owner, name) in enumerate(dynamics.state):
+            names[owner][name] = Row(Bank.STATE, number)
+        for number, (owner, name) in enumerate(self.needs.columns):
+            names[owner][name] = Parameter(number)
+        for number, (owner, name) in enumerate(dynamics.tables):
+            names[owner][name] = Table(number)
+        for number, name in enumerate(("unseen", "drawn")[: self.needs.forecast_rows]):
+            names[MARKET][name] = Row(Bank.STATE, state + number)
+        return names
+
+    def _of_asset(self, asset: int) -> Bindings:
+        return {**self._names[MARKET], **self._names[asset], "x": Row(Bank.STATE, asset)}
+
+    def _moves(self, parts: Sequence[int], affine: bool) -> list[int]:
+        """The short rate moves first. Half of its carry comes before each step, and half after."""
+        moves = []
+        if self._bridged and not affine:
+            copied = {"source": Row(Bank.STATE, 0), "target": BEFORE}
+            moves.append(self._add(events.copy(), copied, until=self._bridged))
+        if self.dynamics.short_rate:
+            moves += self._short_rate()
+        for part in parts:
+            vol: Bindings = {"vol": VOL} if not part and (affine or self._bridged) else {}
+            moves += self._carry(part, {}) + self._diffuse(part, affine, vol)
+            moves += self._carry(part, vol)
+        return moves
+
+    def _short_rate(self) -> list[int]:
+        market, last, moves = self._names[MARKET], self.dynamics.factors - 1, []
+        for k in range(last):
+            loading = market[f"rate_loading{k}"]
+            bindings = {"shock": RATE_SHOCK, "loading": loading, "z": Row(Bank.NOISE, k)}
+            moves.append(self._add(events.add_rate_factor(k == 0), bindings))
+        bindings = market | {"shock": RATE_SHOCK, "z": Row(Bank.NOISE, last)}
+        return [*moves, self._add(events.short_rate(), bindings)]
+
+    def _carry(self, asset: int, vol: Bindings) -> list[int]:
+        kind = "carry_curve" in self._names[asset], bool(self.dynamics.short_rate)
+        if not any(kind):
+            return []
+        formula = events.half_carry(self.dynamics.schemes[asset].logarithmic, *kind)
+        return [self._add(formula, self._of_asset(asset) | vol)]
+
+    def _diffuse(self, number: int, affine: bool, vol: Bindings) -> list[int]:
+        dynamics, needs, moves = self.dynamics, self.needs, []
+        scheme, names = dynamics.parts[number].scheme, self._names[number]
+        noise = [Row(Bank.NOISE, k) for k in range(min(scheme.factors, needs.noise.factors))]
+        if dynamics.mixing is not None:
+            noise = [Row(Bank.CORRELATED, number)]
+        if dynamics.mixing is not None and scheme.factors > 1:
+            first = dynamics.mixing.shape[1] + sum(x.factors - 1 for x in dynamics.schemes[:number])
+            own, *others = (Row(Bank.NOISE, first + k) for k in range(scheme.factors - 1))
+            rotation = {"driver": noise[0], "own": own, "z0": ROTATED[0], "z1": ROTATED[1]}
+            moves.append(self._add(events.rotate(), names | rotation))
+            noise = [*ROTATED, *others]
+        mode = Mode(affine, needs.forecast_rows * needs.conditional, needs.interpreted)
+        bindings = names | vol | {f"z{k}": z for k, z in enumerate(noise)}
+        if needs.conditional:
+            bindings |= self._names[MARKET]
+        if scheme.tuned or scheme.tuned_twins:
+            bindings |= {"affine": float(affine), **vars(scheme)}
+        formula, plain = scheme.formula(mode), lambda _: scheme.differentiable(mode)
+        return [*moves, self._add(formula, bindings, differentiable=plain)]
+
+    def _jumps(self, assets: Iterable[int], parts: int) -> list[int]:
+        noise, moves = self.needs.noise, []
+        for k, asset in enumerate(assets):
+            rows = {"count": noise.jump_count_row + k, "size": noise.jump_size_row + k}
+            bindings = self._of_asset(asset) | self._draws(rows, parts)
+            bindings["counted"] = float(self.needs.counted)
+            if self.needs.taped:
+                score = Row(Bank.OBSERVED, sum(len(watch.rows) for watch in self.watches))
+                bindings |= {"count": JUMPS[0], "spread": JUMPS[1], "score": score}
+            moves.append(self._add(events.jumps(parts, self.needs.counted), bindings))
+        return moves
+
+    def _draws(self, rows: Mapping[str, int], parts: int) -> Bindings:
+        return {
+            f"{name}_{part}": Row(Bank.DRAWS, part * self.needs.noise.rows + number)
+            for name, number in rows.items()
+            for part in range(parts * (number >= 0))
+        }
+
+    def _observer(self, number: int) -> tuple[Observer, Action]:
+        """Add what it does apart from the steps. The action is a pattern for what it does there."""
+        (observation, rows, _), dynamics = self.watches[number], self.dynamics
+        asset = min(observation.asset, dynamics.assets - 1)  # A `Brownian` names a factor instead.
+        two_factors = dynamics.mixing is None and "loading0" in self._names[0]
+        logarithmic, drawn = dynamics.schemes[asset].logarithmic, self.needs.forecast_rows == 2
+        at = Surroundings(dynamics, logarithmic, "discount" in rows, two_factors, drawn)
+        observer = OBSERVERS[type(observation)](observation, at)
+        bindings = self._names[MARKET] | {x: Row(Bank.OBSERVED, k) for x, k in rows.items()}
+        bindings["x"] = bindings["fixing"] = Row(Bank.STATE, asset)
+        needs = -1
+        if observer.shares:
+            name, formula = observer.shares
+            if (formula, asset) not in self._shared:
+                self._shared[formula, asset] = self._add(formula, bindings | {"value": SHARED})
+            bindings[name], needs = SHARED, self._shared[formula, asset]
+        bindings |= observer.bindings
+        for name, value in observer.starts.items():
+            start = {"target": bindings[name], "value": value}
+            self.begin.append(self._add(events.assign(), start, watch=number))
+        if observer.begin:
+            self.begin.append(self._add(observer.begin, bindings, watch=number))
+        if observer.finish:
+            self.finish.append(self._add(observer.finish, bindings, watch=number))
+        pattern = Action(observer.on_date or events.assign(), bindings, FOREVER, needs, number)
+        self.actions[number] = pattern if observer.on_date else None
+        return observer, pattern
+
+    def _step(
+        self, moves: list[int], observers: Sequence[tuple[Observer, Action]], parts: int
+    ) -> list[int]:
+        within, after = list[int](), list[int]()
+        bridge = self._bridge_names(parts) if self._bridged else {}
+        if self.needs.noise.passage_row >= 0:
+            market = bool(self.dynamics.curves), bool(self.dynamics.short_rate)
+            within.append(self._add(events.log_discounts(*market), self._names[MARKET] | bridge))
+        for (observer, pattern), (_, _, until) in zip(observers, self.watches, strict=True):
+            if not until:
+                break
+            bindings = {**bridge, **pattern.bindings}
+            exact = observer.differentiable and partial(observer.differentiable, parts)
+            shared: dict[str, Any] = {"until": until, "watch": pattern.watch}
+            if observer.within_step:
+                formula = observer.within_step(parts)
+                within.append(self._add(formula, bindings, differentiable=exact, **shared))
+                exact = None
+            if observer.after_step:
+                shared |= {"needs": pattern.needs, "differentiable": exact}
+                after.append(self._add(observer.after_step, bindings, **shared))
+        return moves + within + self._jumps(self.dynamics.jumps, parts) + after
+
+    def _bridge_names(self, parts: int) -> Bindings:
+        noise, first = self.needs.noise, self._names[0]
+        factors = {f"z{k}": k for k in range(min(2, noise.factors))}
+        others = {"passage": noise.passage_row, "extremum": noise.extremum_row}
+        names: Bindings = {"before": BEFORE, "vol": VOL, **self._draws(factors | others, parts)}
+        names |= {x: Row(Bank.NOISE, k) for x, k in (*factors.items(), ("area", noise.area_row))}
+        names["first_log_discount"], names["last_log_discount"] = LOG_DISCOUNTS
+        names |= {x: first[x] for x in ("loading0", "loading1") if x in first}
+        names["skew"] = first["skew"] if self.dynamics.schemes[0].skewed else 0.0
+        return names
+
+    def _plan_affine_steps(self) -> None:
+        moves = self._moves([0], True)
+        moves.append(self._add(events.leave_unseen(), self._names[MARKET] | {"vol": VOL}))
+        jumping = [asset for asset in self.dynamics.jumps if not asset]
+        self.affine = moves + self._jumps(jumping, 1)
+        self.coarse_affine = moves + self._jumps(jumping, self.needs.refinement)
+
+    def _dividends(self) -> dict[int, list[int]]:
+        """An observer of every step has seen the price before the drop, and now looks again."""
+        due: dict[int, list[int]] = {}
+        for asset, amounts in self.dynamics.dividends.items():
+            formula = events.pay_dividend(self.dynamics.schemes[asset].logarithmic)
+            drop = self._add(formula, self._of_asset(asset))
+            for interval in np.flatnonzero(amounts).tolist():
+                due.setdefault(interval, []).append(drop)
+        restarts = []
+        if due and self.needs.forecast_rows == 2:  # The log price is normal only from here on.
+            for name in ("unseen", "drawn"):
+                cleared = {"target": self._names[MARKET][name], "value": 0.0}
+                restarts.append(self._add(events.assign(), cleared))
+        watching = [(k, x.until) for k, x in enumerate(self.watches) if x.until and self.actions[k]]
+        for interval, listed in due.items():
+            listed += restarts + [number for number, until in watching if interval < until]
+        return due
+
+    def _twins(self, moves: list[int]) -> Action | None:
+        dynamics, action = self.dynamics, self.actions[moves[-1]]
+        plain = not (dynamics.jumps or dynamics.short_rate or "carry_curve" in self._names[0])
+        if action and plain and dynamics.mixing is None and dynamics.schemes[0].tuned_twins:
+            return action._replace(formula=Formula("", dict, tuned=dynamics.schemes[0].tuned_twins))
+        return None
+
+
+def discounts(watches: Sequence[Watch]) -> bool:
+    """Whether any observer reads the discount, which then needs parameters of its own."""
+    return any(type(each.observation) is Deflator or "discount" in each.rows for each in watches)
