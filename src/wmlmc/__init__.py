@@ -95,6 +95,7 @@ if TYPE_CHECKING:
     )
     from wmlmc.pricing.price import price as price
     from wmlmc.pricing.quantlib import from_quantlib as from_quantlib
+    from wmlmc.pricing.simulation import simulate as simulate
     from wmlmc.simulators.ensemble import Ensemble as Ensemble
     from wmlmc.simulators.function import FunctionHierarchy as FunctionHierarchy
     from wmlmc.simulators.giles import GilesHierarchy as GilesHierarchy
@@ -165,6 +166,7 @@ _EXPORTS = {
     ],
     "wmlmc.pricing.price": ["price"],
     "wmlmc.pricing.quantlib": ["from_quantlib"],
+    "wmlmc.pricing.simulation": ["simulate"],
     "wmlmc.simulators.ensemble": ["Ensemble"],
     "wmlmc.simulators.function": ["FunctionHierarchy"],
     "wmlmc.simulators.giles": ["GilesHierarchy"],
