@@ -230,10 +230,11 @@ class PathHierarchy(Hierarchy):
         """Release 0.2 priced rights on their own, with few options, and knew them by this text."""
         if not self._rights or self.refinement != 2 or self.sensitivities or self._total:
             return None
-        return (
+        text = (
             f"PathHierarchy({self.model!r}, {self.payoff!r}, maturity={self.maturity!r}, "
             f"scheme={self.scheme!r}, base_steps={self._given['base_steps']}, greeks={self.greeks})"
         )
+        return "ExerciseHierarchy" if " at 0x" in text else text  # An address would not last.
 
     def _earlier_form(self, release: str, model: Model, options: dict[str, Any]) -> Hierarchy:
         earlier = self._copy(_as_released=release)  # A subclass may take other arguments.

@@ -86,8 +86,11 @@ def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
         now = identity.described(list(hierarchy.learnt().values()))
         if now != list(data["learnt"].values()):
             difference = f"it has {data['learnt']}, and not {hierarchy.learnt()}"
-    if not difference and state.probe and not identity.gives_same_samples(state.probe, hierarchy):
-        difference = f"{hierarchy!r} has the same name, but gives other values or costs"
+    if not difference and state.probe:
+        earlier = data["problem"] == hierarchy.earlier_text()
+        if not identity.gives_same_samples(state.probe, hierarchy, values_only=earlier):
+            difference = f"{hierarchy!r} has the same name, but gives other values or costs"
+        state.probe = None if earlier else state.probe  # The next save takes a new one.
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
     if not checkpoint_checks.round_is_plausible(state, sampled):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from typing import Any
 
 import numpy as np
@@ -97,9 +98,12 @@ def probe(hierarchy: Hierarchy, frugal: bool) -> dict[str, Any] | None:
         return None  # the run reports its own failures, and its samples must still be saved
 
 
-def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy) -> bool:
+def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy, values_only: bool) -> bool:
+    """Compare the probe's fine `values_only` if an earlier release had other bumps or couplings."""
     today = _probe_at(hierarchy, tuple(saved["index"]), saved["count"])
     then, now = np.array(saved["mean"]), np.array(today["mean"])
+    if values_only and hierarchy.outputs:
+        then, now = (x[: math.prod(hierarchy.outputs[0].shape), :1] for x in (then, now))
     if then.shape != now.shape or abs(saved["cost"] - today["cost"]) > 1e-9 * today["cost"]:
         return False
     # Another machine may round differently.

@@ -73,7 +73,7 @@ class Rights:
         self._spare_rules: dict[tuple[int, int], Rule] = {}
 
     def _add_contracts(self) -> list[FloatArray]:
-        draft, plan, holdings = self.draft, self.draft.bumps.plan, []
+        draft, holdings = self.draft, []
         bare = draft.paying([0.0], antithetic=False, swap=False).program
         programs = cache(lambda scenario: draft.variant(bare, [scenario]))
         identity = np.eye(len(draft.values))
@@ -85,10 +85,7 @@ class Rights:
                     held = identity[entry if listed else position]
                     if not listed and len(draft.trades) == 1:  # It joins each strike of a sum.
                         held = identity.sum(axis=0)
-                    scenarios: Any = range(len(draft.bumps.models))
-                    if plan:
-                        kinds = {plan.kind_of[k] for k in np.flatnonzero(held)}
-                        scenarios = sorted({0, *(x[1] for x in plan.stencils if x[0] in kinds)})
+                    scenarios = _scenarios(draft.bumps.plan, np.flatnonzero(held).tolist())
                     self.contracts.append(Contract(leg, payment, draft, scenarios, programs))
                     holdings.append(held)
         return holdings
@@ -292,6 +289,14 @@ class Rights:
         # Corrections must be sharper than the value, to show its bias.
         error /= 1 if self.draft.weak_order == math.inf else 3
         return Target(contract, float(gap), float(error / gap), spare)
+
+
+def _scenarios(plan: Any, columns: list[int]) -> list[int]:
+    """Return the problem's own scenario, and the bumps that the risks of these values take."""
+    if not plan:
+        return [0]
+    kinds = {plan.kind_of[column] for column in columns}
+    return sorted({0, *(scenario for kind, scenario, *_ in plan.stencils if kind in kinds)})
 
 
 def _flat_scales(outputs: Sequence[Output]) -> FloatArray:
