@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
 
     from wmlmc.pricing.exercise.book import Rights
+    from wmlmc.pricing.exercise.engine import SplitEngine
     from wmlmc.process.program import Program
     from wmlmc.reference.engine import NumpyEngine
 
@@ -550,10 +551,13 @@ class PathHierarchy(Hierarchy):
             # Without extrapolation an American would need thousands of dates.
             self.regular = bool(order) and rights.american and rights.bounded
 
-    def _start_engine(self, cheaper: Sequence[Program]) -> CompiledEngine | NumpyEngine:
+    def _start_engine(
+        self, cheaper: Sequence[Program]
+    ) -> CompiledEngine | NumpyEngine | SplitEngine:
+        if self._rights:
+            return self._rights.engine(self._draft, self._several)
         if self.engine == "compiled":
-            several, rights = self._several, self._rights
-            return CompiledEngine(self.program, several, self.backend, cheaper, True, rights)
+            return CompiledEngine(self.program, self._several, self.backend, cheaper, True)
         from wmlmc.reference.engine import NumpyEngine
 
         return NumpyEngine(self.program, self._several, cheaper)

@@ -19,7 +19,7 @@ from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.exceptions import ConvergenceWarning, SamplingError
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.options import Seed
-from wmlmc.multilevel.running.execution import MAX_THREADS
+from wmlmc.multilevel.processors import MAX_THREADS
 from wmlmc.multilevel.running.seeds import draw_key
 from wmlmc.pricing.compiled import with_callbacks
 from wmlmc.pricing.grid import MAX_MATURITY

@@ -36,7 +36,8 @@ def priced(payoff, rmse, model=BASE, **options):
 
 
 def assert_all_within_error(estimate, exact, rmse):
-    assert (abs(estimate.value - np.array(exact)) < 4 * estimate.standard_error + estimate.bias).all()
+    reach = 4 * estimate.standard_error + estimate.bias + 1e-12
+    assert (abs(estimate.value - np.array(exact)) < reach).all()
     assert (estimate.rmse <= rmse).all()
 
 
@@ -61,7 +62,7 @@ def test_a_book_holds_rights_sums_and_other_trades():
     two = 2 * bermudan() - 3 * bermudan([0.5, 1]) + math.exp(-0.05)
     exact = [AMERICAN_PRICE, bermudan() - european(), two, call(maturity=0.3), 10, call()]
     result = priced(book, 2e-2, maturity=[1, 1, 1, 0.3, 0, 1])
-    assert_all_within_error(result, np.array(exact) + 1e-12, 2e-2)
+    assert_all_within_error(result, exact, 2e-2)
     assert (result.bounds[0] <= result.value).all()
     assert (result.value <= result.bounds[1]).all()
 

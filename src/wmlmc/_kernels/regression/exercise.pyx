@@ -5,10 +5,10 @@
 cdef class ExerciseKernel(Kernel):
     """Runs the rights, and then `kernel` on the same noise with their values supplied.
 
-    The rights see the noise before importance sampling shifts it. `exercisers` are tuples of a
-    scenario, a right's number and an `Exerciser`, with each right's fine ones first. `sources` are
-    the rows of the kernel's noise that a right's step takes. After the kernel's own outputs comes
-    the gap between the bounds of each right, times its entry of `quantities`, if there are any.
+    `exercisers` are tuples of a scenario, a right's number and an `Exerciser`, with each right's
+    fine ones first. `sources` are the rows of the kernel's noise that a right's step takes. The
+    kernel's outputs are followed by the gap between the bounds of each right, times its entry of
+    `quantities`, unless that is empty.
     """
 
     cdef Kernel kernel

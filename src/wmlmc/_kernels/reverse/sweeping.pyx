@@ -128,22 +128,14 @@ cdef class Sweeper:
         self.private_bytes += 8 * (self.band_sums + self.undos.cache_size)
 
     cdef inline Py_ssize_t checkpoint_rows(self) noexcept nogil:
-        return self.paths.area_rows[PATHS] + self.paths.plan.factors + (
-            self.paths.bundle * self.watched_rows
-        )
+        return state_size(self.paths) + self.paths.plan.factors
 
     cdef void exchange(self, Tile* tile, Cursor* at, Vec* rows, bint back) noexcept nogil:
-        """Copy a checkpoint's rows out, or `back`."""
-        cdef Py_ssize_t k, factors = self.paths.plan.factors
-        cdef (Vec*)[3] own = [
-            tile.area[PATHS], tile.area[OBSERVED], at.walk.points + at.walk.knot * factors * tile.n
-        ]
-        cdef Py_ssize_t[3] counts = [
-            self.paths.area_rows[PATHS], self.paths.bundle * self.watched_rows, factors
-        ]
-        for k in range(3):
-            copy(own[k] if back else rows, rows if back else own[k], counts[k] * tile.n)
-            rows += counts[k] * tile.n
+        """Copy the paths' state and their place on the Sobol skeleton out, or `back`."""
+        cdef Py_ssize_t vectors = self.paths.plan.factors * tile.n
+        cdef Vec* point = at.walk.points + at.walk.knot * vectors
+        copy(point if back else rows, rows if back else point, vectors)
+        copy_state(self.paths, tile, rows + vectors, tile.n, back)
 
     cdef bint run(
         self, Tile* tile, Vec* rows, char* memory, Vec* values, Vec* risks

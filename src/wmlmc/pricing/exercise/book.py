@@ -8,22 +8,26 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from operator import add
 from typing import Any, Self
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.interfaces import Output
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.recipe import Fit, Needs, Technique
 from wmlmc.multilevel.result import Result
+from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.exercise.contract import Contract
+from wmlmc.pricing.exercise.engine import SplitEngine
 from wmlmc.pricing.exercise.legs import RightLeg
 from wmlmc.pricing.exercise.search import FEWEST_INNER, Fitted, Search, Target, least_cost
 from wmlmc.pricing.greeks import Widths
@@ -54,10 +58,24 @@ class Rights:
     def __init__(
         self, draft: Draft, widths: Widths, outputs: Callable[[list[Any]], Sequence[Output]]
     ) -> None:
-        self.draft, self.contracts, self._supplied = draft, list[Contract](), list[Any]()
-        self.alone = all(isinstance(leg, RightLeg) for leg in draft.legs)
-        self._holdings = np.array(self._add_contracts())
+        self.draft, self.alone = draft, all(isinstance(leg, RightLeg) for leg in draft.legs)
+        terms = list(_terms(draft))
+        self._holdings = np.array([held for *_, held in terms])
         """By contract, 1 for each of the draft's values that holds it."""
+        self._own = draft
+        """The draft of the rights' terms alone."""
+        if not self.alone:
+            values: list[Any] = [0.0] * len(draft.values)
+            for leg, _, supplied, held in terms:
+                for column in np.flatnonzero(held):
+                    values[column] = values[column] + leg.weight * supplied
+            self._own = draft.paying(values, antithetic=False, swap=False)
+        bare = replace(self._own.program, payoffs=Graph([0.0]), risks=None)
+        programs = cache(lambda scenario: draft.variant(bare, [scenario]))
+        self.contracts = [
+            Contract(leg, payment, draft, _scenarios(draft.bumps.plan, held), programs)
+            for leg, payment, _, held in terms
+        ]
         self._quantities = np.array([each.leg.weight for each in self.contracts])
         sized = [outputs(row) for row in self._holdings.tolist()]
         self._units = np.array([_flat_scales(each) for each in sized]).T
@@ -72,24 +90,6 @@ class Rights:
         self._layout, self._stale = [draft.program.steps(0), *widths], False
         self._spare_rules: dict[tuple[int, int], Rule] = {}
 
-    def _add_contracts(self) -> list[FloatArray]:
-        draft, holdings = self.draft, []
-        bare = draft.paying([0.0], antithetic=False, swap=False).program
-        programs = cache(lambda scenario: draft.variant(bare, [scenario]))
-        identity = np.eye(len(draft.values))
-        for position, trade in enumerate(draft.trades):
-            for leg in (leg for leg in trade if isinstance(leg, RightLeg)):
-                listed = isinstance(leg.value, list)
-                self._supplied += leg.value if listed else [leg.value]
-                for entry, payment in enumerate(leg.payments):
-                    held = identity[entry if listed else position]
-                    if not listed and len(draft.trades) == 1:  # It joins each strike of a sum.
-                        held = identity.sum(axis=0)
-                    scenarios = _scenarios(draft.bumps.plan, np.flatnonzero(held).tolist())
-                    self.contracts.append(Contract(leg, payment, draft, scenarios, programs))
-                    holdings.append(held)
-        return holdings
-
     def left_out(self, draft: Draft) -> Draft:
         """Return the draft of the other trades and terms alone, for techniques to work on."""
 
@@ -99,17 +99,29 @@ class Rights:
         return draft.paying(draft.graph.rewritten(read))
 
     def put_back(self, draft: Draft) -> Draft:
-        values = list(draft.values)
-        for number, column in np.argwhere(self._holdings).tolist():
-            values[column] = values[column] + self._quantities.item(number) * self._supplied[number]
-        return draft.paying(values)
+        return draft.paying(list(map(add, draft.values, self._own.values)))
+
+    def engine(self, draft: Draft, several: bool) -> CompiledEngine | SplitEngine:
+        """Under a statistic, the rights must be on the same paths as the other trades."""
+        program = (self._own if self.bounded else draft).program
+        own = CompiledEngine(program, several, draft.backend, (), True, self)
+        if self.alone or not self.bounded:
+            return own
+        others = CompiledEngine(self.left_out(draft).program, several, draft.backend, (), True)
+        return SplitEngine(own, others, self.copies)
+
+    @property
+    def copies(self) -> int:
+        """The paths of the other trades in a sample. They take about as long as the rights' one."""
+        ratio = self._own_cost(0) // self.draft.program.steps(0) if self.bounded else 1
+        return 1 << max(0, ratio.bit_length() - 1)
 
     def scales(self, others: Sequence[float | None]) -> list[float | None]:
         """Add what the martingales leave of the rights' rare outcomes to each value's."""
         remainders = [max((x.remainder for x in own), default=1.0) for own in self.rules]
         sizes = abs(self._quantities) * [x.leg.size for x in self.contracts] * remainders
-        added = (sizes @ self._holdings).tolist()
-        return [None if x is None else x + y for x, y in zip(others, added, strict=True)]
+        added, copies = (sizes @ self._holdings).tolist(), self.copies
+        return [None if x is None else x / copies + y for x, y in zip(others, added, strict=True)]
 
     @property
     def technique(self) -> Technique:
@@ -123,7 +135,11 @@ class Rights:
 
     def cost(self, level: int) -> float:
         """Return the fine steps of one sample, with those of its inner paths."""
-        total = 0.0 if self.alone else self.draft.program.steps(level)
+        others = 0 if self.alone else self.copies * self.draft.program.steps(level)
+        return float(self._own_cost(level) + others)
+
+    def _own_cost(self, level: int) -> int:
+        total = 0
         for contract, own in zip(self.contracts, self.rules, strict=True):
             inner = own[min(level, len(own) - 1)].rule.inner if own else FEWEST_INNER
             total += contract.steps(level) * (1 + inner * self.bounded)
@@ -291,11 +307,24 @@ class Rights:
         return Target(contract, float(gap), float(error / gap), spare)
 
 
-def _scenarios(plan: Any, columns: list[int]) -> list[int]:
-    """Return the problem's own scenario, and the bumps that the risks of these values take."""
+def _terms(draft: Draft) -> Iterator[tuple[RightLeg, Any, Any, FloatArray]]:
+    """For each strike of each right, yield its leg, payment and value, and which values hold it."""
+    columns = np.arange(len(draft.values))
+    for position, trade in enumerate(draft.trades):
+        for leg in (leg for leg in trade if isinstance(leg, RightLeg)):
+            if isinstance(leg.value, list):
+                for entry, payment in enumerate(leg.payments):
+                    yield leg, payment, leg.value[entry], 1.0 * (columns == entry)
+            else:  # In a lone trade it joins every strike of the other terms.
+                held = (columns == position) | (len(draft.trades) == 1)
+                yield leg, leg.payments[0], leg.value, 1.0 * held
+
+
+def _scenarios(plan: Any, held: FloatArray) -> list[int]:
+    """Return the problem's own scenario, and the bumps that the risks of the `held` values take."""
     if not plan:
         return [0]
-    kinds = {plan.kind_of[column] for column in columns}
+    kinds = {plan.kind_of[column] for column in np.flatnonzero(held)}
     return sorted({0, *(scenario for kind, scenario, *_ in plan.stencils if kind in kinds)})
 
 
