@@ -181,6 +181,8 @@ def _swept(
         graph = draft.graph if len(legs) == 1 else Graph([value])
         if any(op == "call" for op, _, _ in graph.nodes) or not all(map(can_undo, graph.leaves())):
             continue
+        if _exercised(some):
+            continue
         if not (forced or request.sensitivities) and any(map(_is_at_kink, some)):
             continue  # the adjoint would take one side of it, where bumps give the mean of both
         if not derivatives[k]:
