@@ -9,11 +9,16 @@ from catalogue import MATURITY, MODEL_SCHEMES, MODELS, payoffs
 from kernel_cases import BACKENDS, program_of, trace
 
 import wmlmc
-from wmlmc.process import events
+from wmlmc.process import events, timeline
 from wmlmc.process.action import Action, Bank, Parameter, Row
 
 GENERATOR = Path(__file__).parents[2] / "tools" / "generate_kernels.py"
 BACKEND = BACKENDS[-1]
+
+
+@pytest.fixture(autouse=True)
+def _no_timeline_is_reused(monkeypatch):
+    monkeypatch.setattr(timeline, "_recent", timeline._recent.__wrapped__)
 
 
 @pytest.mark.skipif(not GENERATOR.exists(), reason="the generator is not shipped with a wheel")

@@ -192,7 +192,7 @@ def test_the_catalogue_reaches_every_built_in_part():
         for name, scheme in DISTINCT
         for payoff in payoffs(MODELS[name]).values()
     ]
-    actions = [x for each in programs for x in (*each.timeline.actions, each.timeline.twins) if x]
+    actions = [x for each in programs for x in each.timeline.actions if x]
     tuned = {name for name in BACKENDS[0].KERNELS if "(" not in name and "undo " not in name}
     assert tuned == {action.formula.tuned for action in actions} - {""}
     watched = {type(watch.observation) for each in programs for watch in each.watches}

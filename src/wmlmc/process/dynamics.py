@@ -113,10 +113,11 @@ class Dynamics:
         return named
 
     @lazy
-    def structure(self) -> list[Any]:
+    def structure(self) -> tuple[Any, ...]:
         """Two scenarios take the same actions if this is equal."""
-        dates = [np.flatnonzero(amounts).tolist() for amounts in self.dividends.values()]
-        return [self.schemes, self.factors, list(self.parameters), list(self.tables), dates]
+        dates = [tuple(np.flatnonzero(amounts).tolist()) for amounts in self.dividends.values()]
+        names = tuple(self.parameters), tuple(self.tables)
+        return *self.schemes, self.factors, self.mixing is None, *names, *dates
 
     def shares_noise_with(self, other: Dynamics) -> bool:
         """Whether one kernel can run both, on noise that it mixes and coarsens only once."""

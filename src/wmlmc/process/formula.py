@@ -8,7 +8,7 @@ NumPy engine and the adjoint all come from it.
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Mapping, Sequence
-from functools import lru_cache, partial, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -104,8 +104,7 @@ def reversion(speed: Any, time: Any = H) -> tuple[Any, Any]:
     """The decay exp(-speed time), and its integral over that time. The speed may be 0."""
     u = speed * time
     series = time * (1.0 - u * (1 / 2 - u * (1 / 6 - u * (1 / 24))))
-    integral = where(u < 1e-4, series, np.expm1(-u) / -np.maximum(speed, TINY))
-    return positive(1.0 - speed * integral), integral
+    return 1.0 + np.expm1(-u), where(u < 1e-4, series, np.expm1(-u) / -np.maximum(speed, TINY))
 
 
 class Compiled(NamedTuple):
@@ -181,6 +180,12 @@ class Formula:
             shortest = min(codes, key=lambda code: len(code.body))
             self._compiled[outputs, fold] = Compiled(shortest, names, known)
         return self._compiled[outputs, fold]
+
+
+@cache
+def tuned(kernel: str) -> Formula:
+    """Stands for a kernel that does the work of other formulas, and has none of its own."""
+    return Formula(kernel, dict, tuned=kernel)
 
 
 def formula(**traits: Any) -> Callable[[Callable[..., Written]], Callable[..., Formula]]:

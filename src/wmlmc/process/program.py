@@ -22,7 +22,7 @@ from wmlmc.process.dynamics import MARKET, Dynamics, Key
 from wmlmc.process.layout import Noise, Watch, noise_of, watches_of
 from wmlmc.process.mixture import Exposure, Mixture
 from wmlmc.process.observations import Reading, Rule
-from wmlmc.process.timeline import Needs, Timeline, discounts
+from wmlmc.process.timeline import Needs, Timeline, discounts, timeline_of
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
@@ -133,10 +133,10 @@ class Program:
     def timeline(self) -> Timeline:
         counted = bool(self.mixture and self.dynamics.intensity)
         needs = Needs(
-            *(self.noise, self.columns, self.refinement, self.forecast_rows, self.conditional),
-            *(counted, self.taped, self.interpreted),
+            *(self.noise, tuple(self.columns), self.refinement, self.forecast_rows),
+            *(self.conditional, counted, self.taped, self.interpreted),
         )
-        return Timeline(self.dynamics, self.watches, needs)
+        return timeline_of(self.dynamics, self.watches, needs, self.times)
 
     @lazy
     def agenda(self) -> dict[int, list[tuple[int, float]]]:

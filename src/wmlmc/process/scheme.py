@@ -131,13 +131,14 @@ def _formula(scheme: Scheme, affine: bool, forecast_rows: int) -> Formula:
         f"{module}.{scheme!r}{', affine' * affine}{', forecast' * forecast_rows}",
         partial(_step, scheme, affine, forecast_rows),
         tuned=scheme.tuned,
-        optional=("vol",),
+        optional=("vol", "before"),
         careful=scheme.careful,
     )
 
 
 def _step(scheme: Scheme, affine: bool, forecast_rows: int) -> Written:
     written: dict[str, Any] = dict(scheme.affine_step() if affine else scheme.step())
+    written["before"] = row(scheme.rows[0])  # This spares a bridge a copy of its own.
     if "last_vol" in written:
         vol = written.pop("last_vol")
         shock = vol * dw(scheme.factors - 1)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from wmlmc._checks import FloatArray
 from wmlmc.process import events
 from wmlmc.process.action import (
     BEFORE,
@@ -26,7 +27,7 @@ from wmlmc.process.action import (
     Table,
 )
 from wmlmc.process.dynamics import MARKET, Dynamics, Key
-from wmlmc.process.formula import Formula
+from wmlmc.process.formula import Formula, tuned
 from wmlmc.process.layout import Noise, Watch
 from wmlmc.process.observations import Deflator, Rule
 from wmlmc.process.observers import OBSERVERS, Observer, Surroundings
@@ -39,7 +40,7 @@ class Needs(NamedTuple):
     """What a program asks of its timeline, besides its dynamics and its watches."""
 
     noise: Noise
-    columns: Sequence[Key]
+    columns: tuple[Key, ...]
     """The parameters, in the order of their columns."""
     refinement: int
     forecast_rows: int
@@ -75,7 +76,7 @@ class Timeline:
         self.dividends = self._dividends()
         """By interval, what happens at its end before the observers of that date look."""
         self.twins = self._twins(moves)
-        """One action for a whole bundle's steps while nothing watches them, if a kernel has one."""
+        """Actions that each step a whole bundle while nothing watches, if the schemes have them."""
 
     def _add(self, formula: Formula, bindings: Mapping[str, Binding], **rest: Any) -> int:
         self.actions.append(Action(formula, bindings, **rest))
@@ -100,16 +101,20 @@ class Timeline:
 
     def _moves(self, parts: Sequence[int], affine: bool) -> list[int]:
         """The short rate moves first. Half of its carry comes before each step, and half after."""
-        moves = []
+        moves, first = [], self.dynamics.schemes[0]
+        vol: Bindings = {"vol": VOL} if affine or self._bridged else {}
+        watched = vol.copy()
         if self._bridged and not affine:
-            copied = {"source": Row(Bank.STATE, 0), "target": BEFORE}
-            moves.append(self._add(events.copy(), copied, until=self._bridged))
+            if first.tuned or first.user_defined or any(self._carried(0)):
+                copied = {"source": Row(Bank.STATE, 0), "target": BEFORE}
+                moves.append(self._add(events.copy(), copied, until=self._bridged))
+            else:
+                watched["before"] = BEFORE
         if self.dynamics.short_rate:
             moves += self._short_rate()
         for part in parts:
-            vol: Bindings = {"vol": VOL} if not part and (affine or self._bridged) else {}
-            moves += self._carry(part, {}) + self._diffuse(part, affine, vol)
-            moves += self._carry(part, vol)
+            moves += self._carry(part, {}) + self._diffuse(part, affine, {} if part else watched)
+            moves += self._carry(part, {} if part else vol)
         return moves
 
     def _short_rate(self) -> list[int]:
@@ -121,14 +126,18 @@ class Timeline:
         bindings = market | {"shock": RATE_SHOCK, "z": Row(Bank.NOISE, last)}
         return [*moves, self._add(events.short_rate(), bindings)]
 
+    def _carried(self, asset: int) -> tuple[bool, bool]:
+        """Whether a curve adds to the asset's mean carry, and whether a short rate does."""
+        return "carry_curve" in self._names[asset], bool(self.dynamics.short_rate)
+
     def _carry(self, asset: int, vol: Bindings) -> list[int]:
-        kind = "carry_curve" in self._names[asset], bool(self.dynamics.short_rate)
+        kind = self._carried(asset)
         if not any(kind):
             return []
         formula = events.half_carry(self.dynamics.schemes[asset].logarithmic, *kind)
         return [self._add(formula, self._of_asset(asset) | vol)]
 
-    def _diffuse(self, number: int, affine: bool, vol: Bindings) -> list[int]:
+    def _diffuse(self, number: int, affine: bool, watched: Bindings) -> list[int]:
         dynamics, needs, moves = self.dynamics, self.needs, []
         scheme, names = dynamics.parts[number].scheme, self._names[number]
         noise = [Row(Bank.NOISE, k) for k in range(min(scheme.factors, needs.noise.factors))]
@@ -141,7 +150,7 @@ class Timeline:
             moves.append(self._add(events.rotate(), names | rotation))
             noise = [*ROTATED, *others]
         mode = Mode(affine, needs.forecast_rows * needs.conditional, needs.interpreted)
-        bindings = names | vol | {f"z{k}": z for k, z in enumerate(noise)}
+        bindings = names | watched | {f"z{k}": z for k, z in enumerate(noise)}
         if needs.conditional:
             bindings |= self._names[MARKET]
         if scheme.tuned or scheme.tuned_twins:
@@ -255,12 +264,34 @@ class Timeline:
             listed += restarts + [number for number, until in watching if interval < until]
         return due
 
-    def _twins(self, moves: list[int]) -> Action | None:
-        dynamics, action = self.dynamics, self.actions[moves[-1]]
-        plain = not (dynamics.jumps or dynamics.short_rate or "carry_curve" in self._names[0])
-        if action and plain and dynamics.mixing is None and dynamics.schemes[0].tuned_twins:
-            return action._replace(formula=Formula("", dict, tuned=dynamics.schemes[0].tuned_twins))
-        return None
+    def _twins(self, moves: list[int]) -> list[int]:
+        schemes = self.dynamics.schemes
+        if (
+            self.dynamics.jumps
+            or len(moves) > len(schemes)
+            or not all(x.tuned_twins for x in schemes)
+        ):
+            return []
+        steps = [action.bindings for number in moves if (action := self.actions[number])]
+        return [self._add(tuned(x.tuned_twins), y) for x, y in zip(schemes, steps, strict=True)]
+
+
+def timeline_of(
+    dynamics: Dynamics, watches: Sequence[Watch], needs: Needs, times: FloatArray
+) -> Timeline:
+    """A trade is often priced again in another market, and then takes the same actions."""
+    if dynamics.schemes[0].user_defined:  # The user's functions may have changed since.
+        return Timeline(dynamics, watches, needs)
+    observed = [(watch.observation, *watch.rows.values()) for watch in watches]
+    slot = _recent(dynamics.structure, needs, times.tobytes(), *observed)
+    if not slot:
+        slot.append(Timeline(dynamics, watches, needs))
+    return slot[0]
+
+
+@lru_cache(maxsize=16)
+def _recent(*key: Any) -> list[Timeline]:
+    return []
 
 
 def discounts(watches: Sequence[Watch]) -> bool:

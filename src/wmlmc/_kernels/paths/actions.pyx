@@ -286,7 +286,8 @@ cdef inline void perform_list(
 
 
 cdef enum:  # the lists of `Timeline.fixed`
-    FINE_STEP, COARSE_STEP, FINE_AFFINE_STEP, COARSE_AFFINE_STEP, BEGIN, FINISH, FIXED_LISTS
+    FINE_STEP, COARSE_STEP, FINE_AFFINE_STEP, COARSE_AFFINE_STEP, TWIN_STEPS, BEGIN, FINISH
+    FIXED_LISTS
 
 
 @cython.final
@@ -295,17 +296,15 @@ cdef class Timeline:
 
     cdef Actions actions
     cdef Agenda fixed, dates, dividends
-    cdef const Action* twins  # NULL if there is no such kernel
     cdef Py_ssize_t intervals
     cdef Py_ssize_t drawn_rows  # that a coarse step's actions may reach
 
     def __init__(self, program, addresses):
         given, self.intervals = program.timeline, len(program.times) - 1
         self.drawn_rows = program.noise.rows * program.refinement
-        self.actions = Actions([*given.actions, given.twins], addresses)
-        self.twins = self.actions.actions + self.actions.count - 1 if given.twins else NULL
+        self.actions = Actions(given.actions, addresses)
         fixed = [given.fine, given.coarse, given.affine, given.coarse_affine]
-        fixed += [given.begin, given.finish]
+        fixed += [given.twins, given.begin, given.finish]
         self.fixed = load_agenda(dict(enumerate(fixed)), FIXED_LISTS, self.actions)
         self.dates = load_agenda(program.agenda, 2 * self.intervals + 2, self.actions)
         self.dividends = load_agenda(given.dividends, self.intervals, self.actions)

@@ -112,6 +112,7 @@ cdef class PathKernel(Kernel):
         self.checks_state, self.table_count = program.checks_state, len(model.tables)
         if model.mixing is not None:
             self.mixing, self.mixed = model.mixing, len(model.mixing)
+            plan.mixed = self.mixed
             require(self.mixing.shape[1] <= plan.factors, "the mixing must fit the factors")
         cdef Table* tables = <Table*>allocate(
             2 * self.scenarios * self.table_count * sizeof(Table), self.owned
@@ -138,7 +139,7 @@ cdef class PathKernel(Kernel):
             "the parameters and the timeline must fit the scenarios and the grid",
         )
         self.watched = program.watches[0].until if program.watches else 0
-        self.fused = self.timeline.twins and self.fine_paths == self.signs == 2
+        self.fused = is_due(&self.timeline.fixed, TWIN_STEPS) and self.fine_paths == self.signs == 2
         self.area_rows[MACHINE_ROWS] = actions.register_rows
         self.area_rows[MACHINE_CACHE] = (actions.cache_size + LANE_STEP - 1) // LANE_STEP
 
@@ -315,11 +316,12 @@ cdef class PathKernel(Kernel):
     ) noexcept nogil:
         cdef int scenario
         step.scale, step.parts = sqrt(step.h), self.parts
-        step.banks[IN_DRAWS] = group.banks[IN_DRAWS]
+        step.banks[IN_NOISE] = group.banks[IN_DRAWS]
+        step.banks[IN_CORRELATED] = group.banks[IN_CORRELATED]
         for scenario in range(self.scenarios):
             self.enter(step, scenario, interval)
             self.point_at(step, tile, scenario, 0)
-            self.timeline.twins.run(self.timeline.twins, step)
+            perform_list(&self.timeline.fixed, TWIN_STEPS, step, 0, False)
         step.parts = 1
 
     cdef inline void correlate_assets(self, Step* group, Tile* tile) noexcept nogil:
@@ -340,11 +342,11 @@ cdef class PathKernel(Kernel):
         self, Step* fine, Step* coarse, Tile* tile, Py_ssize_t interval, bint smooth
     ) noexcept nogil:
         """One coarse step of every path, from `coarse.time`, on the coarse step's draws."""
+        if self.mixed:
+            self.correlate_assets(coarse, tile)
         if self.fused and not (smooth or interval < self.watched or fine.tape):
             self.move_fused(fine, coarse, tile, interval)
             return
-        if self.mixed:
-            self.correlate_assets(coarse, tile)
         self.move_fine(fine, coarse, tile, interval, smooth)
         if self.size == 2:
             self.move_coarse(coarse, fine, tile, interval, smooth)

@@ -15,6 +15,7 @@ cdef struct Tape
 cdef struct Plan:
     int factors, state_rows
     int path_rows  # the state, and what a forecast keeps
+    int mixed  # the number of assets whose noise is a mix of the factors
     double[2] loading
     # One fine step's noise: Brownian factors, other normals, then centred uniforms.
     int normal_rows, noise_rows

@@ -61,7 +61,7 @@ cdef class Sweeper:
         cdef Saving* savings = <Saving*>allocate(len(undoings) * sizeof(Saving), self.owned)
         cdef Port* ports
         cdef Py_ssize_t k, number, most = 0
-        require(len(undoings) == paths.timeline.actions.count - 1, "each action needs its undoing")
+        require(len(undoings) == paths.timeline.actions.count, "each action needs its undoing")
         self.undos = Actions([each and each.action for each in undoings], None, False)
         self.tape.undos, self.tape.savings = self.undos.actions, savings
         for number, each in enumerate(undoings):

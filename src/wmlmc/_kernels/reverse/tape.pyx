@@ -76,9 +76,14 @@ cdef inline void add_multiple(Vec* out, double weight, const Vec* row, Py_ssize_
         out[i] += weight * row[i]
 
 
+cdef inline void pass_back(Vec* source, Vec* copied, Py_ssize_t n) noexcept nogil:
+    """Move the derivative in a copy to the row that it was copied from."""
+    add_multiple(source, 1.0, copied, n)
+    fill(copied, 0.0, n)
+
+
 cdef void undo_transfer(const Action* _, Step* step) noexcept nogil:
-    add_multiple(step.banks[IN_STATE], 1.0, step.banks[IN_WORK], step.n)
-    fill(step.banks[IN_WORK], 0.0, step.n)
+    pass_back(step.banks[IN_STATE], step.banks[IN_WORK], step.n)
 
 
 cdef void pool_loadings(const Action* _, Step* step) noexcept nogil:

@@ -3,7 +3,7 @@
 
 cdef void run_cev_FF(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double s2 = bound_scalar(action, step, 0) * step.h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), beta = bound_scalar(action, step, 2)
     cdef double scale = step.scale
@@ -20,12 +20,14 @@ cdef void run_cev_FF(const Action* action, Step* step) noexcept nogil:
         v17 = select(at_most(v5, splat(0.0)), splat(0.0), sigma * (step.scratch + 1 * n)[i])
         if vol_row:
             vol_row[i] = v17
+        if before_row:
+            before_row[i] = v5
         price_row[i] = vmax(splat(0.0), s4 * v5 + v17 * (scale * z0_row[i]))
 
 
 cdef void run_cev_FFa(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double s2 = bound_scalar(action, step, 0) * step.h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), beta = bound_scalar(action, step, 2)
     cdef double scale = step.scale
@@ -42,12 +44,14 @@ cdef void run_cev_FFa(const Action* action, Step* step) noexcept nogil:
         v17 = select(at_most(v5, splat(0.0)), splat(0.0), sigma * (step.scratch + 1 * n)[i])
         if vol_row:
             vol_row[i] = v17
+        if before_row:
+            before_row[i] = v5
         price_row[i] = s4 * v5 + v17 * (scale * z0_row[i])
 
 
 cdef void run_cev_FT(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double s2 = bound_scalar(action, step, 0) * step.h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), scale = step.scale
     cdef Py_ssize_t i, n = step.n
@@ -58,12 +62,14 @@ cdef void run_cev_FT(const Action* action, Step* step) noexcept nogil:
         v14 = select(at_most(v5, splat(0.0)), splat(0.0), v13)
         if vol_row:
             vol_row[i] = v14
+        if before_row:
+            before_row[i] = v5
         price_row[i] = vmax(splat(0.0), s4 * v5 + v14 * (scale * z0_row[i]))
 
 
 cdef void run_cev_FTa(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double s2 = bound_scalar(action, step, 0) * step.h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), scale = step.scale
     cdef Py_ssize_t i, n = step.n
@@ -74,12 +80,14 @@ cdef void run_cev_FTa(const Action* action, Step* step) noexcept nogil:
         v14 = select(at_most(v5, splat(0.0)), splat(0.0), v13)
         if vol_row:
             vol_row[i] = v14
+        if before_row:
+            before_row[i] = v5
         price_row[i] = s4 * v5 + v14 * (scale * z0_row[i])
 
 
 cdef void run_cev_TF(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double h = step.h, s4 = bound_scalar(action, step, 0) * h + 1.0
     cdef double sigma = bound_scalar(action, step, 1), beta = bound_scalar(action, step, 2)
     cdef double scale = step.scale, s24 = beta * 0.5, s27 = sqrt(h)
@@ -99,12 +107,14 @@ cdef void run_cev_TF(const Action* action, Step* step) noexcept nogil:
         v34 = s24 * v17 * v17 * (reciprocal(v29)) * (v20 * v20 - h)
         if vol_row:
             vol_row[i] = v17
+        if before_row:
+            before_row[i] = v5
         price_row[i] = vmax(splat(0.0), s4 * v5 + v17 * v20 + v34)
 
 
 cdef void run_cev_TT(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double h = step.h, s4 = bound_scalar(action, step, 0) * h + 1.0
     cdef double sigma = bound_scalar(action, step, 1), scale = step.scale
     cdef double s22 = bound_scalar(action, step, 2) * 0.5, s25 = sqrt(h)
@@ -119,63 +129,75 @@ cdef void run_cev_TT(const Action* action, Step* step) noexcept nogil:
         v33 = s4 * v5 + v14 * v17 + v29 * (v17 * v17 - h)
         if vol_row:
             vol_row[i] = v14
+        if before_row:
+            before_row[i] = v5
         price_row[i] = vmax(splat(0.0), v33)
 
 
 cdef void run_logcev_F(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h
     cdef double sigma = bound_scalar(action, step, 1), s8 = bound_scalar(action, step, 2) - 1.0
     cdef double s13 = 1.0 / sqrt(h), scale = step.scale, s19 = h * 0.5
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v14, v22
+    cdef Vec v0, v14, v22
     for i in range(n):
         step.scratch[i] = s8 * log_price_row[i]
     exp_row(step.scratch, step.scratch, n)
     for i in range(n):
+        v0 = log_price_row[i]
         v14 = vmin(splat(s13), sigma * step.scratch[i])
         v22 = v14 * (scale * z0_row[i] - s19 * v14)
         if vol_row:
             vol_row[i] = v14
-        log_price_row[i] = log_price_row[i] + s3 + v22
+        if before_row:
+            before_row[i] = v0
+        log_price_row[i] = v0 + s3 + v22
 
 
 cdef void run_logcev_T(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h
     cdef double sigma = bound_scalar(action, step, 1), s8 = bound_scalar(action, step, 2) - 1.0
     cdef double s13 = 1.0 / sqrt(h), scale = step.scale, s25 = h * 0.5
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v14, v17, v24
+    cdef Vec v0, v14, v17, v24
     for i in range(n):
         step.scratch[i] = s8 * log_price_row[i]
     exp_row(step.scratch, step.scratch, n)
     for i in range(n):
+        v0 = log_price_row[i]
         v14 = vmin(splat(s13), sigma * step.scratch[i])
         v17 = scale * z0_row[i]
         v24 = v17 + s8 * v14 * 0.5 * (v17 * v17 - h)
         if vol_row:
             vol_row[i] = v14
-        log_price_row[i] = log_price_row[i] + s3 + v14 * (v24 - s25 * v14)
+        if before_row:
+            before_row[i] = v0
+        log_price_row[i] = v0 + s3 + v14 * (v24 - s25 * v14)
 
 
 cdef void run_brownian(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double s3 = bound_scalar(action, step, 0) * step.h, sigma = bound_scalar(action, step, 1)
     cdef double s6 = sigma * step.scale
     cdef Py_ssize_t i, n = step.n
+    cdef Vec v0
     for i in range(n):
+        v0 = log_price_row[i]
         if vol_row:
             vol_row[i] = splat(sigma)
-        log_price_row[i] = log_price_row[i] + (s3 + s6 * z0_row[i])
+        if before_row:
+            before_row[i] = v0
+        log_price_row[i] = v0 + (s3 + s6 * z0_row[i])
 
 
 cdef void run_linear_F(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double sigma = bound_scalar(action, step, 0), s3 = sigma * step.scale, h = step.h
     cdef double s10 = 1.0 - bound_scalar(action, step, 1) * h
     cdef double s14 = bound_scalar(action, step, 2) * h
@@ -185,12 +207,14 @@ cdef void run_linear_F(const Action* action, Step* step) noexcept nogil:
         v0 = price_row[i]
         if vol_row:
             vol_row[i] = sigma * v0
+        if before_row:
+            before_row[i] = v0
         price_row[i] = v0 * (s3 * z0_row[i] + s10) + s14
 
 
 cdef void run_linear_T(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double sigma = bound_scalar(action, step, 0), s3 = sigma * step.scale, s6 = s3 * 0.5 * s3
     cdef double h = step.h, s15 = 1.0 - bound_scalar(action, step, 1) * h
     cdef double s19 = s15 - sigma * 0.5 * sigma * h, s23 = bound_scalar(action, step, 2) * h
@@ -201,57 +225,63 @@ cdef void run_linear_T(const Action* action, Step* step) noexcept nogil:
         v7 = z0_row[i]
         if vol_row:
             vol_row[i] = sigma * v0
+        if before_row:
+            before_row[i] = v0
         price_row[i] = v0 * ((s3 + s6 * v7) * v7 + s19) + s23
 
 
 cdef void run_lognormal(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double kappa = bound_scalar(action, step, 0), h = step.h, s2 = kappa * h
-    cdef double s8 = 0.16666666666666666 - s2 * 0.041666666666666664
-    cdef double s22 = remembered_expm1(step, s2 * -1.0) / (max(kappa, 1e-150) * -1.0)
-    cdef double s23 = (h * (1.0 - s2 * (0.5 - s2 * s8)) if s2 < 0.0001 else s22)
-    cdef double s27 = max(1.0 - kappa * s23, 0.0), s32 = bound_scalar(action, step, 1) * (1.0 - s27)
-    cdef double s41 = bound_scalar(action, step, 2) * sqrt(s23 / (h * 2.0 * (s27 + 1.0)))
-    cdef double s43 = s41 * 2.0 * s27, s45 = s41 * s32, scale = step.scale, s53 = h * 0.5
+    cdef double s5 = remembered_expm1(step, s2 * -1.0), s7 = s5 + 1.0
+    cdef double s12 = bound_scalar(action, step, 1) * (1.0 - s7), s14 = s12 + 1e-150
+    cdef double s22 = 0.16666666666666666 - s2 * 0.041666666666666664
+    cdef double s32 = (h * (1.0 - s2 * (0.5 - s2 * s22)) if s2 < 0.0001 else s5 / (max(kappa, 1e-150) * -1.0))
+    cdef double s39 = bound_scalar(action, step, 2) * sqrt(s32 / (h * 2.0 * (s7 + 1.0)))
+    cdef double s41 = s39 * 2.0 * s7, s43 = s39 * s12, scale = step.scale, s50 = h * 0.5
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v28, v49, v56
+    cdef Vec v46, v53, v8
     for i in range(n):
-        v28 = price_row[i]
-        v49 = (s43 * v28 + s45) * (reciprocal(s27 * v28 + s32 + 1e-150))
-        v56 = v49 * (scale * z0_row[i] - s53 * v49)
-        step.scratch[i] = v56
+        v8 = price_row[i]
+        v46 = (s41 * v8 + s43) * (reciprocal(s7 * v8 + s14))
+        v53 = v46 * (scale * z0_row[i] - s50 * v46)
+        step.scratch[i] = v53
     exp_row(step.scratch, step.scratch, n)
     for i in range(n):
-        v28 = price_row[i]
+        v8 = price_row[i]
         if vol_row:
-            vol_row[i] = s43 * v28 + s45
-        price_row[i] = (s27 * v28 + s32) * step.scratch[i]
+            vol_row[i] = s41 * v8 + s43
+        if before_row:
+            before_row[i] = v8
+        price_row[i] = (s7 * v8 + s14) * step.scratch[i]
 
 
 cdef void run_lognormal_a(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double kappa = bound_scalar(action, step, 0), h = step.h, s2 = kappa * h
-    cdef double s8 = 0.16666666666666666 - s2 * 0.041666666666666664
-    cdef double s22 = remembered_expm1(step, s2 * -1.0) / (max(kappa, 1e-150) * -1.0)
-    cdef double s23 = (h * (1.0 - s2 * (0.5 - s2 * s8)) if s2 < 0.0001 else s22)
-    cdef double s27 = max(1.0 - kappa * s23, 0.0), s32 = bound_scalar(action, step, 1) * (1.0 - s27)
-    cdef double s41 = bound_scalar(action, step, 2) * sqrt(s23 / (h * 2.0 * (s27 + 1.0)))
-    cdef double s43 = s41 * 2.0 * s27, s45 = s41 * s32, scale = step.scale
+    cdef double s5 = remembered_expm1(step, s2 * -1.0), s7 = s5 + 1.0
+    cdef double s12 = bound_scalar(action, step, 1) * (1.0 - s7)
+    cdef double s20 = 0.16666666666666666 - s2 * 0.041666666666666664
+    cdef double s31 = (h * (1.0 - s2 * (0.5 - s2 * s20)) if s2 < 0.0001 else s5 / (max(kappa, 1e-150) * -1.0))
+    cdef double s38 = bound_scalar(action, step, 2) * sqrt(s31 / (h * 2.0 * (s7 + 1.0)))
+    cdef double s40 = s38 * 2.0 * s7, s42 = s38 * s12, scale = step.scale
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v28, v46
+    cdef Vec v43, v8
     for i in range(n):
-        v28 = price_row[i]
-        v46 = s43 * v28 + s45
+        v8 = price_row[i]
+        v43 = s40 * v8 + s42
         if vol_row:
-            vol_row[i] = v46
-        price_row[i] = s27 * v28 + s32 + v46 * (scale * z0_row[i])
+            vol_row[i] = v43
+        if before_row:
+            before_row[i] = v8
+        price_row[i] = s7 * v8 + s12 + v43 * (scale * z0_row[i])
 
 
 cdef void run_cirexplicit_F(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double s3 = bound_scalar(action, step, 0) * step.h, theta = bound_scalar(action, step, 1)
     cdef double sigma = bound_scalar(action, step, 2), scale = step.scale
     cdef Py_ssize_t i, n = step.n
@@ -262,12 +292,14 @@ cdef void run_cirexplicit_F(const Action* action, Step* step) noexcept nogil:
         v12 = sigma * vsqrt(v6)
         if vol_row:
             vol_row[i] = v12
+        if before_row:
+            before_row[i] = v0
         price_row[i] = v0 + s3 * (theta - v6) + v12 * (scale * z0_row[i])
 
 
 cdef void run_cirexplicit_T(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
-    cdef Row z0_row = bound_row(action, step, 2)
+    cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h
     cdef double theta = bound_scalar(action, step, 1), sigma = bound_scalar(action, step, 2)
     cdef double scale = step.scale, s20 = sigma * 0.25 * sigma
@@ -280,13 +312,15 @@ cdef void run_cirexplicit_T(const Action* action, Step* step) noexcept nogil:
         v15 = scale * z0_row[i]
         if vol_row:
             vol_row[i] = v12
+        if before_row:
+            before_row[i] = v0
         price_row[i] = v0 + s3 * (theta - v6) + v12 * v15 + s20 * (v15 * v15 - h)
 
 
 cdef void run_hestonexplicit_F(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), variance_row = bound_row(action, step, 1)
-    cdef Row vol_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
-    cdef Row z1_row = bound_row(action, step, 4)
+    cdef Row vol_row = bound_row(action, step, 2), before_row = bound_row(action, step, 3)
+    cdef Row z0_row = bound_row(action, step, 4), z1_row = bound_row(action, step, 5)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h, s5 = h * 0.5
     cdef double rho = bound_scalar(action, step, 1), scale = step.scale, s23 = sqrt(1.0 - rho * rho)
     cdef double s30 = bound_scalar(action, step, 2) * h, theta = bound_scalar(action, step, 3)
@@ -301,14 +335,16 @@ cdef void run_hestonexplicit_F(const Action* action, Step* step) noexcept nogil:
         v17 = v13 * (scale * z0_row[i])
         if vol_row:
             vol_row[i] = v13
+        if before_row:
+            before_row[i] = v0
         log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v17 + s23 * v13 * (scale * z1_row[i])
         variance_row[i] = v6 + s30 * (theta - v8) + xi * v17
 
 
 cdef void run_hestonexplicit_Ff(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), variance_row = bound_row(action, step, 1)
-    cdef Row vol_row = bound_row(action, step, 2), unseen_row = bound_row(action, step, 3)
-    cdef Row z0_row = bound_row(action, step, 4)
+    cdef Row vol_row = bound_row(action, step, 2), before_row = bound_row(action, step, 3)
+    cdef Row unseen_row = bound_row(action, step, 4), z0_row = bound_row(action, step, 5)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h, s5 = h * 0.5
     cdef double rho = bound_scalar(action, step, 1), scale = step.scale
     cdef double s21 = bound_scalar(action, step, 2) * h, theta = bound_scalar(action, step, 3)
@@ -324,6 +360,8 @@ cdef void run_hestonexplicit_Ff(const Action* action, Step* step) noexcept nogil
         v34 = s33 * v13
         if vol_row:
             vol_row[i] = v13
+        if before_row:
+            before_row[i] = v0
         log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v17
         variance_row[i] = v6 + s21 * (theta - v8) + xi * v17
         unseen_row[i] = unseen_row[i] + h * v34 * v34
@@ -331,9 +369,9 @@ cdef void run_hestonexplicit_Ff(const Action* action, Step* step) noexcept nogil
 
 cdef void run_hestonexplicit_Fff(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), variance_row = bound_row(action, step, 1)
-    cdef Row vol_row = bound_row(action, step, 2), unseen_row = bound_row(action, step, 3)
-    cdef Row drawn_row = bound_row(action, step, 4), z0_row = bound_row(action, step, 5)
-    cdef Row z1_row = bound_row(action, step, 6)
+    cdef Row vol_row = bound_row(action, step, 2), before_row = bound_row(action, step, 3)
+    cdef Row unseen_row = bound_row(action, step, 4), drawn_row = bound_row(action, step, 5)
+    cdef Row z0_row = bound_row(action, step, 6), z1_row = bound_row(action, step, 7)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h, s5 = h * 0.5
     cdef double rho = bound_scalar(action, step, 1), scale = step.scale, s23 = sqrt(1.0 - rho * rho)
     cdef double s30 = bound_scalar(action, step, 2) * h, theta = bound_scalar(action, step, 3)
@@ -351,6 +389,8 @@ cdef void run_hestonexplicit_Fff(const Action* action, Step* step) noexcept nogi
         v38 = unseen_row[i]
         if vol_row:
             vol_row[i] = v13
+        if before_row:
+            before_row[i] = v0
         log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v17 + v27
         variance_row[i] = v6 + s30 * (theta - v8) + xi * v17
         unseen_row[i] = v38 + h * v24 * v24
@@ -359,8 +399,8 @@ cdef void run_hestonexplicit_Fff(const Action* action, Step* step) noexcept nogi
 
 cdef void run_hestonexplicit_T(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), variance_row = bound_row(action, step, 1)
-    cdef Row vol_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
-    cdef Row z1_row = bound_row(action, step, 4)
+    cdef Row vol_row = bound_row(action, step, 2), before_row = bound_row(action, step, 3)
+    cdef Row z0_row = bound_row(action, step, 4), z1_row = bound_row(action, step, 5)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h, s5 = h * 0.5
     cdef double rho = bound_scalar(action, step, 1), scale = step.scale
     cdef double xi = bound_scalar(action, step, 2), s20 = xi * 0.25, s30 = sqrt(1.0 - rho * rho)
@@ -377,14 +417,16 @@ cdef void run_hestonexplicit_T(const Action* action, Step* step) noexcept nogil:
         v36 = s30 * (v13 + s20 * v16) * (scale * z1_row[i])
         if vol_row:
             vol_row[i] = v13
+        if before_row:
+            before_row[i] = v0
         log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v24 + v36
         variance_row[i] = v6 + s39 * (theta - v8) + xi * v24
 
 
 cdef void run_hestonexplicit_Tf(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), variance_row = bound_row(action, step, 1)
-    cdef Row vol_row = bound_row(action, step, 2), unseen_row = bound_row(action, step, 3)
-    cdef Row z0_row = bound_row(action, step, 4)
+    cdef Row vol_row = bound_row(action, step, 2), before_row = bound_row(action, step, 3)
+    cdef Row unseen_row = bound_row(action, step, 4), z0_row = bound_row(action, step, 5)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h, s5 = h * 0.5
     cdef double rho = bound_scalar(action, step, 1), scale = step.scale
     cdef double xi = bound_scalar(action, step, 2), s20 = xi * 0.25
@@ -402,6 +444,8 @@ cdef void run_hestonexplicit_Tf(const Action* action, Step* step) noexcept nogil
         v42 = s39 * (v13 + s20 * v16)
         if vol_row:
             vol_row[i] = v13
+        if before_row:
+            before_row[i] = v0
         log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v24
         variance_row[i] = v6 + s28 * (theta - v8) + xi * v24
         unseen_row[i] = unseen_row[i] + h * v42 * v42
@@ -409,9 +453,9 @@ cdef void run_hestonexplicit_Tf(const Action* action, Step* step) noexcept nogil
 
 cdef void run_hestonexplicit_Tff(const Action* action, Step* step) noexcept nogil:
     cdef Row log_price_row = bound_row(action, step, 0), variance_row = bound_row(action, step, 1)
-    cdef Row vol_row = bound_row(action, step, 2), unseen_row = bound_row(action, step, 3)
-    cdef Row drawn_row = bound_row(action, step, 4), z0_row = bound_row(action, step, 5)
-    cdef Row z1_row = bound_row(action, step, 6)
+    cdef Row vol_row = bound_row(action, step, 2), before_row = bound_row(action, step, 3)
+    cdef Row unseen_row = bound_row(action, step, 4), drawn_row = bound_row(action, step, 5)
+    cdef Row z0_row = bound_row(action, step, 6), z1_row = bound_row(action, step, 7)
     cdef double h = step.h, s3 = bound_scalar(action, step, 0) * h, s5 = h * 0.5
     cdef double rho = bound_scalar(action, step, 1), scale = step.scale
     cdef double xi = bound_scalar(action, step, 2), s20 = xi * 0.25, s30 = sqrt(1.0 - rho * rho)
@@ -430,6 +474,8 @@ cdef void run_hestonexplicit_Tff(const Action* action, Step* step) noexcept nogi
         v46 = unseen_row[i]
         if vol_row:
             vol_row[i] = v13
+        if before_row:
+            before_row[i] = v0
         log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v24 + v36
         variance_row[i] = v6 + s39 * (theta - v8) + xi * v24
         unseen_row[i] = v46 + h * v33 * v33
@@ -1170,60 +1216,63 @@ cdef void run_integrate_bridge_TF(const Action* action, Step* step) noexcept nog
         last_row[i] = v2
 
 
-register("local_schemes.Cev(milstein=False, square_root=False)", run_cev_FF, "price vol? z0",
-         "drift sigma beta")
+register("local_schemes.Cev(milstein=False, square_root=False)", run_cev_FF,
+         "price vol? before? z0", "drift sigma beta")
 register("local_schemes.Cev(milstein=False, square_root=False), affine", run_cev_FFa,
-         "price vol? z0", "drift sigma beta")
+         "price vol? before? z0", "drift sigma beta")
 register("local_schemes.Cev(milstein=True, square_root=False), affine", run_cev_FFa,
-         "price vol? z0", "drift sigma beta")
-register("local_schemes.Cev(milstein=False, square_root=True)", run_cev_FT, "price vol? z0",
+         "price vol? before? z0", "drift sigma beta")
+register("local_schemes.Cev(milstein=False, square_root=True)", run_cev_FT, "price vol? before? z0",
          "drift sigma")
 register("local_schemes.Cev(milstein=False, square_root=True), affine", run_cev_FTa,
-         "price vol? z0", "drift sigma")
-register("local_schemes.Cev(milstein=True, square_root=True), affine", run_cev_FTa, "price vol? z0",
-         "drift sigma")
-register("local_schemes.Cev(milstein=True, square_root=False)", run_cev_TF, "price vol? z0",
+         "price vol? before? z0", "drift sigma")
+register("local_schemes.Cev(milstein=True, square_root=True), affine", run_cev_FTa,
+         "price vol? before? z0", "drift sigma")
+register("local_schemes.Cev(milstein=True, square_root=False)", run_cev_TF, "price vol? before? z0",
          "drift sigma beta")
-register("local_schemes.Cev(milstein=True, square_root=True)", run_cev_TT, "price vol? z0",
+register("local_schemes.Cev(milstein=True, square_root=True)", run_cev_TT, "price vol? before? z0",
          "drift sigma beta")
-register("local_schemes.LogCev(milstein=False)", run_logcev_F, "log_price vol? z0",
+register("local_schemes.LogCev(milstein=False)", run_logcev_F, "log_price vol? before? z0",
          "drift sigma beta")
-register("local_schemes.LogCev(milstein=False), affine", run_logcev_F, "log_price vol? z0",
+register("local_schemes.LogCev(milstein=False), affine", run_logcev_F, "log_price vol? before? z0",
          "drift sigma beta")
-register("local_schemes.LogCev(milstein=True), affine", run_logcev_F, "log_price vol? z0",
+register("local_schemes.LogCev(milstein=True), affine", run_logcev_F, "log_price vol? before? z0",
          "drift sigma beta")
-register("local_schemes.LogCev(milstein=True)", run_logcev_T, "log_price vol? z0",
+register("local_schemes.LogCev(milstein=True)", run_logcev_T, "log_price vol? before? z0",
          "drift sigma beta")
-register("lognormal.Brownian()", run_brownian, "log_price vol? z0", "drift sigma")
-register("lognormal.Brownian(), affine", run_brownian, "log_price vol? z0", "drift sigma")
-register("lognormal.Linear(milstein=False)", run_linear_F, "price vol? z0", "sigma outflow inflow")
-register("lognormal.Linear(milstein=False), affine", run_linear_F, "price vol? z0",
+register("lognormal.Brownian()", run_brownian, "log_price vol? before? z0", "drift sigma")
+register("lognormal.Brownian(), affine", run_brownian, "log_price vol? before? z0", "drift sigma")
+register("lognormal.Linear(milstein=False)", run_linear_F, "price vol? before? z0",
          "sigma outflow inflow")
-register("lognormal.Linear(milstein=True), affine", run_linear_F, "price vol? z0",
+register("lognormal.Linear(milstein=False), affine", run_linear_F, "price vol? before? z0",
          "sigma outflow inflow")
-register("lognormal.Linear(milstein=True)", run_linear_T, "price vol? z0", "sigma outflow inflow")
-register("reverting.Lognormal()", run_lognormal, "price vol? z0", "kappa theta sigma")
-register("reverting.Lognormal(), affine", run_lognormal_a, "price vol? z0", "kappa theta sigma")
-register("square_root.CirExplicit(milstein=False)", run_cirexplicit_F, "price vol? z0",
+register("lognormal.Linear(milstein=True), affine", run_linear_F, "price vol? before? z0",
+         "sigma outflow inflow")
+register("lognormal.Linear(milstein=True)", run_linear_T, "price vol? before? z0",
+         "sigma outflow inflow")
+register("reverting.Lognormal()", run_lognormal, "price vol? before? z0", "kappa theta sigma")
+register("reverting.Lognormal(), affine", run_lognormal_a, "price vol? before? z0",
          "kappa theta sigma")
-register("square_root.CirExplicit(milstein=False), affine", run_cirexplicit_F, "price vol? z0",
+register("square_root.CirExplicit(milstein=False)", run_cirexplicit_F, "price vol? before? z0",
          "kappa theta sigma")
-register("square_root.CirExplicit(milstein=True), affine", run_cirexplicit_F, "price vol? z0",
-         "kappa theta sigma")
-register("square_root.CirExplicit(milstein=True)", run_cirexplicit_T, "price vol? z0",
+register("square_root.CirExplicit(milstein=False), affine", run_cirexplicit_F,
+         "price vol? before? z0", "kappa theta sigma")
+register("square_root.CirExplicit(milstein=True), affine", run_cirexplicit_F,
+         "price vol? before? z0", "kappa theta sigma")
+register("square_root.CirExplicit(milstein=True)", run_cirexplicit_T, "price vol? before? z0",
          "kappa theta sigma")
 register("square_root.HestonExplicit(milstein=False)", run_hestonexplicit_F,
-         "log_price variance vol? z0 z1", "drift rho kappa theta xi")
+         "log_price variance vol? before? z0 z1", "drift rho kappa theta xi")
 register("square_root.HestonExplicit(milstein=False), forecast", run_hestonexplicit_Ff,
-         "log_price variance vol? unseen z0", "drift rho kappa theta xi")
+         "log_price variance vol? before? unseen z0", "drift rho kappa theta xi")
 register("square_root.HestonExplicit(milstein=False), forecast, forecast", run_hestonexplicit_Fff,
-         "log_price variance vol? unseen drawn z0 z1", "drift rho kappa theta xi")
+         "log_price variance vol? before? unseen drawn z0 z1", "drift rho kappa theta xi")
 register("square_root.HestonExplicit(milstein=True)", run_hestonexplicit_T,
-         "log_price variance vol? z0 z1", "drift rho xi kappa theta")
+         "log_price variance vol? before? z0 z1", "drift rho xi kappa theta")
 register("square_root.HestonExplicit(milstein=True), forecast", run_hestonexplicit_Tf,
-         "log_price variance vol? unseen z0", "drift rho xi kappa theta")
+         "log_price variance vol? before? unseen z0", "drift rho xi kappa theta")
 register("square_root.HestonExplicit(milstein=True), forecast, forecast", run_hestonexplicit_Tff,
-         "log_price variance vol? unseen drawn z0 z1", "drift rho xi kappa theta")
+         "log_price variance vol? before? unseen drawn z0 z1", "drift rho xi kappa theta")
 register("assign()", run_assign, "target", "value")
 register("copy()", run_copy, "target source", "")
 register("rotate()", run_rotate, "z0 z1 driver own", "loading0 loading1")

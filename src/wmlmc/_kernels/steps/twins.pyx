@@ -37,8 +37,9 @@ cdef inline Inlined step_bundle(
     cdef Growth small = growth_of(action, step, step.h, linear)
     cdef Growth large = growth_of(action, step, step.h * parts, linear)
     cdef Py_ssize_t i, n = step.n, twin = step.plan.path_rows * n
-    cdef Py_ssize_t stride = step.plan.noise_rows * n
-    cdef const Vec* draws = step.banks[IN_DRAWS]
+    cdef bint mixed = action.rows[1].bank == IN_CORRELATED
+    cdef Py_ssize_t stride = (step.plan.mixed if mixed else step.plan.noise_rows) * n
+    cdef const Vec* draws = bound_row(action, step, 1)
     cdef Vec* fine = bound_row(action, step, 0)
     cdef Vec* coarse = fine + 2 * twin
     cdef Vec s, mirror, coarse_s, coarse_mirror, z, summed
@@ -74,5 +75,5 @@ cdef void brownian_twins(const Action* action, Step* step) noexcept nogil:
     step_any_bundle(action, step, False)
 
 
-register("linear_twins", linear_twins, "price", "inflow sigma outflow milstein")
-register("brownian_twins", brownian_twins, "log_price", "drift sigma")
+register("linear_twins", linear_twins, "price z0", "inflow sigma outflow milstein")
+register("brownian_twins", brownian_twins, "log_price z0", "drift sigma")

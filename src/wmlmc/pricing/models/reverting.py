@@ -69,19 +69,19 @@ class Lognormal(Scheme):
     careful = False
 
     def step(self) -> Written:
-        mean, vol = self._moments()
-        relative = vol * (1.0 / (mean + TINY))
+        mean, vol = self._moments(TINY)
+        relative = vol * (1.0 / mean)
         return {"price": mean * np.exp(relative * (dw() - 0.5 * H * relative)), "vol": vol}
 
     def affine_step(self) -> Written:
-        mean, vol = self._moments()
+        mean, vol = self._moments(0)
         return {"price": mean + vol * dw(), "vol": vol}
 
-    def _moments(self) -> tuple[Any, Any]:
+    def _moments(self, least: float) -> tuple[Any, Any]:
         (kappa, theta, sigma), price = scalars("kappa theta sigma"), row("price")
         decay, growth = reversion(kappa)
         inflow, size = theta * (1.0 - decay), sigma * np.sqrt(growth / (2.0 * H * (1.0 + decay)))
-        return decay * price + inflow, 2.0 * size * decay * price + size * inflow
+        return decay * price + (inflow + least), 2.0 * size * decay * price + size * inflow
 
 
 class IGBM(_Reverting):

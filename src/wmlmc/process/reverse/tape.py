@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wmlmc.process.action import WORK_ROWS, Action, Bank, Binding, Parameter, Row
-from wmlmc.process.formula import Formula
+from wmlmc.process.formula import Formula, tuned
 from wmlmc.process.reverse.adjoint import ADJOINT, AFTER, adjoint_of
 from wmlmc.process.timeline import Timeline
 
@@ -73,7 +73,7 @@ class Reverser:
     def _undoing(self, action: Action, formula: Formula) -> Undoing | None:
         bindings, kernel = action.bindings, f"undo {formula.tuned or formula.name}"
         if (names := self.rows_of(kernel)) is not None:
-            return self._bound(action, Formula("", dict, tuned=kernel), names)
+            return self._bound(action, tuned(kernel), names)
         outputs = formula.outputs(bindings)
         symbols = formula.graph(outputs).leaves()
         inputs = frozenset([x.name for x in symbols if self._moves(bindings.get(x.name))])
