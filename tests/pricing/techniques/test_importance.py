@@ -242,7 +242,7 @@ def some_recipe(hierarchy, turns=False):
     program = hierarchy.program
     parts = np.random.default_rng(0).normal(0, 0.6, (3, 2 * program.noise.factors))
     parts[0] = 0
-    if program.dynamics.jumps:
+    if program.dynamics.intensity:
         intensities = program.dynamics.intensity * np.array([1, 2, 0.5])
         parts = np.column_stack([parts, intensities, [0, -0.5, 0.3]])
     entry = {"breaks": [0.4 * MATURITY], "parts": parts.tolist(), "shares": [0.25, 0.25, 0.5]}
