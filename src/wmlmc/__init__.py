@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     )
     from wmlmc.pricing.exercise.rights import American as American, Bermudan as Bermudan
     from wmlmc.pricing.hierarchy import PathHierarchy as PathHierarchy
+    from wmlmc.pricing.implied.quotes import Quotes as Quotes
     from wmlmc.pricing.market.curves import Curve as Curve, PiecewiseConstant as PiecewiseConstant
     from wmlmc.pricing.market.dividends import CashDividends as CashDividends
     from wmlmc.pricing.market.rates import HullWhite as HullWhite
@@ -133,6 +134,7 @@ _EXPORTS = {
     ],
     "wmlmc.pricing.exercise.rights": ["American", "Bermudan"],
     "wmlmc.pricing.hierarchy": ["PathHierarchy"],
+    "wmlmc.pricing.implied.quotes": ["Quotes"],
     "wmlmc.pricing.market.curves": ["Curve", "PiecewiseConstant"],
     "wmlmc.pricing.market.dividends": ["CashDividends"],
     "wmlmc.pricing.market.rates": ["HullWhite"],

@@ -314,6 +314,11 @@ UNMATCHED = {
 }  # fmt: skip
 NOT_TABLES = {"process", "rng", "executor", "options", "weight"}
 TESTED_ABOVE = {"corr", "PathHierarchy.maturity", *BY_TIME, *BY_NAME, *IN_SEQUENCE}
+# These are in market/test_quotes.py and market/test_deltas.py.
+OF_QUOTES = {
+    "Quotes.vols", "kinds", "bid", "ask", "forwards", "atm", "risk_reversals", "strangles",
+    "deltas", "delta_type", "atm_type",
+}  # fmt: skip
 
 
 def test_every_public_argument_that_can_be_a_series_is_accounted_for():
@@ -331,6 +336,6 @@ def test_every_public_argument_that_can_be_a_series_is_accounted_for():
         for argument in inspect.signature(function).parameters.values()
         if listed.match(str(argument.annotation))
     }
-    known = LEADING | UNMATCHED | NOT_TABLES | TESTED_ABOVE
+    known = LEADING | UNMATCHED | NOT_TABLES | TESTED_ABOVE | OF_QUOTES
     assert len(found) > 60
     assert not [names for names in found if known.isdisjoint(names)]

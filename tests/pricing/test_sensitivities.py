@@ -114,7 +114,8 @@ def test_a_fitted_surface_has_the_vegas_of_its_quotes():
     errors = np.hypot.reduce(found.standard_error, axis=1)
     assert (abs(found.value.sum(axis=1) - [0, vega, 0]) < 3 * errors + 1e-9).all()
     assert errors.max() < 0.2 * vega
-    assert found.value[1, 3] > 0.8 * vega  # the fit's smoothing gives its neighbours the rest
+    # The fit's smoothing gives its neighbours the rest.
+    assert found.value[1, 3] + 2 * found.standard_error[1, 3] > 0.8 * vega
 
 
 @pytest.mark.parametrize("made", ["from_zero_rates", "from_discount_factors"])

@@ -9,7 +9,6 @@ import pytest
 from oracles import assert_within_error, value
 
 import wmlmc
-from wmlmc.pricing.implied.quotes import Quotes
 from wmlmc.pricing.market.curves import integral_of
 from wmlmc.pricing.market.horizon import check_maturity
 
@@ -146,9 +145,7 @@ def own_puts(model, time, strikes):
     check_maturity(model, time)
     discount, kept = (math.exp(-integral_of(x, time)) for x in (model.rate, model.dividend))
     if isinstance(model, wmlmc.LocalVol):
-        guesses = np.full((1, len(strikes)), 0.25)
-        asked = Quotes(100, np.array([time]), strikes, guesses, model.rate, model.dividend)
-        deviations = model.fit.implied_vols(asked) * math.sqrt(time)
+        deviations = model.fit.implied(time, strikes) * math.sqrt(time)
     else:
         deviations = [model.spread(time)] * len(strikes)
     return [

@@ -62,7 +62,9 @@ def test_quotes_come_back_from_the_simulation(quotes, fitted, row, column):
 
 def test_the_report_and_the_surface(fitted):
     assert fitted.fit.rms_error <= fitted.fit.max_error < 2e-4
-    assert "45 quotes fitted" in str(pickle.loads(pickle.dumps(fitted)).fit)
+    report = str(pickle.loads(pickle.dumps(fitted)).fit)
+    assert report.startswith("44 quotes fitted")
+    assert report.endswith("left out: 1 worth too little")
     far = fitted.at([0, 2, 50], [1e-3, 30, 300, 1e6])
     assert 0.05 < far.min() < far.max() < 0.8
     hierarchy = wmlmc.PathHierarchy(fitted, wmlmc.European(100), maturity=3)
@@ -162,25 +164,68 @@ def test_replace_keeps_a_fit_that_holds_and_says_when_it_drops_one():
         assert replace(model, **change, fit=None).fit is None
 
 
-def nudged(model, share):
-    """The model as another BLAS might have fitted it."""
-    times, spots, vols = model.fit.table
-    return LocalVol._from_fit(replace(model.fit, table=(times, spots, vols * (1 + share))))
+def test_each_expiry_may_have_its_own_strikes(quotes, fitted):
+    columns = [slice(2, 7), slice(1, 8), slice(9), slice(9), slice(None, None, -1)]
+    strikes = [STRIKES[own] for own in columns]
+    vols = [row[own] for row, own in zip(quotes, columns, strict=True)]
+    fit = LocalVol.from_implied(100, TIMES, strikes, vols, **CARRY).fit
+    assert fit.used.sum(axis=1).tolist() == [5, 7, 9, 9, 9]
+    np.testing.assert_allclose(fit.fitted[4], quotes[4, ::-1], atol=2e-4)
+    np.testing.assert_allclose(fit.implied(0.5, STRIKES), fitted.fit.fitted[2], atol=1e-4)
+    frames = [
+        pd.DataFrame(x, TIMES, list("abcdefghi")) for x in (fit.quotes.strikes, fit.quotes.vols)
+    ]
+    shuffled = LocalVol.from_implied(100, TIMES, frames[0][::-1], frames[1].iloc[:, ::-1], **CARRY)
+    np.testing.assert_array_equal(shuffled.fit.fitted, fit.fitted)
+    with pytest.raises(ValueError, match="rows as long as strikes"):
+        LocalVol.from_implied(100, TIMES, strikes, quotes)
 
 
-def test_a_checkpoint_knows_a_fitted_model_by_its_quotes(tmp_path):
-    def problem(model):
-        return wmlmc.PathHierarchy(model, wmlmc.European(100), maturity=1)
+def test_implied_volatilities_between_and_beyond_the_expiries(fitted):
+    times, strikes = np.array([[0.01], [0.7], [4.0]]), np.array([97.0, 102.0])
+    vols = fitted.fit.implied(times, strikes)
+    assert vols.shape == (3, 2)
+    assert fitted.fit.implied(0.7, 102) == pytest.approx(vols[1, 1], abs=2e-5)
+    for time, vol in zip(times.ravel(), vols[:, 0], strict=True):
+        assert_repriced(fitted, time, 97, vol, market.forward(HESTON, time), math.exp(-0.03 * time))
+    with pytest.raises(ValueError, match="times must hold numbers > 0"):
+        fitted.fit.implied(0, 100)
 
-    model = LocalVol.from_implied(100, *SMALL)
-    wmlmc.Estimator(problem(model), rng=1).save(tmp_path / "new")
-    # Release 0.2 saved a fitted model just as it saved its nodes.
-    wmlmc.Estimator(problem(replace(model, fit=None)), rng=1).save(tmp_path / "old")
-    for name in ("new", "old"):
-        assert wmlmc.Estimator.load(tmp_path / name, problem(nudged(model, 1e-9))).cost == 0
-        for other in (
-            LocalVol.from_implied(100, *SMALL[:2], np.add(SMALL[2], 1e-5)),
-            LocalVol.from_implied(100, *SMALL, noise=0.002),
-        ):
-            with pytest.raises(wmlmc.CheckpointError, match=r"model\.(vols|spots|noise)"):
-                wmlmc.Estimator.load(tmp_path / name, problem(other))
+
+def test_a_quote_that_is_worth_nothing_neither_refuses_nor_bends(quotes, fitted):
+    wider = np.pad(quotes, ((0, 0), (0, 2)), constant_values=np.nan)
+    wider[0, -2:] = 0.16, 0.27  # the farther call is the dearer, and is worth 2e-7 of the spot
+    model = LocalVol.from_implied(100, TIMES, [*STRIKES, 125, 142], wider, **CARRY)
+    assert model.fit.left_out == {"worth too little": 3}
+    assert model.vols == fitted.vols
+
+
+def test_a_refusal_names_every_quote_concerned():
+    vols, spikes = np.full((6, 9), 0.2), [(row, 2 + row % 4) for row in range(6)]
+    vols[tuple(zip(*spikes, strict=True))] = 0.25
+    with pytest.raises(ValueError, match="butterfly") as refusal:
+        LocalVol.from_implied(100, [0.25, 0.5, 1, 2, 4, 8], STRIKES, vols)
+    assert all(f"vols[{i}][{j}] = 0.25" in str(refusal.value) for i, j in spikes)
+
+
+@pytest.mark.parametrize(("s0", "scale"), [(100, 100), (150, 100), (1.08, 1), (0.62, 1)])
+def test_deltas_that_are_typed_as_strikes_are_questioned(s0, scale):
+    strikes, vols = scale * np.array([0.1, 0.25, 0.5, 0.75, 0.9]), np.full((3, 5), 0.12)
+    with pytest.warns(wmlmc.InputWarning, match="no quote is near the forward"):
+        LocalVol.from_implied(s0, [0.5, 1, 2], strikes, vols)
+
+
+def test_a_fit_that_stops_early_says_so(quotes, monkeypatch):
+    monkeypatch.setattr("wmlmc.pricing.implied.calibration.MOST_ROUNDS", 1)
+    with pytest.warns(wmlmc.ConvergenceWarning, match="still improving.*not converged"):
+        assert not LocalVol.from_implied(100, TIMES, STRIKES, quotes, **CARRY).fit.converged
+
+
+def test_wings_stay_tame():
+    """Puts that hardly cheapen with their strike ask for any volatility at all."""
+    strikes = np.array([50, 60, 70, 80, 90, 100, 110])
+    puts = [market.black(100, 0.04 / 12, strike, -1) + 0.002 * strike for strike in strikes]
+    vols = [implied(put, 100, k, 1 / 12, -1) for put, k in zip(puts, strikes, strict=True)]
+    model = LocalVol.from_implied(100, [1 / 12], strikes, [vols])
+    assert np.max(model.vols) <= 5 * max(vols)
+    assert abs(model.fit.errors[0, -2]) < 0.01

@@ -1,1 +1,1 @@
-"""From quoted volatilities to a local one."""
+"""From quotes to a model that reprices them."""

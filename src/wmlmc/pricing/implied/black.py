@@ -21,17 +21,24 @@ def log_time_value(x: FloatArray, deviation: FloatArray) -> FloatArray:
     return np.asarray(np.minimum(x, 0) + near + np.log(-np.expm1(gap)))
 
 
-def elasticity(x: FloatArray, deviation: FloatArray) -> FloatArray:
-    """The derivative of `log_time_value` in the deviation."""
-    log_vega = -0.5 * (x / deviation - deviation / 2) ** 2 - 0.5 * math.log(2 * math.pi)
-    return np.exp(log_vega - log_time_value(x, deviation))
+def log_vega(x: FloatArray, deviation: FloatArray) -> FloatArray:
+    """Return the logarithm of the value's derivative in the deviation."""
+    return -0.5 * (x / deviation - deviation / 2) ** 2 - 0.5 * math.log(2 * math.pi)
 
 
-def implied_deviation(x: FloatArray, value: FloatArray, guess: FloatArray) -> FloatArray:
-    """By Newton's method on the logarithm, which is concave."""
-    deviation, wanted = guess, np.log(value)
+def time_value(x: FloatArray, deviation: FloatArray) -> FloatArray:
+    return np.exp(log_time_value(x, deviation))
+
+
+def implied_deviation(
+    x: FloatArray, value: FloatArray, guess: FloatArray | None = None
+) -> FloatArray:
+    """Invert a positive time value, by Newton's method on its logarithm, which is concave."""
+    wanted = np.log(value)
+    deviation = abs(x) / np.sqrt(1 + 2 * abs(wanted)) + 2.5 * value if guess is None else guess
     for _ in range(30):
-        step = (wanted - log_time_value(x, deviation)) / (elasticity(x, deviation) + 1e-300)
+        found = log_time_value(x, deviation)
+        step = (wanted - found) / (np.exp(log_vega(x, deviation) - found) + 1e-300)
         deviation = np.clip(deviation + step, deviation / 2, np.minimum(2 * deviation, 20.0))
         if (abs(step) < 1e-6 * deviation).all():
             break

@@ -19,8 +19,11 @@ import numpy as np
 from scipy.linalg.lapack import dptsv
 
 from wmlmc._checks import FloatArray
-from wmlmc.pricing.implied.black import elasticity, implied_deviation
-from wmlmc.pricing.implied.quotes import Quotes
+from wmlmc.pricing.implied.black import implied_deviation, log_vega
+from wmlmc.pricing.implied.forwards import Market
+from wmlmc.pricing.implied.smiles import Smiles
+
+LEAST_VALUE = 1e-100
 
 
 class Resolution(NamedTuple):
@@ -34,7 +37,9 @@ class Resolution(NamedTuple):
 
 FINE = Resolution(0.02, 64, True)
 """Right to about 0.1 basis points of volatility at the money, and 2 at five deviations."""
-COARSE = Resolution(0.18, 12, False)
+MEDIUM = Resolution(0.05, 32, True)
+"""Enough for the derivatives that are reported as vegas."""
+COARSE = Resolution(0.12, 16, False)
 """Enough for the derivatives that steer a fit."""
 
 
@@ -47,77 +52,107 @@ class _Step(NamedTuple):
     """Of the forward, after the dividends at the step's end."""
 
 
-class Dupire:
-    """A surface has a row of volatilities at `spots` for the interval up to each expiry."""
+class _Stage(NamedTuple):
+    """The steps up to the next expiry, whether of the surface or of an option."""
 
-    def __init__(self, quotes: Quotes, spots: FloatArray, resolution: Resolution) -> None:
-        self.quotes, self.spots = quotes, spots
-        core = 2 * min(quotes.smile(row, 0.0) for row in quotes.rows)
-        reach = (abs(quotes.moneyness) + 4 * quotes.deviations)[quotes.used].max()
+    interval: int
+    steps: list[_Step]
+    options: slice
+
+
+class Dupire:
+    """Prices `options`, whose own volatilities are only first guesses.
+
+    A surface has a row of volatilities at `spots` for the interval up to each of `expiries`. The
+    last row holds for ever.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        expiries: FloatArray,
+        spots: FloatArray,
+        options: Smiles,
+        resolution: Resolution = FINE,
+    ) -> None:
+        self.market, self.spots, self.options = market, spots, options
+        widths = options.widths
+        core = 2 * widths.min() * math.sqrt(min(1.0, expiries[0] / options.times[0]))
+        reach = max((abs(options.moneyness) + 4 * options.deviations).max(), 8 * widths.max())
         count = math.ceil(2 * math.asinh(min(reach, 40.0) / core) / resolution.spacing)
         x = core * np.sinh(np.arange(-count, count + 1) * (resolution.spacing / 2))
         gaps = np.diff(np.exp(x))
         self.x, self.k = x[1:-1], np.exp(x[1:-1])
         self._beside, self._diagonal = -1 / gaps[1:-1], 1 / gaps[1:] + 1 / gaps[:-1]
         self._mass = (gaps[1:] + gaps[:-1]) / self.k**2
-        times = [0.0, *quotes.times[quotes.rows]]
-        self._steps = [list(self._steps_of(*ends, resolution)) for ends in pairwise(times)]
+        # Volatilities are nearly straight between two nodes, and prices are not.
+        cell, share = _locate(self.x, options.moneyness)
+        self._cells = np.array([cell, cell + 1])
+        self._shares = np.array([1 - share, share]) / np.sqrt(options.times)
+        self._stages = list(self._stages_of(expiries, resolution))
+
+    def implied(self, surface: Sequence[FloatArray]) -> FloatArray:
+        """Return the options' implied volatilities."""
+        return self.solve(surface, ())[0]
 
     def solve(
-        self, surface: Sequence[FloatArray], shapes: Sequence[FloatArray] = ()
+        self, surface: Sequence[FloatArray], shapes: Sequence[FloatArray]
     ) -> tuple[FloatArray, FloatArray]:
-        """The used quotes' implied volatilities, and their derivatives along `shapes`.
+        """Return the implied volatilities, and their derivatives along `shapes`.
 
         Each interval's shapes, `(count, spots)`, are changes to the logarithm of its volatility.
         """
-        quotes, middle = self.quotes, len(self.k) // 2
+        middle, starts = len(self.k) // 2, np.cumsum([1, *map(len, shapes)])
         # Row 0 is the time value, and the others are its derivatives.
         u = np.zeros((1, len(self.k)))
-        total = 1 + sum(map(len, shapes))
-        values, cells, shares = [], [], []
-        for interval, (row, vols) in enumerate(zip(quotes.rows, surface, strict=True)):
-            own = len(u)
+        slopes = np.zeros((len(self.options), starts[-1]))
+        found = []
+        for interval, steps, _ in self._stages:
             if shapes:
-                u = np.concatenate([u, np.zeros((len(shapes[interval]), len(self.k)))])
-            for length, implicit, forward, kept in self._steps[interval]:
-                mass = self._mass / np.interp(forward * self.k, self.spots, vols) ** 2
+                u = np.pad(u, ((0, starts[interval + 1] - len(u)), (0, 0)))
+            for length, implicit, forward, kept in steps:
+                mass = self._mass / np.interp(forward * self.k, self.spots, surface[interval]) ** 2
                 h = implicit * length
                 matrix, right = (mass + h * self._diagonal, h * self._beside), mass * u
                 right[0, middle] += h
-                solved = dptsv(*matrix, right[0])[2]
+                solved = dptsv(*matrix, right[0])[2][None]
                 if shapes:
                     moved = _read(shapes[interval], *_locate(self.spots, forward * self.k))
-                    right[own:] += moved * (2 * mass * (solved - u[0]))
+                    right[starts[interval] :] += moved * (2 * mass * (solved[0] - u[0]))
                     solved = dptsv(*matrix, right.T, overwrite_b=True)[2].T
-                u = np.atleast_2d(solved) if implicit == 1 else 2 * solved - u
+                u = solved if implicit == 1 else 2 * solved - u
                 if kept != 1:
                     u = _read(u, *_locate(self.k, 1 - kept * (1 - self.k))) / kept
-            # Volatilities are nearly straight between two nodes, and prices are not.
-            cell, share = _locate(self.x, quotes.moneyness[row, quotes.used[row]])
-            cells.append(np.array([cell, cell + 1]))
-            shares.append(np.array([1 - share, share]))
-            values.append(np.pad(u[:, cells[-1]], ((0, total - len(u)), (0, 0), (0, 0))))
-        return self._implied(*(np.concatenate(each, axis=-1) for each in (values, cells, shares)))
+            found.append(u)
+        stages = list(zip(found, (stage.options for stage in self._stages), strict=True))
+        values = np.concatenate([u[0, self._cells[:, own]] for u, own in stages], axis=1)
+        x = self.x[self._cells]
+        deviations = implied_deviation(x, np.maximum(values, LEAST_VALUE), self.options.deviations)
+        scales = (values > LEAST_VALUE) * self._shares / (np.exp(log_vega(x, deviations)) + 1e-300)
+        for u, own in stages if shapes else ():
+            nodes = u.T[self._cells[:, own]]
+            slopes[own, : len(u)] = np.einsum("nq,nqs->qs", scales[:, own], nodes)
+        return (self._shares * deviations).sum(axis=0), slopes[:, 1:]
 
-    def _implied(self, values: Any, cells: Any, shares: Any) -> tuple[FloatArray, FloatArray]:
-        quotes, x = self.quotes, self.x[cells]
-        weights = shares / np.sqrt(quotes.times[np.nonzero(quotes.used)[0]])
-        value = np.maximum(values[0], 1e-100)
-        deviations = implied_deviation(x, value, quotes.deviations[quotes.used])
-        scales = (values[0] == value) * weights / (value * elasticity(x, deviations) + 1e-300)
-        return (weights * deviations).sum(axis=0), (scales * values[1:]).sum(axis=1).T
-
-    def _steps_of(self, start: float, end: float, resolution: Resolution) -> Iterator[_Step]:
-        count = math.ceil(resolution.steps * max(1 / 6, 1 - math.sqrt(start / end)))
-        times = np.linspace(math.sqrt(start), math.sqrt(end), count + 1) ** 2
-        times[[0, -1]] = start, end
-        if resolution.exact_dates:
-            times = np.union1d(times, [t for t in self.quotes.cash.times if start < t < end])
-        kept = self.quotes.kept(times)
-        forwards = self.quotes.grown((times[1:] + times[:-1]) / 2) * kept[:-1]
-        for k, length in enumerate(np.diff(times)):
-            implicit = 1.0 if not start and k < 2 else 0.5
-            yield _Step(length, implicit, forwards[k], kept[k + 1] / kept[k])
+    def _stages_of(self, expiries: FloatArray, resolution: Resolution) -> Iterator[_Stage]:
+        asked = self.options.times
+        jumps = np.array([0.0, *expiries[:-1][expiries[:-1] < asked[-1]], asked[-1]])
+        for start, end in pairwise(np.union1d(jumps, asked).tolist()):
+            interval = int(np.searchsorted(jumps, end)) - 1
+            # A short interval still needs some steps, since the surface jumps as it begins.
+            least = (end - start) / (jumps[interval + 1] - jumps[interval]) / 6
+            count = math.ceil(resolution.steps * max(least, 1 - math.sqrt(start / end)))
+            times = np.linspace(math.sqrt(start), math.sqrt(end), count + 1) ** 2
+            times[[0, -1]] = start, end
+            if resolution.exact_dates:
+                times = np.union1d(times, [t for t in self.market.cash.times if start < t < end])
+            kept = self.market.kept(times)
+            forwards = self.market.grown((times[1:] + times[:-1]) / 2) * kept[:-1]
+            steps = [
+                _Step(h, 1.0 if not start and k < 2 else 0.5, forwards[k], kept[k + 1] / kept[k])
+                for k, h in enumerate(np.diff(times).tolist())
+            ]
+            yield _Stage(interval, steps, slice(*np.searchsorted(asked, [start, end], "right")))
 
 
 def _locate(knots: FloatArray, points: FloatArray) -> tuple[Any, FloatArray]:

@@ -26,10 +26,9 @@ from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
 from wmlmc.process.scheme import Diffusion, Scheme
 
 if TYPE_CHECKING:
-    from wmlmc.pricing.implied.fit import Fit
+    from wmlmc.pricing.implied.quotes import Quotes
+    from wmlmc.pricing.implied.surface import SurfaceFit
 
-SAME_FIT = 1e-6
-"""Nodes that are fitted to the same quotes under two BLAS libraries differ by a smaller share."""
 _TABLE = ("times", "spots", "vols")
 
 
@@ -96,8 +95,8 @@ class LocalVol(Model):
     vols: Any
     rate: Rate = 0.0
     dividend: Dividend = 0.0
-    fit: Fit | None = field(default=None, kw_only=True, repr=False, compare=False)
-    """The quotes of a surface from `from_implied`, and how well it matches them."""
+    fit: SurfaceFit | None = field(default=None, kw_only=True, repr=False, compare=False)
+    """The quotes that a surface was fitted to, and how well it matches them."""
     horizon: Horizon | None = field(default=None, kw_only=True, repr=False, compare=False)
     """Where a surface from `from_quantlib` ends."""
 
@@ -107,11 +106,32 @@ class LocalVol(Model):
     argument_units = (("vols", units.VOLATILITY),)
 
     @classmethod
+    def from_quotes(
+        cls,
+        s0: float,
+        quotes: Quotes,
+        *,
+        rate: TermStructure,
+        dividend: Dividend | None = None,
+        noise: float | None = None,
+        tolerance: float = 0.006,
+    ) -> Self:
+        """The surface that reprices `quotes`. With no `dividend`, their forwards imply it.
+
+        `noise` is a typical quote's standard error, by default judged from the quotes. Arbitrage
+        is refused unless moving each quote by up to `tolerance` would remove it.
+        """
+        # SciPy's linear algebra is slow to import, and nothing else here needs it.
+        from wmlmc.pricing.implied.surface import fit_quotes
+
+        return cls._from_fit(fit_quotes(s0, quotes, rate, dividend, noise, tolerance))
+
+    @classmethod
     def from_implied(
         cls,
         s0: float,
         times: Sequence[float],
-        strikes: Sequence[float],
+        strikes: Any,
         vols: Any,
         *,
         rate: TermStructure = 0.0,
@@ -119,29 +139,20 @@ class LocalVol(Model):
         noise: float | None = None,
         tolerance: float = 0.006,
     ) -> Self:
-        """The surface that reprices Black volatilities, `vols[i][j]` at `times[i]`, `strikes[j]`.
+        """`from_quotes` for a table of Black volatilities, with `vols[i][j]` at `times[i]`.
 
-        NaN marks a gap. `noise` is a quote's standard error, by default judged from the quotes.
-        Arbitrage is refused unless moving each quote by up to `tolerance` would remove it.
+        Its strike is `strikes[j]`, or `strikes[i][j]` if each expiry has its own. NaN marks a gap.
         """
-        # SciPy's linear algebra is slow to import, and nothing else here needs it.
-        from wmlmc.pricing.implied.arbitrage import refuse_arbitrage
-        from wmlmc.pricing.implied.fit import fit_surface
-        from wmlmc.pricing.implied.quotes import checked_quotes
+        from wmlmc.pricing.implied.surface import fit_grid
 
-        quotes = checked_quotes(s0, times, strikes, vols, rate, dividend)
-        noise = None if noise is None else real("noise", noise, at_least=0, at_most=1)
-        tolerance = real("tolerance", tolerance, at_least=0)
-        refuse_arbitrage(quotes, tolerance)
-        fit = fit_surface(quotes, noise)
-        fit.warn_if_poor()
-        return cls._from_fit(fit)
+        return cls._from_fit(fit_grid(s0, times, strikes, vols, rate, dividend, noise, tolerance))
 
     @classmethod
-    def _from_fit(cls, fit: Fit, horizon: Horizon | None = None) -> Self:
-        (times, spots, vols), quotes = fit.table, fit.quotes
-        arguments = quotes.s0, times.tolist(), spots.tolist(), vols, quotes.rate, quotes.dividend
-        return cls(*arguments, fit=fit, horizon=horizon)
+    def _from_fit(cls, fit: SurfaceFit, horizon: Horizon | None = None) -> Self:
+        (times, spots, vols), market = fit.table, fit.market
+        arguments = market.s0, times.tolist(), spots.tolist(), vols, market.rate, market.dividend
+        with units.already_judged():  # the user's own numbers have been, and the nodes are ours
+            return cls(*arguments, fit=fit, horizon=horizon)
 
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
@@ -174,10 +185,10 @@ class LocalVol(Model):
         if self.fit is not None:
             self._drop_stale_fit(self.fit)
 
-    def _drop_stale_fit(self, fit: Fit) -> None:
+    def _drop_stale_fit(self, fit: SurfaceFit) -> None:
         """`dataclasses.replace` passes the fit on, whatever else it changes."""
         market, table = ("s0", "rate", "dividend"), zip(_TABLE, fit.table, strict=True)
-        changed = [name for name in market if getattr(self, name) != getattr(fit.quotes, name)]
+        changed = [name for name in market if getattr(self, name) != getattr(fit.market, name)]
         changed += [name for name, was in table if not np.array_equal(getattr(self, name), was)]
         if changed:
             _checks.settle(self, fit=None)
@@ -185,30 +196,16 @@ class LocalVol(Model):
                 InputWarning(
                     f"with another {' and '.join(changed)} the surface no longer reprices its "
                     'quotes, so its fit is dropped, and sensitivities to "vols" are to its nodes. '
-                    "Give fit=None to accept that, or call from_implied again to keep the quotes."
+                    "Give fit=None to accept that, or fit it again to keep the quotes."
                 )
             )
 
     def checkpoint_arguments(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """Return what a checkpoint knows the model by, in the form of the file's `saved` ones.
-
-        A fitted model is known by its quotes, since the last digits of its nodes depend on the
-        BLAS. Files of release 0.2 hold the nodes, which need then only be close.
-        """
+        """Return what a checkpoint knows the model by, in the form of the file's `saved` ones."""
         own = {name: getattr(self, name) for name in ("s0", *_TABLE, "rate", "dividend")}
-        if self.fit is None:
-            return own
-        if "spots" in saved:
-            for name in _TABLE:
-                then, now = np.array(saved[name]), np.array(own[name])
-                if then.shape == now.shape and np.allclose(then, now, rtol=SAME_FIT, atol=0):
-                    own[name] = saved[name]
-            return own
-        quotes = self.fit.quotes
-        del own["spots"]
-        vols = np.nan_to_num(quotes.vols)  # a gap becomes 0, since NaN equals nothing
-        own |= {"times": quotes.times, "vols": vols, "strikes": quotes.strikes}
-        return {**own, "noise": self.fit.given_noise}
+        if self.fit:
+            return own | self.fit.checkpoint_arguments(saved)
+        return own | ({"quotes": None} if "quotes" in saved else {})
 
     def at(self, times: Sequence[float], spots: Sequence[float]) -> FloatArray:
         """The volatility, in shape `(times, spots)`."""

@@ -8,24 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from wmlmc._checks import FloatArray
 from wmlmc._warnings import InputWarning, warn
-from wmlmc.pricing.implied.arbitrage import refuse_arbitrage
-from wmlmc.pricing.implied.black import log_time_value
-from wmlmc.pricing.implied.fit import Fit, fit_surface
-from wmlmc.pricing.implied.quotes import Quotes
+from wmlmc.pricing.implied.black import time_value
+from wmlmc.pricing.implied.fit import select
+from wmlmc.pricing.implied.forwards import Market
+from wmlmc.pricing.implied.grid import Grid
+from wmlmc.pricing.implied.smiles import Flags
+from wmlmc.pricing.implied.surface import SurfaceFit, fit_surface
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import integral_of
 from wmlmc.pricing.market.horizon import Horizon
 from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.quantlib.term_structures import Clock, corners, ladder, variance
-
-Flags: TypeAlias = NDArray[np.bool_]
 
 MOST_PILLARS = 40
 """A surface that bends more often along an axis is smooth there, or has a day counter's ripple."""
@@ -38,6 +37,8 @@ AIM = 0.25
 MOST_FITS = 6
 ARBITRAGE = 0.006
 """Pillars are refused if moving each by this much volatility leaves arbitrage among them."""
+HIGHEST = 20.0
+"""Of the local volatility over the implied one. An interpolated surface can have sharp spikes."""
 LEAST_YEARS = 1.0
 """A surface that is missed sooner than this is refused. A later miss only ends the model."""
 DAILY_YEARS = 3
@@ -75,7 +76,7 @@ class _Surface:
         self, black: Any, s0: float, clock: Clock, market: dict[str, Any], tolerance: float
     ) -> None:
         self.black, self.s0, self.clock, self.market = black, s0, clock, market
-        self.tolerance = tolerance
+        self.tolerance, self._market = tolerance, Market(s0, **market)
         self.last_pillar = clock.last_day("volatility", black)
         days, variances = self._at_the_spot()
         times = clock.times[days]
@@ -115,8 +116,7 @@ class _Surface:
                     f"straight lines between them: {self.worst(early)}. See the model's fit."
                 )
             )
-        with units.already_judged():
-            return LocalVol._from_fit(fit, self.horizon(misses * ~self.needed[:, None]))
+        return LocalVol._from_fit(fit, self.horizon(misses * ~self.needed[:, None]))
 
     def model_at(self, expiries: Sequence[Any] | None, strikes: Sequence[float] | None) -> LocalVol:
         """Fit at the user's dates or strikes, and at our own on an axis that is left to us."""
@@ -132,15 +132,13 @@ class _Surface:
             vols = np.sqrt(np.array(variances) / years[:, None])
         return LocalVol.from_implied(self.s0, years.tolist(), strikes, vols, **self.market)
 
-    def misses(self, fit: Fit) -> FloatArray:
+    def misses(self, fit: SurfaceFit) -> FloatArray:
         """Return each checked option's miss, which is 0 where the table has none."""
-        table, used = self.table, self.table.used
-        rows, x = np.nonzero(used)[0], table.moneyness[used]
-        deviations = fit.implied_vols(table) * np.sqrt(table.times[rows])
-        ours, theirs = (np.exp(log_time_value(x, y)) for y in (deviations, table.deviations[used]))
-        widths = np.array([table.smile(row, 0.0) for row in rows.tolist()])
-        misses = np.zeros(used.shape)
-        misses[used] = abs(ours - theirs) / np.exp(log_time_value(0 * x, widths))
+        options, misses = self.table.smiles(self._market), np.zeros(self.table.vols.shape)
+        x, widths = options.moneyness, options.by_quote(options.widths)
+        ours = time_value(x, fit.calibration.implied(options) * np.sqrt(options.times))
+        gaps = abs(ours - time_value(x, options.deviations))
+        misses.flat[options.places] = gaps / time_value(0 * x, widths)
         return misses
 
     def worst(self, misses: FloatArray) -> str:
@@ -169,20 +167,19 @@ class _Surface:
         held = int(missed.argmax()) if missed.any() else len(worst)
         return -held, float(worst[: max(held, 1)].max())
 
-    def _fits(self) -> Iterator[tuple[Fit, FloatArray]]:
+    def _fits(self) -> Iterator[tuple[SurfaceFit, FloatArray]]:
         """Yield fits to more and more quotes, with their misses, until one is close enough."""
         table = self.table
         if self.pillar_days and self.pillar_strikes:
             columns = np.isin(table.strikes, self.pillar_strikes)
-            quotes = self._quotes(np.outer(np.isin(self.days, self.pillar_days), columns))
-            refuse_arbitrage(quotes, ARBITRAGE)
-            fit = fit_surface(quotes, noise=None)
+            pillars = np.outer(np.isin(self.days, self.pillar_days), columns)
+            fit = self._fit(pillars, None, ARBITRAGE)
             yield fit, (misses := self.misses(fit) * ~self.interpolated)
             if misses.max() < self.tolerance / 2:  # enough, as quotes are best left the market's
                 return
         rows = np.isin(self.days, self._first_days())
         for _ in range(MOST_FITS):
-            fit = fit_surface(self._quotes(rows[:, None] & self.quotable), noise=0.0)
+            fit = self._fit(rows[:, None] & self.quotable, 0.0, None)
             yield fit, (misses := self.misses(fit) * ~self.interpolated)
             if (rows == (rows := self._refined(rows, misses.max(axis=1)))).all():
                 return
@@ -205,10 +202,11 @@ class _Surface:
                 rows[row] = True
         return rows
 
-    def _quotes(self, wanted: Flags) -> Quotes:
+    def _fit(self, wanted: Flags, noise: float | None, arbitrage: float | None) -> SurfaceFit:
         table, rows, columns = self.table, wanted.any(axis=1), wanted.any(axis=0)
         vols = np.where(wanted, table.vols, np.nan)[np.ix_(rows, columns)]
-        return replace(table, times=table.times[rows], strikes=table.strikes[columns], vols=vols)
+        quotes = Grid(table.times[rows], table.strikes[columns], vols, table.forwards[rows])
+        return fit_surface(select(quotes, self._market, arbitrage), noise, HIGHEST)
 
     def _first_days(self) -> list[int]:
         """Return the pillars and turns, and days between them until none is thrice the last."""
@@ -278,7 +276,7 @@ class _Surface:
         between = ~on_pillar & (pillars[0] < strikes) & (strikes < pillars[-1])
         return np.outer(self.quotable[:, on_pillar].sum(axis=1) >= 3, between)
 
-    def _tabulated(self, deviations: FloatArray) -> tuple[Quotes, Flags]:
+    def _tabulated(self, deviations: FloatArray) -> tuple[Grid, Flags]:
         """Return the options to check, and which of them a fit may take as quotes."""
         times, rate, dividend = self.clock.times[self.days], *self.market.values()
         centres = integral_of(rate, times) - integral_of(dividend, times)
@@ -303,7 +301,7 @@ class _Surface:
             date = self.clock.dates[self.days[row]]
             variances[row, column] = variance(self.black, date, float(strikes[column]))
         vols = np.sqrt(np.where(variances > 0, variances, np.nan) / times[:, None])
-        return Quotes(self.s0, times, strikes, vols, rate, dividend), quotable
+        return Grid(times, strikes, vols, self._market.forwards(times)), quotable
 
 
 def _turns(times: FloatArray, variances: FloatArray, error: float) -> list[int]:

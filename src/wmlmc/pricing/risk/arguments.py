@@ -329,10 +329,9 @@ def _surface(model: LocalVol, horizon: float) -> Argument:
     """The nodes, or the quotes that the surface was fitted to."""
     fit, vols = model.fit, np.array(model.vols)
     if fit:
-        quotes = fit.quotes
-        axes, numbers, wanted = (quotes.times, quotes.strikes), quotes.vols, quotes.used
+        axes, numbers, wanted = fit.quotes.axes, fit.quotes.vols, fit.used
     else:
-        axes, numbers = (np.array(model.times), np.array(model.spots)), vols
+        axes, numbers = (model.times, model.spots), vols
         earlier = np.less([-1.0, *model.times[:-1]], horizon)
         wanted = np.broadcast_to(earlier[:, None], vols.shape)
     entries, places = [], np.argwhere(wanted).tolist()
@@ -341,7 +340,7 @@ def _surface(model: LocalVol, horizon: float) -> Argument:
         parameter = Parameter(max(vol, 0.01) / (20 if fit else 1), vol)
         move = partial(_quote, number) if fit else partial(_node, tuple(place))
         entries.append(Entry(move, parameter, Way.POOLED, 0, rough=True, place=tuple(place)))
-    return Argument("vols", numbers.shape, tuple(tuple(axis.tolist()) for axis in axes), entries)
+    return Argument("vols", numbers.shape, axes, entries)
 
 
 def _node(place: tuple[int, ...], model: LocalVol, shift: float) -> Model:
