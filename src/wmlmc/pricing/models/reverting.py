@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from wmlmc._checks import FloatArray, real
+from wmlmc._checks import FloatArray, real, settle
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import TermStructure
 from wmlmc.pricing.market.dividends import Dividend
@@ -20,6 +20,10 @@ from wmlmc.pricing.models.square_root import feller_holds
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
 from wmlmc.process.formula import TINY, H, Written, dw, reversion, row, scalars
 from wmlmc.process.scheme import Diffusion, Scheme
+
+if TYPE_CHECKING:
+    from wmlmc.pricing.implied.heston import HestonFit
+    from wmlmc.pricing.implied.quotes import Quotes
 
 LEAST_XI = 1e-7
 """The QE step divides by xi. A smaller one changes prices by less than its rounding would."""
@@ -152,6 +156,34 @@ class Heston(Model):
     conditional = True
     homogeneous = True
     argument_units = (("v0", units.VARIANCE), ("theta", units.VARIANCE))
+    fit: ClassVar[HestonFit | None] = None
+    """The quotes of a model from `from_quotes`, and how well it matches them."""
+
+    @classmethod
+    def from_quotes(
+        cls,
+        s0: float,
+        quotes: Quotes,
+        *,
+        rate: TermStructure,
+        dividend: TermStructure | None = None,
+        tolerance: float = 0.006,
+    ) -> Self:
+        """The model that is closest to `quotes`. The arguments are `LocalVol.from_quotes`'s."""
+        from wmlmc.pricing.implied.heston import fit_heston
+
+        fit = fit_heston(s0, quotes, rate, dividend, tolerance)
+        (v0, kappa, theta, xi, rho), market = fit.parameters, fit.market
+        with units.already_judged():
+            model = cls(market.s0, v0, kappa, theta, xi, rho, market.rate, market.dividend)
+        settle(model, fit=fit)
+        return model
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the quotes that the model was fitted to, beside the fit."""
+        if self.fit is None:
+            raise ValueError("only a model from Heston.from_quotes has quotes to plot")
+        return self.fit.plot()
 
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "xi")
