@@ -67,6 +67,10 @@ class Hierarchy(
         """Return the text by which an earlier release's checkpoints know it, if it had another."""
         return None
 
+    def as_saved(self, problem: Any) -> Hierarchy:
+        """Return the form that keeps what a checkpoint's `problem` had fitted, if that differs."""
+        return self
+
     def for_probing(self) -> Hierarchy:
         """Return a form whose samples depend on the user's code, and on nothing fitted."""
         return self

@@ -237,6 +237,14 @@ class PathHierarchy(Hierarchy):
         )
         return "ExerciseHierarchy" if " at 0x" in text else text  # An address would not last.
 
+    def as_saved(self, problem: Any) -> Hierarchy:
+        from wmlmc.pricing.saved_surfaces import on_saved_surfaces
+
+        if "vols" in (self.sensitivities or ()):  # they go through the fit, which no file holds
+            return self
+        rebuilt = partial(self._earlier_form, "", options=self._given)
+        return on_saved_surfaces(self.model, problem, rebuilt) or self
+
     def _earlier_form(self, release: str, model: Model, options: dict[str, Any]) -> Hierarchy:
         earlier = self._copy(_as_released=release)  # A subclass may take other arguments.
         PathHierarchy.__init__(earlier, model, self.payoff, maturity=self.maturity, **options)

@@ -7,6 +7,7 @@ last read or wrote instead, and refuses to replace anything else.
 from __future__ import annotations
 
 import hashlib
+import json
 import os
 import re
 from contextlib import suppress
@@ -58,6 +59,9 @@ class CheckpointFile:
 
     def as_recorded(self, hierarchy: Hierarchy) -> Hierarchy:
         """Return `hierarchy`, or its earlier form if a default has changed since the file began."""
+        # A missing or damaged file is reported when it is read in earnest.
+        with suppress(OSError, CheckpointError, LookupError, TypeError, ValueError, RecursionError):
+            hierarchy = hierarchy.as_saved(json.loads(sealed_file.read(self.path))["problem"])
         earlier = hierarchy.earlier_forms()
         for form in [hierarchy, *earlier] if earlier and self.path.exists() else []:
             with suppress(CheckpointError):
