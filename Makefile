@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard $(addprefix src/wmlmc/_kernels/,*.pyx *.pxi */*.pyx */*.pxd */*.h))
 
-.PHONY: demo test lint build clean
+.PHONY: demo test checked lint build clean
 
 demo: build
 	$(BIN)/python examples/demo.py
@@ -12,6 +12,17 @@ demo: build
 test: $(VENV)/test.stamp
 	$(BIN)/python -m compileall -q src
 	OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# Python leaks at exit by design, and its own allocator would hide an overrun of a small block.
+# A sanitizer ends the process, so pytest must not capture what the C library prints.
+checked: $(VENV)/test.stamp
+	rm -rf build/sanitized
+	CC=gcc CFLAGS=-fsanitize=address LDFLAGS=-fsanitize=address WMLMC_CHECKED=1 \
+		WMLMC_BACKENDS=baseline $(BIN)/python -m pip install --quiet --no-deps --target build/sanitized .
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so.6)" \
+		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 PYTHONMALLOC=malloc \
+		PYTHONPATH=build/sanitized OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest -q -n 2 --capture=sys tests/check_pairings.py
 
 # cython-lint finds pycodestyle on PATH, and exits with 0 after skipping a file it cannot parse.
 lint: $(VENV)/lint.stamp

@@ -120,7 +120,7 @@ cdef class Job:
     def __init__(self, Kernel kernel, task, int workers, bint on_main_thread):
         cdef Tile* tile
         cdef int worker, area
-        cdef size_t area_bytes
+        cdef size_t area_bytes, slack
         key, index, self.start, self.count, sobol = task
         if self.count <= 0:
             raise ValueError(f"task must have a positive count, got {task}")
@@ -157,6 +157,9 @@ cdef class Job:
                 if not tile.allocation[area]:
                     raise MemoryError
                 tile.area[area] = <Vec*>((<size_t>tile.allocation[area] | (ROW_ALIGN - 1)) + 1)
+                slack = <char*>tile.area[area] - <char*>tile.allocation[area]
+                forbid(tile.allocation[area], slack)
+                forbid(<char*>tile.area[area] + area_bytes, ROW_ALIGN - slack)
 
     def __dealloc__(self):
         cdef int worker, area

@@ -206,9 +206,15 @@ cdef class Sweeper:
         at.blank.tape = at.fine.tape = at.coarse.tape = tape
         if tape:
             tape.count, tape.top = 0, tape.registers + self.undos.register_rows * tile.n
+        cdef const Vec* first = tape.top if tape else NULL
         if not self.paths.advance(at, tile, self.leg):
             return False
-        return leg < self.legs - 1 or self.paths.conclude(at, tile)
+        if leg == self.legs - 1 and not self.paths.conclude(at, tile):
+            return False
+        # The tape lies among other rows, so no sanitizer would see it overflow.
+        return not tape or (
+            tape.count <= self.entries and tape.top - first <= self.tape_rows * tile.n
+        )
 
     cdef void seed(
         self, Tape* tape, Tile* tile, int64_t destination, const Vec* paid, Vec* risks

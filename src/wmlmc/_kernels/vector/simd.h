@@ -254,4 +254,12 @@ WM_INLINE wm_bits wm_reverse32(wm_bits x) {
 }
 #endif
 
+/* Under AddressSanitizer, the slack that aligns an allocation counts as lying outside it. */
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#define wm_forbid(start, bytes) __asan_poison_memory_region(start, bytes)
+#else
+#define wm_forbid(start, bytes) ((void)0)
+#endif
+
 #endif

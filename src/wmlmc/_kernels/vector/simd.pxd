@@ -35,6 +35,7 @@ cdef extern from "simd.h" nogil:
     int pack "wm_pack"(Mask chosen, Vec x, double* packed)
     int unpack "wm_unpack"(Mask chosen, Vec* x, const double* packed)
     Bits reverse32 "wm_reverse32"(Bits x)
+    void forbid "wm_forbid"(void* start, size_t size)
 
 cdef extern from "elementary.h" nogil:
     enum:
