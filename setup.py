@@ -144,10 +144,11 @@ if __name__ == "__main__":
             compiler_directives={
                 "language_level": 3,
                 "boundscheck": CHECKED,
-                "initializedcheck": CHECKED,
+                "initializedcheck": False,
                 "wraparound": False,
                 "cdivision": True,
                 "auto_pickle": False,
+                "show_performance_hints": not CHECKED,
             },
         ),
         long_description=index_page(Path("README.md").read_text("utf-8")),

@@ -41,7 +41,7 @@ SCALAR_FUNCTIONS = {
     "where": "({1} if {0} else {2})",
 }
 ATOM = 3
-LONGEST_OPERAND = 36
+LONGEST_OPERAND = 30
 
 
 class Kernel:

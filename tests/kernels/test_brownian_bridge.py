@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import wmlmc
-from wmlmc.process.bridge import SOBOL_DIMENSIONS, plan_bridge
+from wmlmc.process.skeleton import SOBOL_DIMENSIONS, plan_skeleton
 from wmlmc.reference.noise import sobol_noise
 
 GBM = wmlmc.GBM(100, 0.2)
@@ -58,7 +58,7 @@ def twin_noise(program, level, count):
 
 
 def points_of(program, level, count):
-    return BACKENDS[0].sobol_points(KEY, (level,), 0, count, program.bridge(level).dimensions)
+    return BACKENDS[0].sobol_points(KEY, (level,), 0, count, program.skeleton(level).dimensions)
 
 
 def brownian_motion(program, level, noise):
@@ -72,7 +72,7 @@ def brownian_motion(program, level, noise):
 @settings(derandomize=True, deadline=None)
 @given(st.integers(1, 5000), st.integers(1, 80), st.integers(0, 3))
 def test_each_knot_is_drawn_once_between_its_nearest_known_neighbours(steps, factors, extras):
-    bridge = plan_bridge(steps, factors, factors + extras)
+    bridge = plan_skeleton(steps, factors, factors + extras)
     assert bridge.positions[[0, -1]].tolist() == [0, steps]
     assert bridge.dimensions <= max(SOBOL_DIMENSIONS, factors)
     known = [0, len(bridge.positions) - 1]
@@ -101,7 +101,7 @@ def test_a_padded_path_passes_through_its_skeleton(backend, case):
     program, level = PADDED[case]
     times, path = brownian_motion(program, level, kernel_noise(backend, program, level, 256))
     _, twin = brownian_motion(program, level, twin_noise(program, level, 256))
-    knots = program.bridge(level).positions[1:] - 1
+    knots = program.skeleton(level).positions[1:] - 1
     assert_allclose(path[knots], twin[knots], atol=1e-11)
     leading = points_of(program, level, 256)[:, : program.noise.factors]
     assert_allclose(path[-1], math.sqrt(times[-1]) * special.ndtri(leading.T), atol=1e-11)
@@ -111,7 +111,7 @@ def test_a_padded_path_passes_through_its_skeleton(backend, case):
 @pytest.mark.parametrize("case", PADDED)
 def test_padded_noise_is_white(source, case):
     program, level = PADDED[case]
-    assert program.bridge(level).dimensions < program.steps(level) * program.noise.rows
+    assert program.skeleton(level).dimensions < program.steps(level) * program.noise.rows
     count = 8192
     noise = (
         kernel_noise(source, program, level, count) if source else twin_noise(program, level, count)

@@ -48,8 +48,8 @@ def test_labels_survive_pickles_bumps_and_replace():
     ):
         assert model.labels == ("A", "B", "C")
     assert replace(MIXED, dividend=YIELDS[::-1]).dividend == (0.01, 0.02, 0.03)
-    turned = replace(MIXED, s0=SPOTS[::-1])
-    assert (turned.sigma, turned.corr[0]) == ((0.6, 0.3, 0.1), (1, -0.2, 0.1))
+    reflected = replace(MIXED, s0=SPOTS[::-1])
+    assert (reflected.sigma, reflected.corr[0]) == ((0.6, 0.3, 0.1), (1, -0.2, 0.1))
     payoff = pickle.loads(pickle.dumps(replace(wmlmc.Basket(100, WEIGHTS[::-1]), strike=90)))
     assert payoff.matched_to(MIXED).weights == (0.5, 0.6, 1)
 

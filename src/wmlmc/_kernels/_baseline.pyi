@@ -9,8 +9,8 @@ from wmlmc.expressions.expression import Call
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.process.exercise import Rule, Schedule
-from wmlmc.process.ladder import Relay
 from wmlmc.process.program import Program
+from wmlmc.process.proxies import Coarsening
 from wmlmc.process.risks import Risks
 
 VECTOR_WIDTH: int
@@ -44,8 +44,8 @@ class RiskKernel(Kernel):
     ) -> None: ...
     def steer(self, steering: FloatArray) -> None: ...
 
-class RungKernel(Kernel):
-    def __init__(self, fine: Kernel, cheap: Kernel, relay: Relay) -> None: ...
+class ProxyKernel(Kernel):
+    def __init__(self, fine: Kernel, cheap: Kernel, coarsening: Coarsening) -> None: ...
 
 class StatesKernel(Kernel):
     def __init__(

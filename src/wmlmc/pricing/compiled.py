@@ -17,8 +17,8 @@ from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import Moments
 from wmlmc.process.exercise import NESTED_LANES
-from wmlmc.process.ladder import plan_relay, rung_at
 from wmlmc.process.program import Program
+from wmlmc.process.proxies import plan_coarsening, programs_at
 
 WIDE_LANES = 4096
 """A tile this wide hides the cost of a call into Python."""
@@ -53,17 +53,17 @@ class CompiledEngine:
 
     def kernel(self, level: int) -> Any:
         if level not in self._kernels:
-            program, own_level, cheap = rung_at(level, self.program, self.cheaper)
+            program, own_level, cheap = programs_at(level, self.program, self.cheaper)
             kernel = self._kernel(program, own_level)
             if cheap:
                 partner = self._kernel(cheap, 0, lanes=kernel.lanes)
-                kernel = self.backend.RungKernel(kernel, partner, plan_relay(program, cheap))
+                kernel = self.backend.ProxyKernel(kernel, partner, plan_coarsening(program, cheap))
             self._kernels[level] = kernel
         return self._kernels[level]
 
     def task_size(self, level: int) -> int:
-        rung = rung_at(level, self.program, self.cheaper)
-        size: int = (self.rights or self._risks(rung.program) or rung.program).task_size(rung.level)
+        own = programs_at(level, self.program, self.cheaper)
+        size: int = (self.rights or self._risks(own.program) or own.program).task_size(own.level)
         return size
 
     def values(self, task: Task) -> FloatArray:
@@ -103,7 +103,7 @@ class CompiledEngine:
     def _with_pooled(self, level: int, moments: Moments, pool: FloatArray) -> Moments:
         from wmlmc.process.risks import with_pooled
 
-        program, own_level, cheap = rung_at(level, self.program, self.cheaper)
+        program, own_level, cheap = programs_at(level, self.program, self.cheaper)
         if not cheap:
             return with_pooled(moments, self._risks(program).pooled_sums(pool, 1 + bool(own_level)))
         pairs = zip((program, cheap), np.split(pool, 2), strict=True)

@@ -37,7 +37,7 @@ MAX_PATH_ROWS = 1 << 16
 """Prices held for one path, over all the bumps that Greeks need."""
 BRIDGED_STEPS = 4
 NEAREST_BARRIER, NEAREST_UNDER_HESTON = 1 / 8, 1 / 2
-"""In deviations. For one that is nearer still, the corrections have turned by the same step."""
+"""In deviations. For one that is nearer still, the corrections have reflected by the same step."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -44,7 +44,7 @@ from wmlmc.pricing.risk.residuals import residuals_of
 from wmlmc.pricing.techniques import recipes
 from wmlmc.pricing.techniques.asian import can_control, control
 from wmlmc.pricing.techniques.recipes import checked_techniques
-from wmlmc.process.ladder import rung_at
+from wmlmc.process.proxies import programs_at
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
@@ -392,7 +392,7 @@ class PathHierarchy(Hierarchy):
             )
 
     def _steps(self, level: int) -> int:
-        return rung_at(level, self.program, self._draft.cheaper).steps
+        return programs_at(level, self.program, self._draft.cheaper).steps
 
     def _options(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in ("maturity", *OPTIONS)}

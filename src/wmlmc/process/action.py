@@ -13,7 +13,7 @@ FOREVER = 1 << 30
 
 
 class Bank(IntEnum):
-    """The kinds of row. `plan.pyx` numbers them alike."""
+    """The kinds of row. `step.pyx` numbers them alike."""
 
     STATE = 0
     """Every price or its logarithm, each model's other rows, a short rate's, and a forecast's."""
@@ -54,10 +54,10 @@ class Table(NamedTuple):
 Binding: TypeAlias = Row | Parameter | Table | float | FloatArray
 """A plain number or array is a constant."""
 
-WORK_ROWS = 10
-BEFORE, VOL, SHARED, RATE_SHOCK, *_PAIRS = (Row(Bank.WORK, k) for k in range(WORK_ROWS))
-"""Asset 0's state as the step began, and its diffusion coefficient; a value that several observers
-share; and the normal that drives a short rate."""
+WORK_ROWS = 11
+BEFORE, VOL, OTHER_VOL, SHARED, RATE_SHOCK, *_PAIRS = (Row(Bank.WORK, k) for k in range(WORK_ROWS))
+"""Asset 0's state as the step began, and its diffusion coefficient; that of another asset; a value
+that several observers share; and the normal that drives a short rate."""
 ROTATED, JUMPS, LOG_DISCOUNTS = _PAIRS[:2], _PAIRS[2:4], _PAIRS[4:]
 """A two-factor asset's own normals; the count and the spread of jumps; and the logarithm of the
 discount at both ends of the step."""

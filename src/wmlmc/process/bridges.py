@@ -40,7 +40,7 @@ SIDE, LEVEL, UPPER, SKEW = scalars("side level upper skew")
 _HALF_RISE = 0.5 * (X - BEFORE)
 _MIDDLE = BEFORE + _HALF_RISE
 _STIFFNESS = np.maximum(4.0 * VOL * VOL + 1e-100, abs(2.0 * SKEW * _HALF_RISE))
-"""The bend q is the skew over this, which is large enough that the chord never folds back."""
+"""The curvature q is the skew over this, which is large enough that the chord never folds back."""
 
 
 def _driver(two_factors: bool, part: int | None = None) -> Any:
@@ -155,6 +155,10 @@ def bridge_extremum(parts: int, two_factors: bool, skewed: bool) -> Written:
         own = 0.5 * (SIDE * (left + right) - reach)
         least = own if least is None else np.minimum(least, own)
     if skewed:  # Past the vertex of the parabola, a line takes over.
-        bend, depth = -SIDE * SKEW / _STIFFNESS, SIDE * _MIDDLE - least
-        least = SIDE * _MIDDLE + bend * _HALF_RISE**2 - depth * np.maximum(1.0 + bend * depth, 0.5)
+        curvature, depth = -SIDE * SKEW / _STIFFNESS, SIDE * _MIDDLE - least
+        least = (
+            SIDE * _MIDDLE
+            + curvature * _HALF_RISE**2
+            - depth * np.maximum(1.0 + curvature * depth, 0.5)
+        )
     return {"value": np.minimum(row("value"), least)}

@@ -116,7 +116,7 @@ class Dynamics:
     def structure(self) -> tuple[Any, ...]:
         """Two scenarios take the same actions if this is equal."""
         dates = [tuple(np.flatnonzero(amounts).tolist()) for amounts in self.dividends.values()]
-        names = tuple(self.parameters), tuple(self.tables)
+        names = tuple(self.parameters), tuple(self.tables), *[x.foreign for x in self.parts]
         return *self.schemes, self.factors, self.mixing is None, *names, *dates
 
     def shares_noise_with(self, other: Dynamics) -> bool:
@@ -180,10 +180,11 @@ class Dynamics:
     def _accuracy(self) -> tuple[float | None, float]:
         own, rate = [part.scheme.accuracy(part) for part in self.parts], self.short_rate
         orders, scales = [x.weak_order for x in own], [x.time_scale for x in own]
-        if (rate or self.mixing is not None) and set(orders) != {math.inf}:
+        joint = self.mixing is not None or "quanto" in self.parts[0].parameters
+        if (rate or joint) and set(orders) != {math.inf}:
             # No inexact step is matched to how its asset moves with anything else.
             orders.append(1.0)
-            if self.mixing is not None or (rate and rate.correlated):
+            if joint or (rate and rate.correlated):
                 orders += [x.joint_order for x in own]
                 scales += [x.joint_scale for x in own]
         if rate:

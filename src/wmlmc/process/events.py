@@ -62,6 +62,11 @@ def leave_unseen() -> Written:
 
 
 @formula()
+def quanto_drift() -> Written:
+    return {"x": X - scalar("quanto") * H * row("vol")}
+
+
+@formula()
 def add_rate_factor(first: bool) -> Written:
     term = scalar("loading") * row("z")
     return {"shock": term if first else row("shock") + term}

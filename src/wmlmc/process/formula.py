@@ -57,7 +57,7 @@ STEP_SCALARS = (
     *("h", "time", "scale", "sign", "weight", "order", "repeated"),
     *("interval", "interval_start", "origin"),
 )
-"""The scalars that the time loop gives every formula. `Step` in `plan.pyx` describes them."""
+"""The scalars that the time loop gives every formula. `Step` in `step.pyx` describes them."""
 H, TIME, SCALE, SIGN, WEIGHT, ORDER, REPEATED, INTERVAL, INTERVAL_START, ORIGIN = map(
     scalar, STEP_SCALARS
 )

@@ -5,7 +5,7 @@ jumps another intensity and mean. So its log density, over the model's, is linea
 of a path's noise: each factor's rise over each span, then the count of the jumps and the sum of
 their standard normal sizes. A part has one parameter for each total.
 
-A mixture that `turns` negates the Brownian noise once the first fine path has touched a barrier.
+A mixture that `reflects` negates the Brownian noise once the first fine path has touched a barrier.
 That is the reflection principle: it changes neither the model's law nor the ratio, and a steady
 drift then takes paths to the barrier and back, whenever they touch it.
 """
@@ -28,7 +28,7 @@ class Mixture:
     parts: FloatArray
     """A row each: drifts by span and factor, then any jumps' intensity and the shift of a size."""
     shares: FloatArray
-    turns: bool = False
+    reflects: bool = False
 
 
 class Exposure(NamedTuple):

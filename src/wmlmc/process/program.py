@@ -17,12 +17,12 @@ from wmlmc.expressions.code import Code, compile_graph, row, scalar
 from wmlmc.expressions.expression import JUMPS, Call
 from wmlmc.expressions.graph import Graph
 from wmlmc.process import observations as seen
-from wmlmc.process.bridge import Bridge, plan_bridge
 from wmlmc.process.dynamics import MARKET, Dynamics, Key
 from wmlmc.process.layout import Noise, Watch, noise_of, watches_of
 from wmlmc.process.mixture import Exposure, Mixture
 from wmlmc.process.observations import Reading, Rule
-from wmlmc.process.timeline import Needs, Timeline, discounts, timeline_of
+from wmlmc.process.skeleton import Skeleton, plan_skeleton
+from wmlmc.process.timeline import Options, Timeline, discounts, timeline_of
 
 BLOCK_DRAWS = 1 << 15
 """Random numbers in a block: enough to hide its seeding, few enough to share out evenly."""
@@ -132,11 +132,11 @@ class Program:
     @lazy
     def timeline(self) -> Timeline:
         counted = bool(self.mixture and self.dynamics.intensity)
-        needs = Needs(
+        options = Options(
             *(self.noise, tuple(self.columns), self.refinement, self.forecast_rows),
             *(self.conditional, counted, self.taped, self.interpreted),
         )
-        return timeline_of(self.dynamics, self.watches, needs, self.times)
+        return timeline_of(self.dynamics, self.watches, options, self.times)
 
     @lazy
     def agenda(self) -> dict[int, list[tuple[int, float]]]:
@@ -304,8 +304,8 @@ class Program:
         steps: int = (len(self.times) - 1) * self.refinement**level
         return steps
 
-    def bridge(self, level: int) -> Bridge:
-        return plan_bridge(self.steps(level), self.noise.factors, self.noise.rows)
+    def skeleton(self, level: int) -> Skeleton:
+        return plan_skeleton(self.steps(level), self.noise.factors, self.noise.rows)
 
     # Tiles and blocks set the layout of the random stream. They ignore strikes and Greeks, so that
     # asking for more of either leaves the paths as they were.

@@ -122,6 +122,9 @@ class Diffusion(NamedTuple):
     loading: tuple[float, float] = (1.0, 0.0)
     """The unit mix of the first two factors that moves the price."""
     jumps: Jumps | None = None
+    foreign: bool = False
+    """Whether the asset grows at another currency's rate, and so not at the market's. If it has a
+    parameter "quanto", that times its own volatility comes off its drift."""
 
 
 @lru_cache(maxsize=256)

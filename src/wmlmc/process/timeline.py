@@ -15,6 +15,7 @@ from wmlmc.process.action import (
     FOREVER,
     JUMPS,
     LOG_DISCOUNTS,
+    OTHER_VOL,
     RATE_SHOCK,
     ROTATED,
     SHARED,
@@ -36,7 +37,7 @@ from wmlmc.process.scheme import Mode
 Bindings = dict[str, Binding]
 
 
-class Needs(NamedTuple):
+class Options(NamedTuple):
     """What a program asks of its timeline, besides its dynamics and its watches."""
 
     noise: Noise
@@ -54,8 +55,8 @@ class Needs(NamedTuple):
 class Timeline:
     """The lists hold numbers of `actions`. Action `k` is what watch `k` does on its dates."""
 
-    def __init__(self, dynamics: Dynamics, watches: Sequence[Watch], needs: Needs) -> None:
-        self.dynamics, self.watches, self.needs = dynamics, watches, needs
+    def __init__(self, dynamics: Dynamics, watches: Sequence[Watch], options: Options) -> None:
+        self.dynamics, self.watches, self.options = dynamics, watches, options
         self.actions: list[Action | None] = [None] * len(watches)
         self.begin: list[int] = []
         self.finish: list[int] = []
@@ -66,12 +67,12 @@ class Timeline:
         observers = [self._observer(number) for number in range(len(watches))]
         self._bridged = max([x.until for x in watches if x.observation.rule is Rule.BRIDGE] or [0])
         moves = self._moves(range(len(dynamics.parts)), False)
-        self.fine, self.coarse = (self._step(moves, observers, k) for k in (1, needs.refinement))
+        self.fine, self.coarse = (self._step(moves, observers, k) for k in (1, options.refinement))
         """A whole step of a fine path, and of a coarse one."""
         self.affine: list[int] = []
         """A step of asset 0 that leaves its last noise to a forecast, fine and coarse."""
         self.coarse_affine: list[int] = []
-        if needs.forecast_rows and not needs.conditional:
+        if options.forecast_rows and not options.conditional:
             self._plan_affine_steps()
         self.dividends = self._dividends()
         """By interval, what happens at its end before the observers of that date look."""
@@ -88,11 +89,11 @@ class Timeline:
         names: dict[int, Bindings] = {k: {} for k in range(MARKET, len(dynamics.parts))}
         for number, (owner, name) in enumerate(dynamics.state):
             names[owner][name] = Row(Bank.STATE, number)
-        for number, (owner, name) in enumerate(self.needs.columns):
+        for number, (owner, name) in enumerate(self.options.columns):
             names[owner][name] = Parameter(number)
         for number, (owner, name) in enumerate(dynamics.tables):
             names[owner][name] = Table(number)
-        for number, name in enumerate(("unseen", "drawn")[: self.needs.forecast_rows]):
+        for number, name in enumerate(("unseen", "drawn")[: self.options.forecast_rows]):
             names[MARKET][name] = Row(Bank.STATE, state + number)
         return names
 
@@ -128,7 +129,8 @@ class Timeline:
 
     def _carried(self, asset: int) -> tuple[bool, bool]:
         """Whether a curve adds to the asset's mean carry, and whether a short rate does."""
-        return "carry_curve" in self._names[asset], bool(self.dynamics.short_rate)
+        random = self.dynamics.short_rate and not self.dynamics.parts[asset].foreign
+        return "carry_curve" in self._names[asset], bool(random)
 
     def _carry(self, asset: int, vol: Bindings) -> list[int]:
         kind = self._carried(asset)
@@ -138,9 +140,9 @@ class Timeline:
         return [self._add(formula, self._of_asset(asset) | vol)]
 
     def _diffuse(self, number: int, affine: bool, watched: Bindings) -> list[int]:
-        dynamics, needs, moves = self.dynamics, self.needs, []
+        dynamics, options, moves = self.dynamics, self.options, []
         scheme, names = dynamics.parts[number].scheme, self._names[number]
-        noise = [Row(Bank.NOISE, k) for k in range(min(scheme.factors, needs.noise.factors))]
+        noise = [Row(Bank.NOISE, k) for k in range(min(scheme.factors, options.noise.factors))]
         if dynamics.mixing is not None:
             noise = [Row(Bank.CORRELATED, number)]
         if dynamics.mixing is not None and scheme.factors > 1:
@@ -149,30 +151,33 @@ class Timeline:
             rotation = {"driver": noise[0], "own": own, "z0": ROTATED[0], "z1": ROTATED[1]}
             moves.append(self._add(events.rotate(), names | rotation))
             noise = [*ROTATED, *others]
-        mode = Mode(affine, needs.forecast_rows * needs.conditional, needs.interpreted)
+        mode = Mode(affine, options.forecast_rows * options.conditional, options.interpreted)
         bindings = names | watched | {f"z{k}": z for k, z in enumerate(noise)}
-        if needs.conditional:
+        if options.conditional:
             bindings |= self._names[MARKET]
         if scheme.tuned or scheme.tuned_twins:
             bindings |= {"affine": float(affine), **vars(scheme)}
+        if "quanto" in names:
+            bindings = {"vol": OTHER_VOL, "x": Row(Bank.STATE, number)} | bindings
         formula, plain = scheme.formula(mode), lambda _: scheme.differentiable(mode)
-        return [*moves, self._add(formula, bindings, differentiable=plain)]
+        moves.append(self._add(formula, bindings, differentiable=plain))
+        return [*moves, self._add(events.quanto_drift(), bindings)] if "quanto" in names else moves
 
     def _jumps(self, assets: Iterable[int], parts: int) -> list[int]:
-        noise, moves = self.needs.noise, []
+        noise, moves = self.options.noise, []
         for k, asset in enumerate(assets):
             rows = {"count": noise.jump_count_row + k, "size": noise.jump_size_row + k}
             bindings = self._of_asset(asset) | self._draws(rows, parts)
-            bindings["counted"] = float(self.needs.counted)
-            if self.needs.taped:
+            bindings["counted"] = float(self.options.counted)
+            if self.options.taped:
                 score = Row(Bank.OBSERVED, sum(len(watch.rows) for watch in self.watches))
                 bindings |= {"count": JUMPS[0], "spread": JUMPS[1], "score": score}
-            moves.append(self._add(events.jumps(parts, self.needs.counted), bindings))
+            moves.append(self._add(events.jumps(parts, self.options.counted), bindings))
         return moves
 
     def _draws(self, rows: Mapping[str, int], parts: int) -> Bindings:
         return {
-            f"{name}_{part}": Row(Bank.DRAWS, part * self.needs.noise.rows + number)
+            f"{name}_{part}": Row(Bank.DRAWS, part * self.options.noise.rows + number)
             for name, number in rows.items()
             for part in range(parts * (number >= 0))
         }
@@ -182,7 +187,7 @@ class Timeline:
         (observation, rows, _), dynamics = self.watches[number], self.dynamics
         asset = min(observation.asset, dynamics.assets - 1)  # A `Brownian` names a factor instead.
         two_factors = dynamics.mixing is None and "loading0" in self._names[0]
-        logarithmic, drawn = dynamics.schemes[asset].logarithmic, self.needs.forecast_rows == 2
+        logarithmic, drawn = dynamics.schemes[asset].logarithmic, self.options.forecast_rows == 2
         at = Surroundings(dynamics, logarithmic, "discount" in rows, two_factors, drawn)
         observer = OBSERVERS[type(observation)](observation, at)
         bindings = self._names[MARKET] | {x: Row(Bank.OBSERVED, k) for x, k in rows.items()}
@@ -210,7 +215,7 @@ class Timeline:
     ) -> list[int]:
         within, after = list[int](), list[int]()
         bridge = self._bridge_names(parts) if self._bridged else {}
-        if self.needs.noise.passage_row >= 0:
+        if self.options.noise.passage_row >= 0:
             market = bool(self.dynamics.curves), bool(self.dynamics.short_rate)
             within.append(self._add(events.log_discounts(*market), self._names[MARKET] | bridge))
         for (observer, pattern), (_, _, until) in zip(observers, self.watches, strict=True):
@@ -229,7 +234,7 @@ class Timeline:
         return moves + within + self._jumps(self.dynamics.jumps, parts) + after
 
     def _bridge_names(self, parts: int) -> Bindings:
-        noise, first = self.needs.noise, self._names[0]
+        noise, first = self.options.noise, self._names[0]
         factors = {f"z{k}": k for k in range(min(2, noise.factors))}
         others = {"passage": noise.passage_row, "extremum": noise.extremum_row}
         names: Bindings = {"before": BEFORE, "vol": VOL, **self._draws(factors | others, parts)}
@@ -244,7 +249,7 @@ class Timeline:
         moves.append(self._add(events.leave_unseen(), self._names[MARKET] | {"vol": VOL}))
         jumping = [asset for asset in self.dynamics.jumps if not asset]
         self.affine = moves + self._jumps(jumping, 1)
-        self.coarse_affine = moves + self._jumps(jumping, self.needs.refinement)
+        self.coarse_affine = moves + self._jumps(jumping, self.options.refinement)
 
     def _dividends(self) -> dict[int, list[int]]:
         """An observer of every step has seen the price before the drop, and now looks again."""
@@ -255,7 +260,7 @@ class Timeline:
             for interval in np.flatnonzero(amounts).tolist():
                 due.setdefault(interval, []).append(drop)
         restarts = []
-        if due and self.needs.forecast_rows == 2:  # The log price is normal only from here on.
+        if due and self.options.forecast_rows == 2:  # The log price is normal only from here on.
             for name in ("unseen", "drawn"):
                 cleared = {"target": self._names[MARKET][name], "value": 0.0}
                 restarts.append(self._add(events.assign(), cleared))
@@ -277,15 +282,15 @@ class Timeline:
 
 
 def timeline_of(
-    dynamics: Dynamics, watches: Sequence[Watch], needs: Needs, times: FloatArray
+    dynamics: Dynamics, watches: Sequence[Watch], options: Options, times: FloatArray
 ) -> Timeline:
     """A trade is often priced again in another market, and then takes the same actions."""
     if dynamics.schemes[0].user_defined:  # The user's functions may have changed since.
-        return Timeline(dynamics, watches, needs)
+        return Timeline(dynamics, watches, options)
     observed = [(watch.observation, *watch.rows.values()) for watch in watches]
-    slot = _recent(dynamics.structure, needs, times.tobytes(), *observed)
+    slot = _recent(dynamics.structure, options, times.tobytes(), *observed)
     if not slot:
-        slot.append(Timeline(dynamics, watches, needs))
+        slot.append(Timeline(dynamics, watches, options))
     return slot[0]
 
 

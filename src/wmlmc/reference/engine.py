@@ -9,11 +9,11 @@ import numpy as np
 
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
-from wmlmc.process.ladder import rung_at
 from wmlmc.process.program import Program
+from wmlmc.process.proxies import programs_at
 from wmlmc.reference.noise import random_noise, sobol_noise
 from wmlmc.reference.paths import simulate
-from wmlmc.reference.rungs import simulate_rung
+from wmlmc.reference.proxies import simulate_with_proxy
 from wmlmc.reference.shifts import shifted
 from wmlmc.simulators.simulator import task_generator, uniform_points
 
@@ -45,7 +45,7 @@ class NumpyEngine:
         np.empty(64 * BATCH)
 
     def task_size(self, level: int) -> int:
-        steps = max(4, rung_at(level, self.program, self.cheaper).steps)
+        steps = max(4, programs_at(level, self.program, self.cheaper).steps)
         return self.batch * max(1, TASK_STEPS // (steps * BATCH))
 
     def sample(self, task: Task, threads: int) -> Moments:
@@ -59,9 +59,9 @@ class NumpyEngine:
             return reduce(Moments.merge, (self._sample_batch(batch, rng) for batch in batches))
 
     def _sample_batch(self, batch: Task, rng: np.random.Generator) -> Moments:
-        program, level, cheap = rung_at(batch.index[0], self.program, self.cheaper)
+        program, level, cheap = programs_at(batch.index[0], self.program, self.cheaper)
         if batch.sobol:
-            points = uniform_points(batch, program.bridge(level).dimensions)
+            points = uniform_points(batch, program.skeleton(level).dimensions)
             noise = sobol_noise(program, level, points, rng)
         else:
             noise = random_noise(program, level, batch.count, rng)
@@ -69,7 +69,7 @@ class NumpyEngine:
             noise = shifted(program, level, noise, rng.random(batch.count))
         if cheap:
             fresh = np.array(list(random_noise(cheap, 0, batch.count, rng)))
-            values = simulate_rung(program, cheap, noise, fresh)
+            values = simulate_with_proxy(program, cheap, noise, fresh)
         else:
             values = simulate(program, level, batch.count, noise)
         return Moments.from_values(

@@ -17,7 +17,7 @@ _SIGNS = ((1.0,), (-1.0,))
 
 @dataclass
 class Step:
-    """One time step of a batch of paths. Its numbers are those of `Step` in `plan.pyx`."""
+    """One time step of a batch of paths. Its numbers are those of `Step` in `step.pyx`."""
 
     time: float
     h: float
@@ -53,7 +53,7 @@ def sobol_noise(
     """As `random_noise`, with the path's skeleton set by `points`, shape `(count, dimensions)`."""
     from scipy.special import ndtri
 
-    layout, bridge, count = program.noise, program.bridge(level), len(points)
+    layout, bridge, count = program.noise, program.skeleton(level), len(points)
     knots = len(bridge.positions) - 1
     if not knots:
         return
@@ -125,7 +125,7 @@ def _time_at(program: Program, level: int, position: int) -> float:
 
 def _skeleton(program: Program, level: int, normals: FloatArray) -> FloatArray:
     """The Brownian motion at the knots: the end first, then each knot given its neighbours."""
-    bridge = program.bridge(level)
+    bridge = program.skeleton(level)
     times = [_time_at(program, level, position) for position in bridge.positions.tolist()]
     w = np.zeros((len(times), *normals.shape[1:]))
     w[-1] = math.sqrt(times[-1]) * normals[0]
@@ -140,7 +140,7 @@ def _along_skeleton(
     program: Program, level: int, skeleton: FloatArray, rng: np.random.Generator
 ) -> Iterator[FloatArray]:
     """Each step's increment over its deviation, given the Brownian motion at the next knot."""
-    spans = pairwise(program.bridge(level).positions.tolist())
+    spans = pairwise(program.skeleton(level).positions.tolist())
     for (first, last), rise in zip(spans, np.diff(skeleton, axis=0), strict=True):
         end = _time_at(program, level, last)
         for position in range(first, last):

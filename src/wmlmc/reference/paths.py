@@ -17,7 +17,7 @@ from wmlmc.process.formula import Symbol
 from wmlmc.process.observations import Reading
 from wmlmc.process.program import Program
 from wmlmc.reference.noise import Step, coarse_step, fine_steps, mirrored
-from wmlmc.reference.shifts import Weigher, turned
+from wmlmc.reference.shifts import Weigher, reflected
 
 
 def values_from_noise(program: Program, level: int, noise: FloatArray) -> FloatArray:
@@ -188,8 +188,8 @@ def _coupled_values(
         h = (times[interval + 1] - times[interval]) / (groups * parts)
         for group in range(groups):
             time, draws = times[interval] + group * (parts * h), list(islice(noise, parts))
-            if program.mixture and program.mixture.turns:
-                draws = [turned(program, draw, fine[0].touched()) for draw in draws]
+            if program.mixture and program.mixture.reflects:
+                draws = [reflected(program, draw, fine[0].touched()) for draw in draws]
             foreseen = group == groups - 1 and 2 * interval + 2 in program.agenda
             for smooth in (True, False)[not foreseen :]:
                 steps = fine_steps(time, h, draws, smooth)

@@ -29,7 +29,7 @@ def shifted(
         yield draw
 
 
-def turned(program: Program, draw: FloatArray, touched: FloatArray) -> FloatArray:
+def reflected(program: Program, draw: FloatArray, touched: FloatArray) -> FloatArray:
     factors = program.noise.factors
     return np.vstack([np.where(touched, -draw[:factors], draw[:factors]), draw[factors:]])
 

@@ -103,8 +103,8 @@ def test_columns_are_paired_by_their_labels():
     columns = {"times": chain.time, "strikes": chain.strike, "kinds": chain.kind}
     columns |= {"bid": chain.bid, "ask": chain.ask}
     for name in list(columns)[1:]:
-        turned = columns | {name: columns[name][::-1]}
-        np.testing.assert_array_equal(Quotes.from_prices(**turned, rate=0.03).vols, expected)
+        reflected = columns | {name: columns[name][::-1]}
+        np.testing.assert_array_equal(Quotes.from_prices(**reflected, rate=0.03).vols, expected)
     table = pd.DataFrame({"t": TIMES, "k": STRIKES, "v": VOLS, "f": FORWARDS}, chain.index[:27])
     quotes = Quotes(table.t, table.k, table.v[::-1], forwards=table.f[::-1])
     np.testing.assert_array_equal([quotes.vols, quotes.forwards], [VOLS, FORWARDS])

@@ -13,8 +13,8 @@ from oracles import assert_within_error, black_scholes
 import wmlmc
 from wmlmc.multilevel.error.consistency import mismatches
 from wmlmc.multilevel.hierarchy import Request, Task
-from wmlmc.process.ladder import plan_relay
-from wmlmc.reference.rungs import simulate_rung
+from wmlmc.process.proxies import plan_coarsening
+from wmlmc.reference.proxies import simulate_with_proxy
 
 WEEKDAYS = np.array([day for day in range(1, 181) if day % 7 not in (0, 6)]) / 180
 LATE = WEEKDAYS[60:]
@@ -60,14 +60,14 @@ def test_the_kernel_and_its_twin_agree(model, options, level):
     cheap, fine = (*hierarchy._draft.cheaper, hierarchy.program)[level - 1 : level + 1]
     for backend in BACKENDS:
         kernels = kernel_of(backend, fine, 0), kernel_of(backend, cheap, 0)
-        rung = backend.RungKernel(*kernels, plan_relay(fine, cheap))
+        rung = backend.ProxyKernel(*kernels, plan_coarsening(fine, cheap))
         noise, values = backend.Job(rung, Task(KEY, (level,), 0, 32, level == 2), 1, True).trace()
         drawn, relayed = np.split(noise, [kernels[0].noise_rows])
         drawn, relayed = (
             drawn.reshape(fine.steps(0), -1, 32),
             relayed.reshape(cheap.steps(0), -1, 32),
         )
-        assert values == pytest.approx(simulate_rung(fine, cheap, drawn, relayed), abs=1e-7)
+        assert values == pytest.approx(simulate_with_proxy(fine, cheap, drawn, relayed), abs=1e-7)
 
 
 @pytest.mark.parametrize("name", ["cev-short-rate", "sabr", "local-vols", "hestons", "igbm"])
@@ -92,7 +92,7 @@ def test_composed_models_telescope(name):
 def test_relayed_noise_is_standard_and_independent(level):
     hierarchy = laddered(GBM, BOOK[:2])
     cheap, fine = (*hierarchy._draft.cheaper, hierarchy.program)[level - 1 : level + 1]
-    holders, weights, fresh = plan_relay(fine, cheap)
+    holders, weights, fresh = plan_coarsening(fine, cheap)
     share, lever, own = weights.T
     assert np.bincount(holders, share**2) == pytest.approx(1)
     assert np.bincount(holders, lever**2 + own**2) + fresh == pytest.approx(1)

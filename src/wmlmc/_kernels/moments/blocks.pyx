@@ -31,8 +31,8 @@ cdef struct Tile:
     Control* control
     bint sees_signals
     double work
-    # Only while a `RungKernel` runs its two kernels.
-    void* relay  # a `Relay`, to which each step's noise is added
+    # Only while a `ProxyKernel` runs its two kernels.
+    void* coarsening  # a `Coarsening`, to which each step's noise is added
     const Vec* replayed  # noise to read, and not to draw
     Vec* kept  # where values wait for their partners, in every other row
     const Vec* supplied  # by a client of the path kernel: [scenario, number, fine or coarse]

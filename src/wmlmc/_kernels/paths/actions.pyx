@@ -73,7 +73,7 @@ cdef inline const Vec* draw_of(const Step* step, const Vec* first, int part) noe
     """From a row of the first fine step's draws, the same row of the step at that place."""
     if step.order < 0:
         part = step.parts - 1 - part
-    return first + part * step.plan.noise_rows * step.n
+    return first + part * step.layout.noise_rows * step.n
 
 
 cdef inline double remembered_expm1(Step* step, double x) noexcept nogil:
@@ -116,7 +116,7 @@ cdef void run_on_machine(const Action* action, Step* step) noexcept nogil:
     cdef const Routine* routine = action.routine
     cdef const double* scalars = machine_scalars(action, step)
     cdef Vec** rows = <Vec**>(step.cache + action.cache + VARIANTS * (routine.scalar_count + 1))
-    cdef int k, number, noise_rows = step.plan.noise_rows
+    cdef int k, number, noise_rows = step.layout.noise_rows
     for k in range(action.row_count):
         rows[k], number = bound_row(action, step, k), action.rows[k].number
         if action.rows[k].bank == IN_DRAWS:

@@ -15,7 +15,7 @@ cdef Vec* start_branch(
     """Put the paths at time 0, in the first of `rows`. Return the first row that is still free."""
     cdef int area
     branch.tile = parent[0]
-    branch.tile.sobol, branch.tile.relay, branch.tile.traced_noise = NULL, NULL, NULL
+    branch.tile.sobol, branch.tile.coarsening, branch.tile.traced_noise = NULL, NULL, NULL
     for area in range(MAX_AREAS):
         branch.tile.area[area] = rows
         rows += paths.area_rows[area] * parent.n
@@ -50,9 +50,9 @@ cdef void draw_whole_path(PathKernel paths, Tile* tile, Vec* out) noexcept nogil
     cdef Walk walk = Walk(0, 0, out + paths.noise_rows * tile.n)
     cdef int64_t position
     if tile.sobol:
-        draw_skeleton(tile, &paths.plan, &paths.grid, &paths.skeleton, walk.points)
+        draw_skeleton(tile, &paths.layout, &paths.grid, &paths.skeleton, walk.points)
     for position in range(paths.grid.intervals * paths.grid.steps):
         draw_step(
-            tile, &paths.plan, &paths.grid, &paths.skeleton, &walk,
-            step_length(&paths.grid, position), out + position * paths.plan.noise_rows * tile.n,
+            tile, &paths.layout, &paths.grid, &paths.skeleton, &walk,
+            step_length(&paths.grid, position), out + position * paths.layout.noise_rows * tile.n,
         )

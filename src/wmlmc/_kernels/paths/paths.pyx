@@ -37,12 +37,12 @@ cdef class PathKernel(Kernel):
     It moves `only` the "fine" paths or the "coarse" ones, if a client asks for that.
     """
 
-    cdef Plan plan
+    cdef Layout layout
     cdef Grid grid
     cdef Skeleton skeleton
     cdef Shifts shifts
     cdef Timeline timeline
-    cdef bint fused, checks_state, turns
+    cdef bint fused, checks_state, reflects
     cdef int home  # the area that holds the paths
     cdef Py_ssize_t home_rows  # from one scenario's paths to the next's
     cdef Py_ssize_t skipped  # a moment whose observer has nothing to do, or -1
@@ -57,7 +57,7 @@ cdef class PathKernel(Kernel):
     cdef const double[:, ::1] starts, mix, mixing
     cdef double[:, ::1] scalars  # of the payoffs' code, by scenario
     cdef const double[:, :, ::1] parameters
-    cdef const int64_t[::1] alive_rows  # of the barriers at which importance sampling turns
+    cdef const int64_t[::1] alive_rows  # of the barriers at which importance sampling reflects
     cdef double[:, :, ::1] steering
     cdef const int64_t[::1] positions
     cdef const int64_t[:, ::1] order
@@ -80,8 +80,8 @@ cdef class PathKernel(Kernel):
             self.read_mixture(program, program.exposure(level))
         self.lanes, self.block = program.lanes(level), program.block(level)
         self.step_work = program.step_work * self.parts
-        self.area_rows[DRAWS] = self.parts * self.plan.noise_rows
-        self.area_rows[COARSE_NOISE] = self.plan.noise_rows
+        self.area_rows[DRAWS] = self.parts * self.layout.noise_rows
+        self.area_rows[COARSE_NOISE] = self.layout.noise_rows
         self.area_rows[CORRELATED] = (self.parts + 1) * self.mixed
         self.home, self.home_rows, self.skipped = PATHS, self.bundle * self.path_rows, -1
         if program.keeps_only_last_price:  # The paths can then move in that price's own row.
@@ -92,28 +92,28 @@ cdef class PathKernel(Kernel):
         if self.continues_after_forecast():
             self.area_rows[SAVED_PATHS] = self.area_rows[PATHS]
         self.area_rows[SCRATCH] = WORK_ROWS + SCRATCH_ROWS
-        self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.plan.factors
+        self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.layout.factors
         self.area_rows[OBSERVED] = self.scenarios * self.bundle * self.payoffs.rows
         self.area_rows[VALUES] = (self.scenarios + 1) * self.size
 
     cdef read_model(self, program, level):
-        cdef Plan* plan = &self.plan
+        cdef Layout* layout = &self.layout
         cdef int scenario, side, number
         model = program.dynamics
         self.starts, self.parameters = program.starts, program.parameters
-        self.scenarios, plan.state_rows = self.starts.shape[0], self.starts.shape[1]
-        self.path_rows = plan.path_rows = plan.state_rows + program.forecast_rows
-        plan.loading[0], plan.loading[1] = model.loading
+        self.scenarios, layout.state_rows = self.starts.shape[0], self.starts.shape[1]
+        self.path_rows = layout.path_rows = layout.state_rows + program.forecast_rows
+        layout.loading[0], layout.loading[1] = model.loading
         (
-            plan.factors, plan.normal_rows, plan.noise_rows, plan.area_row, _, _,
-            plan.jump_size_row, plan.jump_count_row,
+            layout.factors, layout.normal_rows, layout.noise_rows, layout.area_row, _, _,
+            layout.jump_size_row, layout.jump_count_row,
         ) = program.noise
         self.reversion = model.reversion if program.tilted else 0.0
         self.checks_state, self.table_count = program.checks_state, len(model.tables)
         if model.mixing is not None:
             self.mixing, self.mixed = model.mixing, len(model.mixing)
-            plan.mixed = self.mixed
-            require(self.mixing.shape[1] <= plan.factors, "the mixing must fit the factors")
+            layout.mixed = self.mixed
+            require(self.mixing.shape[1] <= layout.factors, "the mixing must fit the factors")
         cdef Table* tables = <Table*>allocate(
             2 * self.scenarios * self.table_count * sizeof(Table), self.owned
         )
@@ -129,7 +129,7 @@ cdef class PathKernel(Kernel):
     cdef read_timeline(self, program, addresses):
         self.timeline = timeline_of(program, addresses)
         cdef Actions actions = self.timeline.actions
-        rows = [self.path_rows, self.payoffs.rows, WORK_ROWS, self.plan.noise_rows, self.mixed]
+        rows = [self.path_rows, self.payoffs.rows, WORK_ROWS, self.layout.noise_rows, self.mixed]
         rows += [self.timeline.drawn_rows, bool(program.mixture), 0, 0, 0]
         actions.check(rows, self.parameters.shape[2], self.table_count)
         require(
@@ -160,9 +160,9 @@ cdef class PathKernel(Kernel):
     cdef read_grid(self, program, level):
         self.times = program.times
         self.grid = Grid(&self.times[0], self.times.shape[0] - 1, program.refinement ** level)
-        self.noise_rows = self.grid.intervals * self.grid.steps * self.plan.noise_rows
+        self.noise_rows = self.grid.intervals * self.grid.steps * self.layout.noise_rows
         self.groups = self.grid.steps // self.parts
-        bridge = program.bridge(level)
+        bridge = program.skeleton(level)
         self.positions, self.order = bridge.positions, bridge.order
         self.sobol_dimensions = bridge.dimensions
         self.skeleton = Skeleton(
@@ -176,7 +176,7 @@ cdef class PathKernel(Kernel):
         cdef const int64_t[::1] spans = exposure.spans
         slopes, constants = exposure.log_densities(mixture.parts)
         offsets = constants + np.log(mixture.shares)
-        width = (np.max(spans, initial=0) + 1) * self.plan.factors + 2 * bool(exposure.intensity)
+        width = (np.max(spans, initial=0) + 1) * self.layout.factors + 2 * bool(exposure.intensity)
         require(
             parts.shape[0] == slopes.shape[0] == offsets.shape[0] == thresholds.shape[0]
             and parts.shape[1] == slopes.shape[1] >= width
@@ -184,13 +184,13 @@ cdef class PathKernel(Kernel):
             "the mixture must fit the noise and the grid",
         )
         alive = [watch.rows["alive"] for watch in program.watches if "alive" in watch.rows]
-        self.alive_rows, self.plan.counted = np.array(alive, np.int64), bool(exposure.intensity)
+        self.alive_rows, self.layout.counted = np.array(alive, np.int64), bool(exposure.intensity)
         self.owned += [parts, slopes, offsets, thresholds, spans]
         self.shifts = Shifts(
             parts.shape[0], parts.shape[1], &parts[0, 0], &slopes[0, 0], &offsets[0],
             &thresholds[0], &spans[0], exposure.steps, self.sobol_dimensions, NULL,
         )
-        self.sobol_dimensions, self.turns = self.sobol_dimensions + 1, mixture.turns
+        self.sobol_dimensions, self.reflects = self.sobol_dimensions + 1, mixture.reflects
         self.area_rows[SHIFTS] = shift_rows(&self.shifts)
 
     def steer(self, double[:, :, ::1] steering):
@@ -250,7 +250,7 @@ cdef class PathKernel(Kernel):
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
                 for row in range(self.path_rows):
-                    start = self.starts[scenario, row] if row < self.plan.state_rows else 0.0
+                    start = self.starts[scenario, row] if row < self.layout.state_rows else 0.0
                     fill(step.banks[IN_STATE] + row * tile.n, start, tile.n)
         if is_due(&self.timeline.fixed, BEGIN):
             self.visit(step, tile, &self.timeline.fixed, BEGIN, 0)
@@ -277,7 +277,7 @@ cdef class PathKernel(Kernel):
                 for part in range(self.parts):
                     # The twins of Giles and Szpruch take a coarse step's draws in reverse.
                     draw = part if path < self.signs else self.parts - 1 - part
-                    step.banks[IN_NOISE] = group.banks[IN_DRAWS] + draw * self.plan.noise_rows * n
+                    step.banks[IN_NOISE] = group.banks[IN_DRAWS] + draw * self.layout.noise_rows * n
                     step.banks[IN_CORRELATED] = group.banks[IN_CORRELATED] + draw * self.mixed * n
                     step.banks[IN_DRAWS] = step.banks[IN_NOISE]
                     step.time = group.time + part * step.h
@@ -288,17 +288,17 @@ cdef class PathKernel(Kernel):
     cdef void move_coarse(
         self, Step* step, Step* fine, Tile* tile, Py_ssize_t interval, bint smooth
     ) noexcept nogil:
-        cdef Py_ssize_t n = tile.n, stride = self.plan.noise_rows * n, mixed = self.mixed * n
+        cdef Py_ssize_t n = tile.n, stride = self.layout.noise_rows * n, mixed = self.mixed * n
         cdef const Vec* draws = step.banks[IN_DRAWS]
         cdef Vec* noise = take_rows(step.tape, stride) if step.tape else tile.area[COARSE_NOISE]
         cdef Vec* correlated = step.banks[IN_CORRELATED]
         cdef double root_h = sqrt(fine.h)
         cdef double tilt = reversion_of(fine, self.reversion).decay if self.reversion else 1.0
         cdef int scenario, path, known = self.parts - smooth
-        cdef Py_ssize_t brownian = self.plan.factors * n
+        cdef Py_ssize_t brownian = self.layout.factors * n
         cdef double last = coarsen(draws, stride, brownian, self.parts, known, tilt, noise)
-        if self.plan.area_row >= 0:
-            coarsen_area(&self.plan, draws, self.parts, n, noise)
+        if self.layout.area_row >= 0:
+            coarsen_area(&self.layout, draws, self.parts, n, noise)
         step.banks[IN_NOISE], step.banks[IN_CORRELATED] = noise, correlated + self.parts * mixed
         if mixed:
             coarsen(correlated, mixed, mixed, self.parts, known, tilt, step.banks[IN_CORRELATED])
@@ -335,7 +335,7 @@ cdef class PathKernel(Kernel):
         for part in range(self.parts):
             correlate(
                 &self.mixing[0, 0], self.mixed, self.mixing.shape[1],
-                group.banks[IN_DRAWS] + part * self.plan.noise_rows * n, n, out + part * vectors,
+                group.banks[IN_DRAWS] + part * self.layout.noise_rows * n, n, out + part * vectors,
             )
 
     cdef inline void move_all(
@@ -377,7 +377,7 @@ cdef class PathKernel(Kernel):
         for scenario in range(self.scenarios if self.checks_state else 0):
             for path in range(self.bundle):
                 self.point_at(step, tile, scenario, path)
-                if not all_finite(step.banks[IN_STATE], self.plan.state_rows * tile.n):
+                if not all_finite(step.banks[IN_STATE], self.layout.state_rows * tile.n):
                     return False
         if is_due(&self.timeline.fixed, FINISH):
             self.visit(step, tile, &self.timeline.fixed, FINISH, self.grid.intervals)
@@ -427,7 +427,7 @@ cdef class PathKernel(Kernel):
     cdef inline void clear(self, Step* step, Tile* tile) noexcept nogil:
         cdef Py_ssize_t n = tile.n
         step[0] = NO_STEP
-        step.plan, step.n, step.stride = &self.plan, n, self.bundle * n
+        step.layout, step.n, step.stride = &self.layout, n, self.bundle * n
         step.parts, step.order, step.origin = 1, 1.0, self.times[0]
         step.banks[IN_WORK], step.scratch = tile.area[SCRATCH], tile.area[SCRATCH] + WORK_ROWS * n
         step.registers, step.cache = tile.area[MACHINE_ROWS], <double*>tile.area[MACHINE_CACHE]
@@ -443,7 +443,7 @@ cdef class PathKernel(Kernel):
         at.walk, at.interval, at.group = Walk(0, 0, tile.area[SKELETON]), 0, 0
         at.begun = at.cum_dividend = False
         if tile.sobol:
-            draw_skeleton(tile, &self.plan, &self.grid, &self.skeleton, at.walk.points)
+            draw_skeleton(tile, &self.layout, &self.grid, &self.skeleton, at.walk.points)
         if self.shifts.parts:
             if self.shifts.steering and tile.start + tile.valid > <uint64_t>self.steering.shape[0]:
                 return False
@@ -479,23 +479,24 @@ cdef class PathKernel(Kernel):
         return True
 
     cdef inline bint move_group(self, Cursor* at, Tile* tile) noexcept nogil:
-        cdef Py_ssize_t interval = at.interval, vectors = self.plan.noise_rows * tile.n
+        cdef Py_ssize_t interval = at.interval, vectors = self.layout.noise_rows * tile.n
         cdef double h = at.fine.h
         cdef int part
         if at.fine.tape:  # the noise is drawn where it will be kept
             tile.area[DRAWS] = take_rows(at.fine.tape, self.parts * vectors)
         draw_steps(
-            tile, &self.plan, &self.grid, &self.skeleton, &at.walk, h, self.parts, tile.area[DRAWS]
+            tile, &self.layout, &self.grid, &self.skeleton, &at.walk, h, self.parts,
+            tile.area[DRAWS],
         )
         for part in range(self.parts if self.shifts.parts else 0):
             shift_step(
-                &self.shifts, &self.plan, tile.area[SHIFTS], tile.n, interval,
+                &self.shifts, &self.layout, tile.area[SHIFTS], tile.n, interval,
                 interval * self.grid.steps + at.group * self.parts + part, h,
                 tile.area[DRAWS] + part * vectors,
             )
-        trace_noise(tile, tile.area[DRAWS], self.parts * self.plan.noise_rows)
-        if self.turns:
-            self.turn(tile)
+        trace_noise(tile, tile.area[DRAWS], self.parts * self.layout.noise_rows)
+        if self.reflects:
+            self.reflect(tile)
         at.coarse.banks[IN_DRAWS] = tile.area[DRAWS]
         at.coarse.time = self.times[interval] + at.group * at.coarse.h
         if at.group == self.groups - 1 and self.is_due(2 * interval + 2):
@@ -504,7 +505,7 @@ cdef class PathKernel(Kernel):
             self.move_all(&at.fine, &at.coarse, tile, interval, False)
         return not (at.fine.failed or at.coarse.failed) and carry_on(tile, self.step_work)
 
-    cdef void turn(self, Tile* tile) noexcept nogil:
+    cdef void reflect(self, Tile* tile) noexcept nogil:
         """The whole bundle follows its first path, and so stays coupled."""
         cdef Py_ssize_t i, n = tile.n
         cdef Vec* alive = tile.area[SHIFTS] + (shift_rows(&self.shifts) - 1) * n
@@ -515,7 +516,7 @@ cdef class PathKernel(Kernel):
             own = tile.area[OBSERVED] + self.alive_rows[number] * self.bundle * n
             for i in range(n):
                 alive[i] = vmin(alive[i], own[i])
-        turn_steps(&self.plan, alive, n, self.parts, tile.area[DRAWS])
+        reflect_steps(&self.layout, alive, n, self.parts, tile.area[DRAWS])
 
     cdef bint conclude(self, Cursor* at, Tile* tile) noexcept nogil:
         take_supplied(self, tile)

@@ -117,7 +117,7 @@ cdef class RiskKernel(Kernel):
             finite = finite and (<Pass>self.passes[number]).run(
                 tile, outputs + self.rows * n, <char*>areas[1], outputs, self.columns, not number
             )
-            tile.relay, tile.traced_noise = NULL, NULL
+            tile.coarsening, tile.traced_noise = NULL, NULL
         memcpy(tile.area, areas, sizeof(areas))
         if not finite:
             return False

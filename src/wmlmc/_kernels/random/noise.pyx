@@ -1,7 +1,7 @@
 # A tile's noise, one fine step at a time, so that memory does not grow with the path.
 #
 # Under Sobol sampling a Brownian bridge first fixes the path at a skeleton of times, most important
-# first (`wmlmc.process.bridge`). Between them, pseudo-random steps are pulled toward the next one.
+# first (`wmlmc.process.skeleton`). Between them, pseudo-random steps are pulled toward the next.
 
 cdef struct Grid:
     const double* times  # the ends of the base intervals
@@ -19,8 +19,8 @@ cdef struct Walk:
     Py_ssize_t knot  # the last one passed
     Vec* points  # [knot, factor]: the Brownian motion; at `knot`, where it is now
 
-cdef struct Relay:  # `wmlmc.process.ladder.Relay`, from the next fine step on
-    const Plan* cheap
+cdef struct Coarsening:  # `wmlmc.process.proxies.Coarsening`, from the next fine step on
+    const Layout* cheap
     const int64_t* holders
     const double* weights
     Vec* noise  # [cheap step, row]
@@ -33,9 +33,9 @@ cdef inline double time_at(const Grid* grid, int64_t position) noexcept nogil:
 
 
 cdef void draw_skeleton(
-    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Vec* points
+    Tile* tile, const Layout* layout, const Grid* grid, const Skeleton* skeleton, Vec* points
 ) noexcept nogil:
-    cdef Py_ssize_t i, k, factor, n = tile.n, vectors = plan.factors * n
+    cdef Py_ssize_t i, k, factor, n = tile.n, vectors = layout.factors * n
     cdef const int64_t* knots
     cdef double start, elapsed, share, deviation
     cdef Vec* point
@@ -46,8 +46,10 @@ cdef void draw_skeleton(
         knots = skeleton.order + 3 * k
         point = points + knots[0] * vectors
         left, right = points + knots[1] * vectors, points + knots[2] * vectors
-        for factor in range(plan.factors):
-            sobol_uniforms(tile.sobol, k * plan.factors + factor, tile.start, point + factor * n, n)
+        for factor in range(layout.factors):
+            sobol_uniforms(
+                tile.sobol, k * layout.factors + factor, tile.start, point + factor * n, n
+            )
         normal_quantiles(point, vectors)
         start = time_at(grid, skeleton.positions[knots[1]])
         elapsed = time_at(grid, skeleton.positions[knots[0]]) - start
@@ -59,10 +61,10 @@ cdef void draw_skeleton(
 
 
 cdef void draw_along_skeleton(
-    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Walk* walk,
+    Tile* tile, const Layout* layout, const Grid* grid, const Skeleton* skeleton, Walk* walk,
     double h, Vec* out,
 ) noexcept nogil:
-    cdef Py_ssize_t i, vectors = plan.factors * tile.n
+    cdef Py_ssize_t i, vectors = layout.factors * tile.n
     cdef Vec* here = walk.points + walk.knot * vectors
     cdef const Vec* goal = here + vectors
     cdef int64_t goal_position = skeleton.positions[walk.knot + 1]
@@ -81,63 +83,65 @@ cdef void draw_along_skeleton(
 
 
 cdef void draw_step(
-    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Walk* walk,
+    Tile* tile, const Layout* layout, const Grid* grid, const Skeleton* skeleton, Walk* walk,
     double h, Vec* out,
 ) noexcept nogil:
     """Fill one fine step's rows: standard normals, then centred uniforms."""
     cdef Py_ssize_t n = tile.n, dimension
     cdef int row, done = 0
     if tile.sobol:
-        draw_along_skeleton(tile, plan, grid, skeleton, walk, h, out)
-        done = plan.factors
+        draw_along_skeleton(tile, layout, grid, skeleton, walk, h, out)
+        done = layout.factors
         if skeleton.covers_extras:
-            dimension = skeleton.knots * done + walk.position * (plan.noise_rows - done)
-            for row in range(done, plan.noise_rows):
+            dimension = skeleton.knots * done + walk.position * (layout.noise_rows - done)
+            for row in range(done, layout.noise_rows):
                 sobol_uniforms(tile.sobol, dimension + row - done, tile.start, out + row * n, n)
-            normal_quantiles(out + done * n, (plan.normal_rows - done) * n)
-            done = plan.noise_rows
-    if done < plan.normal_rows:
-        draw_normals(&tile.stream, out + done * n, (plan.normal_rows - done) * n)
-        done = plan.normal_rows
-    if done < plan.noise_rows:
-        draw_uniforms(&tile.stream, out + done * n, (plan.noise_rows - done) * n)
+            normal_quantiles(out + done * n, (layout.normal_rows - done) * n)
+            done = layout.noise_rows
+    if done < layout.normal_rows:
+        draw_normals(&tile.stream, out + done * n, (layout.normal_rows - done) * n)
+        done = layout.normal_rows
+    if done < layout.noise_rows:
+        draw_uniforms(&tile.stream, out + done * n, (layout.noise_rows - done) * n)
     walk.position += 1
 
 
 cdef void draw_steps(
-    Tile* tile, const Plan* plan, const Grid* grid, const Skeleton* skeleton, Walk* walk,
+    Tile* tile, const Layout* layout, const Grid* grid, const Skeleton* skeleton, Walk* walk,
     double h, int steps, Vec* out,
 ) noexcept nogil:
-    cdef Py_ssize_t vectors = plan.noise_rows * tile.n
+    cdef Py_ssize_t vectors = layout.noise_rows * tile.n
     cdef int step
     if tile.replayed:
         copy(out, tile.replayed, steps * vectors)
         tile.replayed += steps * vectors
-    elif not tile.sobol and plan.normal_rows == plan.noise_rows:
+    elif not tile.sobol and layout.normal_rows == layout.noise_rows:
         draw_normals(&tile.stream, out, steps * vectors)  # the same numbers, in longer loops
     else:
         for step in range(steps):
-            draw_step(tile, plan, grid, skeleton, walk, h, out + step * vectors)
-    if tile.relay:
-        relay_step(<Relay*>tile.relay, plan, out, tile.n)
+            draw_step(tile, layout, grid, skeleton, walk, h, out + step * vectors)
+    if tile.coarsening:
+        add_to_proxy(<Coarsening*>tile.coarsening, layout, out, tile.n)
 
 
-cdef void relay_step(Relay* relay, const Plan* plan, const Vec* draws, Py_ssize_t n) noexcept nogil:
+cdef void add_to_proxy(
+    Coarsening* sums, const Layout* layout, const Vec* draws, Py_ssize_t n
+) noexcept nogil:
     """Add a fine step's noise to that of the cheap step that holds it."""
-    cdef Vec* out = relay.noise + relay.holders[0] * relay.cheap.noise_rows * n
-    cdef double share = relay.weights[0], lever = relay.weights[1], own = relay.weights[2]
+    cdef Vec* out = sums.noise + sums.holders[0] * sums.cheap.noise_rows * n
+    cdef double share = sums.weights[0], lever = sums.weights[1], own = sums.weights[2]
     cdef Py_ssize_t i
-    relay.holders += 1
-    relay.weights += 3
-    for i in range(plan.factors * n):
+    sums.holders += 1
+    sums.weights += 3
+    for i in range(layout.factors * n):
         out[i] += share * draws[i]
-    if relay.cheap.area_row >= 0:
-        out += relay.cheap.area_row * n
+    if sums.cheap.area_row >= 0:
+        out += sums.cheap.area_row * n
         for i in range(n):
-            out[i] += lever * driver(plan, draws + i, n)
+            out[i] += lever * driver(layout, draws + i, n)
         if own:
             for i in range(n):
-                out[i] += own * draws[plan.area_row * n + i]
+                out[i] += own * draws[layout.area_row * n + i]
 
 
 cdef inline Inlined correlate_some(
@@ -199,16 +203,16 @@ cdef double coarsen(
 
 
 cdef void coarsen_area(
-    const Plan* plan, const Vec* draws, int parts, Py_ssize_t n, Vec* out
+    const Layout* layout, const Vec* draws, int parts, Py_ssize_t n, Vec* out
 ) noexcept nogil:
     """The coarse bridge's area: the fine bridges' areas, and the polygon through their ends."""
     cdef double unit = 1.0 / (parts * sqrt(<double>parts)), lever
     cdef const Vec* draw
-    cdef Py_ssize_t i, row = plan.area_row * n
+    cdef Py_ssize_t i, row = layout.area_row * n
     cdef int part
     fill(out + row, 0.0, n)
     for part in range(parts):
-        draw = draws + part * plan.noise_rows * n
+        draw = draws + part * layout.noise_rows * n
         lever = sqrt(3.0) * (parts - 1 - 2 * part)
         for i in range(n):
-            out[row + i] += unit * (draw[row + i] + lever * driver(plan, draw + i, n))
+            out[row + i] += unit * (draw[row + i] + lever * driver(layout, draw + i, n))

@@ -47,10 +47,10 @@ cdef void pick_parts(Tile* tile, const Shifts* shifts, Vec* rows) noexcept nogil
 
 
 cdef void shift_step(
-    const Shifts* shifts, const Plan* plan, Vec* rows, Py_ssize_t n, Py_ssize_t interval,
+    const Shifts* shifts, const Layout* layout, Vec* rows, Py_ssize_t n, Py_ssize_t interval,
     int64_t position, double h, Vec* noise,
 ) noexcept nogil:
-    cdef Py_ssize_t i, vectors = plan.factors * n
+    cdef Py_ssize_t i, vectors = layout.factors * n
     cdef const Vec* drifts = rows + shifts.spans[interval] * vectors
     cdef Vec* rises = rows + shifts.width * n + shifts.spans[interval] * vectors
     cdef double root_h = sqrt(h)
@@ -58,30 +58,30 @@ cdef void shift_step(
         for i in range(vectors):
             noise[i] += root_h * drifts[i]
             rises[i] += root_h * noise[i]
-    if plan.counted:
-        shift_jumps(plan, rows + (shifts.width - 2) * n, shifts.width * n, n, h, noise)
+    if layout.counted:
+        shift_jumps(layout, rows + (shifts.width - 2) * n, shifts.width * n, n, h, noise)
 
 
-cdef inline void turn_steps(
-    const Plan* plan, const Vec* alive, Py_ssize_t n, int steps, Vec* noise
+cdef inline void reflect_steps(
+    const Layout* layout, const Vec* alive, Py_ssize_t n, int steps, Vec* noise
 ) noexcept nogil:
     """Negate the Brownian rows of so many steps, in the lanes that are not `alive`."""
     cdef Py_ssize_t i
     cdef int step, factor
     cdef Vec* z
     for step in range(steps):
-        for factor in range(plan.factors):
-            z = noise + (step * plan.noise_rows + factor) * n
+        for factor in range(layout.factors):
+            z = noise + (step * layout.noise_rows + factor) * n
             for i in range(n):
                 z[i] = select(at_most(alive[i], splat(0.0)), -z[i], z[i])
 
 
 cdef void shift_jumps(
-    const Plan* plan, Vec* laws, Py_ssize_t to_totals, Py_ssize_t n, double h, Vec* noise
+    const Layout* layout, Vec* laws, Py_ssize_t to_totals, Py_ssize_t n, double h, Vec* noise
 ) noexcept nogil:
     """Replace the uniform by the count that it gives at the lane's intensity, and move the size."""
-    cdef Vec* counts = noise + plan.jump_count_row * n
-    cdef Vec* sizes = noise + plan.jump_size_row * n
+    cdef Vec* counts = noise + layout.jump_count_row * n
+    cdef Vec* sizes = noise + layout.jump_size_row * n
     cdef Vec* totals = laws + to_totals
     cdef Vec expected, uniform, count, mass, below, root
     cdef Mask more

@@ -35,7 +35,7 @@ cdef class ExerciseKernel(Kernel):
         self.lanes = self.block = NESTED_LANES
         self.sobol_dimensions, self.noise_rows = kernel.sobol_dimensions, kernel.noise_rows
         self.supplied_rows = 2 * self.rights * (scenarios + 1)  # The gaps take the last of them.
-        self.own_noise_rows = self.noise_rows // self.paths.plan.noise_rows * len(sources)
+        self.own_noise_rows = self.noise_rows // self.paths.layout.noise_rows * len(sources)
         self.area_rows = kernel.area_rows
         self.area_rows[0] += self.supplied_rows + self.noise_rows + max(
             self.paths.area_rows[SKELETON], self.own_noise_rows + working
@@ -51,7 +51,7 @@ cdef class ExerciseKernel(Kernel):
         fill(supplied, 0.0, self.supplied_rows * n)
         draw_whole_path(self.paths, tile, noise)
         for k in range(self.own_noise_rows):
-            source = k // count * self.paths.plan.noise_rows + self.sources[k % count]
+            source = k // count * self.paths.layout.noise_rows + self.sources[k % count]
             copy(own_noise + k * n, noise + source * n, n)
         if not self.exercise(tile, own_noise, supplied, gaps):
             return False

@@ -128,7 +128,7 @@ cdef class Exerciser:
         for point in range(points):
             self.noise.draw(point, start, end, n, noise, ratios)
             for mirrored in range(2):
-                for i in range(mirrored * (end - start) * self.inner.plan.noise_rows * n):
+                for i in range(mirrored * (end - start) * self.inner.layout.noise_rows * n):
                     noise[i] = -noise[i]
                 fork(branch, self.inner, saved, stride, start)
                 if not self.reach(branch, self.inner, rows, date + 1, noise):
@@ -141,7 +141,7 @@ cdef class Exerciser:
 
     cdef bint follow(self, Tile* tile, Vec* rows, const Vec* noise) noexcept nogil:
         """Run the rule on the outer path's noise, and leave the rows `PAID`, `HEDGE` and `GAP`."""
-        cdef Py_ssize_t i, n = tile.n, stride = self.outer.parts * self.outer.plan.noise_rows * n
+        cdef Py_ssize_t i, n = tile.n, stride = self.outer.parts * self.outer.layout.noise_rows * n
         cdef Branch outer, inner
         cdef Vec* saved = start_branch(&inner, self.inner, tile, rows + self.own_rows * n)
         cdef int date
@@ -160,7 +160,7 @@ cdef class Exerciser:
             self.decide(rows, n, date + 1)
         for i in range(n):
             rows[GAP * n + i] -= rows[PAID * n + i] - rows[HEDGE * n + i]
-        return all_finite(outer.tile.area[PATHS], self.outer.plan.state_rows * n)
+        return all_finite(outer.tile.area[PATHS], self.outer.layout.state_rows * n)
 
     cdef inline void decide(self, Vec* rows, Py_ssize_t n, int date) noexcept nogil:
         """Exercise where the rule says so. `GAP` keeps the best payment less the martingale."""

@@ -16,35 +16,35 @@ cdef class InnerNoise:
 
     def __init__(self, PathKernel paths, schedule, int count):
         self.paths, self.intensities, self.widening = paths, schedule.intensities, schedule.widening
-        self.longest = schedule.longest_period * paths.plan.noise_rows
+        self.longest = schedule.longest_period * paths.layout.noise_rows
         self.points = inner_points(count, self.longest)
-        self.rows = 2 * self.longest + paths.plan.factors
+        self.rows = 2 * self.longest + paths.layout.factors
 
     cdef inline void shift(self, Tile* tile, Vec* noise, int64_t steps) noexcept nogil:
         """Draw new digital shifts for a period of so many steps."""
-        cdef Py_ssize_t vectors = steps * self.paths.plan.noise_rows * tile.n
+        cdef Py_ssize_t vectors = steps * self.paths.layout.noise_rows * tile.n
         draw_bits(&tile.stream, <Bits*>(noise + self.longest * tile.n), vectors)
 
     cdef void draw(
         self, Py_ssize_t point, int64_t start, int64_t end, Py_ssize_t n, Vec* noise, Vec* ratios
     ) noexcept nogil:
         """Fill the noise of the steps from `start` to `end`, and its likelihood ratios."""
-        cdef const Plan* plan = &self.paths.plan
+        cdef const Layout* layout = &self.paths.layout
         cdef const Bits* shifts = <const Bits*>(noise + self.longest * n)
-        cdef Py_ssize_t i, row, stride = plan.noise_rows * n, jumping = self.intensities.shape[0]
+        cdef Py_ssize_t i, row, stride = layout.noise_rows * n, jumping = self.intensities.shape[0]
         cdef int64_t step, steps = end - start
         cdef Bits coordinate
-        for row in range(steps * plan.noise_rows):
+        for row in range(steps * layout.noise_rows):
             coordinate = splat_bits(self.points[point, row])
             for i in range(row * n, row * n + n):
                 noise[i] = centred_uniform(shifts[i] ^ coordinate)
         for step in range(steps):
-            normal_quantiles(noise + step * stride, plan.normal_rows * n)
+            normal_quantiles(noise + step * stride, layout.normal_rows * n)
         self.widen(noise, ratios, n)
         for row in range(jumping):
             for step in range(steps):
                 favour_jumps(
-                    noise + step * stride + (plan.jump_count_row + row) * n, ratios, n,
+                    noise + step * stride + (layout.jump_count_row + row) * n, ratios, n,
                     -expm1(-self.intensities[row] * step_length(&self.paths.grid, start + step)),
                     0.25 / (steps * jumping),
                 )
@@ -53,7 +53,7 @@ cdef class InnerNoise:
 
     cdef void widen(self, Vec* sums, Vec* ratios, Py_ssize_t n) noexcept nogil:
         """Evenly spread points integrate far better a function that dies away in the tails."""
-        cdef int factor, factors = self.paths.plan.factors
+        cdef int factor, factors = self.paths.layout.factors
         cdef double widening = self.widening, fall = 0.5 * (1.0 - widening * widening)
         cdef Py_ssize_t i
         fill(ratios, factors * log(widening), n)
@@ -66,8 +66,8 @@ cdef class InnerNoise:
     cdef void bridge(self, int64_t start, int64_t end, Py_ssize_t n, Vec* noise) noexcept nogil:
         """Take the first step's normals for the period's sums, and fill in a Brownian bridge."""
         cdef const Grid* grid = &self.paths.grid
-        cdef Py_ssize_t i, stride = self.paths.plan.noise_rows * n
-        cdef Py_ssize_t vectors = self.paths.plan.factors * n
+        cdef Py_ssize_t i, stride = self.paths.layout.noise_rows * n
+        cdef Py_ssize_t vectors = self.paths.layout.factors * n
         cdef Vec* ahead = noise + 2 * self.longest * n
         cdef double h, root_h, pull, deviation, left = time_at(grid, end) - time_at(grid, start)
         cdef int64_t position

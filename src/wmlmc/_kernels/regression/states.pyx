@@ -23,22 +23,22 @@ cdef class StatesKernel(Kernel):
         shape = len(stops), state_size(paths), len(widths)
         if states.shape != shape or len(widths) % self.block:
             raise ValueError(f"states must be {shape}, in whole blocks, got {states.shape}")
-        self.area_rows[0] = branch_rows(paths) + paths.plan.noise_rows
+        self.area_rows[0] = branch_rows(paths) + paths.layout.noise_rows
 
     cdef bint simulate(self, Tile* tile) noexcept nogil:
-        cdef const Plan* plan = &self.paths.plan
+        cdef const Layout* layout = &self.paths.layout
         cdef Py_ssize_t i, n = tile.n, first = tile.start % self.states.shape[2]
         cdef Py_ssize_t stop, row, stride = self.states.shape[2] // WIDTH
         cdef const Vec* widths = <const Vec*>&self.widths[first]
         cdef Branch branch
         cdef Vec* noise = start_branch(&branch, self.paths, tile, tile.area[0])
         cdef Vec* state = branch.tile.area[self.paths.home]
-        for row in range(plan.state_rows):
+        for row in range(layout.state_rows):
             copy(state + row * n, <Vec*>&self.states[0, row, first], n)
         for stop in range(self.stops.shape[0]):
             for _ in range(self.stops[stop - 1] if stop else 0, self.stops[stop]):
-                draw_step(tile, plan, NULL, NULL, &branch.at.walk, 0.0, noise)
-                for row in range(plan.factors):
+                draw_step(tile, layout, NULL, NULL, &branch.at.walk, 0.0, noise)
+                for row in range(layout.factors):
                     for i in range(n):
                         noise[row * n + i] *= widths[i]
                 if not replay(&branch, self.paths, noise, 1):

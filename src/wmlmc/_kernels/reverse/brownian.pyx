@@ -1,4 +1,4 @@
-# Undoes the exact step of a log price by hand, in one pass, since a basket takes one for each asset.
+# Undoes the exact step of a log price by hand, in one pass, as a basket takes one for each asset.
 
 cdef void undo_brownian(const Action* action, Step* step) noexcept nogil:
     """An underscore marks a derivative."""

@@ -6,7 +6,7 @@ cdef void slopes_of_draw(
 ) noexcept nogil:
     """`truncated_quadratic`'s draw, and its slopes in the mean, the variance and the noise."""
     cdef double[2][4][16] table
-    cdef Vec mean, variance, inverse, t, p, q, dp, dq, z, root, bend, widest = splat(most)
+    cdef Vec mean, variance, inverse, t, p, q, dp, dq, z, root, curvature, widest = splat(most)
     cdef Bits cell
     cdef Py_ssize_t i
     cdef int term
@@ -26,11 +26,11 @@ cdef void slopes_of_draw(
             p = p * t + look_up(table[0][term], cell)
             q = q * t + look_up(table[1][term], cell)
         root = positive(1.0 + t * (q * z - t * p))
-        bend = select(
+        curvature = select(
             at_most(widest, t), splat(0.0), root * ((q + t * dq) * z - t * (2.0 * p + t * dp))
         )
-        out[i], out[n + i] = mean * root * root, root * root - 2.0 * t * bend
-        out[2 * n + i] *= mean * bend
+        out[i], out[n + i] = mean * root * root, root * root - 2.0 * t * curvature
+        out[2 * n + i] *= mean * curvature
         out[3 * n + i] = (2.0 * unit) * (mean * root) * (t * q)
 
 
@@ -93,17 +93,17 @@ cdef void undo_heston_tq(const Action* action, Step* step) noexcept nogil:
         if unseen_:
             integral_ += unexplained * unseen_[i]
             unexplained_ = integral * unseen_[i]
+        inverse = reciprocal_sqrt(integral + TINY) if z1 or vol_ else splat(0.0)
         if z1:
-            inverse = reciprocal_sqrt(integral + TINY)
             own_ = apart * (x_[i] + drawn_[i] if drawn_ else x_[i]) * inverse
             if z1_:
                 z1_[i] += own_ * integral
             own_ *= 0.5 * z1[i]
             integral_ += own_
             unexplained_ += per_unexplained * own_ * integral
-            if vol_:
-                integral_ += (0.5 * to_vol) * inverse * vol_[i]
-                vol_[i] = splat(0.0)
+        if vol_:
+            integral_ += (0.5 * to_vol) * inverse * vol_[i]
+            vol_[i] = splat(0.0)
         after_ = v_[i] + shared * x_[i] + weight * integral_
         mean_, variance_ = after_ * draws[n + i] - shared * x_[i], after_ * draws[2 * n + i]
         shared_ = x_[i] * (draws[i] - (decay * v[i] + law.mean_base))

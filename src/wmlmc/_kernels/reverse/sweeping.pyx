@@ -1,11 +1,12 @@
 # One scenario's paths, forward and back. `wmlmc.process.reverse.sweeps` describes the work.
 #
-# A long path is cut into legs that each fit on the tape. The way out leaves a checkpoint at each,
-# and the way back takes a leg again before undoing it, so memory grows as the root of the steps.
+# A long path is cut into segments that each fit on the tape. The way out leaves a checkpoint at
+# each, and the way back takes a segment again before undoing it, so memory grows as the root of the
+# number of steps.
 
 cdef enum:
     LONGEST_TAPE = 1 << 22  # bytes; a shorter path is taken only once
-    LEG_TAPE = 1 << 19  # stays in the second cache
+    SEGMENT_TAPE = 1 << 19  # stays in the second cache
     VALUE_OUTPUT = -1  # otherwise an output is the derivative in a row, or ~ (an input + 1)
 
 cdef struct Checkpoint:
@@ -27,34 +28,34 @@ cdef class Sweeper:
     cdef Tape tape  # what all tiles' have in common
     cdef list owned
     cdef Actions undos
-    cdef Py_ssize_t band_sums, shadow_rows, watched_rows, tape_rows, entries, leg, legs
+    cdef Py_ssize_t band_sums, shadow_rows, watched_rows, tape_rows, entries, segment, segments
     cdef Py_ssize_t rows, private_bytes, pool_size, columns, first_parameter_input
     cdef const int64_t[::1] destinations, kinds, live_columns, link_starts, link_groups
     cdef const int64_t[:, ::1] sweeps  # each one's last output, column and last interval
     cdef const unsigned char[:, ::1] reads
     cdef const double[::1] link_weights
 
-    def __init__(self, PathKernel paths, plan, int level, Py_ssize_t columns, Py_ssize_t lanes):
+    def __init__(self, PathKernel paths, given, int level, Py_ssize_t columns, Py_ssize_t lanes):
         cdef Tape* tape = &self.tape
         self.paths, self.columns, self.owned = paths, columns, []
-        self.destinations, self.sweeps, self.reads = plan.destinations, plan.sweeps, plan.reads
-        self.kinds, self.live_columns = plan.links.kinds, plan.links.columns
-        self.link_starts, self.link_groups, self.link_weights = plan.links.by_input
-        self.first_parameter_input = plan.links.first_parameter
-        self.watched_rows, tape.columns = plan.watched_rows, paths.parameters.shape[2]
+        self.destinations, self.sweeps, self.reads = given.destinations, given.sweeps, given.reads
+        self.kinds, self.live_columns = given.links.kinds, given.links.columns
+        self.link_starts, self.link_groups, self.link_weights = given.links.by_input
+        self.first_parameter_input = given.links.first_parameter
+        self.watched_rows, tape.columns = given.watched_rows, paths.parameters.shape[2]
         tape.shares[0] = 1.0 / paths.fine_paths
         tape.shares[1] = 1.0 / max(1, paths.bundle - paths.fine_paths)
-        tape.pooled_factors, self.pool_size = plan.pools.factors, plan.pools.size
-        inputs = self.first_parameter_input + (np.max(plan.links.kinds) + 1) * tape.columns
+        tape.pooled_factors, self.pool_size = given.pools.factors, given.pools.size
+        inputs = self.first_parameter_input + (np.max(given.links.kinds) + 1) * tape.columns
         require(
             self.link_starts.shape[0] > inputs and self.kinds.shape[0] >= paths.grid.intervals
             and tape.pooled_factors in (0, paths.mixed) and paths.scenarios == 1,
             "the links and the pools must fit one scenario",
         )
-        undoings, needs = plan.undoings(level, rows_of)
+        undoings, needs = given.undoings(level, rows_of)
         self.read_undoings(undoings)
-        self.read_surfaces(plan, level)
-        self.cut_legs(needs, lanes)
+        self.read_surfaces(given, level)
+        self.cut_segments(needs, lanes)
 
     cdef read_undoings(self, undoings):
         cdef PathKernel paths = self.paths
@@ -71,13 +72,13 @@ cdef class Sweeper:
                 savings[number] = Saving(ports, len(each.before), len(each.after))
                 for k in range(len(saved)):
                     ports[k].bank, ports[k].number = saved[k]
-        rows = [paths.path_rows, self.watched_rows + 1, WORK_ROWS, paths.plan.noise_rows]
+        rows = [paths.path_rows, self.watched_rows + 1, WORK_ROWS, paths.layout.noise_rows]
         rows += [paths.mixed, paths.timeline.drawn_rows, 0]
         rows += [most, self.tape.columns, self.tape.pooled_factors]
         self.undos.check(rows, self.tape.columns, paths.table_count)
 
-    cdef read_surfaces(self, plan, level):
-        cdef int asset, side, assets = plan.program.dynamics.assets
+    cdef read_surfaces(self, given, level):
+        cdef int asset, side, assets = given.program.dynamics.assets
         cdef SurfaceSlopes* made = <SurfaceSlopes*>allocate(
             2 * assets * sizeof(SurfaceSlopes), self.owned
         )
@@ -85,54 +86,54 @@ cdef class Sweeper:
         for asset in range(assets):
             for side in range(self.paths.size):
                 made[2 * asset + side].offset = -1
-                if given := plan.pools.surface(asset, level - side):
+                if own := given.pools.surface(asset, level - side):
                     made[2 * asset + side] = SurfaceSlopes(
-                        given.offset, given.width, <double*>address(given.knots, self.owned),
-                        given.slopes.shape[3], given.slopes.shape[1], given.spacing,
-                        <int64_t*>address(given.firsts, self.owned),
-                        <double*>address(given.slopes, self.owned),
-                        <double*>address(given.parallel, self.owned),
+                        own.offset, own.width, <double*>address(own.knots, self.owned),
+                        own.slopes.shape[3], own.slopes.shape[1], own.spacing,
+                        <int64_t*>address(own.firsts, self.owned),
+                        <double*>address(own.slopes, self.owned),
+                        <double*>address(own.parallel, self.owned),
                     )
-                    self.band_sums = max(self.band_sums, REPLICATES * given.width)
+                    self.band_sums = max(self.band_sums, REPLICATES * own.width)
 
-    cdef cut_legs(self, needs, Py_ssize_t lanes):
+    cdef cut_segments(self, needs, Py_ssize_t lanes):
         """`needs` bound the rows and entries of one path's step, and of its dates."""
         cdef PathKernel paths = self.paths
         cdef int area
         groups = max(1, paths.grid.intervals * paths.groups)
         moves = paths.fine_paths * paths.parts + paths.bundle - paths.fine_paths
-        noise = (paths.parts + 1) * (paths.plan.noise_rows + paths.mixed)
+        noise = (paths.parts + 1) * (paths.layout.noise_rows + paths.mixed)
         each = moves * needs.step + [noise, 2]
 
-        def taped(leg):
-            return leg * each + np.minimum(
+        def taped(segment):
+            return segment * each + np.minimum(
                 paths.bundle * needs.all_dates + needs.forecasts * each,
-                (leg + 1) * (paths.bundle * needs.one_date + bool(needs.forecasts) * each),
+                (segment + 1) * (paths.bundle * needs.one_date + bool(needs.forecasts) * each),
             ) + paths.bundle * needs.ends
 
-        self.leg, rows = groups, max(1.0, taped(groups)[0] / groups)
+        self.segment, rows = groups, max(1.0, taped(groups)[0] / groups)
         if 8 * lanes * rows * groups > LONGEST_TAPE:
             balanced = sqrt(groups * self.checkpoint_rows() / rows)
-            self.leg = min(groups, int(max(1, balanced, LEG_TAPE / (8 * lanes * rows))))
-        self.legs = (groups - 1) // self.leg + 1
-        self.tape_rows, self.entries = taped(self.leg).tolist()
+            self.segment = min(groups, int(max(1, balanced, SEGMENT_TAPE / (8 * lanes * rows))))
+        self.segments = (groups - 1) // self.segment + 1
+        self.tape_rows, self.entries = taped(self.segment).tolist()
         for area in (PATHS, SAVED_PATHS, SCRATCH):
             self.shadow_rows += paths.area_rows[area]
         self.shadow_rows += paths.bundle * (self.watched_rows + 1)
         self.rows = self.shadow_rows + paths.size * self.tape.columns + paths.mixed
         self.rows += self.undos.register_rows + self.tape_rows
-        if self.legs > 1:
+        if self.segments > 1:
             self.rows += paths.area_rows[OBSERVED] + paths.area_rows[SKELETON]
-            self.rows += self.legs * self.checkpoint_rows()
-        self.private_bytes = self.legs * sizeof(Checkpoint) + self.entries * sizeof(Entry)
+            self.rows += self.segments * self.checkpoint_rows()
+        self.private_bytes = self.segments * sizeof(Checkpoint) + self.entries * sizeof(Entry)
         self.private_bytes += 8 * (self.band_sums + self.undos.cache_size)
 
     cdef inline Py_ssize_t checkpoint_rows(self) noexcept nogil:
-        return state_size(self.paths) + self.paths.plan.factors
+        return state_size(self.paths) + self.paths.layout.factors
 
     cdef void exchange(self, Tile* tile, Cursor* at, Vec* rows, bint back) noexcept nogil:
         """Copy the paths' state and their place on the Sobol skeleton out, or `back`."""
-        cdef Py_ssize_t vectors = self.paths.plan.factors * tile.n
+        cdef Py_ssize_t vectors = self.paths.layout.factors * tile.n
         cdef Vec* point = at.walk.points + at.walk.knot * vectors
         copy(point if back else rows, rows if back else point, vectors)
         copy_state(self.paths, tile, rows + vectors, tile.n, back)
@@ -141,14 +142,15 @@ cdef class Sweeper:
         self, Tile* tile, Vec* rows, char* memory, Vec* values, Vec* risks
     ) noexcept nogil:
         """Leave the values at `values` unless it is NULL, and add to each group's `risks`."""
-        cdef Py_ssize_t leg, output, sweep = 0, n = tile.n, stride = self.paths.bundle * n
+        cdef Py_ssize_t segment, output, sweep = 0, n = tile.n, stride = self.paths.bundle * n
         cdef Checkpoint* checkpoints = <Checkpoint*>(memory + 8 * self.band_sums)
+        cdef Py_ssize_t last = self.segments - 1
         cdef Tape tape = self.tape
         cdef Cursor at
         cdef Vec* registers = tile.area[OBSERVED]
         cdef Vec* paid
         cdef Vec* kept = NULL  # the skeleton as it was drawn, then the checkpoints' rows
-        tape.entries = <Entry*>(checkpoints + self.legs)
+        tape.entries = <Entry*>(checkpoints + self.segments)
         tape.cache, tape.shadow = <double*>(tape.entries + self.entries), rows - tile.area[PATHS]
         tape.parameter_adjoints = rows + self.shadow_rows * n
         tape.correlated_adjoints = tape.parameter_adjoints + self.paths.size * tape.columns * n
@@ -159,20 +161,20 @@ cdef class Sweeper:
         memset(rows, 0, (tape.registers - rows) * sizeof(Vec))
         if not self.paths.prepare(&at, tile):
             return False
-        if self.legs > 1:
+        if self.segments > 1:
             registers = tape.registers + (self.undos.register_rows + self.tape_rows) * n
             kept = registers + self.paths.area_rows[OBSERVED] * n
             if tile.sobol:
                 copy(kept, tile.area[SKELETON], self.paths.area_rows[SKELETON] * n)
-        for leg in range(self.legs):
+        for segment in range(self.segments):
             if kept:
-                checkpoints[leg].at, checkpoints[leg].stream = at, tile.stream
-                checkpoints[leg].replayed = tile.replayed
-                self.exchange(tile, &at, self.checkpoint_at(kept, leg, n), False)
-            if not self.take_leg(&at, tile, &tape if leg == self.legs - 1 else NULL, leg):
+                checkpoints[segment].at, checkpoints[segment].stream = at, tile.stream
+                checkpoints[segment].replayed = tile.replayed
+                self.exchange(tile, &at, self.checkpoint_at(kept, segment, n), False)
+            if not self.take_segment(&at, tile, &tape if segment == last else NULL, segment):
                 return False
         cdef Stream stream = tile.stream
-        tile.relay, tile.traced_noise = NULL, NULL
+        tile.coarsening, tile.traced_noise = NULL, NULL
         if kept:
             copy(registers, tile.area[OBSERVED], self.watched_rows * stride)
         for output in range(self.destinations.shape[0]):
@@ -196,20 +198,22 @@ cdef class Sweeper:
         tile.stream = stream
         return True
 
-    cdef inline Vec* checkpoint_at(self, Vec* kept, Py_ssize_t leg, Py_ssize_t n) noexcept nogil:
-        return kept + (self.paths.area_rows[SKELETON] + leg * self.checkpoint_rows()) * n
+    cdef Vec* checkpoint_at(self, Vec* kept, Py_ssize_t segment, Py_ssize_t n) noexcept nogil:
+        return kept + (self.paths.area_rows[SKELETON] + segment * self.checkpoint_rows()) * n
 
     cdef inline Vec* column(self, Vec* risks, Py_ssize_t sweep, Py_ssize_t n) noexcept nogil:
         return risks + self.sweeps[sweep, 1] * self.paths.size * n
 
-    cdef bint take_leg(self, Cursor* at, Tile* tile, Tape* tape, Py_ssize_t leg) noexcept nogil:
+    cdef bint take_segment(
+        self, Cursor* at, Tile* tile, Tape* tape, Py_ssize_t segment
+    ) noexcept nogil:
         at.blank.tape = at.fine.tape = at.coarse.tape = tape
         if tape:
             tape.count, tape.top = 0, tape.registers + self.undos.register_rows * tile.n
         cdef const Vec* first = tape.top if tape else NULL
-        if not self.paths.advance(at, tile, self.leg):
+        if not self.paths.advance(at, tile, self.segment):
             return False
-        if leg == self.legs - 1 and not self.paths.conclude(at, tile):
+        if segment == self.segments - 1 and not self.paths.conclude(at, tile):
             return False
         # The tape lies among other rows, so no sanitizer would see it overflow.
         return not tape or (
@@ -261,8 +265,8 @@ cdef class Sweeper:
         Py_ssize_t sweep, Vec* risks,
     ) noexcept nogil:
         """Intervals of one kind are moved alike by every risk, and so are credited together."""
-        cdef Py_ssize_t leg, k, row, path, first, n = tile.n, last = self.sweeps[sweep, 2]
-        cdef Py_ssize_t kind = self.kinds[last], factors = self.paths.plan.factors * n
+        cdef Py_ssize_t segment, k, row, path, first, n = tile.n, last = self.sweeps[sweep, 2]
+        cdef Py_ssize_t kind = self.kinds[last], factors = self.paths.layout.factors * n
         cdef Py_ssize_t watch, interval, knot = self.paths.skeleton.knots
         cdef Entry* entry
         cdef Cursor at
@@ -270,17 +274,18 @@ cdef class Sweeper:
         for k in range(self.paths.size):
             first = self.sweeps[sweep, 1] * self.paths.size + k
             tape.pools[k] = tile.pool + first * self.pool_size
-        for leg in range(self.legs - 1, -1, -1):
-            if self.legs > 1 and (sweep > 0 or leg < self.legs - 1):
-                at, tile.stream = checkpoints[leg].at, checkpoints[leg].stream
-                tile.replayed, at.blank.banks[IN_LIKELIHOOD] = checkpoints[leg].replayed, ratios
+        for segment in range(self.segments - 1, -1, -1):
+            if self.segments > 1 and (sweep > 0 or segment < self.segments - 1):
+                at, tile.stream = checkpoints[segment].at, checkpoints[segment].stream
+                tile.replayed, at.blank.banks[IN_LIKELIHOOD] = checkpoints[segment].replayed, ratios
                 first = (at.walk.knot + 1) * factors
-                knot = checkpoints[leg + 1].at.walk.knot + 1 if leg < self.legs - 1 else knot
+                if segment < self.segments - 1:
+                    knot = checkpoints[segment + 1].at.walk.knot + 1
                 knot = min(knot, self.paths.skeleton.knots)
                 if tile.sobol and knot > at.walk.knot:  # a walk moves the knots that it passes
                     copy(at.walk.points + first, kept + first, (knot + 1) * factors - first)
-                self.exchange(tile, &at, self.checkpoint_at(kept, leg, n), True)
-                if not self.take_leg(&at, tile, tape, leg):
+                self.exchange(tile, &at, self.checkpoint_at(kept, segment, n), True)
+                if not self.take_segment(&at, tile, tape, segment):
                     return False
             for k in range(tape.count - 1, -1, -1):
                 entry = tape.entries + k
@@ -291,11 +296,11 @@ cdef class Sweeper:
                     self.credit_parameters(tape, kind, risks, n)
                     kind = self.kinds[interval]
                 entry.undo.run(entry.undo, &entry.step)
-            if not carry_on(tile, 2.0 * self.paths.step_work * self.leg):
+            if not carry_on(tile, 2.0 * self.paths.step_work * self.segment):
                 return False
         self.credit_parameters(tape, kind, risks, n)
         for path in range(self.paths.bundle):
-            for row in range(self.paths.plan.state_rows):
+            for row in range(self.paths.layout.state_rows):
                 first = tape.shadow + (path * self.paths.path_rows + row) * n
                 self.credit(row, path >= self.paths.fine_paths, tile.area[PATHS] + first, risks, n)
         return True

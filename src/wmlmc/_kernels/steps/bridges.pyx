@@ -40,9 +40,9 @@ cdef void straighten_level(Bridge at, Step* step, double level, Vec* out) noexce
 
 cdef (const Vec*, const Vec*) cut_piece(Bridge at, Step* step, int part) noexcept nogil:
     """The state at both ends of a piece of the step. Take pieces in order: they share scratch."""
-    cdef Plan plan = step.plan[0]
+    cdef Layout layout = step.layout[0]
     cdef Py_ssize_t i, n = step.n
-    cdef const Vec* left = step.scratch + (part + 1) % 2 * n if part else at.before
+    cdef const Vec* left = step.scratch + (part + 1) % 2 * n if part else <Vec*>at.before
     cdef Vec* right = step.scratch + part % 2 * n
     cdef const Vec* draw = draw_of(step, step.banks[IN_DRAWS], part)
     cdef const Vec* noise = step.banks[IN_NOISE]
@@ -51,7 +51,7 @@ cdef (const Vec*, const Vec*) cut_piece(Bridge at, Step* step, int part) noexcep
         return left, at.x
     for i in range(n):
         right[i] = left[i] + share * (at.x[i] - at.before[i]) + scale * at.vols[i] * (
-            driver(&plan, draw + i, n) - share * driver(&plan, noise + i, n)
+            driver(&layout, draw + i, n) - share * driver(&layout, noise + i, n)
         )
     return left, right
 
@@ -188,7 +188,7 @@ cdef void bridge_extremum(const Action* action, Step* step) noexcept nogil:
     cdef const Vec* left
     cdef const Vec* right
     cdef const Vec* uniforms
-    cdef Vec rise, reach, half, middle, bend, depth
+    cdef Vec rise, reach, half, middle, curvature, depth
     cdef int part
     if skew:
         fill(unbent, INFINITY, n)
@@ -204,9 +204,9 @@ cdef void bridge_extremum(const Action* action, Step* step) noexcept nogil:
     for i in range(n if skew else 0):
         half = 0.5 * (at.x[i] - at.before[i])
         middle = side * (at.before[i] + half)
-        bend, depth = skew * reciprocal(stiffness(skew, at.vols[i], half)), middle - unbent[i]
-        depth *= vmax(splat(0.5), 1.0 + bend * depth)
-        least[i] = vmin(least[i], middle + bend * half * half - depth)
+        curvature, depth = skew * reciprocal(stiffness(skew, at.vols[i], half)), middle - unbent[i]
+        depth *= vmax(splat(0.5), 1.0 + curvature * depth)
+        least[i] = vmin(least[i], middle + curvature * half * half - depth)
 
 
 register("bridge_extremum", bridge_extremum, BRIDGE_ROWS + "value extremum_0", BRIDGE_SCALARS)

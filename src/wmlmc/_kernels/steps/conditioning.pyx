@@ -15,7 +15,7 @@ cdef void keep_conditioned(const Action* action, Step* step) noexcept nogil:
     """The rows of the other log prices follow that of the first."""
     cdef const double* table = bound_table(action, step, 0).data
     cdef Py_ssize_t i, asset, n = step.n, assets = (bound_table(action, step, 0).size - 3) // 5
-    if not 0 < assets <= step.plan.state_rows:
+    if not 0 < assets <= step.layout.state_rows:
         step.failed = True
         return
     cdef double depth = table[1], strike = table[2], factor, slope, chance

@@ -8,21 +8,24 @@ cdef void run_cev_FF(const Action* action, Step* step) noexcept nogil:
     cdef double sigma = bound_scalar(action, step, 1), beta = bound_scalar(action, step, 2)
     cdef double scale = step.scale
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v17, v5
+    cdef Vec v12, v16, v17, v22, v5
     for i in range(n):
-        step.scratch[i] = vmax(splat(1e-150), price_row[i])
+        v12 = vmax(splat(1e-150), price_row[i])
+        step.scratch[i] = v12
     log_row(step.scratch, step.scratch, n)
     for i in range(n):
         (step.scratch + 1 * n)[i] = beta * step.scratch[i]
     exp_row((step.scratch + 1 * n), (step.scratch + 1 * n), n)
     for i in range(n):
         v5 = price_row[i]
-        v17 = select(at_most(v5, splat(0.0)), splat(0.0), sigma * (step.scratch + 1 * n)[i])
+        v16 = sigma * (step.scratch + 1 * n)[i]
+        v17 = select(at_most(v5, splat(0.0)), splat(0.0), v16)
+        v22 = s4 * v5 + v17 * (scale * z0_row[i])
         if vol_row:
             vol_row[i] = v17
         if before_row:
             before_row[i] = v5
-        price_row[i] = vmax(splat(0.0), s4 * v5 + v17 * (scale * z0_row[i]))
+        price_row[i] = vmax(splat(0.0), v22)
 
 
 cdef void run_cev_FFa(const Action* action, Step* step) noexcept nogil:
@@ -32,16 +35,18 @@ cdef void run_cev_FFa(const Action* action, Step* step) noexcept nogil:
     cdef double sigma = bound_scalar(action, step, 1), beta = bound_scalar(action, step, 2)
     cdef double scale = step.scale
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v17, v5
+    cdef Vec v12, v16, v17, v5
     for i in range(n):
-        step.scratch[i] = vmax(splat(1e-150), price_row[i])
+        v12 = vmax(splat(1e-150), price_row[i])
+        step.scratch[i] = v12
     log_row(step.scratch, step.scratch, n)
     for i in range(n):
         (step.scratch + 1 * n)[i] = beta * step.scratch[i]
     exp_row((step.scratch + 1 * n), (step.scratch + 1 * n), n)
     for i in range(n):
         v5 = price_row[i]
-        v17 = select(at_most(v5, splat(0.0)), splat(0.0), sigma * (step.scratch + 1 * n)[i])
+        v16 = sigma * (step.scratch + 1 * n)[i]
+        v17 = select(at_most(v5, splat(0.0)), splat(0.0), v16)
         if vol_row:
             vol_row[i] = v17
         if before_row:
@@ -55,16 +60,17 @@ cdef void run_cev_FT(const Action* action, Step* step) noexcept nogil:
     cdef double s2 = bound_scalar(action, step, 0) * step.h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), scale = step.scale
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v13, v14, v5
+    cdef Vec v13, v14, v19, v5
     for i in range(n):
         v5 = price_row[i]
         v13 = sigma * vsqrt(vmax(splat(1e-150), v5))
         v14 = select(at_most(v5, splat(0.0)), splat(0.0), v13)
+        v19 = s4 * v5 + v14 * (scale * z0_row[i])
         if vol_row:
             vol_row[i] = v14
         if before_row:
             before_row[i] = v5
-        price_row[i] = vmax(splat(0.0), s4 * v5 + v14 * (scale * z0_row[i]))
+        price_row[i] = vmax(splat(0.0), v19)
 
 
 cdef void run_cev_FTa(const Action* action, Step* step) noexcept nogil:
@@ -88,50 +94,53 @@ cdef void run_cev_FTa(const Action* action, Step* step) noexcept nogil:
 cdef void run_cev_TF(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
     cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
-    cdef double h = step.h, s4 = bound_scalar(action, step, 0) * h + 1.0
+    cdef double h = step.h, s2 = bound_scalar(action, step, 0) * h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), beta = bound_scalar(action, step, 2)
     cdef double scale = step.scale, s24 = beta * 0.5, s27 = sqrt(h)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v17, v20, v29, v34, v5
+    cdef Vec v12, v16, v17, v20, v29, v31, v35, v5
     for i in range(n):
-        step.scratch[i] = vmax(splat(1e-150), price_row[i])
+        v12 = vmax(splat(1e-150), price_row[i])
+        step.scratch[i] = v12
     log_row(step.scratch, step.scratch, n)
     for i in range(n):
         (step.scratch + 1 * n)[i] = beta * step.scratch[i]
     exp_row((step.scratch + 1 * n), (step.scratch + 1 * n), n)
     for i in range(n):
         v5 = price_row[i]
-        v17 = select(at_most(v5, splat(0.0)), splat(0.0), sigma * (step.scratch + 1 * n)[i])
+        v16 = sigma * (step.scratch + 1 * n)[i]
+        v17 = select(at_most(v5, splat(0.0)), splat(0.0), v16)
         v20 = scale * z0_row[i]
         v29 = vmax(vmax(splat(1e-150), v5), s27 * v17)
-        v34 = s24 * v17 * v17 * (reciprocal(v29)) * (v20 * v20 - h)
+        v31 = s24 * v17 * v17 * (reciprocal(v29))
+        v35 = s4 * v5 + v17 * v20 + v31 * (v20 * v20 - h)
         if vol_row:
             vol_row[i] = v17
         if before_row:
             before_row[i] = v5
-        price_row[i] = vmax(splat(0.0), s4 * v5 + v17 * v20 + v34)
+        price_row[i] = vmax(splat(0.0), v35)
 
 
 cdef void run_cev_TT(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
     cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
-    cdef double h = step.h, s4 = bound_scalar(action, step, 0) * h + 1.0
+    cdef double h = step.h, s2 = bound_scalar(action, step, 0) * h, s4 = s2 + 1.0
     cdef double sigma = bound_scalar(action, step, 1), scale = step.scale
     cdef double s22 = bound_scalar(action, step, 2) * 0.5, s25 = sqrt(h)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v11, v14, v17, v29, v33, v5
+    cdef Vec v11, v14, v17, v28, v32, v5
     for i in range(n):
         v5 = price_row[i]
         v11 = vmax(splat(1e-150), v5)
         v14 = select(at_most(v5, splat(0.0)), splat(0.0), sigma * vsqrt(v11))
         v17 = scale * z0_row[i]
-        v29 = s22 * v14 * v14 * (reciprocal(vmax(v11, s25 * v14)))
-        v33 = s4 * v5 + v14 * v17 + v29 * (v17 * v17 - h)
+        v28 = reciprocal(vmax(v11, s25 * v14))
+        v32 = s22 * v14 * v14 * v28 * (v17 * v17 - h)
         if vol_row:
             vol_row[i] = v14
         if before_row:
             before_row[i] = v5
-        price_row[i] = vmax(splat(0.0), v33)
+        price_row[i] = vmax(splat(0.0), s4 * v5 + v14 * v17 + v32)
 
 
 cdef void run_logcev_F(const Action* action, Step* step) noexcept nogil:
@@ -163,7 +172,7 @@ cdef void run_logcev_T(const Action* action, Step* step) noexcept nogil:
     cdef double sigma = bound_scalar(action, step, 1), s8 = bound_scalar(action, step, 2) - 1.0
     cdef double s13 = 1.0 / sqrt(h), scale = step.scale, s25 = h * 0.5
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v14, v17, v24
+    cdef Vec v0, v14, v17, v23
     for i in range(n):
         step.scratch[i] = s8 * log_price_row[i]
     exp_row(step.scratch, step.scratch, n)
@@ -171,12 +180,12 @@ cdef void run_logcev_T(const Action* action, Step* step) noexcept nogil:
         v0 = log_price_row[i]
         v14 = vmin(splat(s13), sigma * step.scratch[i])
         v17 = scale * z0_row[i]
-        v24 = v17 + s8 * v14 * 0.5 * (v17 * v17 - h)
+        v23 = s8 * v14 * 0.5 * (v17 * v17 - h)
         if vol_row:
             vol_row[i] = v14
         if before_row:
             before_row[i] = v0
-        log_price_row[i] = v0 + s3 + v14 * (v24 - s25 * v14)
+        log_price_row[i] = v0 + s3 + v14 * (v17 + v23 - s25 * v14)
 
 
 cdef void run_brownian(const Action* action, Step* step) noexcept nogil:
@@ -199,7 +208,7 @@ cdef void run_linear_F(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
     cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double sigma = bound_scalar(action, step, 0), s3 = sigma * step.scale, h = step.h
-    cdef double s10 = 1.0 - bound_scalar(action, step, 1) * h
+    cdef double s8 = bound_scalar(action, step, 1) * h, s10 = 1.0 - s8
     cdef double s14 = bound_scalar(action, step, 2) * h
     cdef Py_ssize_t i, n = step.n
     cdef Vec v0
@@ -216,18 +225,19 @@ cdef void run_linear_T(const Action* action, Step* step) noexcept nogil:
     cdef Row price_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
     cdef Row before_row = bound_row(action, step, 2), z0_row = bound_row(action, step, 3)
     cdef double sigma = bound_scalar(action, step, 0), s3 = sigma * step.scale, s6 = s3 * 0.5 * s3
-    cdef double h = step.h, s15 = 1.0 - bound_scalar(action, step, 1) * h
-    cdef double s19 = s15 - sigma * 0.5 * sigma * h, s23 = bound_scalar(action, step, 2) * h
+    cdef double h = step.h, s13 = bound_scalar(action, step, 1) * h
+    cdef double s19 = 1.0 - s13 - sigma * 0.5 * sigma * h, s23 = bound_scalar(action, step, 2) * h
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v7
+    cdef Vec v0, v21, v7
     for i in range(n):
         v0 = price_row[i]
         v7 = z0_row[i]
+        v21 = v0 * ((s3 + s6 * v7) * v7 + s19)
         if vol_row:
             vol_row[i] = sigma * v0
         if before_row:
             before_row[i] = v0
-        price_row[i] = v0 * ((s3 + s6 * v7) * v7 + s19) + s23
+        price_row[i] = v21 + s23
 
 
 cdef void run_lognormal(const Action* action, Step* step) noexcept nogil:
@@ -237,9 +247,10 @@ cdef void run_lognormal(const Action* action, Step* step) noexcept nogil:
     cdef double s5 = remembered_expm1(step, s2 * -1.0), s7 = s5 + 1.0
     cdef double s12 = bound_scalar(action, step, 1) * (1.0 - s7), s14 = s12 + 1e-150
     cdef double s22 = 0.16666666666666666 - s2 * 0.041666666666666664
-    cdef double s32 = (h * (1.0 - s2 * (0.5 - s2 * s22)) if s2 < 0.0001 else s5 / (max(kappa, 1e-150) * -1.0))
-    cdef double s39 = bound_scalar(action, step, 2) * sqrt(s32 / (h * 2.0 * (s7 + 1.0)))
-    cdef double s41 = s39 * 2.0 * s7, s43 = s39 * s12, scale = step.scale, s50 = h * 0.5
+    cdef double s28 = h * (1.0 - s2 * (0.5 - s2 * s22)), s31 = s5 / (max(kappa, 1e-150) * -1.0)
+    cdef double s37 = (s28 if s2 < 0.0001 else s31) / (h * 2.0 * (s7 + 1.0))
+    cdef double s39 = bound_scalar(action, step, 2) * sqrt(s37), s41 = s39 * 2.0 * s7
+    cdef double s43 = s39 * s12, scale = step.scale, s50 = h * 0.5
     cdef Py_ssize_t i, n = step.n
     cdef Vec v46, v53, v8
     for i in range(n):
@@ -264,9 +275,10 @@ cdef void run_lognormal_a(const Action* action, Step* step) noexcept nogil:
     cdef double s5 = remembered_expm1(step, s2 * -1.0), s7 = s5 + 1.0
     cdef double s12 = bound_scalar(action, step, 1) * (1.0 - s7)
     cdef double s20 = 0.16666666666666666 - s2 * 0.041666666666666664
-    cdef double s31 = (h * (1.0 - s2 * (0.5 - s2 * s20)) if s2 < 0.0001 else s5 / (max(kappa, 1e-150) * -1.0))
-    cdef double s38 = bound_scalar(action, step, 2) * sqrt(s31 / (h * 2.0 * (s7 + 1.0)))
-    cdef double s40 = s38 * 2.0 * s7, s42 = s38 * s12, scale = step.scale
+    cdef double s26 = h * (1.0 - s2 * (0.5 - s2 * s20)), s30 = s5 / (max(kappa, 1e-150) * -1.0)
+    cdef double s36 = (s26 if s2 < 0.0001 else s30) / (h * 2.0 * (s7 + 1.0))
+    cdef double s38 = bound_scalar(action, step, 2) * sqrt(s36), s40 = s38 * 2.0 * s7
+    cdef double s42 = s38 * s12, scale = step.scale
     cdef Py_ssize_t i, n = step.n
     cdef Vec v43, v8
     for i in range(n):
@@ -304,17 +316,18 @@ cdef void run_cirexplicit_T(const Action* action, Step* step) noexcept nogil:
     cdef double theta = bound_scalar(action, step, 1), sigma = bound_scalar(action, step, 2)
     cdef double scale = step.scale, s20 = sigma * 0.25 * sigma
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v12, v15, v6
+    cdef Vec v0, v12, v15, v17, v6
     for i in range(n):
         v0 = price_row[i]
         v6 = vmax(splat(0.0), v0)
         v12 = sigma * vsqrt(v6)
         v15 = scale * z0_row[i]
+        v17 = v0 + s3 * (theta - v6) + v12 * v15
         if vol_row:
             vol_row[i] = v12
         if before_row:
             before_row[i] = v0
-        price_row[i] = v0 + s3 * (theta - v6) + v12 * v15 + s20 * (v15 * v15 - h)
+        price_row[i] = v17 + s20 * (v15 * v15 - h)
 
 
 cdef void run_hestonexplicit_F(const Action* action, Step* step) noexcept nogil:
@@ -326,18 +339,20 @@ cdef void run_hestonexplicit_F(const Action* action, Step* step) noexcept nogil:
     cdef double s30 = bound_scalar(action, step, 2) * h, theta = bound_scalar(action, step, 3)
     cdef double xi = bound_scalar(action, step, 4)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v13, v17, v6, v8
+    cdef Vec v0, v13, v17, v19, v27, v6, v8
     for i in range(n):
         v0 = log_price_row[i]
         v6 = variance_row[i]
         v8 = vmax(splat(0.0), v6)
         v13 = vsqrt(v8)
         v17 = v13 * (scale * z0_row[i])
+        v19 = v0 + (s3 - s5 * v8) + rho * v17
+        v27 = s23 * v13 * (scale * z1_row[i])
         if vol_row:
             vol_row[i] = v13
         if before_row:
             before_row[i] = v0
-        log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v17 + s23 * v13 * (scale * z1_row[i])
+        log_price_row[i] = v19 + v27
         variance_row[i] = v6 + s30 * (theta - v8) + xi * v17
 
 
@@ -377,13 +392,14 @@ cdef void run_hestonexplicit_Fff(const Action* action, Step* step) noexcept nogi
     cdef double s30 = bound_scalar(action, step, 2) * h, theta = bound_scalar(action, step, 3)
     cdef double xi = bound_scalar(action, step, 4)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v13, v17, v24, v27, v38, v6, v8
+    cdef Vec v0, v13, v17, v19, v24, v27, v38, v6, v8
     for i in range(n):
         v0 = log_price_row[i]
         v6 = variance_row[i]
         v8 = vmax(splat(0.0), v6)
         v13 = vsqrt(v8)
         v17 = v13 * (scale * z0_row[i])
+        v19 = v0 + (s3 - s5 * v8) + rho * v17
         v24 = s23 * v13
         v27 = v24 * (scale * z1_row[i])
         v38 = unseen_row[i]
@@ -391,7 +407,7 @@ cdef void run_hestonexplicit_Fff(const Action* action, Step* step) noexcept nogi
             vol_row[i] = v13
         if before_row:
             before_row[i] = v0
-        log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v17 + v27
+        log_price_row[i] = v19 + v27
         variance_row[i] = v6 + s30 * (theta - v8) + xi * v17
         unseen_row[i] = v38 + h * v24 * v24
         drawn_row[i] = drawn_row[i] + v27
@@ -406,7 +422,7 @@ cdef void run_hestonexplicit_T(const Action* action, Step* step) noexcept nogil:
     cdef double xi = bound_scalar(action, step, 2), s20 = xi * 0.25, s30 = sqrt(1.0 - rho * rho)
     cdef double s39 = bound_scalar(action, step, 3) * h, theta = bound_scalar(action, step, 4)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v13, v16, v24, v36, v6, v8
+    cdef Vec v0, v13, v16, v24, v26, v36, v6, v8
     for i in range(n):
         v0 = log_price_row[i]
         v6 = variance_row[i]
@@ -414,12 +430,13 @@ cdef void run_hestonexplicit_T(const Action* action, Step* step) noexcept nogil:
         v13 = vsqrt(v8)
         v16 = scale * z0_row[i]
         v24 = v13 * v16 + s20 * (v16 * v16 - h)
+        v26 = v0 + (s3 - s5 * v8) + rho * v24
         v36 = s30 * (v13 + s20 * v16) * (scale * z1_row[i])
         if vol_row:
             vol_row[i] = v13
         if before_row:
             before_row[i] = v0
-        log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v24 + v36
+        log_price_row[i] = v26 + v36
         variance_row[i] = v6 + s39 * (theta - v8) + xi * v24
 
 
@@ -461,7 +478,7 @@ cdef void run_hestonexplicit_Tff(const Action* action, Step* step) noexcept nogi
     cdef double xi = bound_scalar(action, step, 2), s20 = xi * 0.25, s30 = sqrt(1.0 - rho * rho)
     cdef double s39 = bound_scalar(action, step, 3) * h, theta = bound_scalar(action, step, 4)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v13, v16, v24, v33, v36, v46, v6, v8
+    cdef Vec v0, v13, v16, v24, v26, v33, v36, v46, v6, v8
     for i in range(n):
         v0 = log_price_row[i]
         v6 = variance_row[i]
@@ -469,6 +486,7 @@ cdef void run_hestonexplicit_Tff(const Action* action, Step* step) noexcept nogi
         v13 = vsqrt(v8)
         v16 = scale * z0_row[i]
         v24 = v13 * v16 + s20 * (v16 * v16 - h)
+        v26 = v0 + (s3 - s5 * v8) + rho * v24
         v33 = s30 * (v13 + s20 * v16)
         v36 = v33 * (scale * z1_row[i])
         v46 = unseen_row[i]
@@ -476,7 +494,7 @@ cdef void run_hestonexplicit_Tff(const Action* action, Step* step) noexcept nogi
             vol_row[i] = v13
         if before_row:
             before_row[i] = v0
-        log_price_row[i] = v0 + (s3 - s5 * v8) + rho * v24 + v36
+        log_price_row[i] = v26 + v36
         variance_row[i] = v6 + s39 * (theta - v8) + xi * v24
         unseen_row[i] = v46 + h * v33 * v33
         drawn_row[i] = drawn_row[i] + v36
@@ -520,6 +538,14 @@ cdef void run_leave_unseen(const Action* action, Step* step) noexcept nogil:
         unseen_row[i] = weight * v1 * v1
 
 
+cdef void run_quanto_drift(const Action* action, Step* step) noexcept nogil:
+    cdef Row x_row = bound_row(action, step, 0), vol_row = bound_row(action, step, 1)
+    cdef double s3 = bound_scalar(action, step, 0) * step.h
+    cdef Py_ssize_t i, n = step.n
+    for i in range(n):
+        x_row[i] = x_row[i] - s3 * vol_row[i]
+
+
 cdef void run_add_rate_factor_F(const Action* action, Step* step) noexcept nogil:
     cdef Row shock_row = bound_row(action, step, 0), z_row = bound_row(action, step, 1)
     cdef double loading = bound_scalar(action, step, 0)
@@ -544,42 +570,38 @@ cdef void run_short_rate(const Action* action, Step* step) noexcept nogil:
     cdef double rate_sigma = bound_scalar(action, step, 0), s3 = rate_sigma * step.scale
     cdef double rate_reversion = bound_scalar(action, step, 1), h = step.h, s9 = rate_reversion * h
     cdef double s15 = 0.16666666666666666 - s9 * 0.041666666666666664
-    cdef double s28 = max(rate_reversion, 1e-150) * -1.0
-    cdef double s29 = remembered_expm1(step, s9 * -1.0) / s28
-    cdef double s30 = (h * (1.0 - s9 * (0.5 - s9 * s15)) if s9 < 0.0001 else s29), s33 = 0.02 < s9
-    cdef double s34 = h - s30, s36 = max(rate_reversion, 1e-50), s38 = h * h
+    cdef double s22 = h * (1.0 - s9 * (0.5 - s9 * s15)), s25 = remembered_expm1(step, s9 * -1.0)
+    cdef double s28 = max(rate_reversion, 1e-150) * -1.0, s30 = (s22 if s9 < 0.0001 else s25 / s28)
+    cdef double s33 = 0.02 < s9, s34 = h - s30, s36 = max(rate_reversion, 1e-50), s38 = h * h
     cdef double s42 = 0.001388888888888889 - s9 * 0.0001984126984126984
-    cdef double s46 = s9 * (0.008333333333333333 - s9 * s42)
-    cdef double s49 = 0.16666666666666666 - s9 * (0.041666666666666664 - s46)
-    cdef double s53 = (s34 / s36 if s33 else s38 * (0.5 - s9 * s49)), s55 = s3 * s53 / h
+    cdef double s45 = 0.008333333333333333 - s9 * s42, s47 = 0.041666666666666664 - s9 * s45
+    cdef double s50 = s9 * (0.16666666666666666 - s9 * s47)
+    cdef double s53 = (s34 / s36 if s33 else s38 * (0.5 - s50)), s55 = s3 * s53 / h
     cdef double s58 = rate_reversion * 0.5, s62 = s36 * s36
-    cdef double s69 = s9 * (0.012301587301587301 - s9 * 0.003125)
-    cdef double s73 = 0.11666666666666667 - s9 * (0.041666666666666664 - s69)
-    cdef double s79 = 0.3333333333333333 - s9 * (0.25 - s9 * s73)
+    cdef double s68 = 0.012301587301587301 - s9 * 0.003125, s70 = 0.041666666666666664 - s9 * s68
+    cdef double s74 = s9 * (0.11666666666666667 - s9 * s70)
+    cdef double s79 = 0.3333333333333333 - s9 * (0.25 - s74)
     cdef double s81 = ((s34 - s58 * s30 * s30) / s62 if s33 else s38 * h * s79)
-    cdef double s88 = sqrt(max(s81 - s53 * s53 / h, 0.0) / h), s89 = s3 * s88
+    cdef double s87 = max(s81 - s53 * s53 / h, 0.0) / h, s89 = s3 * sqrt(s87)
     cdef double s100 = step.time - step.origin, s101 = s100 + h, s102 = rate_reversion * s101
     cdef double s106 = 0.16666666666666666 - s102 * 0.041666666666666664
-    cdef double s111 = s101 * (1.0 - s102 * (0.5 - s102 * s106))
-    cdef double s114 = remembered_expm1(step, s102 * -1.0) / s28
-    cdef double s115 = (s111 if s102 < 0.0001 else s114)
-    cdef double s120 = (s101 - s115 - s58 * s115 * s115) / s62
+    cdef double s110 = 1.0 - s102 * (0.5 - s102 * s106), s113 = remembered_expm1(step, s102 * -1.0)
+    cdef double s115 = (s101 * s110 if s102 < 0.0001 else s113 / s28)
+    cdef double s119 = s101 - s115 - s58 * s115 * s115
     cdef double s124 = 0.012301587301587301 - s102 * 0.003125
-    cdef double s127 = s102 * (0.041666666666666664 - s102 * s124)
-    cdef double s130 = 0.25 - s102 * (0.11666666666666667 - s127)
-    cdef double s133 = s101 * s101 * s101 * (0.3333333333333333 - s102 * s130)
+    cdef double s126 = 0.041666666666666664 - s102 * s124, s128 = 0.11666666666666667 - s102 * s126
+    cdef double s132 = 0.3333333333333333 - s102 * (0.25 - s102 * s128)
+    cdef double s134 = (s119 / s62 if 0.02 < s102 else s101 * s101 * s101 * s132)
     cdef double s135 = rate_reversion * s100
     cdef double s139 = 0.16666666666666666 - s135 * 0.041666666666666664
-    cdef double s144 = s100 * (1.0 - s135 * (0.5 - s135 * s139))
-    cdef double s147 = remembered_expm1(step, s135 * -1.0) / s28
-    cdef double s148 = (s144 if s135 < 0.0001 else s147)
-    cdef double s153 = (s100 - s148 - s58 * s148 * s148) / s62
+    cdef double s143 = 1.0 - s135 * (0.5 - s135 * s139), s146 = remembered_expm1(step, s135 * -1.0)
+    cdef double s148 = (s100 * s143 if s135 < 0.0001 else s146 / s28)
+    cdef double s152 = s100 - s148 - s58 * s148 * s148
     cdef double s157 = 0.012301587301587301 - s135 * 0.003125
-    cdef double s160 = s135 * (0.041666666666666664 - s135 * s157)
-    cdef double s163 = 0.25 - s135 * (0.11666666666666667 - s160)
-    cdef double s166 = s100 * s100 * s100 * (0.3333333333333333 - s135 * s163)
-    cdef double s168 = (s120 if 0.02 < s102 else s133) - (s153 if 0.02 < s135 else s166)
-    cdef double s169 = rate_sigma * 0.5 * rate_sigma * s168
+    cdef double s159 = 0.041666666666666664 - s135 * s157, s161 = 0.11666666666666667 - s135 * s159
+    cdef double s165 = 0.3333333333333333 - s135 * (0.25 - s135 * s161)
+    cdef double s167 = (s152 / s62 if 0.02 < s135 else s100 * s100 * s100 * s165)
+    cdef double s169 = rate_sigma * 0.5 * rate_sigma * (s134 - s167)
     cdef Py_ssize_t i, n = step.n
     cdef Vec v0, v170, v4, v92, v95
     for i in range(n):
@@ -627,8 +649,8 @@ cdef void run_half_carry_FTF(const Action* action, Step* step) noexcept nogil:
     cdef double s17 = s14 * (take_at(carry_curve, s11) - s7), s19 = cell_at(knots, time)
     cdef double s20 = take_at(carry_curve, s19), s21 = take_at(knots, s19), s23 = s19 + 1.0
     cdef double s26 = (time - s21) / (take_at(knots, s23) - s21)
-    cdef double s29 = s26 * (take_at(carry_curve, s23) - s20)
-    cdef double s34 = exp((s7 + s17 - (s20 + s29)) * 0.5)
+    cdef double s28 = take_at(carry_curve, s23) - s20, s33 = (s7 + s17 - (s20 + s26 * s28)) * 0.5
+    cdef double s34 = exp(s33)
     cdef Py_ssize_t i, n = step.n
     for i in range(n):
         if vol_row:
@@ -647,11 +669,12 @@ cdef void run_half_carry_FTT(const Action* action, Step* step) noexcept nogil:
     cdef double s18 = s15 * (take_at(carry_curve, s12) - s8), s20 = cell_at(knots, time)
     cdef double s21 = take_at(carry_curve, s20), s22 = take_at(knots, s20), s24 = s20 + 1.0
     cdef double s27 = (time - s22) / (take_at(knots, s24) - s22)
-    cdef double s30 = s27 * (take_at(carry_curve, s24) - s21), s32 = s8 + s18 - (s21 + s30)
+    cdef double s29 = take_at(carry_curve, s24) - s21, s32 = s8 + s18 - (s21 + s27 * s29)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v36
+    cdef Vec v35, v36
     for i in range(n):
-        step.scratch[i] = (rate_increment_row[i] + s32) * 0.5
+        v35 = (rate_increment_row[i] + s32) * 0.5
+        step.scratch[i] = v35
     exp_row(step.scratch, step.scratch, n)
     for i in range(n):
         v36 = step.scratch[i]
@@ -684,7 +707,7 @@ cdef void run_half_carry_TTF(const Action* action, Step* step) noexcept nogil:
     cdef double s17 = s14 * (take_at(carry_curve, s11) - s7), s19 = cell_at(knots, time)
     cdef double s20 = take_at(carry_curve, s19), s21 = take_at(knots, s19), s23 = s19 + 1.0
     cdef double s26 = (time - s21) / (take_at(knots, s23) - s21)
-    cdef double s29 = s26 * (take_at(carry_curve, s23) - s20), s33 = (s7 + s17 - (s20 + s29)) * 0.5
+    cdef double s28 = take_at(carry_curve, s23) - s20, s33 = (s7 + s17 - (s20 + s26 * s28)) * 0.5
     cdef Py_ssize_t i, n = step.n
     for i in range(n):
         x_row[i] = x_row[i] + s33
@@ -700,10 +723,12 @@ cdef void run_half_carry_TTT(const Action* action, Step* step) noexcept nogil:
     cdef double s18 = s15 * (take_at(carry_curve, s12) - s8), s20 = cell_at(knots, time)
     cdef double s21 = take_at(carry_curve, s20), s22 = take_at(knots, s20), s24 = s20 + 1.0
     cdef double s27 = (time - s22) / (take_at(knots, s24) - s22)
-    cdef double s30 = s27 * (take_at(carry_curve, s24) - s21), s32 = s8 + s18 - (s21 + s30)
+    cdef double s29 = take_at(carry_curve, s24) - s21, s32 = s8 + s18 - (s21 + s27 * s29)
     cdef Py_ssize_t i, n = step.n
+    cdef Vec v35
     for i in range(n):
-        x_row[i] = x_row[i] + (rate_increment_row[i] + s32) * 0.5
+        v35 = (rate_increment_row[i] + s32) * 0.5
+        x_row[i] = x_row[i] + v35
 
 
 cdef void run_log_discounts_FF(const Action* action, Step* step) noexcept nogil:
@@ -831,7 +856,7 @@ cdef void run_convert_TF(const Action* action, Step* step) noexcept nogil:
 cdef void run_keep_deflator(const Action* action, Step* step) noexcept nogil:
     cdef Row value_row = bound_row(action, step, 0), rate_integral_row = bound_row(action, step, 1)
     cdef double s6 = step.time + step.h - step.interval_start
-    cdef double s8 = bound_scalar(action, step, 0) - bound_scalar(action, step, 1) * s6
+    cdef double s7 = bound_scalar(action, step, 1) * s6, s8 = bound_scalar(action, step, 0) - s7
     cdef Py_ssize_t i, n = step.n
     for i in range(n):
         value_row[i] = s8 - rate_integral_row[i]
@@ -1043,7 +1068,7 @@ cdef void run_check_timed_barrier_FF(const Action* action, Step* step) noexcept 
     cdef Row x_row = bound_row(action, step, 2)
     cdef double side = bound_scalar(action, step, 0), level = bound_scalar(action, step, 1)
     cdef double s17 = step.time + step.h - step.interval_start
-    cdef double s19 = bound_scalar(action, step, 2) - bound_scalar(action, step, 3) * s17
+    cdef double s18 = bound_scalar(action, step, 3) * s17, s19 = bound_scalar(action, step, 2) - s18
     cdef double s20 = exp(s19)
     cdef Py_ssize_t i, n = step.n
     cdef Vec v0, v5, v8
@@ -1060,7 +1085,7 @@ cdef void run_check_timed_barrier_FT(const Action* action, Step* step) noexcept 
     cdef Row x_row = bound_row(action, step, 2), rate_integral_row = bound_row(action, step, 3)
     cdef double side = bound_scalar(action, step, 0), level = bound_scalar(action, step, 1)
     cdef double s17 = step.time + step.h - step.interval_start
-    cdef double s19 = bound_scalar(action, step, 2) - bound_scalar(action, step, 3) * s17
+    cdef double s18 = bound_scalar(action, step, 3) * s17, s19 = bound_scalar(action, step, 2) - s18
     cdef Py_ssize_t i, n = step.n
     cdef Vec v0, v5, v8
     for i in range(n):
@@ -1082,10 +1107,10 @@ cdef void run_check_timed_barrier_TF(const Action* action, Step* step) noexcept 
     cdef double side = bound_scalar(action, step, 0), level = bound_scalar(action, step, 1)
     cdef double s15 = step.time + step.h
     cdef double s18 = bound_scalar(action, step, 3) * (s15 - step.interval_start)
-    cdef double s22 = cell_at(knots, s15), s23 = take_at(rate_curve, s22), s24 = take_at(knots, s22)
-    cdef double s27 = s22 + 1.0, s30 = (s15 - s24) / (take_at(knots, s27) - s24)
-    cdef double s33 = s30 * (take_at(rate_curve, s27) - s23)
-    cdef double s35 = bound_scalar(action, step, 2) - s18 - (s23 + s33), s36 = exp(s35)
+    cdef double s19 = bound_scalar(action, step, 2) - s18, s22 = cell_at(knots, s15)
+    cdef double s23 = take_at(rate_curve, s22), s24 = take_at(knots, s22), s27 = s22 + 1.0
+    cdef double s30 = (s15 - s24) / (take_at(knots, s27) - s24)
+    cdef double s33 = s30 * (take_at(rate_curve, s27) - s23), s36 = exp(s19 - (s23 + s33))
     cdef Py_ssize_t i, n = step.n
     cdef Vec v0, v5, v8
     for i in range(n):
@@ -1104,10 +1129,10 @@ cdef void run_check_timed_barrier_TT(const Action* action, Step* step) noexcept 
     cdef double side = bound_scalar(action, step, 0), level = bound_scalar(action, step, 1)
     cdef double s15 = step.time + step.h
     cdef double s18 = bound_scalar(action, step, 3) * (s15 - step.interval_start)
-    cdef double s22 = cell_at(knots, s15), s23 = take_at(rate_curve, s22), s24 = take_at(knots, s22)
-    cdef double s27 = s22 + 1.0, s30 = (s15 - s24) / (take_at(knots, s27) - s24)
-    cdef double s33 = s30 * (take_at(rate_curve, s27) - s23)
-    cdef double s35 = bound_scalar(action, step, 2) - s18 - (s23 + s33)
+    cdef double s19 = bound_scalar(action, step, 2) - s18, s22 = cell_at(knots, s15)
+    cdef double s23 = take_at(rate_curve, s22), s24 = take_at(knots, s22), s27 = s22 + 1.0
+    cdef double s30 = (s15 - s24) / (take_at(knots, s27) - s24)
+    cdef double s33 = s30 * (take_at(rate_curve, s27) - s23), s35 = s19 - (s23 + s33)
     cdef Py_ssize_t i, n = step.n
     cdef Vec v0, v5, v8
     for i in range(n):
@@ -1173,10 +1198,11 @@ cdef void run_integrate_bridge_FF(const Action* action, Step* step) noexcept nog
     cdef Row area_row = bound_row(action, step, 4)
     cdef double h = step.h, s3 = h * 0.5, s13 = step.sign * sqrt(h / 12.0)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v8
+    cdef Vec v18, v7
     for i in range(n):
-        v8 = total_row[i] + s3 * (before_row[i] + x_row[i])
-        total_row[i] = v8 + h * (s13 * vol_row[i] * area_row[i])
+        v7 = s3 * (before_row[i] + x_row[i])
+        v18 = h * (s13 * vol_row[i] * area_row[i])
+        total_row[i] = total_row[i] + v7 + v18
 
 
 cdef void run_integrate_bridge_FT(const Action* action, Step* step) noexcept nogil:
@@ -1186,14 +1212,16 @@ cdef void run_integrate_bridge_FT(const Action* action, Step* step) noexcept nog
     cdef Row x_row = bound_row(action, step, 6)
     cdef double h = step.h, s11 = step.sign * sqrt(h / 12.0), s23 = sqrt(h)
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v12, v26, v29, v3
+    cdef Vec v0, v12, v22, v28, v29, v3, v31
     for i in range(n):
         v0 = total_row[i]
         v3 = fixing_row[i]
         v12 = vol_row[i]
-        v26 = vmax(vabs(before_row[i]) + vabs(x_row[i]), s23 * vabs(v12))
-        v29 = (s11 * v12 * area_row[i] * 2.0) / (v26 + 1e-150)
-        total_row[i] = v0 + h * ((last_row[i] + v3) * 0.5 + v29)
+        v22 = vabs(before_row[i]) + vabs(x_row[i])
+        v28 = vmax(v22, s23 * vabs(v12)) + 1e-150
+        v29 = (s11 * v12 * area_row[i] * 2.0) / v28
+        v31 = h * ((last_row[i] + v3) * 0.5 + v29)
+        total_row[i] = v0 + v31
         last_row[i] = v3
 
 
@@ -1204,14 +1232,15 @@ cdef void run_integrate_bridge_TF(const Action* action, Step* step) noexcept nog
     cdef Row before_row = bound_row(action, step, 6)
     cdef double h = step.h, s6 = h * 6.0, s13 = s6 * step.sign * sqrt(h / 12.0), s18 = h * 0.5 * h
     cdef Py_ssize_t i, n = step.n
-    cdef Vec v0, v2, v22, v26, v31, v7
+    cdef Vec v0, v2, v21, v23, v26, v31, v7
     for i in range(n):
         v0 = total_row[i]
         v2 = fixing_row[i]
         v7 = vol_row[i]
-        v22 = s6 + v7 * (s13 * area_row[i] + s18 * v7)
+        v21 = v7 * (s13 * area_row[i] + s18 * v7)
+        v23 = (last_row[i] + v2) * (s6 + v21)
         v26 = x_row[i] - before_row[i]
-        v31 = (last_row[i] + v2) * v22 * (reciprocal(v26 * v26 + 12.0))
+        v31 = v23 * (reciprocal(v26 * v26 + 12.0))
         total_row[i] = v0 + v31
         last_row[i] = v2
 
@@ -1277,6 +1306,7 @@ register("assign()", run_assign, "target", "value")
 register("copy()", run_copy, "target source", "")
 register("rotate()", run_rotate, "z0 z1 driver own", "loading0 loading1")
 register("leave_unseen()", run_leave_unseen, "unseen vol", "")
+register("quanto_drift()", run_quanto_drift, "x vol", "quanto")
 register("add_rate_factor(False)", run_add_rate_factor_F, "shock z", "loading")
 register("add_rate_factor(True)", run_add_rate_factor_T, "shock z", "loading")
 register("short_rate()", run_short_rate, "excess_rate rate_integral rate_increment shock z",

@@ -2,7 +2,7 @@
 
 cdef void add_jumps(const Action* action, Step* step) noexcept nogil:
     """Counts invert the Poisson distribution, so Sobol points and antithetic pairs both apply."""
-    cdef Py_ssize_t i, n = step.n, stride = step.plan.noise_rows * n
+    cdef Py_ssize_t i, n = step.n, stride = step.layout.noise_rows * n
     cdef Vec* x = bound_row(action, step, 0)
     cdef const Vec* draws = bound_row(action, step, 1)
     cdef const Vec* sizes = bound_row(action, step, 2)

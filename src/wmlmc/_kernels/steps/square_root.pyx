@@ -201,12 +201,13 @@ cdef void follow_variance(const Action* action, Step* step, bint truncated) noex
         moved = x[i] + (base + early * before + late * after)
         if unseen:
             unseen[i] += unexplained * integral
-        if z1:
+        if z1 or vols:
             root = integral * reciprocal_sqrt(integral + TINY)
-            own = root * (apart * z1[i])
-            moved += own
-            if drawn:
-                drawn[i] += own
             if vols:
                 vols[i] = to_vol * root
+            if z1:
+                own = root * (apart * z1[i])
+                moved += own
+                if drawn:
+                    drawn[i] += own
         x[i], v[i] = moved, after

@@ -36,9 +36,9 @@ cdef inline Inlined step_bundle(
     """`parts` fine steps of both twins, and the coarse step if those are several."""
     cdef Growth small = growth_of(action, step, step.h, linear)
     cdef Growth large = growth_of(action, step, step.h * parts, linear)
-    cdef Py_ssize_t i, n = step.n, twin = step.plan.path_rows * n
+    cdef Py_ssize_t i, n = step.n, twin = step.layout.path_rows * n
     cdef bint mixed = action.rows[1].bank == IN_CORRELATED
-    cdef Py_ssize_t stride = (step.plan.mixed if mixed else step.plan.noise_rows) * n
+    cdef Py_ssize_t stride = (step.layout.mixed if mixed else step.layout.noise_rows) * n
     cdef const Vec* draws = bound_row(action, step, 1)
     cdef Vec* fine = bound_row(action, step, 0)
     cdef Vec* coarse = fine + 2 * twin

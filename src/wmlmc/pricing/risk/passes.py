@@ -92,7 +92,7 @@ class Passes:
         """Scenarios share a pass, and so the cost of its noise, if one kernel can run them."""
         draft, program = self.draft, self.program
         most = max(1, PASS_ROWS // (program.dynamics.assets + program.code.rows))
-        if program.mixture and program.mixture.turns:  # Every pass would reflect its own noise.
+        if program.mixture and program.mixture.reflects:  # Every pass would reflect its own noise.
             most = len(scenarios)
         alike = [
             k

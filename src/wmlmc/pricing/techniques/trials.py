@@ -9,8 +9,8 @@ from wmlmc.multilevel.hierarchy import Request, Task
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
-from wmlmc.process.ladder import rung_at
 from wmlmc.process.program import Program
+from wmlmc.process.proxies import programs_at
 
 SHARE = 1 / 200
 """One trial may take this share of the run's projected cost."""
@@ -56,7 +56,7 @@ class Trials:
 
     def _start(self, draft: Draft, count: int, level: int) -> tuple[CompiledEngine, Task]:
         assert not count % REPLICATES
-        self.cost += count * max(1, rung_at(level, draft.program, draft.cheaper).steps)
+        self.cost += count * max(1, programs_at(level, draft.program, draft.cheaper).steps)
         task = Task(self.request.key, (level,), 0, count, self.request.sobol)
         return CompiledEngine(draft.program, True, draft.backend, draft.cheaper), task
 

@@ -20,7 +20,7 @@ from wmlmc.expressions.derivatives import Reversal, moving
 from wmlmc.expressions.graph import Graph
 from wmlmc.process import observations as seen
 from wmlmc.process.program import Program
-from wmlmc.process.reverse.tape import Needs, Reverser, RowsOf, Undoing, needs_of
+from wmlmc.process.reverse.tape import Reverser, RowsOf, TapeSize, Undoing, tape_size
 
 Integers: TypeAlias = NDArray[np.int64]
 VALUE, PAYMENT = "value", "payment"
@@ -127,7 +127,7 @@ class Sweeps:
     pools: Pools
     volatility: float
     """A high volatility of the coordinate that asset 0 is stepped in."""
-    _undoings: dict[Any, tuple[list[Undoing | None], Needs]] = field(
+    _undoings: dict[Any, tuple[list[Undoing | None], TapeSize]] = field(
         default_factory=dict, init=False
     )
 
@@ -168,7 +168,7 @@ class Sweeps:
             reads[sweep, [numbers[each] for each in self._read[self.roles[output][0]]]] = 1
         return reads
 
-    def undoings(self, level: int, rows_of: RowsOf) -> tuple[list[Undoing | None], Needs]:
+    def undoings(self, level: int, rows_of: RowsOf) -> tuple[list[Undoing | None], TapeSize]:
         """Only the series of a corridor's images depends on the level."""
         program = self.program
         level *= any(type(watch.observation) is seen.Corridor for watch in program.watches)
@@ -178,7 +178,7 @@ class Sweeps:
             read = np.ravel(self.reads.any(axis=0)).tolist()
             made = reverser.undoings(program.timeline, read, self.volatility * math.sqrt(h))
             self._undoings.setdefault(
-                level, (made, needs_of(program.timeline, made, program.agenda))
+                level, (made, tape_size(program.timeline, made, program.agenda))
             )
         return self._undoings[level]
 

@@ -27,7 +27,7 @@ class Undoing(NamedTuple):
     """The rows to save before the forward action and after it, in the order of `Bank.SAVED`."""
 
 
-class Needs(NamedTuple):
+class TapeSize(NamedTuple):
     """Bounds on the rows and the entries that one path puts on the tape."""
 
     step: NDArray[np.int64]
@@ -110,11 +110,11 @@ class Reverser:
         return Undoing(undo, list(before.values()), list(after.values()))
 
 
-def needs_of(
+def tape_size(
     timeline: Timeline,
     undoings: Sequence[Undoing | None],
     agenda: Mapping[int, Sequence[tuple[int, float]]],
-) -> Needs:
+) -> TapeSize:
     own = [(len(x.before) + len(x.after), 1) if x else (0, 0) for x in undoings]
     costs = np.array([*own, (0, 0)], np.int64)
     costs[:-1] += costs[[action.needs if action else -1 for action in timeline.actions]]
@@ -127,7 +127,7 @@ def needs_of(
     for moment, due in agenda.items():
         dates[moment // 2] = dates.get(moment // 2, 0) + cost([number for number, _ in due])
     by_date = np.array([cost([]), *dates.values()])
-    return Needs(
+    return TapeSize(
         np.max(list(map(cost, steps)), axis=0) + np.array([0, 1]),  # One entry pools the mixing.
         by_date.max(axis=0),
         by_date.sum(axis=0),

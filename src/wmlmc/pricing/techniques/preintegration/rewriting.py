@@ -162,7 +162,7 @@ class Rewriting:
 
 
 def _without_u(op: str, operands: list[Any]) -> Any:
-    """Apply the same operation to values that turned out not to depend on u."""
+    """Apply the same operation to values that reflected out not to depend on u."""
     if op in ("call", "result"):
         raise OutsideError
     result = operation(op, *operands)

@@ -5,14 +5,14 @@ cdef enum:  # as `wmlmc.process.action.Bank`, with one more for a name that is n
     IN_SAVED, IN_PARAMETER_ADJOINTS, IN_CORRELATED_ADJOINTS, UNBOUND, ROW_BANKS
 
 cdef enum:
-    WORK_ROWS = 10  # as in `wmlmc.process.action`
+    WORK_ROWS = 11  # as in `wmlmc.process.action`
     SCRATCH_ROWS = 5
 
 ctypedef Vec* Row
 
 cdef struct Tape
 
-cdef struct Plan:
+cdef struct Layout:
     int factors, state_rows
     int path_rows  # the state, and what a forecast keeps
     int mixed  # the number of assets whose noise is a mix of the factors
@@ -23,7 +23,7 @@ cdef struct Plan:
     bint counted  # whether the last of those holds the count itself, and not a uniform
 
 cdef struct Step:  # what an action sees: one path of the bundle, in every lane, over one step
-    const Plan* plan
+    const Layout* layout
     Py_ssize_t n
     Py_ssize_t stride  # from one observed row to the next; other rows are `n` apart
     (Vec*)[ROW_BANKS] banks
@@ -46,8 +46,8 @@ cdef struct Step:  # what an action sees: one path of the bundle, in every lane,
     Tape* tape  # NULL unless the path will be walked back
 
 
-cdef inline Vec driver(const Plan* plan, const Vec* noise, Py_ssize_t n) noexcept nogil:
+cdef inline Vec driver(const Layout* layout, const Vec* noise, Py_ssize_t n) noexcept nogil:
     """The noise that moves asset 0."""
-    if plan.factors == 1:
+    if layout.factors == 1:
         return noise[0]
-    return plan.loading[0] * noise[0] + plan.loading[1] * noise[n]
+    return layout.loading[0] * noise[0] + layout.loading[1] * noise[n]

@@ -7,27 +7,29 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc.process.ladder import plan_relay
 from wmlmc.process.program import Program
+from wmlmc.process.proxies import plan_coarsening
 from wmlmc.reference.paths import simulate
 
 
-def simulate_rung(
+def simulate_with_proxy(
     fine: Program, cheap: Program, noise: Iterable[FloatArray], fresh: FloatArray
 ) -> FloatArray:
     """Raw values `(count, 2, outputs)` from each fine step's noise `(rows, count)`.
 
     `fresh`, of shape `(cheap steps, rows, count)`, is for the rows that the fine steps leave open.
     """
-    relay, made, count = plan_relay(fine, cheap), fresh.copy(), fresh.shape[2]
+    coarsening, made, count = plan_coarsening(fine, cheap), fresh.copy(), fresh.shape[2]
     factors, area_row, own_row = cheap.noise.factors, cheap.noise.area_row, fine.noise.area_row
     loading = np.array(fine.dynamics.loading if factors > 1 else (1.0,))
     made[:, :factors] = 0.0
     if area_row >= 0:
-        made[:, area_row] *= relay.fresh_area[:, None]
+        made[:, area_row] *= coarsening.fresh_area[:, None]
 
-    def relayed() -> Iterator[FloatArray]:
-        for draws, holder, weights in zip(noise, relay.holders, relay.weights, strict=True):
+    def coarsened() -> Iterator[FloatArray]:
+        for draws, holder, weights in zip(
+            noise, coarsening.holders, coarsening.weights, strict=True
+        ):
             share, lever, own = weights
             made[holder, :factors] += share * draws[:factors]
             if area_row >= 0:
@@ -35,5 +37,5 @@ def simulate_rung(
                 made[holder, area_row] += lever * driver + own * draws[own_row]
             yield draws
 
-    values = simulate(fine, 0, count, relayed())
+    values = simulate(fine, 0, count, coarsened())
     return np.concatenate([values, simulate(cheap, 0, count, made)], axis=1)

@@ -12,7 +12,7 @@ SOBOL_DIMENSIONS = 64
 """Past this many, a coordinate costs more time than it saves."""
 
 
-class Bridge(NamedTuple):
+class Skeleton(NamedTuple):
     """Coordinate `k * factors + f` places factor `f` at the `k`-th knot drawn."""
 
     positions: NDArray[np.int64]
@@ -25,7 +25,7 @@ class Bridge(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def plan_bridge(steps: int, factors: int, noise_rows: int) -> Bridge:
+def plan_skeleton(steps: int, factors: int, noise_rows: int) -> Skeleton:
     """The skeleton of a path whose steps each need `noise_rows` draws, `factors` Brownian."""
     knots = min(steps, max(1, SOBOL_DIMENSIONS // factors))
     drawn = [(steps, 0, 0)]
@@ -41,6 +41,6 @@ def plan_bridge(steps: int, factors: int, noise_rows: int) -> Bridge:
     order = np.searchsorted(positions, drawn).astype(np.int64)
     positions.flags.writeable = order.flags.writeable = False
     covers_extras = steps * noise_rows <= SOBOL_DIMENSIONS
-    return Bridge(
+    return Skeleton(
         positions, order, covers_extras, steps * noise_rows if covers_extras else knots * factors
     )

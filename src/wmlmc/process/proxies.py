@@ -13,12 +13,12 @@ from wmlmc._checks import FloatArray
 from wmlmc.process.program import Program
 
 
-class Rung(NamedTuple):
+class LevelPrograms(NamedTuple):
     """What one level of a hierarchy runs."""
 
     program: Program
     level: int
-    """Of `program`."""
+    """The level of `program` itself."""
     cheaper: Program | None
     """The coarse partner, if it is another program. Both then step their base grids."""
 
@@ -27,14 +27,14 @@ class Rung(NamedTuple):
         return self.program.steps(self.level)
 
 
-def rung_at(level: int, program: Program, cheaper: Sequence[Program]) -> Rung:
+def programs_at(level: int, program: Program, cheaper: Sequence[Program]) -> LevelPrograms:
     """The `cheaper` programs come first, and then the levels of the real one."""
     if level > len(cheaper):
-        return Rung(program, level - len(cheaper), None)
-    return Rung((*cheaper, program)[level], 0, cheaper[level - 1] if level else None)
+        return LevelPrograms(program, level - len(cheaper), None)
+    return LevelPrograms((*cheaper, program)[level], 0, cheaper[level - 1] if level else None)
 
 
-class Relay(NamedTuple):
+class Coarsening(NamedTuple):
     """How fine steps make the noise of the cheap steps that hold them.
 
     A cheap step's factors and its bridge's area are orthonormal sums of fine normals, so they have
@@ -42,14 +42,14 @@ class Relay(NamedTuple):
     """
 
     holders: NDArray[np.int64]
-    """Each fine step's cheap step."""
+    """The cheap step that holds each fine step."""
     weights: FloatArray
-    """By fine step: of its factors in the factors, and of its driver and its area in the area."""
+    """For each fine step, the weight of its factors, and those of its driver and its area."""
     fresh_area: NDArray[np.int64]
     """By cheap step: 1 if the fine steps say nothing of its area."""
 
 
-def plan_relay(fine: Program, cheap: Program) -> Relay:
+def plan_coarsening(fine: Program, cheap: Program) -> Coarsening:
     lengths, middles = np.diff(fine.times), 0.5 * (fine.times[:-1] + fine.times[1:])
     holders = np.searchsorted(cheap.times, middles).astype(np.int64) - 1
     starts, ends = cheap.times[holders], cheap.times[holders + 1]
@@ -58,4 +58,4 @@ def plan_relay(fine: Program, cheap: Program) -> Relay:
     deviations = np.sqrt(np.bincount(holders, levers**2 + areas**2))
     units = np.where(deviations > 0, deviations, np.inf)[holders]
     weights = np.stack([np.sqrt(lengths / (ends - starts)), levers / units, areas / units], axis=1)
-    return Relay(holders, weights, (deviations == 0).astype(np.int64))
+    return Coarsening(holders, weights, (deviations == 0).astype(np.int64))
