@@ -12,6 +12,10 @@ from wmlmc.expressions.expression import Expression
 Node: TypeAlias = tuple[str, tuple[int, ...], Any]
 """An operation, the numbers of its operands, and a label: a "constant" has its value."""
 
+_IN_PLACE = {
+    name: getattr(np, name)
+    for name in ("add", "subtract", "multiply", "divide", "maximum", "minimum", "exp", "sqrt")
+}
 _FROM_SCIPY = {"normal_cdf": "ndtr", "erf": "erf", "erfc": "erfc"}
 
 
@@ -72,7 +76,11 @@ class Graph:
         with np.errstate(all="ignore"):
             for op, operands, label in self.nodes:
                 given = [values[operand] for operand in operands]
-                values.append(read(label) if op == "leaf" else _evaluate(op, given, label))
+                if op in _IN_PLACE:
+                    spent = [values[k] for k in operands if uses[k] == 1 and self._is_own(k)]
+                    values.append(_in_place(_IN_PLACE[op], given, spent))
+                else:
+                    values.append(read(label) if op == "leaf" else _evaluate(op, given, label))
                 for operand in operands:
                     uses[operand] -= 1
                     if not uses[operand]:
@@ -90,6 +98,10 @@ class Graph:
                 built.append(Expression(op, tuple(built[each] for each in operands), label))
         return [built[output] for output in self.outputs]
 
+    def _is_own(self, node: int) -> bool:
+        """Whether `evaluate` made the node's array itself, so that nothing else holds it."""
+        return self.nodes[node][0] not in ("leaf", "result")
+
     def _number(self, key: Any, node: Node, source: Any) -> int:
         number = self._numbers.setdefault(key, len(self.nodes))
         if number == len(self.nodes):
@@ -98,6 +110,16 @@ class Graph:
             if node[0] == "leaf":
                 self._leaves.append(node[2])
         return number
+
+
+def _in_place(ufunc: Any, operands: list[Any], spent: list[Any]) -> Any:
+    """An operand that nothing else needs takes the result, which keeps the work in cache."""
+    for out in spent:
+        if type(out) is np.ndarray and out.ndim:
+            shapes = {getattr(each, "shape", ()) for each in operands}
+            if shapes <= {(), out.shape}:
+                return ufunc(*operands, out=out)
+    return ufunc(*operands, dtype=np.float64)
 
 
 def _evaluate(op: str, operands: list[Any], label: Any) -> Any:

@@ -163,8 +163,10 @@ class Paths:
             return self.tables[bound.number]
         if bound is not None:
             return bound
-        fixed = {"sign": 1.0, "repeated": 0.0, "interval": interval, "origin": program.times[0]}
-        return (vars(step) | fixed | {"interval_start": program.times[interval]})[symbol.name]
+        if hasattr(step, symbol.name):
+            return getattr(step, symbol.name)
+        times = {"interval_start": program.times[interval], "origin": program.times[0]}
+        return {"sign": 1.0, "repeated": 0.0, "interval": interval, **times}[symbol.name]
 
 
 def _coupled_values(
