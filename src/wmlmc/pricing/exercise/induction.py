@@ -70,7 +70,7 @@ class Induction:
             rng = np.random.default_rng([*key, level, number])
             starts = scattered_starts(contract.model, program, contract.horizon, self.paths, rng)
             paths = backend.PathKernel(program, level, addresses, "fine")
-            kernel, self._states = states_kernel(backend, paths, schedule.stops[:-1], starts)
+            kernel, self._states = states_kernel(backend, paths, schedule.stops, starts)
             runner.run(kernel, self._task(0))
             self._fit(rng)
 
