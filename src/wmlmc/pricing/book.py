@@ -39,6 +39,11 @@ class Leg:
     remainder: float = 1.0
     """The share of a rare outcome's size that the leg's control variate leaves."""
 
+    @property
+    def spot_widening(self) -> float:
+        """How many times wider than usual a wide bump of the spot should be."""
+        return 1.0
+
     def observed(self, kind: type[seen.Observation]) -> list[Any]:
         return [each for each in self.path.observations if isinstance(each, kind)]
 

@@ -56,6 +56,7 @@ if TYPE_CHECKING:
 
 MAX_STEPS = 1 << 24
 MAX_BASE_STEPS = 1 << 20
+MAX_EXERCISE_STEPS = 1 << 11
 MAX_REFINEMENT = 1024
 MAX_HALVINGS = 8
 """They make a wide bump as small as a tiny one."""
@@ -382,6 +383,8 @@ class PathHierarchy(Hierarchy):
         return self._rights.left_out(self._draft) if self._rights else self._draft
 
     def _check_options_with_rights(self, alone: bool) -> None:
+        if self._given["base_steps"] is not None:
+            _checks.integer("base_steps", self._given["base_steps"], at_most=MAX_EXERCISE_STEPS)
         refused = {"engine": self.engine == "numpy", "controls": self.controls}
         if alone:  # A rule runs on one path of each sample. Only other trades use its twins.
             refused["antithetic"] = self._given["antithetic"]
@@ -557,7 +560,7 @@ class PathHierarchy(Hierarchy):
             self.pilot = self.sobol_pilot = rights.pilot
             self.improvable &= rights.bounded and not rights.alone
             # Without extrapolation an American would need thousands of dates.
-            self.regular = bool(order) and rights.american and rights.bounded
+            self.regular = bool(order and rights.american and rights.bounded)
 
     def _start_engine(
         self, cheaper: Sequence[Program]

@@ -12,12 +12,12 @@ from scipy.special import ndtr
 
 import wmlmc
 from wmlmc import GBM, American, Bermudan, European
+from wmlmc.multilevel.recipe import Needs
+from wmlmc.pricing.exercise.engine import _sum
 
 BASE, PUT = GBM(100, 0.2, rate=0.05), European(100, "put")
 QUARTERS = (0.25, 0.5, 0.75, 1.0)
 QUARTERLY, TWICE = Bermudan(PUT, QUARTERS), Bermudan(PUT, [0.5, 1])
-AMERICAN_PRICE = 6.090371
-"""By finite differences."""
 
 
 def bermudan(dates=QUARTERS, strike=100, **changes):
@@ -60,7 +60,9 @@ def test_a_book_holds_rights_sums_and_other_trades():
         "call": European(100),
     }
     two = 2 * bermudan() - 3 * bermudan([0.5, 1]) + math.exp(-0.05)
-    exact = [AMERICAN_PRICE, bermudan() - european(), two, call(maturity=0.3), 10, call()]
+    fields = {"s0": 100, "sigma": 0.2, "rate": 0.05}
+    american = exercise.american(Spec("GBM", **fields), Spec("European", strike=100, kind="put"), 1)
+    exact = [american.value, bermudan() - european(), two, call(maturity=0.3), 10, call()]
     result = priced(book, 2e-2, maturity=[1, 1, 1, 0.3, 0, 1])
     assert_all_within_error(result, exact, 2e-2)
     assert (result.bounds[0] <= result.value).all()
@@ -111,10 +113,17 @@ SHARED_PATHS = {
 }
 
 
+class Bridged(wmlmc.Payoff):
+    """Adds a row of noise that no right reads."""
+
+    def value(self, path):
+        return path.integral(rule="bridge")
+
+
 @pytest.mark.parametrize("name", SHARED_PATHS)
-def test_a_right_is_on_the_same_paths_as_the_other_trades(name):
+def test_a_statistic_sees_a_right_on_the_same_paths_as_the_other_trades(name):
     """A right with one date is its payoff, on the fine path and on the coarse one."""
-    book = [Bermudan(PUT, [1]) - PUT, PUT, wmlmc.Barrier(100, 130, "up-out")]
+    book = [Bermudan(PUT, [1]) - PUT, PUT, Bridged()]
     hierarchy = wmlmc.PathHierarchy(SHARED_PATHS[name], book, maturity=1, base_steps=2)
     plain = hierarchy.measuring({"kind": "plain"})
     for level in (0, 2):
@@ -123,12 +132,22 @@ def test_a_right_is_on_the_same_paths_as_the_other_trades(name):
         assert deviations[1] > 5
 
 
-@pytest.mark.parametrize("name", SHARED_PATHS)
-def test_a_barriers_own_noise_leaves_a_right_as_it_was(name):
-    model, barrier = SHARED_PATHS[name], wmlmc.Barrier(100, 130, "up-out", rebate=1)
-    apart = [priced(each, 3e-2, model, rng=2) for each in (QUARTERLY, barrier)]
-    together = priced([QUARTERLY, barrier], 3e-2, model)
-    assert together.value == pytest.approx([each.value for each in apart], abs=0.15)
+def test_a_trade_that_needs_finer_levels_leaves_a_right_as_it_was():
+    model, barrier = SHARED_PATHS["own"], wmlmc.Barrier(100, 130, "up-out", rebate=1)
+    exact = [bermudan(), priced(barrier, 2e-3).value]
+    assert_all_within_error(priced([QUARTERLY, barrier], 3e-2, model), exact, 3e-2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_moments_of_a_split_sample_are_those_of_its_sum(seed):
+    rng = np.random.default_rng(seed)
+    own, others = rng.exponential(1, (1 << 16, 2, 2)), rng.exponential(3, (1 << 18, 2, 1))
+    whole = own + np.pad(others.reshape(-1, 4, 2, 1).mean(axis=1), [(0, 0), (0, 0), (0, 1)])
+    found = _sum(*map(wmlmc.Moments.from_values, (own, others)), copies=4)
+    exact = wmlmc.Moments.from_values(whole)
+    assert found.mean == pytest.approx(exact.mean)
+    assert found.cov == pytest.approx(exact.cov, abs=0.08)
+    assert found.kurtosis == pytest.approx(exact.kurtosis, rel=0.05)
 
 
 def test_other_trades_keep_their_techniques():
@@ -163,7 +182,7 @@ def test_theta_brings_every_date_nearer():
 
 def test_narrower_bumps_get_new_rules():
     hierarchy = wmlmc.PathHierarchy(BASE, TWICE, maturity=1, greeks=["vega"])
-    needs = wmlmc.multilevel.recipe.Needs((1, 2), (0,), [1e-2, 1e-1], math.inf, False, 1, {})
+    needs = Needs((1, 2), (0,), [1e-2, 1e-1], math.inf, False, 1, {})
     rules = hierarchy.fit(needs).recipe
     assert hierarchy.under(rules).fit(needs) is None
     assert hierarchy.under(rules | {"halvings": 1}).fit(needs).afresh

@@ -142,6 +142,14 @@ def test_a_call_on_a_share_that_pays_nothing_is_european(name):
     check(model, Bermudan(payoff, dates(4)), european, 2e-2)
 
 
+def test_a_call_on_one_of_several_kinds_of_jumping_asset_is_european():
+    first = wmlmc.Merton(100, 0.15, 0.5, -0.3, 0.2, rate=0.05)
+    second = wmlmc.Merton(50, 0.2, 0.2, 0.3, 0.1, rate=0.05)
+    model = wmlmc.MultiAsset([wmlmc.CEV(80, 2.0, 0.5, rate=0.05), second, first], 0.3)
+    european = wmlmc.price(first, European(105), maturity=1, rmse=2e-3, rng=2).value
+    check(model, Bermudan(lambda s: s[:, 2] - 105, [0.5, 1]), european, 5e-2)
+
+
 def in_python(prices):
     return np.array([max(100 - float(each), 0.0) for each in prices])
 

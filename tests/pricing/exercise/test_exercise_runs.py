@@ -76,6 +76,68 @@ def test_a_stored_rule_opens_and_is_improved_for_a_tighter_target(tmp_path):
     assert_within_error(tight, AMERICAN_PRICE, 1e-3)
 
 
+def own_put(prices, strike=40):
+    return np.maximum(strike - prices, 0)
+
+
+RELEASED = {
+    "bermudan-delta": (Bermudan(own_put, [0.5, 1]), {"maturity": 1, "greeks": ["delta"]}, 4.19844),
+    "rights": ([American(PUT), -2 * QUARTERLY], {"maturity": [0.5, 1]}, [4.20883, -8.72312]),
+}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_rules_for_other_bumps_or_grids_keep_their_result_and_are_then_fitted_again(name, tmp_path):
+    payoff, options, exact = RELEASED[name]
+    path = shutil.copy(FIXTURE.with_name(f"v2-{name}.ckpt"), tmp_path)
+    stored = [
+        node["moments"]["count"] for node in json.loads(sealed_file.read(Path(path)))["nodes"]
+    ]
+    options = options | {"rng": 1, "checkpoint": path}
+    assert [x.samples for x in wmlmc.price(MODEL, payoff, rmse=0.05, **options).levels] == stored
+    tight = wmlmc.price(MODEL, payoff, rmse=2e-3, **options)
+    assert tight.value == pytest.approx(exact, abs=8e-3)
+    assert bits(wmlmc.price(MODEL, payoff, rmse=2e-3, **options)) == bits(tight)
+
+
+def test_a_released_checkpoint_knows_its_problem():
+    other = Bermudan(lambda prices: own_put(prices, 41), [0.5, 1])
+    for name, hierarchy in (
+        ("bermudan-delta", wmlmc.PathHierarchy(MODEL, other, maturity=1)),
+        ("american", wmlmc.PathHierarchy(MODEL, American(PUT), maturity=1, refinement=4)),
+    ):
+        with pytest.raises(wmlmc.CheckpointError):
+            wmlmc.Estimator.load(FIXTURE.with_name(f"v2-{name}.ckpt"), hierarchy)
+
+
+def test_a_released_pickle_loads():
+    """Release 0.2 reduced its hierarchy of rights to this call."""
+    from wmlmc.pricing.exercise.hierarchy import _rebuild
+
+    options = {
+        "maturity": 1.0,
+        "scheme": "exact",
+        "base_steps": None,
+        "greeks": (),
+        "backend": None,
+    }
+    assert repr(_rebuild(MODEL, American(PUT), options, [[]])) == repr(american())
+
+
+def test_a_mixed_book_gives_the_same_bits_on_threads_an_executor_and_a_checkpoint(tmp_path):
+    book = [QUARTERLY - PUT, European(70)]
+    options = {"maturity": 1, "rmse": [1e-2, 1e-6], "rng": 5}
+    alone = wmlmc.price(MODEL, book, threads=1, **options)
+    assert len(alone.techniques) > 1
+    assert bits(wmlmc.price(MODEL, book, threads=3, **options)) == bits(alone)
+    with Pickling(2) as pool:
+        assert bits(wmlmc.price(MODEL, book, executor=pool, **options)) == bits(alone)
+    options["checkpoint"] = tmp_path / "book.ckpt"
+    with pytest.raises(KeyboardInterrupt):
+        wmlmc.price(MODEL, book, progress=interrupt_after(3), **options)
+    assert bits(wmlmc.price(MODEL, book, **options)) == bits(alone)
+
+
 @pytest.mark.parametrize(
     "damage",
     [
@@ -138,6 +200,11 @@ def priced(payoff, **options):
         (lambda: priced(American(wmlmc.Asian(40))), "prices at exercise alone"),
         (lambda: priced(PUT, controls=[(QUARTERLY, 4.36)]), "a trade or a term of a sum"),
         (lambda: priced(QUARTERLY, controls=[(PUT, 3.84)]), "controls must be left out"),
+        (lambda: priced(QUARTERLY, base_steps=4096), "base_steps must be"),
+        (
+            lambda: priced([American(PUT), wmlmc.Asian(40, fixings=np.linspace(0, 1, 9000))]),
+            "an American's dates",
+        ),
         (lambda: priced(QUARTERLY, antithetic=True), "antithetic must be left out"),
         (lambda: priced(QUARTERLY, coupling="swap"), "coupling must be left out"),
         (

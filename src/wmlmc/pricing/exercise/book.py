@@ -16,6 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel import display
@@ -37,9 +38,10 @@ from wmlmc.process.program import TASK_WORK, Program
 
 AIMED_SHARE, MOST_SHARE = 0.55, 0.8
 """A search aims for a bias of the first share of a target, and the second starts another search."""
-NOISE_GAINS = {"value": 1.0, "delta": 7.0, "gamma": 270.0, "cross_gamma": 270.0}
-"""A bump changes when a few paths stop, which makes a derivative noisier than its unit suggests.
-These are the sums of the wide stencils' weights, times the root of 6% for those paths."""
+NOISE_GAINS = 7.0, 270.0
+"""A bump changes when about 6% of the paths stop, which makes first and second derivatives noisy.
+These are the sums of their wide stencils' weights, times the root of that share."""
+SPOT_ORDERS = {"delta": 1, "gamma": 2, "cross_gamma": 2}
 MOST_STEPS = 1 << 13
 USUAL_GAP, STATISTIC_GAP, USUAL_LIMIT = 1e-4, 1e-5, 1e8
 """Where no target sets the gap, it is one of these shares of a rare payment, found at this cost."""
@@ -80,11 +82,12 @@ class Rights:
         sized = [outputs(row) for row in self._holdings.tolist()]
         self._units = np.array([_flat_scales(each) for each in sized]).T
         """By output and contract, the bias that a unit of bias in the contract's value causes."""
-        binding = [each for each in sized[0] if each.binding]
-        gains = [NOISE_GAINS.get(each.name, NOISE_GAINS["delta"]) for each in binding]
-        self._gains = np.repeat(gains, [math.prod(each.shape) for each in binding])
-        self._binding = len(self._gains)
-        self.american = any(not each.leg.dates for each in self.contracts)
+        self._names = [x.name for x in sized[0] if x.binding for _ in range(math.prod(x.shape))]
+        """The group of each binding output."""
+        self._binding = len(self._names)
+        self.american = max([each.steps(0) for each in self.contracts if not each.leg.dates] or [0])
+        """The most dates that an American has on level 0, or 0 if there is none."""
+        _checks.integer("an American's dates (all the book's)", self.american, at_most=MOST_STEPS)
         self.calls = [call for each in self.contracts for call in each.calls]
         self.rules: list[list[Fitted]] = [[] for _ in self.contracts]
         self._layout, self._stale = [draft.program.steps(0), *widths], False
@@ -300,8 +303,10 @@ class Rights:
         rmses = np.divide(needs.rmses, abs(contract.leg.weight) or 1e-100)
         widest = 2 * AIMED_SHARE / (1 + 2 * self._extrapolation(needs.extrapolated))
         gap = widest * ((rmses / sharing)[held] / units[held, number]).min()
-        error = (rmses / sharing**0.5)[held] / (self._gains * units[:, number])[held]
-        error = error.min() / len(contract.scenarios) ** 0.5
+        orders = np.array([SPOT_ORDERS.get(name, 0) for name in self._names])
+        gains = np.where(np.equal(self._names, "value"), 1.0, np.take(NOISE_GAINS, orders // 2))
+        gains = gains * units[:, number] / contract.leg.spot_widening**orders
+        error = ((rmses / sharing**0.5)[held] / gains[held]).min() / len(contract.scenarios) ** 0.5
         # Corrections must be sharper than the value, to show its bias.
         error /= 1 if self.draft.weak_order == math.inf else 3
         return Target(contract, float(gap), float(error / gap), spare)

@@ -27,6 +27,8 @@ FEWEST_DATES, DATES_A_YEAR, MOST_BASE_DATES = 8, 2, 64
 """These set how many dates an American has on level 0."""
 AMERICAN_DATES = 256
 """An American counts as having this many dates when its bumps are sized."""
+SPOT_WIDENING = 6.0
+"""The spot's bumps are this many times those of a digital that expires on the first date."""
 
 
 @dataclass(kw_only=True)
@@ -54,8 +56,16 @@ class RightLeg(Leg):
     @property
     def first_date(self) -> float:
         """The price curves most near the exercise boundary, but less than on the first date."""
-        last = self.path.maturity
-        return math.sqrt(last * min(filter(None, self.dates or [last / AMERICAN_DATES])))
+        return math.sqrt(self.path.maturity * self._first_choice)
+
+    @property
+    def spot_widening(self) -> float:
+        """A path whose date changes is off by the rule's error, so narrow bumps are noisy."""
+        return max(1.0, SPOT_WIDENING * math.sqrt(self._first_choice / self.first_date))
+
+    @property
+    def _first_choice(self) -> float:
+        return min(filter(None, self.dates or [self.path.maturity / AMERICAN_DATES]))
 
     @property
     def built_in(self) -> bool:

@@ -25,6 +25,7 @@ from wmlmc.pricing.greeks import TINY_BUMP, WIDE_BUMP, Certain, Parameter, Scena
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk.arguments import Argument, Entry, Way, arguments
+from wmlmc.process.observations import Supplied
 from wmlmc.process.program import SAME_TIME
 
 FEW_ASSETS = 8
@@ -56,6 +57,16 @@ class Column(NamedTuple):
     first_date: float
     swept: bool
 
+    @property
+    def hedged(self) -> bool:
+        """Whether its only rough legs are rights, whose martingales leave little of any jump."""
+        return {bool(x.observed(Supplied)) for x in self.legs if not x.derivatives} == {True}
+
+    @property
+    def spot_widening(self) -> float:
+        """Return the least that any of its roughest legs allows: see `Leg.spot_widening`."""
+        return min((leg.spot_widening for leg in self.legs if not leg.derivatives), default=1.0)
+
 
 class Kind(NamedTuple):
     """Values that take the same bumps."""
@@ -64,6 +75,7 @@ class Kind(NamedTuple):
     derivatives: int
     first_date: float
     kinks: list[tuple[float, float]]
+    spot_widening: float
 
 
 class Risk(NamedTuple):
@@ -150,6 +162,7 @@ class Plan:
                 min(column.derivatives for column in some),
                 min(column.first_date for column in some),
                 [kink for column in some for leg in column.legs for kink in leg.kinks],
+                min(column.spot_widening for column in some),
             )
             for some in members.values()
         ]
@@ -206,7 +219,7 @@ class Plan:
         """A typical size of each for a price of 1. An argument's entries share one among them."""
         sampled = [*self.risks[len(self.greeks) :], *self.pooled]
         counts = Counter(risk.name for risk in sampled)
-        size = 1.0 if all(column.derivatives for column in self.columns) else ACROSS_A_JUMP
+        size = 1.0 if all(x.derivatives or x.hedged for x in self.columns) else ACROSS_A_JUMP
         return [size / (x.entry.parameter.unit * math.sqrt(counts[x.name])) for x in sampled]
 
     @lazy
@@ -344,6 +357,7 @@ class Plan:
         if not self._is_wide(risk, kind):
             return parameter
         factor = STICKY_WIDENING if self._is_sticky(risk) else 1.0
+        factor *= kind.spot_widening if risk.subject == "delta" else 1.0
         return parameter.widened(self.request.widths, factor)
 
     def _bump(self, number: int, kind: Kind, group: int, risk: Risk) -> None:
@@ -433,7 +447,7 @@ def kinds_of(columns: Sequence[Column], greeks: Sequence[str]) -> list[int]:
     for column, date in zip(columns, dates, strict=True):
         wide = column.derivatives < needed
         octave = int(math.log(latest / max(date, SAME_TIME * latest), 16)) if wide and latest else 0
-        key = column.swept, min(column.derivatives, needed), octave
+        key = column.swept, min(column.derivatives, needed), octave, column.spot_widening > 1
         kinds.append(numbers.setdefault(key, len(numbers)))
     return kinds
 
