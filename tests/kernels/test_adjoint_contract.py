@@ -8,11 +8,11 @@ from kernel_cases import KEY, fields
 import wmlmc
 from wmlmc._kernels import dispatch
 from wmlmc.multilevel.hierarchy import Task
-from wmlmc.pricing import greeks
 from wmlmc.pricing.book import legs_of
 from wmlmc.pricing.models.square_root import CirExplicit
 from wmlmc.pricing.path import Setting
-from wmlmc.pricing.risk.plan import Plan
+from wmlmc.pricing.risk import stencils
+from wmlmc.pricing.risk.plan import RiskPlan
 
 TOLERANCE = 1e-4
 ASIAN = wmlmc.Asian(100, fixings=DATES)
@@ -23,8 +23,8 @@ DISTINCT = [(x, s) for x, s in MODEL_SCHEMES if s == "exact" or not isinstance(M
 @pytest.fixture(autouse=True)
 def _tiny_bumps(monkeypatch):
     """So small that hardly any path has a kink or a switch of formulas within them."""
-    monkeypatch.setattr(Plan, "_is_wide", lambda *_: False)
-    monkeypatch.setattr(greeks, "TINY_BUMP", 3e-6)
+    monkeypatch.setattr(RiskPlan, "_is_wide", lambda *_: False)
+    monkeypatch.setattr(stencils, "TINY_BUMP", 3e-6)
 
 
 def both_ways(model, payoff, **options):
@@ -143,7 +143,7 @@ def test_many_assets_move_together_and_the_total_is_one_walk():
     model = wmlmc.MultiGBM(rng.uniform(90, 110, 11), rng.uniform(0.1, 0.4, 11), 0.3, CURVE, 0.01)
     book = [wmlmc.Basket(100, rng.dirichlet(np.ones(11))), wmlmc.WorstOf(90, kind="put")]
     options = {"sensitivities": ("s0", "sigma", "dividend", "rate"), "greeks": ("delta", "vega")}
-    assert both_ways(model, book, **options)[0]._draft.bumps.plan.coloured
+    assert both_ways(model, book, **options)[0]._draft.bumps.plan.moves_assets_together
     assert worst_on_paths(model, book, 0, **options)[0] < TOLERANCE
     assert worst_on_paths(model, book, 0, risk_of="total", **options)[0] < TOLERANCE
 

@@ -72,7 +72,7 @@ def test_a_task_alone_fixes_its_samples():
 def test_many_outputs_shrink_the_batch():
     program = program_of(payoff=wmlmc.European(np.linspace(80, 120, 5000)))
     engine = NumpyEngine(program, several=True)
-    assert engine.batch * program.outputs < 1 << 22
+    assert engine.batch * len(program.payoffs.outputs) < 1 << 22
     assert engine.batch % 32 == engine.task_size(3) % engine.batch == 0
 
 

@@ -91,7 +91,8 @@ def test_percent_or_cash_is_questioned_once_at_the_users_line(build, message):
         model = build()
     assert [warning.filename for warning in caught] == [__file__]
     # Any further warning is an error here.
-    assert model.with_spot(1).initial_prices[0] == model.initial_prices[0] + 1
+    bumped = model.with_assets({0: model.assets[0].changed("s0", lambda s0: s0 + 1)})
+    assert bumped.initial_prices[0] == model.initial_prices[0] + 1
     if not isinstance(model, wmlmc.SDE):
         payoff = wmlmc.BestOf(1) if model.several else CALL
         hierarchy = wmlmc.PathHierarchy(model, payoff, maturity=0.01, greeks=["vega", "rho"])

@@ -43,7 +43,7 @@ def test_labels_survive_pickles_bumps_and_replace():
     assert PLAIN.labels is None
     for model in (
         pickle.loads(pickle.dumps(MIXED)),
-        MIXED.with_spot(1, 1).with_volatility(0.1, 2).with_rate(0.1),
+        MIXED.with_assets({2: MIXED.assets[2].with_volatility(0.1)}).changed("rate", abs),
         replace(MIXED, rate=0),
     ):
         assert model.labels == ("A", "B", "C")
@@ -57,7 +57,7 @@ def test_labels_survive_pickles_bumps_and_replace():
 def test_an_sde_matches_its_correlations():
     model = wmlmc.SDE(SPOTS, lambda x, t: x, lambda x, t: x, corr=MIXED_CORR)
     assert model.corr == PLAIN.corr
-    assert model.with_spot(1, 2).labels == ("A", "B", "C")
+    assert model.with_assets({2: model.assets[0]}).labels == ("A", "B", "C")
 
 
 def test_what_has_no_labels_is_read_by_position():

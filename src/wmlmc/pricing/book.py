@@ -118,8 +118,7 @@ def first_in_reach(leg: Leg) -> float:
         if type(each) is seen.Barrier and later:
             gap = abs(math.log(max(each.level, 1e-300) / model.initial_prices[each.asset]))
             later = (
-                later[bisect_left(later, gap, key=lambda t: model.spread(t, each.asset)) :]
-                or later[-1:]
+                later[bisect_left(later, gap, key=model.assets[each.asset].spread) :] or later[-1:]
             )
         dates += later[:1]
     return min(dates)

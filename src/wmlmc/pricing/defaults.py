@@ -12,11 +12,12 @@ from wmlmc.process.observations import Rule
 
 
 def coupling(model: Model, scheme: str, legs: Sequence[Leg]) -> str:
-    """Swapping cancels missing Levy areas. At a barrier that does not repay its extra paths."""
-    if not model.lacks_levy_areas(scheme):
+    """Swapping cancels missing Levy areas, but at a barrier it seldom repays its extra paths."""
+    lacking = [part.scheme for part in model.outline(scheme) if part.scheme.lacks_levy_areas(part)]
+    if not lacking:
         return "standard"
     rules = {each.rule for leg in legs for each in leg.observed(seen.Barrier)}
-    if scheme == "tq":  # on dates it does; older schemes keep their released default
+    if all(each.swaps_at_dated_barriers for each in lacking):
         rules.discard(Rule.DATES)
     return "standard" if rules else "swap"
 
@@ -25,7 +26,7 @@ def base_steps(model: Model, scheme: str, legs: Sequence[Leg], horizon: float) -
     fewest = math.ceil(model.base_steps(scheme, horizon))
     for each in [each for leg in legs for each in leg.path.observations]:
         if isinstance(each, seen.Forecast) and not model.conditional:
-            fewest = max(fewest, 2)  # one step would be a formula with nothing to check it
+            fewest = max(fewest, 2)  # One step would be a formula with nothing to check it.
         elif isinstance(each, seen.Barrier) and each.rule is Rule.STEPS:
-            fewest = max(fewest, 32)  # on fewer, the corrections have not yet begun to decay
+            fewest = max(fewest, 32)  # On fewer, the corrections have not yet begun to decay.
     return max(1, fewest)

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 MAX_OUTPUTS = 10_000
 MAX_PATH_ROWS = 1 << 16
-"""Prices held for one path, over all the bumps that Greeks need."""
+"""The most prices that one path may hold."""
 BRIDGED_STEPS = 4
 NEAREST_BARRIER, NEAREST_UNDER_HESTON = 1 / 8, 1 / 2
 """In deviations. For one that is nearer still, the corrections have reflected by the same step."""
@@ -93,6 +93,11 @@ class Draft:
             value = weighted_sum([(x.weight, each) for x, each in zip(trade, written, strict=True)])
             values += value if isinstance(value, list) else [value]
         return values
+
+    @property
+    def outputs(self) -> int:
+        """The number of values and Greeks, which are what a trial samples."""
+        return self.bumps.groups * len(self.values)
 
     @lazy
     def horizon(self) -> float:
@@ -194,23 +199,22 @@ class Draft:
     @lazy
     def program(self) -> Program:
         bumps, dynamics = self.bumps, self.dynamics
-        scenarios = range(1 if bumps.plan else len(bumps.models))
         dated = any(leg.path.dates for leg in self.legs)
         kinds = list(map(type, self.observations))
         prices = kinds.count(seen.Price) if dated else 0
         _checks.integer(
-            "numbers held for one sample (bumps times assets times dates)",
-            len(scenarios) * (len(self.model.initial_prices) + prices),
+            "numbers held for one sample (assets and dates)",
+            len(self.model.initial_prices) + prices,
             at_most=MAX_PATH_ROWS,
         )
-        outputs = len(bumps.mix) * len(self.values)
-        _checks.integer("outputs (trades or strikes, times Greeks)", outputs, at_most=MAX_OUTPUTS)
+        _checks.integer(
+            "outputs (trades or strikes, times Greeks)", self.outputs, at_most=MAX_OUTPUTS
+        )
         tilted = bool(dynamics[0].reversion) and not dated
         tilted = tilted and all(each.rule is Rule.DATES for each in self.observations)
         program = Program(
-            **self._of_scenarios(scenarios),
+            **self._of_scenarios([0]),
             payoffs=self.graph,
-            mix=bumps.mix,
             refinement=self.refinement,
             antithetic=self.antithetic,
             swap=self.swap,
@@ -224,8 +228,7 @@ class Draft:
 
     def variant(self, program: Program, scenarios: Sequence[int]) -> Program:
         """The values alone, in some scenarios that differ only as one program's may."""
-        mix = np.zeros((1, len(scenarios)))
-        return program.varied(**self._of_scenarios(scenarios), mix=mix, risks=None)
+        return program.varied(**self._of_scenarios(scenarios), risks=None)
 
     def _of_scenarios(self, scenarios: Sequence[int]) -> dict[str, Any]:
         times, models = self.times_of(scenarios[0]), [self.bumps.models[k] for k in scenarios]
@@ -242,7 +245,7 @@ class Draft:
 
     def prices_of(self, values: list[Any]) -> Draft:
         """Other values on the same paths, with no risks."""
-        alone = replace(self, values=values, bumps=Scenarios.alone(self.model))
+        alone = replace(self, values=values, bumps=Scenarios([self.model]))
         vars(alone).update(times=self.times, dynamics=self.dynamics[:1])
         return alone
 

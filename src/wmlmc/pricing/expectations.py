@@ -70,7 +70,7 @@ def observed_range(value: Any, path: Path) -> float | None:
             return rng.integers(0, 2, PROBES).astype(float)
         if isinstance(observation, seen.Deflator):
             return np.exp(rng.uniform(-0.1, 0.1, PROBES))
-        spread = min(1.0, model.spread(path.maturity, observation.asset))
+        spread = min(1.0, model.assets[observation.asset].spread(path.maturity))
         if isinstance(observation, seen.SquaredReturns):
             return spread**2 * rng.uniform(0, PROBE_REACH, PROBES)
         if label.row == "deviation":

@@ -35,12 +35,10 @@ from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.exercise.legs import RightLeg, add_american_dates, legs_with_rights
 from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
-from wmlmc.pricing.models.sde import SDE
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Payoff, weighted_sum
 from wmlmc.pricing.payoffs.path_dependent import Barrier
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
-from wmlmc.pricing.risk.residuals import residuals_of
 from wmlmc.pricing.techniques import recipes
 from wmlmc.pricing.techniques.asian import can_control, control
 from wmlmc.pricing.techniques.recipes import checked_techniques
@@ -193,7 +191,7 @@ class PathHierarchy(Hierarchy):
         self.control_variate = control_variate
         self._survey = model.survey(self.scheme, self._horizon)
         self._listed = bool(self.labels) or any(isinstance(x.value, list) for x in trades[0])
-        self.verified = not isinstance(model, SDE) and all(map(_is_built_in, legs))
+        self.verified = model.built_in and all(map(_is_built_in, legs))
         self._recipe: Recipe = {}
         self._total = self._listed and self.risk_of == "total"
         self._notes: list[str] = []
@@ -298,7 +296,7 @@ class PathHierarchy(Hierarchy):
 
     def narrowed(self, halvings: int) -> Recipe:
         plan, done = self._draft.bumps.plan, self._recipe.get("halvings", 0)
-        if "halvings" not in self._recipe and (not plan or plan.residuals):
+        if "halvings" not in self._recipe and plan.residuals:
             # Under this key stencils have a higher order, which adds less noise than narrowing.
             return {"halvings": 0}
         return {"halvings": min(done + halvings, MAX_HALVINGS)} if done < MAX_HALVINGS else {}
@@ -459,9 +457,11 @@ class PathHierarchy(Hierarchy):
 
     def _with_risks(self, trades: list[list[Leg]], widths: Widths) -> Draft:
         from wmlmc.pricing.risk.choice import chosen, first_released
-        from wmlmc.pricing.risk.plan import Wanted
+        from wmlmc.pricing.risk.plan import RiskRequest
 
-        request = Wanted(self.greeks, self.sensitivities, self._total, self.differentiation, widths)
+        request = RiskRequest(
+            self.greeks, self.sensitivities, self._total, self.differentiation, widths
+        )
         plain, drafter = self._first_draft(trades, bare=True), partial(self._first_draft, trades)
         certain = self._certain(trades)
         if self._as_released == "0.1":
@@ -483,7 +483,7 @@ class PathHierarchy(Hierarchy):
             trades=trades,
             values=[],
             scales=[],
-            bumps=bumps or Scenarios.alone(self.model),
+            bumps=bumps or Scenarios([self.model]),
             survey=survey or self._survey,
             refinement=self.refinement,
             base_steps=self.base_steps,
@@ -519,7 +519,9 @@ class PathHierarchy(Hierarchy):
 
     def _adopt(self, draft: Draft) -> None:
         """Start the engine, and set the attributes that `Hierarchy` declares."""
-        (*cheaper, self.program), self.truncated, self._order = residuals_of(draft)
+        plan, cheaper, self.program = draft.bumps.plan, draft.cheaper, draft.program
+        self.truncated, places = plan.residual_outputs() if plan else ((), ())
+        self._order: Sequence[int] = places
         self._draft, self.techniques, rights = draft, draft.used, self._rights
         scales = rights.scales(draft.scales) if rights and not draft.features else draft.scales
         self.outputs = self._outputs(draft, scales)
@@ -543,7 +545,7 @@ class PathHierarchy(Hierarchy):
             longest = np.diff(draft.times).max() * draft.base_steps / draft.horizon
             self.rare_depth = Hierarchy.rare_depth * min(1.0, 2 * float(longest))
         self.jumping = draft.jumping if draft.cheaper or not self.exact else []
-        self.loosely_coupled = self.model.loosely_coupled(self.scheme, draft.sharp)
+        self.loosely_coupled = draft.dynamics[0].loosely_coupled(draft.sharp)
         self.bias_decay = None if order is None or self.exact else (self.refinement**order,)
         self.supports_sobol = self.program.noise.factors < MAX_DIMENSIONS
         plain = self.engine == "numpy" or self.deterministic

@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from wmlmc import _checks
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
@@ -227,11 +225,7 @@ class Path:
     @property
     def _in_logs(self) -> bool:
         """Whether the model steps the logarithm, and so never reaches 0."""
-        model = self.model
-        return (
-            model.conditional
-            or model.dynamics(self.setting.scheme, np.zeros(1)).schemes[0].logarithmic
-        )
+        return self.model.outline(self.setting.scheme)[0].scheme.logarithmic
 
     def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
         times = self._dates(dates)

@@ -162,6 +162,15 @@ class Dynamics:
         """Whether the path between two steps is exactly a Brownian bridge."""
         return self.weak_order == math.inf and not (self.jumps or self.curves or self.short_rate)
 
+    def loosely_coupled(self, sharp: bool) -> bool:
+        """See `Hierarchy.loosely_coupled`. It holds if every inexact step has the right moments.
+
+        A `sharp` output, such as a digital or a Greek, sees features that such a step averages.
+        """
+        inexact = [each for each in self.schemes if each.weak_order != math.inf]
+        matched = (x.matches_moments and not (sharp and x.averages_volatility) for x in inexact)
+        return bool(inexact) and all(matched)
+
     @lazy
     def work(self) -> float:
         """The time that one step of one path takes, in units of about 2 ns."""

@@ -37,7 +37,7 @@ _OF_PAYOFFS = ("watches", "agenda", "code", "noise", "checks_state", "_known_lea
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Program:
-    """Scenario 0 is the problem itself, and the others are the bumps that Greeks need."""
+    """A pass of `Risks` may step several scenarios together. Any other program has only one."""
 
     scenarios: Sequence[Dynamics]
     payoffs: Graph
@@ -48,8 +48,6 @@ class Program:
     """By scenario and asset."""
     rates: FloatArray
     """Shape `(scenarios, intervals)`."""
-    mix: FloatArray
-    """Row `g > 0` weighs each scenario's excess over scenario 0, to give a Greek."""
     refinement: int
     antithetic: bool
     swap: bool
@@ -66,7 +64,7 @@ class Program:
     """The positions of its scenarios among those of a `Known`."""
     taped: bool = False
     risks: Callable[[bool], Any] | None = None
-    """If Greeks take more than `mix`: their `Risks`, with the sensitivities if told so, or None."""
+    """It returns the `Risks` or None. Given True, it includes the sensitivities."""
     _tables: dict[Any, FloatArray] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -270,10 +268,6 @@ class Program:
         return [*self.code.calls, *(call for each in formulas for call in each.calls)]
 
     @property
-    def outputs(self) -> int:
-        return len(self.mix) * len(self.payoffs.outputs)
-
-    @property
     def paths(self) -> int:
         """In one sample, at most."""
         return len(self.scenarios) * (1 + self.antithetic) * (2 + self.swap + self.swaps_coarse)
@@ -322,6 +316,6 @@ class Program:
     def task_size(self, level: int) -> int:
         work = self.steps(level) * self.step_work + self.settling_work
         # Each block has its own record of every output until the task ends.
-        fewest = 64 if self.outputs <= 1000 else 8
+        fewest = 64 if len(self.payoffs.outputs) <= 1000 else 8
         block = self.block(level)
         return block * min(1024, max(fewest, int(TASK_WORK / (work * block))))

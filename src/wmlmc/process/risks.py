@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from wmlmc.process.reverse.sweeps import Integers, Sparse, Sweeps
 
 SWEEP_WORK = 1.5
-"""Of one walk back, in walks out."""
+"""The time of one backward sweep, as a multiple of the forward path's."""
 POOL_WORK = 30
 """A batch of blocks does so many units of work for each sum in its pool, which hides their cost."""
 TASK_NUMBERS = 1 << 23
@@ -73,8 +73,8 @@ class Risks:
         """Return the time of one sample, in units of about 2 ns."""
         work = 0.5 * self.recorded
         for program, _, sweeps in self.passes:
-            walks = 1 + SWEEP_WORK * len(sweeps.columns) if sweeps else 1
-            work += walks * program.steps(level) * program.step_work + program.settling_work
+            runs = 1 + SWEEP_WORK * len(sweeps.columns) if sweeps else 1
+            work += runs * program.steps(level) * program.step_work + program.settling_work
         return work
 
     def batch(self, level: int) -> int:

@@ -61,6 +61,14 @@ class Scheme(ABC):
     conditional = False
     """Whether the log price is normal given every factor but the last. `step` then leaves that
     factor out, and gives its coefficient as "last_vol"."""
+    brownian = False
+    """Whether the log price is a Brownian motion with drift, whose volatility is "sigma"."""
+    matches_moments = False
+    """Whether a step has the right moments at any length, rather than being a Taylor expansion."""
+    averages_volatility = False
+    """Whether those moments average the volatility over the prices that the step may reach."""
+    swaps_at_dated_barriers = False
+    """Whether the swapped coupling is the default even for a barrier that is watched on dates."""
     skewed = False
     """Whether bridges should allow for the parameter "skew", the slope of the variance in the
     first row."""
@@ -93,6 +101,19 @@ class Scheme(ABC):
     def accuracy(self, diffusion: Diffusion) -> Accuracy:
         """A scheme overrides this if its order depends on the parameters."""
         return Accuracy(self.weak_order)
+
+    @property
+    def discontinuous(self) -> bool:
+        """Whether a step switches between two formulas, so that a bump can make a path jump."""
+        return False
+
+    def has_tame_derivatives(self, diffusion: Diffusion, maturity: float) -> bool:
+        """Return False if a path's derivatives can grow without bound, and so need wide bumps."""
+        return True
+
+    def lacks_levy_areas(self, diffusion: Diffusion) -> bool:
+        """Return whether they are all that keeps the scheme from strong order 1."""
+        return self.factors > 1
 
     def formula(self, mode: Mode) -> Formula:
         return _formula(self, mode.affine, mode.forecast_rows)

@@ -52,7 +52,7 @@ def skipped(result):
 
 @pytest.mark.parametrize(
     ("model", "options"),
-    [(GBM, {}), (SKEW, {"antithetic": False}), (HESTON, {})],
+    [(GBM, {"greeks": ["delta"]}), (SKEW, {"antithetic": False}), (HESTON, {})],
 )
 @pytest.mark.parametrize("level", [1, 2])
 def test_the_kernel_and_its_twin_agree(model, options, level):

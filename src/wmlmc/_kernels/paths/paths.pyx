@@ -54,7 +54,7 @@ cdef class PathKernel(Kernel):
     cdef const Routine* payoffs
     cdef const Table* tables  # [scenario, fine or coarse, table]
     cdef const double[::1] times
-    cdef const double[:, ::1] starts, mix, mixing
+    cdef const double[:, ::1] starts, mixing
     cdef double[:, ::1] scalars  # of the payoffs' code, by scenario
     cdef const double[:, :, ::1] parameters
     cdef const int64_t[::1] alive_rows  # of the barriers at which importance sampling reflects
@@ -94,7 +94,7 @@ cdef class PathKernel(Kernel):
         self.area_rows[SCRATCH] = WORK_ROWS + SCRATCH_ROWS
         self.area_rows[SKELETON] = (self.skeleton.knots + 1) * self.layout.factors
         self.area_rows[OBSERVED] = self.scenarios * self.bundle * self.payoffs.rows
-        self.area_rows[VALUES] = (self.scenarios + 1) * self.size
+        self.area_rows[VALUES] = self.size
 
     cdef read_model(self, program, level):
         cdef Layout* layout = &self.layout
@@ -147,13 +147,12 @@ cdef class PathKernel(Kernel):
         cdef int scenario
         self.payoffs = load_routine(program.code, addresses, self.owned)
         self.output_work = 1.0 + <double>self.payoffs.body_length / self.payoffs.output_count
-        self.scalars, self.mix = program.scalars(), program.mix
+        self.scalars, self.outputs = program.scalars(), self.payoffs.output_count
         require(
-            self.scalars.shape[0] == self.mix.shape[1] == self.scenarios
+            self.scalars.shape[0] == self.scenarios
             and self.scalars.shape[1] >= self.payoffs.scalar_count,
-            "the payoffs' scalars and the mix must fit the scenarios",
+            "the payoffs' scalars must fit the scenarios",
         )
-        self.outputs = self.mix.shape[0] * self.payoffs.output_count
         for scenario in range(self.scenarios):
             run_prologue(self.payoffs, &self.scalars[scenario, 0])
 
@@ -397,30 +396,16 @@ cdef class PathKernel(Kernel):
             average(out + n, paid + self.fine_paths * n, self.bundle - self.fine_paths, n)
 
     cdef bint settle(self, Tile* tile) noexcept nogil:
-        cdef Py_ssize_t i, output, group, n = tile.n
-        cdef Py_ssize_t vectors = self.size * n
-        cdef Vec* values = tile.area[VALUES]
-        cdef Vec* mixed = values + self.scenarios * vectors
+        """Record the values of scenario 0. A `Pass` settles its own scenarios."""
+        cdef Py_ssize_t output
         cdef Vec* rows
-        cdef double weight
-        cdef int scenario
-        for output in range(self.payoffs.output_count):
-            for scenario in range(self.scenarios):
-                rows = self.pay(tile.area[OBSERVED], scenario, output, n)
-                if not rows:
-                    return False
-                self.average_box(values + scenario * vectors, rows, n)
-            # Greeks mix differences from the base case, so equal values cancel exactly.
-            for group in range(1, self.mix.shape[0]):
-                fill(mixed, 0.0, vectors)
-                for scenario in range(1, self.scenarios):
-                    weight = self.mix[group, scenario]
-                    if weight:
-                        for i in range(vectors):
-                            mixed[i] += weight * (values[scenario * vectors + i] - values[i])
-                record(tile, group * self.payoffs.output_count + output, mixed)
-            record(tile, output, values)
-            if not carry_on(tile, self.scenarios * self.output_work):
+        for output in range(self.outputs):
+            rows = self.pay(tile.area[OBSERVED], 0, output, tile.n)
+            if not rows:
+                return False
+            self.average_box(tile.area[VALUES], rows, tile.n)
+            record(tile, output, tile.area[VALUES])
+            if not carry_on(tile, self.output_work):
                 return False
         return True
 

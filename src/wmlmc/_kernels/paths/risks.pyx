@@ -109,6 +109,7 @@ cdef class RiskKernel(Kernel):
         cdef Vec* outputs = tile.area[0]
         cdef Stream stream = tile.stream
         cdef const Vec* replayed = tile.replayed
+        cdef double* traced_noise = NULL
         cdef bint finite = True
         memcpy(areas, tile.area, sizeof(areas))
         memset(outputs, 0, self.rows * n * sizeof(Vec))
@@ -117,7 +118,10 @@ cdef class RiskKernel(Kernel):
             finite = finite and (<Pass>self.passes[number]).run(
                 tile, outputs + self.rows * n, <char*>areas[1], outputs, self.columns, not number
             )
+            if not number:
+                traced_noise = tile.traced_noise
             tile.coarsening, tile.traced_noise = NULL, NULL
+        tile.traced_noise = traced_noise
         memcpy(tile.area, areas, sizeof(areas))
         if not finite:
             return False

@@ -104,7 +104,7 @@ class Contract:
         if not dates.size:
             return np.empty((0, 2))
         times, spot = schedule.times[dates + 1], self.model.initial_prices[0]
-        spread = min(1.5, max(0.02, self.model.spread(self.horizon, 0)))
+        spread = min(1.5, max(0.02, self.model.spread(self.horizon)))
         reaches = BOUNDARY_REACH * spread * np.sqrt(0.15 + 0.85 * times / self.horizon)
         prices = spot * np.exp(np.outer(reaches, np.linspace(-1, 1, BOUNDARY_PRICES)))
         states = np.repeat(self.program.starts[0][:, None], prices.size, axis=1)

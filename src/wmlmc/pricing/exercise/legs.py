@@ -198,7 +198,7 @@ def _has_peak(payment: Any, path: Path) -> bool:
     """
     slopes = np.random.default_rng(0).uniform(-1, 1, (path.assets, 4, 1))
     slopes[:, 0] = 1.0
-    spreads = [min(1.0, path.model.spread(path.maturity, k)) for k in range(path.assets)]
+    spreads = [min(1.0, each.spread(path.maturity)) for each in path.model.assets]
     shifts = np.reshape(spreads, (-1, 1, 1)) * slopes * np.linspace(-4, 4, 1025)
     paid = paid_at(payment, np.reshape(path.model.initial_prices, (-1, 1, 1)) * np.exp(shifts))
     curvature = np.diff(paid, 2)

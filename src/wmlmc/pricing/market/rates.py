@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
-from wmlmc import _checks
-from wmlmc._checks import real
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Curve, TermStructure, curve
+from wmlmc.pricing.market.curves import Curve, PiecewiseConstant, TermStructure
+from wmlmc.pricing.market.parameters import (
+    CORRELATION,
+    Parameter,
+    check_parameters,
+    rate_scale,
+    relative,
+)
 
+DISCOUNT_RATE = Parameter(kinds=(PiecewiseConstant, Curve), unit=units.RATE, scale=rate_scale)
 RATE_VOLATILITY = units.Unit(0.25, "was percent meant? It is absolute, so 1% a year is 0.01.")
 
 
@@ -25,16 +31,15 @@ class HullWhite:
     sigma: float
     rho: float = 0.0
 
+    parameters: ClassVar = {
+        "curve": DISCOUNT_RATE,
+        "a": Parameter(at_least=0, scale=relative(0.05)),
+        "sigma": Parameter(at_least=0, unit=RATE_VOLATILITY, scale=relative(1e-3), adds_noise=True),
+        "rho": CORRELATION,
+    }
+
     def __post_init__(self) -> None:
-        _checks.settle(
-            self,
-            curve=curve("curve", self.curve, Curve),
-            a=real("a", self.a, at_least=0),
-            sigma=real("sigma", self.sigma, at_least=0),
-            rho=real("rho", self.rho, at_least=-1, at_most=1),
-        )
-        units.judge("curve", self.curve, units.RATE)
-        units.judge("sigma", self.sigma, RATE_VOLATILITY)
+        check_parameters(self, self.parameters)
 
     def __add__(self, shift: float) -> HullWhite:
         """With the curve shifted in parallel."""

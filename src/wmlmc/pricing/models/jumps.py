@@ -3,79 +3,64 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from wmlmc._checks import FloatArray, real
+from wmlmc._checks import FloatArray
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market import units
-from wmlmc.pricing.market.curves import Stepwise, curve, on_intervals
+from wmlmc.pricing.market.curves import Stepwise, on_intervals
 from wmlmc.pricing.market.dividends import Dividend
+from wmlmc.pricing.market.parameters import Parameter, relative
 from wmlmc.pricing.market.rates import Rate
-from wmlmc.pricing.models.lognormal import GBM
+from wmlmc.pricing.models.lognormal import GBM, SPOT_AND_SIGMA
 from wmlmc.pricing.models.model import Model
-from wmlmc.pricing.models.reverting import Heston
+from wmlmc.pricing.models.parameters import MARKET, SPOT, VOLATILITY
+from wmlmc.pricing.models.reverting import VARIANCE_PROCESS, Heston
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, jump_cumulant
 from wmlmc.process.scheme import Diffusion, Jumps
 
+JUMPS = {
+    "intensity": Parameter(at_least=0, scale=relative(1e-6), counts_jumps=True, adds_noise=True),
+    "log_jump_mean": Parameter(at_most=20, scale=lambda at: at.spread),
+    "log_jump_std": VOLATILITY._replace(at_most=20),
+}
 MAX_JUMPS_A_STEP = 100
-"""Expected. The kernel counts up from the chance of none, which must not underflow."""
+"""The most that a step may expect. The kernel counts up from the chance of none."""
 
 
 class _Jumping(Model):
-    """With the fields `intensity`, `log_jump_mean` and `log_jump_std`."""
+    """A model of the class `continuous`, which has all of its other parameters, with jumps."""
 
-    homogeneous = True
+    continuous: ClassVar[type[Model]]
+    intensity: float
+    log_jump_mean: float
+    log_jump_std: float
 
-    @abstractmethod
-    def _without_jumps(self) -> Model: ...
-
-    def _settle(self, **checked: Any) -> None:
-        super()._settle(
-            **checked,
-            intensity=real("intensity", self.intensity, at_least=0),
-            log_jump_mean=real("log_jump_mean", self.log_jump_mean, at_most=20),
-            log_jump_std=real("log_jump_std", self.log_jump_std, at_least=0, at_most=20),
-        )
+    homogeneous = martingale = True
 
     @lazy
     def between_jumps(self) -> Model:
         """The model between its jumps, without their compensator."""
         with units.already_judged():
-            return self._without_jumps()
+            return self.continuous(**{x: getattr(self, x) for x in self.continuous.parameters})
 
-    def volatility(self, asset: int = 0) -> float:
+    def volatility(self) -> float:
         jump_variance = self.intensity * (self.log_jump_mean**2 + self.log_jump_std**2)
         return math.sqrt(self.between_jumps.volatility() ** 2 + jump_variance)
 
-    def spread(self, time: float, asset: int = 0) -> float:
-        """Between jumps, which is the distance over which a price bends."""
-        return float(self.between_jumps.spread(time))
+    def spread(self, time: float) -> float:
+        """Leave out the jumps, since a price curves over the distance that it diffuses."""
+        return self.between_jumps.spread(time)
 
-    def tail_spread(self, time: float, asset: int = 0) -> float:
+    def tail_spread(self, time: float) -> float:
         upward = max(0.0, self.log_jump_mean) ** 2 + self.log_jump_std**2
         return math.sqrt(self.spread(time) ** 2 + self.intensity * time * upward)
 
     def base_steps(self, scheme: str, maturity: float) -> float:
-        return float(self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP))
-
-    @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry
-
-    def jump_size(self, upward: bool) -> float:
-        if not self.intensity:
-            return 0.0
-        reach = 1.5 * self.log_jump_std
-        return max(
-            0.0,
-            math.expm1(self.log_jump_mean + reach)
-            if upward
-            else -math.expm1(self.log_jump_mean - reach),
-        )
+        return self.intensity * maturity / (0.5 * MAX_JUMPS_A_STEP)
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         """The model between the jumps must step its log price, with a parameter "drift"."""
@@ -109,17 +94,9 @@ class Merton(_Jumping):
     rate: Rate = 0.0
     dividend: Dividend = 0.0
 
+    continuous = GBM
+    parameters = SPOT_AND_SIGMA | JUMPS | MARKET
     schemes = GBM.schemes
-    argument_units = (("sigma", units.VOLATILITY), ("log_jump_std", units.VOLATILITY))
-
-    def __post_init__(self) -> None:
-        self._settle(s0=real("s0", self.s0, above=0), sigma=curve("sigma", self.sigma, at_least=0))
-
-    def _without_jumps(self) -> Model:
-        return GBM(self.s0, self.sigma, self.rate, self.dividend)
-
-    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        return self.between_jumps.linear_noise("exact", times)
 
     def cumulant(self, exposure: Exposure) -> Cumulant:
         variances = on_intervals(self.sigma, exposure.times) ** 2 * np.diff(exposure.times)
@@ -147,44 +124,29 @@ class Bates(_Jumping):
     rate: Rate = 0.0
     dividend: Dividend = 0.0
 
+    continuous = Heston
+    parameters = {"s0": SPOT} | VARIANCE_PROCESS | JUMPS | MARKET
     schemes = Heston.schemes
-    rough_greeks = Heston.rough_greeks
-    conditional = True
-    argument_units = (*Heston.argument_units, ("log_jump_std", units.VOLATILITY))
-
-    def __post_init__(self) -> None:
-        with units.already_judged():
-            checked = vars(self._without_jumps())
-        names = ("s0", "v0", "kappa", "theta", "xi", "rho")
-        self._settle(**{name: checked[name] for name in names})
-
-    def _without_jumps(self) -> Model:
-        variance = self.v0, self.kappa, self.theta, self.xi, self.rho
-        return Heston(self.s0, *variance, self.rate, self.dividend)
+    vega_parameter = Heston.vega_parameter
+    nonsmooth_greeks = Heston.nonsmooth_greeks
 
     def cumulant(self, exposure: Exposure) -> Cumulant | None:
         between, jumps = self.between_jumps.cumulant(exposure), jump_cumulant(self, exposure)
         return None if between is None else lambda z: between(z) + jumps(z)
 
-    def vega_base(self, asset: int = 0) -> float:
-        return float(self.between_jumps.vega_base())
+    def with_volatility(self, shift: float) -> Self:
+        return self._with(v0=(math.sqrt(self.v0) + shift) ** 2)
+
+    def vega_levels(self) -> tuple[float, float]:
+        return self.between_jumps.vega_levels()
 
     @property
     def diffusive(self) -> bool:
-        return bool(self.between_jumps.diffusive)
-
-    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return bool(self.between_jumps.has_tame_slopes(scheme, maturity))
-
-    def lacks_levy_areas(self, scheme: str) -> bool:
-        return bool(self.between_jumps.lacks_levy_areas(scheme))
-
-    def with_volatility(self, shift: float, asset: int = 0) -> Self:
-        return self._with(v0=self.between_jumps.with_volatility(shift).v0)
+        return self.between_jumps.diffusive
 
     def base_steps(self, scheme: str, maturity: float) -> float:
-        between_jumps: float = self.between_jumps.base_steps(scheme, maturity)
+        between_jumps = self.between_jumps.base_steps(scheme, maturity)
         return max(super().base_steps(scheme, maturity), between_jumps)
 
-    def _time_scale(self) -> float:
-        return min(super()._time_scale(), float(self.between_jumps._time_scale()))
+    def time_scale(self) -> float:
+        return min(super().time_scale(), self.between_jumps.time_scale())

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._checks import FloatArray, real
+from wmlmc._checks import FloatArray
 from wmlmc._warnings import InputWarning, warn
 from wmlmc.multilevel import drawing
 from wmlmc.pricing.market import units
@@ -18,10 +18,12 @@ from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.market.curves import TermStructure, levels_of
 from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.horizon import Horizon
+from wmlmc.pricing.market.parameters import Parameter
 from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
 from wmlmc.pricing.models import local_schemes
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
+from wmlmc.pricing.models.parameters import MARKET, SPOT, VOLATILITY, exponent_scale
 from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
 from wmlmc.process.scheme import Diffusion, Scheme
 
@@ -45,40 +47,38 @@ class CEV(Model):
     rate: Rate = 0.0
     dividend: Dividend = 0.0
 
+    parameters: ClassVar = {
+        "s0": SPOT,
+        "sigma": Parameter(at_least=0),
+        "beta": Parameter(at_least=-10, at_most=10, scale=exponent_scale, breaks=(0.5, 1.0)),
+        **MARKET,
+    }
     schemes = ("milstein", "euler")
-    argument_units = ()
 
     def __post_init__(self) -> None:
-        self._settle(
-            s0=real("s0", self.s0, above=0),
-            sigma=real("sigma", self.sigma, at_least=0),
-            beta=real("beta", self.beta, at_least=-10, at_most=10),
-        )
+        super().__post_init__()
         units.judge_scaled_sigma(self.sigma, self.s0, self.beta, doubtful=10)
 
-    def volatility(self, asset: int = 0) -> float:
+    def volatility(self) -> float:
         return self.sigma * math.pow(self.s0, self.beta - 1)
 
     @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry and self.beta <= 1  # above 1 the price is no martingale
+    def martingale(self) -> bool:
+        return self.beta <= 1
 
-    def tail_spread(self, time: float, asset: int = 0) -> float:
+    def tail_spread(self, time: float) -> float:
         return min(1.0, max(0.0, self.beta)) * self.spread(time)
 
-    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return (1 - self.beta) * self.spread(maturity) < 1 / 6  # zero is six deviations away
-
-    def _time_scale(self) -> float:
+    def time_scale(self) -> float:
         # The volatility changes by its own size within a move of 1 / (beta - 1).
-        return super()._time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2
+        return super().time_scale() / max(1.0, 2 * abs(self.beta - 1)) ** 2
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         milstein = scheme == "milstein"
         steps: Scheme = local_schemes.Cev(milstein, square_root=self.beta == 0.5)
         if not 0.5 <= self.beta < 1:
             steps = (local_schemes.SteepCev if self.beta < 1 else local_schemes.LogCev)(milstein)
-        parameters = {"drift": self._carry(times), "sigma": self.sigma, "beta": self.beta}
+        parameters = {"drift": self.carry(times), "sigma": self.sigma, "beta": self.beta}
         return Diffusion(steps, (math.log(self.s0) if steps.logarithmic else self.s0,), parameters)
 
 
@@ -100,10 +100,17 @@ class LocalVol(Model):
     horizon: Horizon | None = field(default=None, kw_only=True, repr=False, compare=False)
     """Where a surface from `from_quantlib` ends."""
 
+    parameters: ClassVar = {"s0": SPOT, "vols": VOLATILITY._replace(shape="surface"), **MARKET}
     schemes = ("matched", "milstein", "euler")
     earlier_scheme = "milstein"
-    rough_greeks = GREEKS
-    argument_units = (("vols", units.VOLATILITY),)
+    vega_parameter = "vols"
+    nonsmooth_greeks = GREEKS
+    martingale = True
+
+    if TYPE_CHECKING:
+        surface: ClassVar[Surface]
+        _table: ClassVar[dict[str, FloatArray]]
+        _shift: ClassVar[float]
 
     @classmethod
     def from_quotes(
@@ -157,7 +164,7 @@ class LocalVol(Model):
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
         spots = _checks.increasing("spots", _checks.reals("spots", self.spots, at_least=0))
-        s0 = real("s0", self.s0, above=0)
+        s0 = SPOT.checked("s0", self.s0)
         axes = Axis("times", times, self.times), Axis("spots", spots, self.spots, s0)
         vols = _checks.array("vols", along("vols", self.vols, *axes), ndim=2)
         if vols.shape != (len(times), len(spots)):
@@ -165,14 +172,15 @@ class LocalVol(Model):
                 f"vols must have shape (times, spots) = {len(times), len(spots)}, got {vols.shape}"
             )
         _checks.refuse_any("vols", vols, vols < 0, "hold numbers >= 0")
-        self._settle(
-            s0=s0,
+        _checks.settle(
+            self,
             times=times,
             spots=spots,
             vols=tuple(map(tuple, vols.tolist())),
             _table=_surface_table(times, spots, vols),
             _shift=0.0,
         )
+        self._check_parameters()
         carry = sum(
             max(map(abs, levels_of(x))) for x in (curve_of(self.rate), yield_of(self.dividend))
         )
@@ -181,7 +189,7 @@ class LocalVol(Model):
             surface = replace(surface, dividends=self.dividend)
         if isinstance(self.rate, HullWhite):
             surface = replace(surface, rate_sigma=self.rate.sigma)
-        _checks.settle(self, _surface=surface)
+        _checks.settle(self, surface=surface)
         if self.fit is not None:
             self._drop_stale_fit(self.fit)
 
@@ -209,62 +217,57 @@ class LocalVol(Model):
 
     def at(self, times: Sequence[float], spots: Sequence[float]) -> FloatArray:
         """The volatility, in shape `(times, spots)`."""
-        vols: FloatArray = self._surface.at(np.array(times, ndmin=1), np.array(spots, ndmin=1))
+        vols: FloatArray = self.surface.at(np.array(times, ndmin=1), np.array(spots, ndmin=1))
         return vols
 
     def plot(self) -> Any:
         """A matplotlib figure of the surface, and of any quotes beside their fit."""
         return drawing.plotter(self)
 
-    def volatility(self, asset: int = 0) -> float:
+    def volatility(self) -> float:
         return max(self._vols_at_spot())
 
-    @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry
-
-    def vega_base(self, asset: int = 0) -> float:
-        return min(self._vols_at_spot())
+    def vega_levels(self) -> tuple[float, float]:
+        return min(self._vols_at_spot()), min(map(min, self.vols))
 
     @property
-    def _still(self) -> bool:
-        return not np.any(self.vols)
+    def deterministic(self) -> bool:
+        return not (self.random_rate or np.any(self.vols))
 
-    def with_volatility(self, shift: float, asset: int = 0) -> Self:
-        vols = np.maximum(self._surface.vols + shift, 0.0)
-        return self._with(_shift=shift, _surface=replace(self._surface, vols=vols))
+    def with_volatility(self, shift: float) -> Self:
+        vols = np.maximum(self.surface.vols + shift, 0.0)
+        return self._with(_shift=shift, surface=replace(self.surface, vols=vols))
 
     def with_vols(self, vols: FloatArray) -> Self:
         """Nearby ones, which are tabulated on the same nodes."""
         return self._with(
             vols=tuple(map(tuple, vols.tolist())),
             _table=_surface_table(self.times, self.spots, vols),
-            _surface=replace(self._surface, vols=vols, layout=self._surface),
+            surface=replace(self.surface, vols=vols, layout=self.surface),
         )
-
-    def jumps_with(self, scheme: str) -> bool:
-        return scheme == "milstein"  # its correction reads the surface's slope
 
     def _with(self, **fields: Any) -> Self:
         # Bumps share the surface, and so its tables.
         return self._copied(**fields)
 
     def survey(self, scheme: str, maturity: float) -> Survey:
-        surface, spread = self._surface, min(4.0, self.spread(maturity))
+        surface, spread = self.surface, min(4.0, self.spread(maturity))
         times = np.unique(surface.times.clip(0, maturity))
         vols = surface.at(times[:: -(-len(times) // 8)], self.s0 * np.exp(spread * PROFILE))
         # A matched step need not resolve a feature, only come within its width.
-        share = resolving_share(vols) * (2 if scheme == "matched" else 0.5)
-        scale = min(self._time_scale(), (maturity or 1.0) * share)
+        share = resolving_share(vols) * (
+            2 if self.outline(scheme)[0].scheme.averages_volatility else 0.5
+        )
+        scale = min(self.time_scale(), (maturity or 1.0) * share)
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
         steady = (maturity or 1.0) * steady_share(vols)
         return Survey([*self.curve_times(), *self.times], scale, bridge_scale=steady)
 
-    def spread(self, time: float, asset: int = 0) -> float:
+    def spread(self, time: float) -> float:
         vols = np.interp(time * (np.arange(64) + 0.5) / 64, self.times, self._vols_at_spot())
         return math.sqrt(time * np.mean(vols**2))
 
-    def tail_spread(self, time: float, asset: int = 0) -> float:
+    def tail_spread(self, time: float) -> float:
         # A call's mean comes from paths two deviations up, on the volatility that they find there.
         spot, squares = float(self.s0), []
         for row in self.at([time * (k + 0.5) / 8 for k in range(8)], self.spots):
@@ -276,10 +279,10 @@ class LocalVol(Model):
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         start, parameters = (
             (math.log(self.s0),),
-            {"drift": self._carry(times), "shift": self._shift},
+            {"drift": self.carry(times), "shift": self._shift},
         )
         if scheme == "matched":  # Its table holds the shift already, but the adjoint needs it.
-            return Diffusion(local_schemes.Matched(), start, parameters, {"table": self._surface})
+            return Diffusion(local_schemes.Matched(), start, parameters, {"table": self.surface})
         parameters["width"] = float(len(self._table["spots"]))
         return Diffusion(
             local_schemes.Bilinear(scheme == "milstein"), start, parameters, self._table

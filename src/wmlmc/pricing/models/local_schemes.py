@@ -28,7 +28,7 @@ from wmlmc.process.formula import (
     take,
     whole,
 )
-from wmlmc.process.scheme import Mode, Scheme
+from wmlmc.process.scheme import Diffusion, Mode, Scheme
 
 PRICE, LOG_PRICE = rows("price log_price")
 DRIFT, SIGMA, BETA = scalars("drift sigma beta")
@@ -49,15 +49,24 @@ def _power(level: Any) -> Any:
     return np.exp(BETA * np.log(level))
 
 
+class _Absorbed(Scheme):
+    """A step of CEV with beta < 1, whose volatility has an infinite slope at zero."""
+
+    work = 1.5
+
+    def has_tame_derivatives(self, diffusion: Diffusion, maturity: float) -> bool:
+        sigma, beta = (float(diffusion.parameters[name]) for name in ("sigma", "beta"))
+        spread = sigma * math.pow(diffusion.start[0], beta - 1) * math.sqrt(maturity)
+        return (1 - beta) * spread < 1 / 6  # Zero is more than six deviations away.
+
+
 @dataclass(frozen=True)
-class Cev(Scheme):
+class Cev(_Absorbed):
     """Euler's or Milstein's step for 1/2 <= beta < 1. The price is absorbed at 0."""
 
     milstein: bool
     square_root: bool
     """Whether beta is 1/2, so that no logarithm is needed."""
-
-    work = 1.5
 
     def step(self) -> Written:
         moved, vol = _cev_step(np.sqrt if self.square_root else _power, self.milstein)
@@ -72,7 +81,7 @@ class Cev(Scheme):
 
 
 @dataclass(frozen=True)
-class SteepCev(Scheme):
+class SteepCev(_Absorbed):
     """For beta < 1/2, where paths reach zero so fast that clipping them would halve the order.
 
     Within six deviations of zero the step is therefore Euler's, scaled back to its exact mean.
@@ -80,7 +89,6 @@ class SteepCev(Scheme):
 
     milstein: bool
 
-    work = 1.5
     tuned = "steep_cev"
 
     def step(self) -> Written:
@@ -130,6 +138,10 @@ class Bilinear(_InLogarithms):
     work = 4.0
     tuned = "local_vol"
 
+    @property
+    def discontinuous(self) -> bool:
+        return self.milstein  # Its correction reads the surface's slope.
+
     def step(self) -> Written:
         times, spots, vols, width, shift = scalars("times spots vols width shift")
         price = np.exp(LOG_PRICE)
@@ -150,6 +162,7 @@ class Matched(Scheme):
     logarithmic = True
     weak_order = 1.5
     work = 2.0
+    matches_moments = averages_volatility = True
     tuned = "matched"
 
     def step(self, curved: bool = True) -> Written:

@@ -5,31 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._checks import FloatArray, real
-from wmlmc._labels import aligned, labelled, labels_of
-from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
-from wmlmc.pricing.market.curves import (
-    Curve,
-    Stepwise,
-    columns,
-    curve,
-    levels_of,
-    on_intervals,
-)
-from wmlmc.pricing.market.dividends import CashDividends, Dividend
+from wmlmc._checks import FloatArray
+from wmlmc._labels import Labels, aligned, labelled
+from wmlmc.pricing.market import units
+from wmlmc.pricing.market.correlation import correlation_matrix
+from wmlmc.pricing.market.curves import PiecewiseConstant, Stepwise, on_intervals
+from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.rates import Rate
+from wmlmc.pricing.models.correlated import MAX_ASSETS, Correlated
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.parameters import CORRELATIONS, MARKET, SPOT, VOLATILITY
 from wmlmc.process.formula import SCALE, H, Written, row, scalars
 from wmlmc.process.scheme import Diffusion, Scheme
 
-MAX_ASSETS = 1000
-_ALONE = np.ones((1, 1))
-"""The loading of one asset on its one factor."""
+SPOT_AND_SIGMA = {"s0": SPOT, "sigma": VOLATILITY._replace(kinds=(PiecewiseConstant,))}
 
 
 @dataclass(frozen=True)
@@ -37,7 +31,7 @@ class Brownian(Scheme):
     """The exact step of a log price with a constant drift and volatility."""
 
     rows = ("log_price",)
-    logarithmic = True
+    logarithmic = brownian = True
     weak_order = math.inf
     work = 0.2
     careful = False
@@ -76,11 +70,6 @@ class Linear(Scheme):
         return Linear(milstein=False).step()
 
 
-def exact_steps(s0: float, sigma: float | FloatArray, carry: float | FloatArray) -> Diffusion:
-    parameters = {"drift": carry - 0.5 * sigma * sigma, "sigma": sigma}
-    return Diffusion(Brownian(), (math.log(s0),), parameters)
-
-
 @dataclass(frozen=True)
 class GBM(Model):
     """Geometric Brownian motion: dS = (rate - dividend) S dt + sigma S dW."""
@@ -90,36 +79,27 @@ class GBM(Model):
     rate: Rate = 0.0
     dividend: Dividend = 0.0
 
+    parameters = SPOT_AND_SIGMA | MARKET
     schemes = ("exact", "milstein", "euler")
-    homogeneous = True
-
-    def __post_init__(self) -> None:
-        self._settle(s0=real("s0", self.s0, above=0), sigma=curve("sigma", self.sigma, at_least=0))
-
-    @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry
-
-    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return columns(times, on_intervals(self.sigma, times)), np.ones((1, 1))
-
-    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        return (
-            (columns(times, on_intervals(self.sigma, times)).T, _ALONE)
-            if scheme == "exact"
-            else None
-        )
+    homogeneous = martingale = True
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
-        sigma, carry = on_intervals(self.sigma, times), self._carry(times)
+        sigma, carry = on_intervals(self.sigma, times), self.carry(times)
         if scheme == "exact":
-            return exact_steps(self.s0, sigma, carry)
+            parameters = {"drift": carry - 0.5 * sigma * sigma, "sigma": sigma}
+            return Diffusion(Brownian(), (math.log(self.s0),), parameters)
         parameters = {"inflow": 0.0, "outflow": -carry, "sigma": sigma}
         return Diffusion(Linear(scheme == "milstein"), (self.s0,), parameters)
 
+    def spread(self, time: float) -> float:
+        if not isinstance(self.sigma, PiecewiseConstant):
+            return self.sigma * math.sqrt(time)
+        grid = np.array([0.0, *(end for end in self.sigma.times if end < time), time])
+        return math.sqrt(np.sum(on_intervals(self.sigma, grid) ** 2 * np.diff(grid)))
+
 
 @dataclass(frozen=True)
-class MultiGBM(Model):
+class MultiGBM(Correlated):
     """Correlated assets: dS_i = (rate - dividend_i) S_i dt + sigma_i S_i dW_i.
 
     One `sigma` or `dividend` serves all assets, and one `corr` all pairs. pandas arguments are
@@ -132,92 +112,44 @@ class MultiGBM(Model):
     rate: Rate = 0.0
     dividend: Any = 0.0
 
+    parameters: ClassVar = {
+        "s0": SPOT._replace(shape="assets"),
+        "sigma": GBM.parameters["sigma"]._replace(shape="assets"),
+        "corr": CORRELATIONS,
+        "rate": MARKET["rate"],
+        "dividend": MARKET["dividend"]._replace(shape="assets"),
+    }
     schemes = GBM.schemes
-    homogeneous = True
 
     def __post_init__(self) -> None:
         labels, (s0, sigma, corr, dividend) = aligned(
             s0=self.s0, sigma=self.sigma, corr=self.corr, dividend=self.dividend
         )
-        s0 = _checks.reals("s0", s0, above=0)
+        s0 = _checks.reals("s0", s0, **SPOT.bounds)
         if len(s0) > MAX_ASSETS:
             raise ValueError(f"s0 must hold at most {MAX_ASSETS} assets, got {len(s0)}")
         corr = correlation_matrix(corr, len(s0))
-        self._settle(
-            s0=labelled(s0, labels),
-            sigma=labelled(_each_asset("sigma", sigma, len(s0), at_least=0), labels),
-            dividend=labelled(
-                _each_asset("dividend", dividend, len(s0), Curve, CashDividends), labels
-            ),
-            corr=labelled(map(tuple, corr.tolist()), labels),
-            _loadings=principal_loadings(corr),
+        sigma, dividend = (
+            _by_asset("sigma", sigma, len(s0)),
+            _by_asset("dividend", dividend, len(s0)),
         )
+        _checks.settle(self, sigma=sigma, dividend=dividend)
+        self._check_parameters()
+        with units.already_judged():
+            assets = list(map(GBM, s0, sigma, [self.rate] * len(s0), dividend))
+        self._join(assets, corr, labels)
 
-    @property
-    def initial_prices(self) -> tuple[float, ...]:
-        return tuple(self.s0)
-
-    @property
-    def several(self) -> bool:
-        return True
-
-    @property
-    def dividends(self) -> tuple[Dividend, ...]:
-        return tuple(self.dividend)
-
-    @property
-    def _still(self) -> bool:
-        return not any(self.volatility(asset) for asset in range(len(self.s0)))
-
-    def volatility(self, asset: int = 0) -> float:
-        return max(levels_of(self.sigma[asset]))
-
-    def vega_base(self, asset: int = 0) -> float:
-        return min(levels_of(self.sigma[asset]))
-
-    def base_steps(self, scheme: str, maturity: float) -> float:
-        return 1
-
-    def _with(self, **fields: Any) -> Self:
-        # A bump leaves the correlations as they were, and factorising them again would be slow.
-        return self._copied(**fields)
-
-    @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry
-
-    def lognormal(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
-        sigmas = columns(times, *[on_intervals(sigma, times) for sigma in self.sigma])
-        # Not `corr`: the means must be those of what the kernel simulates.
-        return sigmas, np.einsum("af,bf->ab", self._loadings, self._loadings)
-
-    def with_spot(self, shift: float, asset: int = 0) -> Self:
-        return self._with(s0=_shifted(self.s0, asset, shift))
-
-    def with_volatility(self, shift: float, asset: int = 0) -> Self:
-        return self._with(sigma=_shifted(self.sigma, asset, shift))
-
-    def linear_noise(self, scheme: str, times: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-        sigmas = [on_intervals(sigma, times) for sigma in self.sigma]
-        return columns(times, *sigmas).T, self._loadings
-
-    def discretised_assets(self, scheme: str, times: FloatArray) -> list[Diffusion]:
-        return [
-            exact_steps(s0, on_intervals(sigma, times), self._carry(times, dividend))
-            for s0, sigma, dividend in zip(self.s0, self.sigma, self.dividend, strict=True)
-        ]
+    def _fields_of(self, assets: tuple[Model, ...], labels: Labels | None) -> dict[str, Any]:
+        return super()._fields_of(assets, labels) | {
+            name: labelled([getattr(each, name) for each in assets], labels)
+            for name in ("sigma", "dividend")
+        }
 
 
-def _each_asset(
-    name: str, value: Any, assets: int, *also: type, **bounds: float
-) -> tuple[Any, ...]:
+def _by_asset(name: str, value: Any, assets: int) -> tuple[Any, ...]:
+    checked = GBM.parameters[name].checked
     if np.ndim(value) == 0:
-        return (curve(name, value, *also, **bounds),) * assets
+        return (checked(name, value),) * assets
     if len(value) != assets:
         raise ValueError(f"{name} must be one value or {assets}, one an asset, got {value!r}")
-    return tuple(curve(f"{name}[{i}]", entry, *also, **bounds) for i, entry in enumerate(value))
-
-
-def _shifted(values: Sequence[Any], asset: int, shift: float) -> tuple[Any, ...]:
-    shifted = (*values[:asset], values[asset] + shift, *values[asset + 1 :])
-    return labelled(shifted, labels_of(values))
+    return tuple(checked(f"{name}[{i}]", entry) for i, entry in enumerate(value))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.pricing.market.curves import Curve, TermStructure
 from wmlmc.pricing.market.dividends import CashDividends, Dividend
-from wmlmc.pricing.market.rates import HullWhite
 from wmlmc.process.dynamics import Curves, ShortRate
 from wmlmc.process.program import SAME_TIME
 from wmlmc.process.scheme import Diffusion
@@ -77,9 +77,10 @@ def _time_scale(knots: FloatArray, rows: FloatArray, times: FloatArray) -> float
 
 
 def short_rate(
-    rate: HullWhite, rhos: Sequence[float], parts: Sequence[Diffusion], mixing: FloatArray | None
+    rates: Sequence[Any], parts: Sequence[Diffusion], mixing: FloatArray | None
 ) -> ShortRate:
-    """It has the correlations `rhos` with the assets, and none with what drives a variance."""
+    """Each asset's `HullWhite` gives its correlation. What drives a variance has none."""
+    rate, rhos = rates[0], [each.rho for each in rates]
     shared = np.ones((1, 1)) if mixing is None else mixing
     others = sum(part.scheme.factors - 1 for part in parts)
     drivers = np.pad(shared, ((0, 0), (0, others)))

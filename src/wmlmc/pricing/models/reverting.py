@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from wmlmc._checks import FloatArray, real, settle
+from wmlmc._checks import FloatArray, settle
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import TermStructure
 from wmlmc.pricing.market.dividends import Dividend
-from wmlmc.pricing.market.rates import Rate
+from wmlmc.pricing.market.parameters import CORRELATION, Parameter, cash_scale, relative
+from wmlmc.pricing.market.rates import DISCOUNT_RATE, Rate
 from wmlmc.pricing.models import square_root, truncation
 from wmlmc.pricing.models.lognormal import Linear
 from wmlmc.pricing.models.model import Model
-from wmlmc.pricing.models.square_root import feller_holds
+from wmlmc.pricing.models.parameters import MARKET, REVERSION, SPOT, VOL_OF_VOL, VOLATILITY
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
 from wmlmc.process.formula import TINY, H, Written, dw, reversion, row, scalars
 from wmlmc.process.scheme import Diffusion, Scheme
@@ -25,8 +26,17 @@ if TYPE_CHECKING:
     from wmlmc.pricing.implied.heston import HestonFit
     from wmlmc.pricing.implied.quotes import Quotes
 
-LEAST_XI = 1e-7
-"""The QE step divides by xi. A smaller one changes prices by less than its rounding would."""
+_VARIANCE = Parameter(at_least=0, unit=units.VARIANCE, scale=relative(1e-3), of_variance=True)
+VARIANCE_PROCESS = {
+    # With nothing to lift the variance, a path is a function of sqrt(v0), which is steep at 0.
+    "v0": _VARIANCE._replace(
+        adjoint=lambda at: at.value >= 3e-6 or at.model.kappa * at.model.theta > 0
+    ),
+    "kappa": REVERSION._replace(of_variance=True),
+    "theta": _VARIANCE,
+    "xi": VOL_OF_VOL._replace(of_variance=True),
+    "rho": CORRELATION,
+}
 
 
 @dataclass(frozen=True)
@@ -37,29 +47,32 @@ class _Reverting(Model):
     sigma: float
     rate: TermStructure = 0.0
 
+    parameters: ClassVar = {
+        "s0": Parameter(at_least=0, scale=cash_scale),
+        "kappa": REVERSION,
+        "theta": Parameter(at_least=0, scale=relative(1e-3)),
+        "sigma": VOLATILITY,
+        "rate": DISCOUNT_RATE,
+    }
     traded = False
 
-    def __post_init__(self) -> None:
-        names = ("s0", "kappa", "theta", "sigma")
-        self._settle(**{name: real(name, getattr(self, name), at_least=0) for name in names})
-
     @property
-    def _parameters(self) -> dict[str, float]:
+    def _coefficients(self) -> dict[str, float]:
         return {"kappa": self.kappa, "theta": self.theta, "sigma": self.sigma}
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         # An explicit step is unstable past kappa h = 2.
-        explicit = scheme in ("euler", "milstein")
+        explicit = not self.outline(scheme)[0].scheme.matches_moments
         return maturity * max(0.5 * self.kappa * explicit, min(self.volatility() ** 2, 4.0))
 
     @property
     def knows_forwards(self) -> bool:
         return self.s0 > 0
 
-    def forwards(self, times: FloatArray, asset: int) -> FloatArray:
+    def forwards(self, times: FloatArray) -> FloatArray:
         return self.theta + (self.s0 - self.theta) * np.exp(-self.kappa * times)
 
-    def _time_scale(self) -> float:
+    def time_scale(self) -> float:
         return 1 / max(self.kappa, 2 * self.volatility() ** 2, 1e-300)
 
 
@@ -70,6 +83,7 @@ class Lognormal(Scheme):
     weak_order = 2.0
     work = 0.6
     reversion = "kappa"
+    matches_moments = True
     careful = False
 
     def step(self) -> Written:
@@ -98,7 +112,7 @@ class IGBM(_Reverting):
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         if scheme == "lognormal":
-            return Diffusion(Lognormal(), (self.s0,), self._parameters)
+            return Diffusion(Lognormal(), (self.s0,), self._coefficients)
         parameters = {"inflow": self.kappa * self.theta, "outflow": self.kappa, "sigma": self.sigma}
         return Diffusion(Linear(scheme == "milstein"), (self.s0,), parameters)
 
@@ -109,26 +123,23 @@ class CIR(_Reverting):
     Andersen's "qe" scheme stays non-negative; the others use full truncation.
     """
 
+    parameters: ClassVar = {**_Reverting.parameters, "sigma": Parameter(at_least=0)}
     schemes = ("qe", "milstein", "euler")
-    rough_greeks = ("delta", "gamma", "vega")
-    argument_units = ()
+    nonsmooth_greeks = ("delta", "gamma", "vega")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         # Near zero, an ordinary short rate or variance has a large relative volatility.
         units.judge_scaled_sigma(self.sigma, max(self.s0, self.theta), 0.5, doubtful=20)
 
-    def volatility(self, asset: int = 0) -> float:
+    def volatility(self) -> float:
         level = max(self.s0, self.theta)
         return self.sigma / math.sqrt(level) if level else 0.0
-
-    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return scheme == "qe" or feller_holds(self.kappa, self.theta, self.sigma)
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         explicit = square_root.CirExplicit(scheme == "milstein")
         steps = square_root.CirQuadraticExponential() if scheme == "qe" else explicit
-        return Diffusion(steps, (self.s0,), self._parameters)
+        return Diffusion(steps, (self.s0,), self._coefficients)
 
 
 @dataclass(frozen=True)
@@ -150,12 +161,12 @@ class Heston(Model):
     rate: Rate = 0.0
     dividend: Dividend = 0.0
 
+    parameters = {"s0": SPOT} | VARIANCE_PROCESS | MARKET
     schemes = ("tq", *CIR.schemes)
     earlier_scheme = "qe"
-    rough_greeks = ("vega",)
-    conditional = True
-    homogeneous = True
-    argument_units = (("v0", units.VARIANCE), ("theta", units.VARIANCE))
+    vega_parameter = "v0"
+    nonsmooth_greeks = ("vega",)
+    homogeneous = martingale = True
     fit: ClassVar[HestonFit | None] = None
     """The quotes of a model from `from_quotes`, and how well it matches them."""
 
@@ -185,50 +196,32 @@ class Heston(Model):
             raise ValueError("only a model from Heston.from_quotes has quotes to plot")
         return self.fit.plot()
 
-    def __post_init__(self) -> None:
-        names = ("v0", "kappa", "theta", "xi")
-        self._settle(
-            s0=real("s0", self.s0, above=0),
-            rho=real("rho", self.rho, at_least=-1, at_most=1),
-            **{name: real(name, getattr(self, name), at_least=0) for name in names},
-        )
-
-    def volatility(self, asset: int = 0) -> float:
+    def volatility(self) -> float:
         return math.sqrt(max(self.v0, self.theta if self.kappa else 0.0))
 
-    def vega_base(self, asset: int = 0) -> float:
-        return math.sqrt(self.v0)
+    def vega_levels(self) -> tuple[float, float]:
+        return math.sqrt(self.v0), math.sqrt(self.v0)
 
     @property
     def diffusive(self) -> bool:
-        return abs(self.rho) < 0.999 and not self._still
-
-    @property
-    def knows_forwards(self) -> bool:
-        return self._plain_carry
+        return abs(self.rho) < 0.999 and self.volatility() > 0
 
     def cumulant(self, exposure: Exposure) -> Cumulant | None:
         # The formula divides by the square of xi.
         return heston_cumulant(self, exposure) if self.xi > 1e-3 else None
 
-    def has_tame_slopes(self, scheme: str, maturity: float) -> bool:
-        return scheme in ("tq", "qe") or feller_holds(self.kappa, self.theta, self.xi)
-
-    def lacks_levy_areas(self, scheme: str) -> bool:
-        return scheme != "euler"
-
-    def with_volatility(self, shift: float, asset: int = 0) -> Self:
+    def with_volatility(self, shift: float) -> Self:
         return self._with(v0=(math.sqrt(self.v0) + shift) ** 2)
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return maturity * max(0.5 * self.kappa, self.xi)
 
-    def _time_scale(self) -> float:
-        return min(super()._time_scale(), 1 / (self.kappa + 1e-300))
+    def time_scale(self) -> float:
+        return min(super().time_scale(), 1 / (self.kappa + 1e-300))
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
-        xi, rho, tables = max(self.xi, LEAST_XI), self.rho, {}
-        parameters = {"drift": self._carry(times), "kappa": self.kappa, "theta": self.theta}
+        xi, rho, tables = max(self.xi, square_root.LEAST_XI), self.rho, {}
+        parameters = {"drift": self.carry(times), "kappa": self.kappa, "theta": self.theta}
         parameters |= {"xi": xi, "rho": rho}
         steps: Scheme = square_root.HestonExplicit(scheme == "milstein")
         if scheme == "qe":

@@ -12,15 +12,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import ClassVar
 
 import numpy as np
 
-from wmlmc._checks import FloatArray, real
+from wmlmc._checks import FloatArray
 from wmlmc.expressions.expression import where
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import TermStructure
+from wmlmc.pricing.market.parameters import CORRELATION, Parameter
+from wmlmc.pricing.market.rates import DISCOUNT_RATE
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.parameters import SPOT, VOL_OF_VOL, exponent_scale
 from wmlmc.process.formula import ABSORBED, TINY, H, Written, between, dw, rows, scalars, whole
 from wmlmc.process.scheme import Diffusion, Scheme
 
@@ -40,7 +43,11 @@ class SabrStep(Scheme):
     factors = 2
     work = 2.5
     careful = False
+    matches_moments = averages_volatility = True
     tuned = "sabr"
+
+    def lacks_levy_areas(self, diffusion: Diffusion) -> bool:
+        return float(diffusion.parameters["nu"]) > LEAST
 
     def step(self) -> Written:
         beta, nu, rho, q, widest, pulls, slopes = scalars("beta nu rho q widest pulls slopes")
@@ -74,51 +81,42 @@ class SABR(Model):
     rho: float
     rate: TermStructure = 0.0
 
+    parameters: ClassVar = {
+        "s0": SPOT,
+        "alpha": Parameter(at_least=0),
+        # The step's table depends on beta, and the adjoint does not see that.
+        "beta": Parameter(at_least=0, at_most=1, scale=exponent_scale, adjoint=lambda at: False),
+        "nu": VOL_OF_VOL._replace(unit=units.VOLATILITY._replace(doubtful=10.0)),
+        "rho": CORRELATION,
+        "rate": DISCOUNT_RATE,
+    }
     schemes = ("matched",)
-    rough_greeks = ("delta", "gamma", "vega")
-    argument_units = (("nu", units.Unit(10.0, units.VOLATILITY.question)),)
+    vega_parameter = "alpha"
+    nonsmooth_greeks = ("delta", "gamma", "vega")
 
     def __post_init__(self) -> None:
-        self._settle(
-            s0=real("s0", self.s0, above=0),
-            alpha=real("alpha", self.alpha, at_least=0),
-            beta=real("beta", self.beta, at_least=0, at_most=1),
-            nu=real("nu", self.nu, at_least=0),
-            rho=real("rho", self.rho, at_least=-1, at_most=1),
-        )
+        super().__post_init__()
         units.judge_scaled_sigma(self.alpha, self.s0, self.beta, doubtful=10, name="alpha")
 
-    def volatility(self, asset: int = 0) -> float:
+    def volatility(self) -> float:
         return self.alpha * math.pow(self.s0, self.beta - 1)
 
-    def vega_base(self, asset: int = 0) -> float:
-        return self.alpha
-
-    def tail_spread(self, time: float, asset: int = 0) -> float:
+    def tail_spread(self, time: float) -> float:
         # Paths that go far do so on a volatility that has risen.
         risen = math.exp(min(2.0, 0.5 * (1 + self.rho) * self.nu * math.sqrt(time)))
         return self.beta * self.spread(time) * risen
 
     @property
-    def knows_forwards(self) -> bool:
-        return self.beta < 1 or self.rho <= 0  # otherwise the forward is no martingale
-
-    def forwards(self, times: FloatArray, asset: int) -> FloatArray:
-        return np.full(len(times), self.s0)
+    def martingale(self) -> bool:
+        return self.beta < 1 or self.rho <= 0
 
     def forecastable(self, time: float) -> bool:
         return False
 
-    def lacks_levy_areas(self, scheme: str) -> bool:
-        return self.nu > 0
-
-    def with_volatility(self, shift: float, asset: int = 0) -> Self:
-        return self._with(alpha=self.alpha + shift)
-
     def base_steps(self, scheme: str, maturity: float) -> float:
         return 2 * self.nu**2 * maturity
 
-    def _time_scale(self) -> float:
+    def time_scale(self) -> float:
         # The step is matched to CEV at any length, so it is alpha that must be resolved.
         return 0.5 / max(self.nu**2, self.volatility() ** 2 / 4, 1e-300)
 

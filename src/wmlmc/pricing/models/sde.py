@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,8 +16,11 @@ from wmlmc._labels import aligned, labelled
 from wmlmc._lazy import lazy
 from wmlmc.pricing.market.correlation import correlation_matrix, principal_loadings
 from wmlmc.pricing.market.curves import TermStructure
+from wmlmc.pricing.market.parameters import Parameter, cash_scale
+from wmlmc.pricing.market.rates import DISCOUNT_RATE
 from wmlmc.pricing.models import probing
 from wmlmc.pricing.models.model import Model, Survey
+from wmlmc.pricing.models.parameters import CORRELATIONS
 from wmlmc.process.scheme import Diffusion
 from wmlmc.process.user.calls import checked_function
 from wmlmc.process.user.scheme import UserScheme
@@ -66,10 +69,16 @@ class SDE(Model):
     breaks: Sequence[float] = ()
     jit: bool | None = None
 
+    parameters: ClassVar = {"s0": Parameter(shape="assets"), "rate": DISCOUNT_RATE}
     schemes = ("milstein", "euler")
     greeks = ("delta", "gamma")
-    traded = False
+    traded = conditional = built_in = False
     leading_asset = True
+
+    if TYPE_CHECKING:
+        _drift: ClassVar[Coefficient]
+        _diffusion: ClassVar[Coefficient]
+        _probed: ClassVar[bool]
 
     def __post_init__(self) -> None:
         labels, (s0, corr) = aligned(s0=self.s0, corr=self.corr)
@@ -86,7 +95,8 @@ class SDE(Model):
         if corr is not None:
             corr = labelled(map(tuple, correlation_matrix(corr, shape[0]).tolist()), labels)
         matrix = () if factors is None else (factors,)
-        self._settle(
+        _checks.settle(
+            self,
             s0=s0,
             corr=corr,
             factors=factors,
@@ -96,6 +106,9 @@ class SDE(Model):
             _drift=_coefficient("drift", self.drift, shape),
             _diffusion=_coefficient("diffusion", self.diffusion, shape + matrix),
         )
+        if corr is not None:
+            _checks.settle(self, parameters={**self.parameters, "corr": CORRELATIONS})
+        self._check_parameters()
 
     def __repr__(self) -> str:
         return (
@@ -105,12 +118,12 @@ class SDE(Model):
         )
 
     @property
-    def initial_prices(self) -> tuple[float, ...]:
-        return self.s0 if isinstance(self.s0, tuple) else (self.s0,)
+    def assets(self) -> Sequence[Model]:
+        return [_Component(s0, self.rate, self, k) for k, s0 in enumerate(self.initial_prices)]
 
-    @property
-    def several(self) -> bool:
-        return isinstance(self.s0, tuple)
+    def with_assets(self, changed: Mapping[int, Model]) -> Self:
+        s0 = [changed.get(*pair).s0 for pair in enumerate(self.assets)]
+        return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
 
     @property
     def diffusive(self) -> bool:
@@ -122,7 +135,7 @@ class SDE(Model):
 
     def tail_spread(self, time: float, asset: int = 0) -> float:
         """Known only if the noise is still in proportion to the component far out in its tail."""
-        start, spread = np.array(self.initial_prices), min(3.0, self.spread(time, asset))
+        start, spread = np.array(self.initial_prices), min(3.0, self.assets[asset].spread(time))
         if start[asset] <= 0 or spread < 0.5:  # a narrower tail changes no scale
             return 0.0
         states, growth = np.column_stack([start, start]), math.exp(spread * (0.5 * spread + 2))
@@ -173,14 +186,6 @@ class SDE(Model):
     def _with(self, **fields: Any) -> Self:
         return self._copied(**fields)
 
-    def lacks_levy_areas(self, scheme: str) -> bool:
-        return scheme == "milstein" and (self.factors or len(self.initial_prices)) > 1
-
-    def with_spot(self, shift: float, asset: int = 0) -> Self:
-        s0 = list(self.initial_prices)
-        s0[asset] += shift
-        return self._with(s0=labelled(s0, self.labels) if self.several else s0[0])
-
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         size = len(self.initial_prices)
         if self.factors is None:
@@ -204,6 +209,27 @@ class SDE(Model):
         """Each component's total diffusion coefficient at the start."""
         entries = probing.sampled(self._diffusion, np.array(self.initial_prices)[:, None])
         return np.asarray(np.hypot.reduce(np.abs(entries).reshape(np.size(self.s0), -1), axis=1))
+
+
+@dataclass(frozen=True)
+class _Component(Model):
+    """One component of an `SDE`, as the asset whose sizes and spot the pricer asks about."""
+
+    s0: float
+    rate: TermStructure
+    sde: SDE
+    number: int
+
+    parameters: ClassVar = {"s0": Parameter(scale=cash_scale), "rate": DISCOUNT_RATE}
+
+    def volatility(self) -> float:
+        return self.sde.volatility(self.number)
+
+    def tail_spread(self, time: float) -> float:
+        return self.sde.tail_spread(time, self.number)
+
+    def __post_init__(self) -> None:
+        """The `SDE` has checked these."""
 
 
 def _coefficient(name: str, function: Any, shape: tuple[int, ...]) -> Coefficient:

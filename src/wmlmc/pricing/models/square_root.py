@@ -27,6 +27,8 @@ from wmlmc.process.formula import (
 )
 from wmlmc.process.scheme import Accuracy, Diffusion, Scheme
 
+LEAST_XI = 1e-7
+"""The QE step divides by xi. A smaller one changes prices by less than its rounding would."""
 MATCHED_ORDER = 1.5
 """A draw with the exact mean and variance has a weak order of 1 to 2."""
 PRICE, LOG_PRICE, VARIANCE = rows("price log_price variance")
@@ -34,9 +36,10 @@ DRIFT, KAPPA, THETA, SIGMA, XI, RHO = scalars("drift kappa theta sigma xi rho")
 _NORMAL = SCALE / np.sqrt(H) * row("z0")
 
 
-def feller_holds(kappa: float, theta: float, xi: float) -> bool:
-    """Whether paths never reach zero. Once they can, an explicit step has no assured order."""
-    return 2 * kappa * theta >= xi**2
+def _feller_holds(diffusion: Diffusion, volatility: str) -> bool:
+    """Return whether paths never reach zero. If they can, explicit steps have no assured order."""
+    kappa, theta, xi = (float(diffusion.parameters[x]) for x in ("kappa", "theta", volatility))
+    return 2 * kappa * theta >= xi**2 or xi <= LEAST_XI
 
 
 def _moments(v: Any, xi: Any) -> tuple[Any, Any]:
@@ -76,8 +79,10 @@ class CirExplicit(Scheme):
         return replace(self, milstein=False).step()
 
     def accuracy(self, diffusion: Diffusion) -> Accuracy:
-        given = (float(diffusion.parameters[name]) for name in ("kappa", "theta", "sigma"))
-        return Accuracy(1.0 if feller_holds(*given) else None)
+        return Accuracy(1.0 if _feller_holds(diffusion, "sigma") else None)
+
+    def has_tame_derivatives(self, diffusion: Diffusion, maturity: float) -> bool:
+        return _feller_holds(diffusion, "sigma")
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,7 @@ class CirQuadraticExponential(Scheme):
     weak_order = MATCHED_ORDER
     work = 2.5
     reversion = "kappa"
+    matches_moments = discontinuous = True
     tuned = "cir_qe"
 
     def step(self) -> Written:
@@ -134,11 +140,16 @@ class HestonExplicit(_Heston):
         }
 
     def accuracy(self, diffusion: Diffusion) -> Accuracy:
-        given = (float(diffusion.parameters[name]) for name in ("kappa", "theta", "xi"))
         usual = super().accuracy(diffusion)
         # A longer step is mostly clipped at zero, and is wrong even in its mean.
-        order, scale = 1.0 if feller_holds(*given) else None, 2 * usual.joint_scale
+        order, scale = 1.0 if _feller_holds(diffusion, "xi") else None, 2 * usual.joint_scale
         return usual._replace(weak_order=order, time_scale=scale)
+
+    def has_tame_derivatives(self, diffusion: Diffusion, maturity: float) -> bool:
+        return _feller_holds(diffusion, "xi")
+
+    def lacks_levy_areas(self, diffusion: Diffusion) -> bool:
+        return self.milstein
 
 
 class _HestonDrawn(_Heston):
@@ -149,6 +160,7 @@ class _HestonDrawn(_Heston):
     """
 
     weak_order = MATCHED_ORDER
+    matches_moments = True
 
     @abstractmethod
     def draw(self, mean: Any, variance: Any) -> Any: ...
@@ -170,6 +182,7 @@ class _HestonDrawn(_Heston):
 @dataclass(frozen=True)
 class HestonQuadraticExponential(_HestonDrawn):
     work = 3.0
+    discontinuous = True
     tuned = "heston_qe"
 
     def draw(self, mean: Any, variance: Any) -> Any:
@@ -185,7 +198,7 @@ class HestonTruncatedQuadratic(_HestonDrawn):
     """
 
     work = 1.6
-    skewed = True
+    skewed = swaps_at_dated_barriers = True
     tuned = "heston_tq"
 
     def draw(self, mean: Any, variance: Any) -> Any:

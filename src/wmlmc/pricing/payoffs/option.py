@@ -60,14 +60,14 @@ class Option(Payoff):
 
     def _rare_excess(self, path: Path, unbounded: bool, tail_share: float = 1.0) -> float:
         """Return roughly how far past the strike a path gets, when it unexpectedly does."""
-        model, assets = path.model, range(path.assets)
-        spread = min(3.0, max(map(model.volatility, assets)) * math.sqrt(path.maturity))
+        model, assets = path.model, path.model.assets
+        spread = min(3.0, max([each.volatility() for each in assets]) * math.sqrt(path.maturity))
         spread = max(spread, model.jump_size(upward=self.kind == "call"))
         size = max(map(abs, model.initial_prices)) or self._largest_strike
         if unbounded:
             # A wide lognormal's mean comes from paths two deviations past its own spread, and a
             # sample that has none of them looks precise.
-            tail = max([model.tail_spread(tail_share * path.maturity, asset) for asset in assets])
+            tail = max([each.tail_spread(tail_share * path.maturity) for each in assets])
             size *= math.exp(min(150.0, max(0.0, tail * (0.5 * tail + 2) - 1.5)))
         return size * spread
 

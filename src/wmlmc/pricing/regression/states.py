@@ -23,7 +23,7 @@ def scattered_starts(
     """Return starting states, by row and path, that give the early dates a range of prices too."""
     dynamics, starts = program.dynamics, program.starts[0, :, None].repeat(paths, axis=1)
     for asset in range(dynamics.assets):
-        spread = min(1.0, max(0.02, model.spread(horizon, asset)))
+        spread = min(1.0, max(0.02, model.assets[asset].spread(horizon)))
         shifts = SCATTER * spread * np.resize(WIDTHS, paths) * rng.standard_normal(paths)
         if dynamics.schemes[asset].logarithmic:
             starts[asset] += shifts

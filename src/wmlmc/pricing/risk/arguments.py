@@ -1,94 +1,119 @@
-"""Every number in a model's arguments, and how to move it."""
+"""Lists every number in a model's declared parameters, and how to move it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from wmlmc import _checks
 from wmlmc._labels import labelled, labels_of
-from wmlmc.pricing.greeks import TINY_BUMP, Parameter, bump_spread
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import moved_loadings, room_to_move
 from wmlmc.pricing.market.curves import Curve, PiecewiseConstant
 from wmlmc.pricing.market.dividends import CashDividends
-from wmlmc.pricing.market.rates import HullWhite
-from wmlmc.pricing.models.local import CEV, LocalVol
+from wmlmc.pricing.market.parameters import Parameter, Point, cash_scale, rate_scale
+from wmlmc.pricing.market.rates import DISCOUNT_RATE, HullWhite, curve_of
+from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.models.model import Model
-from wmlmc.pricing.models.multi_asset import MultiAsset
-from wmlmc.pricing.models.sabr import SABR
-from wmlmc.pricing.models.sde import SDE
+from wmlmc.pricing.payoff import Kink
+from wmlmc.pricing.risk.stencils import BumpSize
 from wmlmc.process.program import SAME_TIME
 
 Move = Callable[[Any, float], Any]
-_NOT_NUMBERS = {"times", "spots", "drift", "diffusion", "factors", "breaks", "jit", "models"}
-_SIGNED = {"rate", "dividend", "log_jump_mean"}
-_LEAST_UNITS = {"kappa": 0.1, "xi": 0.05, "nu": 0.05, "intensity": 1e-6, "v0": 1e-3, "theta": 1e-3}
-"""Other arguments' is 0.01."""
-_DIVISORS = {"xi": 1e-3, "nu": 1e-3}
-"""Steps divide by these, so below this their derivatives would lose digits."""
+"""Returns a copy of a model, or of an argument, in which one number is shifted."""
+CASH = Parameter(at_least=0, scale=cash_scale, adjoint=lambda at: at.value > 0)
+"""The amount of a dividend. A path takes no action for one of 0, so the adjoint cannot see it."""
 
 
-class Way(Enum):
-    """How an adjoint reaches a number."""
+class Route(Enum):
+    """How the derivative in a number is found, where the adjoint takes a value."""
 
-    LINKED = auto()
-    """By the kernel's inputs that move with it."""
+    ADJOINT = auto()
+    """It comes from those of the kernel's inputs that move with the number."""
     POOLED = auto()
+    """It comes from sums over many paths, as `pools` describes."""
     BUMPED = auto()
-    """It does not."""
     UNDEFINED = auto()
-    """Nor can a bump, on the same noise."""
+    """No bump exists on the same noise."""
 
 
 class Entry(NamedTuple):
-    """One number."""
+    """One number that a risk is the derivative in."""
 
     move: Move
-    """A model, with that number shifted."""
-    parameter: Parameter
-    way: Way = Way.LINKED
+    """It acts on the model of `asset`, or on the whole model if that is -1."""
+    size: BumpSize
+    route: Route = Route.ADJOINT
     asset: int = -1
-    """If it concerns one alone."""
-    kin: Any = None
-    """Those of one kin concern different assets, and so can be moved together."""
-    rough: bool = False
-    """A path may jump as it moves."""
+    key: Any = None
+    """Entries with one key are the same number of each asset, and can move in one scenario."""
+    nonsmooth: bool = False
+    """Whether a path may jump as the number moves."""
     factor: float = 1.0
-    """From the derivative along `move`, to that in the number as the user gave it."""
+    """It turns the derivative along `move` into that in the number as the user gave it."""
     place: tuple[int, ...] = ()
-    """In its argument."""
+    """The number's index in its argument."""
+    declared: Parameter = Parameter()
 
 
 class Argument(NamedTuple):
     name: str
     shape: tuple[int, ...]
     axes: tuple[Any, ...]
-    """The labels along each, or None."""
+    """The labels along each axis, or None."""
     entries: list[Entry]
-    """Any others are known to have no effect."""
+    """The numbers that are left out are known to have no effect."""
 
 
-def names_of(model: Model) -> tuple[str, ...]:
-    members = model.models[0] if isinstance(model, MultiAsset) else model
-    names = [
-        each.name for each in fields(members) if each.compare and each.name not in _NOT_NUMBERS
-    ]
-    if isinstance(model, MultiAsset):
-        names = [name for name in names if all(name in vars(each) for each in model.models)]
-        names.append("corr")
-    return tuple(name for name in names if getattr(model, name, 0) is not None)
+def bumped(model: Model, moves: Iterable[tuple[Entry, float]]) -> Model:
+    """Return the model with each entry shifted. No two may be of the same asset."""
+    assets, changed = model.assets, {}
+    for entry, shift in moves:
+        if entry.asset < 0:
+            model = entry.move(model, shift)
+        else:
+            changed[entry.asset] = entry.move(assets[entry.asset], shift)
+    return model.with_assets(changed) if changed else model
+
+
+def greek_move(subject: str) -> Move:
+    """Return the move of one asset for "delta" or "vega", or of the whole model for "rho"."""
+    if subject == "vega":
+        return lambda asset, shift: asset.with_volatility(shift)
+    return partial(_in_argument, "rate" if subject == "rho" else "s0", _plus)
+
+
+def greek_size(
+    subject: str, asset: Model, horizon: float, first_date: float, kinks: Iterable[Kink]
+) -> BumpSize:
+    """Return the size of a Greek's bumps, for payoffs that first look at `first_date`."""
+    if subject == "rho":
+        return BumpSize(rate_scale(_point(asset, horizon)))
+    if subject == "vega":
+        at_spot, least = asset.vega_levels()
+        return BumpSize(at_spot or 0.01, room_below=least)
+    spot = asset.s0
+    below, above = (spot if spot >= 0 else math.inf), math.inf
+    for level, side in kinks:
+        gap = abs(spot - level)
+        below, above = (min(below, gap), above) if side > 0 else (below, min(above, gap))
+    if not below and not above:
+        raise ValueError(
+            f"greeks cannot bump s0 = {spot:g}, as some payoffs have a kink just below it and "
+            "others just above: price them apart"
+        )
+    return BumpSize(cash_scale(_point(asset, first_date)), below, above)
 
 
 def checked_sensitivities(given: Any, model: Model) -> tuple[str, ...]:
-    names = names_of(model)
+    names = tuple(model.parameters)
     if not isinstance(given, Iterable):
         raise TypeError(f"sensitivities must be 'all' or some of {', '.join(names)}, got {given!r}")
     listed = [given] if isinstance(given, str) else given
@@ -97,119 +122,123 @@ def checked_sensitivities(given: Any, model: Model) -> tuple[str, ...]:
 
 
 def arguments(model: Model, name: str, horizon: float) -> Iterator[Argument]:
-    """A short rate makes several, and so do assets whose own differ in shape."""
-    if name == "corr":
+    """Yield one argument, or several for a short rate or for assets whose own differ in shape."""
+    if model.parameters[name].shape == "correlations":
         yield _correlations(model)
     elif name == "rate":
         yield from _rates(model, horizon)
-    elif model.several:
-        yield from _by_asset(model, name, horizon)
     else:
-        yield _own(model, name, horizon, partial(_in_field, name))
+        holders = {k: each for k, each in enumerate(model.assets) if name in each.parameters}
+        yield from _by_asset(model, {k: _own(each, name, horizon) for k, each in holders.items()})
 
 
 def pillars(model: Model, names: Sequence[str]) -> list[float]:
-    """Of the curves among these arguments."""
-    rate = getattr(model.rate, "curve", model.rate)
-    named = [rate] * ("rate" in names) + list(model.dividends) * ("dividend" in names)
-    return [time for each in named if isinstance(each, Curve) for time in each.times]
+    """Return the pillars of the curves among these arguments."""
+    values = (getattr(x, name) for name in names for x in model.assets if name in x.parameters)
+    curves = {each for each in map(curve_of, values) if isinstance(each, Curve)}
+    return sorted(time for each in curves for time in each.times)
 
 
-def _in_field(name: str, change: Move, model: Model, shift: float) -> Model:
-    return model._with(**{name: change(getattr(model, name), shift)})
+def _point(asset: Model, horizon: float) -> Point:
+    spread = min(1.0, max(1e-3, asset.spread(horizon)))
+    return Point(0.0, asset, abs(asset.s0) or 0.01, spread, horizon)
 
 
-def _in_asset(name: str, asset: int, change: Move, model: Model, shift: float) -> Model:
-    values = list(getattr(model, name))
-    values[asset] = change(values[asset], shift)
-    return model._with(**{name: labelled(values, model.labels)})
+def _entry(declared: Parameter, at: Point, move: Move, nonsmooth: bool, **rest: Any) -> Entry:
+    low, high = declared.range_around(at.value)
+    size, route = BumpSize(declared.scale(at), at.value - low, high - at.value), Route.ADJOINT
+    if declared.adds_noise and not at.value:
+        route = Route.UNDEFINED
+    elif declared.adjoint and not declared.adjoint(at):
+        route = Route.BUMPED
+    nonsmooth = nonsmooth or declared.counts_jumps
+    return Entry(move, size, route, nonsmooth=nonsmooth, declared=declared, **rest)
 
 
-def _in_member(asset: int, move: Move, model: MultiAsset, shift: float) -> Model:
-    return model._with_models({asset: move(model.models[asset], shift)})
-
-
-def _in_members(move: Move, model: MultiAsset, shift: float) -> Model:
-    return model._with_models({k: move(each, shift) for k, each in enumerate(model.models)})
-
-
-def _by_asset(model: Model, name: str, horizon: float) -> Iterator[Argument]:
-    owns, moves = [], list[Move]()
-    for asset in range(len(model.initial_prices)):
-        if isinstance(model, MultiAsset):
-            own = _own(model.models[asset], name, horizon, partial(_in_field, name))
-            moves = [partial(_in_member, asset, each.move) for each in own.entries]
-        else:
-            own = _own(model, name, horizon, partial(_in_asset, name, asset), asset)
-            moves = [each.move for each in own.entries]
-        pairs = zip(own.entries, moves, strict=True)
-        entries = [x._replace(move=move, asset=asset, kin=(name, x.place)) for x, move in pairs]
-        owns.append(own._replace(entries=entries))
-    yield from _stacked(name, owns, model.labels)
-
-
-def _stacked(name: str, owns: Sequence[Argument], labels: Any) -> Iterator[Argument]:
-    if len({own.shape for own in owns}) > 1:
-        for label, own in zip(labels or range(len(owns)), owns, strict=True):
-            yield own._replace(name=f"{name}[{label}]")
+def _by_asset(model: Model, owns: dict[int, Argument]) -> Iterator[Argument]:
+    """Give an argument a first axis of assets. An asset that lacks it has no entry."""
+    first, count = next(iter(owns.values())), len(model.assets)
+    stacked = model.several and all(own.shape == first.shape for own in owns.values())
+    entries = {
+        k: [
+            x._replace(
+                asset=k,
+                key=(own.name, x.place) if model.several else None,
+                place=(k, *x.place) if stacked else x.place,
+            )
+            for x in own.entries
+        ]
+        for k, own in owns.items()
+    }
+    if stacked:
+        by_axis = zip(*(own.axes for own in owns.values()), strict=True)
+        axes = [axis[0] if len(set(axis)) == 1 else None for axis in by_axis]
+        every = [entry for some in entries.values() for entry in some]
+        yield Argument(first.name, (count, *first.shape), (model.labels, *axes), every)
         return
-    entries = [x._replace(place=(k, *x.place)) for k, own in enumerate(owns) for x in own.entries]
-    by_axis = zip(*(own.axes for own in owns), strict=True)
-    axes = [axis[0] if len(set(axis)) == 1 else None for axis in by_axis]
-    yield Argument(name, (len(owns), *owns[0].shape), (labels, *axes), entries)
+    for k, own in owns.items():
+        name = f"{own.name}[{(model.labels or range(count))[k]}]" if model.several else own.name
+        yield own._replace(name=name, entries=entries[k])
 
 
-def _own(
-    model: Model, name: str, horizon: float, within: Callable[..., Any], asset: int | None = None
+def _own(asset: Model, name: str, horizon: float) -> Argument:
+    """Return an argument of a one-asset model."""
+    declared, value = asset.parameters[name], getattr(asset, name)
+    if declared.shape == "surface":
+        return _surface(cast("LocalVol", asset), horizon)
+    if isinstance(value, CashDividends):
+        # Without any dividend, a conditional model leaves some of its noise undrawn.
+        declared = CASH._replace(adds_noise=asset.conditional and not any(value.amounts))
+    nonsmooth = not {"delta", "vega"}.isdisjoint(asset.nonsmooth_greeks)
+    within = partial(_in_argument, name)
+    return _numbers(name, value, declared, _point(asset, horizon), within, nonsmooth)
+
+
+def _numbers(
+    name: str,
+    value: Any,
+    declared: Parameter,
+    at: Point,
+    within: Callable[[Move, Model, float], Model],
+    nonsmooth: bool,
 ) -> Argument:
-    """An argument of one asset. `within(change, model, shift)` applies a change of its value."""
-    if name == "vols":
-        assert isinstance(model, LocalVol)
-        return _surface(model, horizon)
-    value = getattr(model, name) if asset is None else getattr(model, name)[asset]
-    spread = bump_spread(model, horizon, asset or 0)
-    spot = abs(model.initial_prices[asset or 0]) or 0.01
-    rough = "vega" in model.rough_greeks
+    """Return a number, or those of a term structure that have any effect before the horizon.
 
-    def entry(change: Move, number: float, **rest: Any) -> Entry:
-        low, high = _bounds(model, name, value)
-        unit = max(abs(number), _LEAST_UNITS.get(name, 0.01))
-        if name == "s0" or isinstance(value, CashDividends):
-            unit = spot * spread
-        elif name in _SIGNED:
-            unit = spread if name == "log_jump_mean" else spread / (horizon or 1.0)
-        elif name in ("rho", "beta"):
-            unit = 0.5 / max(1.0, abs(math.log(spot)) * (name == "beta"))
-        parameter = Parameter(unit, number - low, high - number)
-        way = _way(model, name, value, number, parameter)
-        jumpy = rough or name == "intensity" or "delta" in model.rough_greeks
-        return Entry(partial(within, change), parameter, way, rough=jumpy, **rest)
+    `within` applies a move of the value to the model that holds it.
+    """
 
-    return _by_item(name, value, horizon, entry)
+    def entry(move: Move, number: float, **rest: Any) -> Entry:
+        return _entry(declared, at._replace(value=number), partial(within, move), nonsmooth, **rest)
 
-
-def _by_item(name: str, value: Any, horizon: float, entry: Callable[..., Entry]) -> Argument:
-    """A number, or those of a term structure that have any effect before the horizon."""
     if isinstance(value, float):
         return Argument(name, (), (), [entry(_plus, value)])
-    times, entries, end = value.times, [], horizon * (1 + SAME_TIME)
+    times, entries = value.times, []
     if isinstance(value, CashDividends):
         numbers = value.amounts
-        for k in np.flatnonzero(np.less_equal(times, end)).tolist():
+        for k in np.flatnonzero(np.less_equal(times, at.horizon * (1 + SAME_TIME))).tolist():
             entries.append(entry(partial(_item, "amounts", k), numbers[k], place=(k,)))
     elif isinstance(value, PiecewiseConstant):
         numbers = value.values
-        for k in np.flatnonzero(np.less([0.0, *times][: len(numbers)], horizon)).tolist():
+        for k in np.flatnonzero(np.less([0.0, *times][: len(numbers)], at.horizon)).tolist():
             entries.append(entry(partial(_item, "values", k), numbers[k], place=(k,)))
     else:
-        numbers = value.factors
-        for k in np.flatnonzero(
-            np.less([0.0, *times[:-1]], horizon) & np.greater(times, 0)
-        ).tolist():
+        numbers, felt = value.factors, np.less([0.0, *times[:-1]], at.horizon)
+        for k in np.flatnonzero(felt & np.greater(times, 0)).tolist():
             factor = 1.0 if value.quoted_as_rates else -1 / (times[k] * numbers[k])
             entries.append(entry(partial(_zero_rate, k), 0.0, place=(k,), factor=factor))
     axis = (*times, math.inf)[: len(numbers)]
     return Argument(name, (len(numbers),), (axis,), entries)
+
+
+def _in_argument(name: str, move: Move, model: Model, shift: float) -> Model:
+    return model.changed(name, lambda value: move(value, shift))
+
+
+def _in_short_rate(field: str, move: Move, model: Model, shift: float) -> Model:
+    with units.already_judged():
+        return model.changed(
+            "rate", lambda x: replace(x, **{field: move(getattr(x, field), shift)})
+        )
 
 
 def _plus(value: Any, shift: float) -> Any:
@@ -222,111 +251,60 @@ def _item(field: str, k: int, value: Any, shift: float) -> Any:
     return replace(value, **{field: numbers})
 
 
-def _zero_rate(k: int, curve: Curve, shift: float) -> Curve:
+def _zero_rate(k: int, curve: Curve, shift: float) -> Any:
     with units.already_judged():
-        moved: Curve = _item(
-            "factors", k, curve, curve.factors[k] * math.expm1(-shift * curve.times[k])
-        )
-    return moved
-
-
-def _bounds(model: Model, name: str, value: Any) -> tuple[float, float]:
-    if name == "rho":
-        return -1.0, 1.0
-    if name == "beta" and isinstance(model, CEV):  # each range has its own step
-        return (1.0, 10.0) if value >= 1 else (0.5, 1 - 1e-9) if value >= 0.5 else (-10, 0.5 - 1e-9)
-    if name == "beta":
-        return 0.0, 1.0
-    signed = name in _SIGNED and not isinstance(value, CashDividends)
-    return -math.inf if signed or isinstance(model, SDE) else 0.0, math.inf
-
-
-def _way(model: Model, name: str, value: Any, number: float, parameter: Parameter) -> Way:
-    if name == "intensity" and not number:
-        return Way.UNDEFINED
-    if isinstance(value, CashDividends) and not number:
-        return Way.UNDEFINED if model.conditional and not any(value.amounts) else Way.BUMPED
-    at_edge = min(parameter.room_below, parameter.room_above) < 10 * TINY_BUMP * parameter.unit
-    steep = at_edge and (name == "rho" or (name == "v0" and not model.kappa * model.theta))
-    tabulated = name == "beta" and isinstance(model, SABR)
-    return (
-        Way.BUMPED if steep or tabulated or number < _DIVISORS.get(name, -math.inf) else Way.LINKED
-    )
+        return _item("factors", k, curve, curve.factors[k] * math.expm1(-shift * curve.times[k]))
 
 
 def _rates(model: Model, horizon: float) -> Iterator[Argument]:
-    """Every asset of a `MultiAsset` holds the rate, and its own correlation with a short rate."""
-    several = isinstance(model, MultiAsset)
-
-    def within(field: str, change: Move, moved: Any, shift: float) -> Any:
-        move = partial(
-            _in_field, "rate", partial(_in_short_rate, field, change) if field else change
-        )
-        return (
-            _in_members(move, moved, shift) if isinstance(moved, MultiAsset) else move(moved, shift)
-        )
-
-    rate, spread = model.rate, bump_spread(model, horizon)
-    random = isinstance(rate, HullWhite)
-
-    def on_curve(change: Move, _: float, **rest: Any) -> Entry:
-        move = partial(within, "curve" if random else "", change)
-        parameter = Parameter(spread / (horizon or 1.0))
-        return Entry(move, parameter, rough="rho" in model.rough_greeks, **rest)
-
-    yield _by_item("rate", rate.curve if random else rate, horizon, on_curve)
-    if not random:
+    """The assets share the rate, though each may have its own correlation with a short rate."""
+    at, nonsmooth = _point(model.assets[0], horizon), "rho" in model.nonsmooth_greeks
+    if not isinstance(model.rate, HullWhite):
+        within = partial(_in_argument, "rate")
+        yield _numbers("rate", model.rate, DISCOUNT_RATE, at, within, nonsmooth)
         return
-    rough = "rho" in model.rough_greeks
-    for field, least in (("a", 0.05), ("sigma", 1e-3)):
-        number = getattr(rate, field)
-        parameter = Parameter(max(number, least), number)
-        way = Way.LINKED if rate.sigma or field == "a" else Way.UNDEFINED
-        entry = Entry(partial(within, field, _plus), parameter, way, rough=rough)
-        yield Argument(f"rate.{field}", (), (), [entry])
-    owns = []
-    for asset, member in enumerate(model.models if several else [model]):
-        move: Move = partial(_in_field, "rate", partial(_in_short_rate, "rho", _plus))
-        move, rho = partial(_in_member, asset, move) if several else move, member.rate.rho
-        parameter = Parameter(0.5, 1 + rho, 1 - rho)
-        way = Way.LINKED if abs(rho) < 0.999 else Way.BUMPED
-        owns.append(Argument("rate.rho", (), (), [Entry(move, parameter, way, rough=rough)]))
-    yield from _stacked("rate.rho", owns, model.labels) if several else owns
+
+    def part(field: str, holder: Model) -> Argument:
+        name, value = "rate" if field == "curve" else f"rate.{field}", getattr(holder.rate, field)
+        within = partial(_in_short_rate, field)
+        return _numbers(name, value, HullWhite.parameters[field], at, within, nonsmooth)
+
+    yield from (part(field, model) for field in ("curve", "a", "sigma"))
+    if model.parameters["rate"].shape == "assets":
+        yield from _by_asset(model, {k: part("rho", each) for k, each in enumerate(model.assets)})
+    else:
+        yield part("rho", model)
 
 
-def _in_short_rate(field: str, change: Move, rate: HullWhite, shift: float) -> HullWhite:
-    with units.already_judged():
-        return replace(rate, **{field: change(getattr(rate, field), shift)})
-
-
-def _correlations(model: Model) -> Argument:
+def _correlations(model: Any) -> Argument:
     """Entry `[i, j]` moves `corr[j][i]` too."""
-    corr = np.array(model.corr)
-    rooms, entries = room_to_move(corr), []
-    way = Way.LINKED if isinstance(model, SDE) else Way.BUMPED if model.random_rate else Way.POOLED
-    pairs, rough = combinations(range(len(corr)), 2), "delta" in model.rough_greeks
-    listed = None if rooms is None else rooms.tolist()
-    for i, j in pairs:
-        below, above = (listed[0][i][j], listed[1][i][j]) if listed else (0.5, 0.5)
-        parameter = Parameter(min(below, above, 0.5), below, above)
+    corr, entries = np.array(model.corr), []
+    rooms, nonsmooth = room_to_move(corr), "delta" in model.nonsmooth_greeks
+    below, above = np.full((2, *corr.shape), 0.5).tolist() if rooms is None else rooms.tolist()
+    if rooms is None:
+        route = Route.UNDEFINED
+    elif model.loadings is None:  # The scheme mixes its own noise, by its parameters.
+        route = Route.ADJOINT
+    else:
+        route = Route.BUMPED if model.random_rate else Route.POOLED
+    for i, j in combinations(range(len(corr)), 2):
+        size = BumpSize(min(below[i][j], above[i][j], 0.5), below[i][j], above[i][j])
         move = partial(_correlated, i, j)
-        entries.append(
-            Entry(move, parameter, way if listed else Way.UNDEFINED, -1, None, rough, 1.0, (i, j))
-        )
+        entries.append(Entry(move, size, route, nonsmooth=nonsmooth, place=(i, j)))
     return Argument("corr", corr.shape, (model.labels,) * 2, entries)
 
 
-def _correlated(i: int, j: int, model: Model, shift: float) -> Model:
+def _correlated(i: int, j: int, model: Any, shift: float) -> Any:
     corr = np.array(model.corr)
     corr[i, j] = corr[j, i] = corr[i, j] + shift
-    changes: dict[str, Any] = {"corr": labelled(map(tuple, corr.tolist()), labels_of(model.corr))}
-    if not isinstance(model, SDE):
-        changes["_loadings"] = moved_loadings(model._loadings, i, j, shift)
-    return model._copied(**changes)
+    return model._copied(
+        corr=labelled(map(tuple, corr.tolist()), labels_of(model.corr)),
+        loadings=None if model.loadings is None else moved_loadings(model.loadings, i, j, shift),
+    )
 
 
 def _surface(model: LocalVol, horizon: float) -> Argument:
-    """The nodes, or the quotes that the surface was fitted to."""
+    """Return the nodes, or the quotes that the surface was fitted to."""
     fit, vols = model.fit, np.array(model.vols)
     if fit:
         axes, numbers, wanted = fit.quotes.axes, fit.quotes.vols, fit.used
@@ -337,9 +315,9 @@ def _surface(model: LocalVol, horizon: float) -> Argument:
     entries, places = [], np.argwhere(wanted).tolist()
     for number, (place, vol) in enumerate(zip(places, numbers[wanted].tolist(), strict=True)):
         # A quote moves the surface many times as far as itself.
-        parameter = Parameter(max(vol, 0.01) / (20 if fit else 1), vol)
+        size = BumpSize(max(vol, 0.01) / (20 if fit else 1), vol)
         move = partial(_quote, number) if fit else partial(_node, tuple(place))
-        entries.append(Entry(move, parameter, Way.POOLED, 0, rough=True, place=tuple(place)))
+        entries.append(Entry(move, size, Route.POOLED, nonsmooth=True, place=tuple(place)))
     return Argument("vols", numbers.shape, axes, entries)
 
 

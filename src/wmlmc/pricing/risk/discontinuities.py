@@ -1,11 +1,11 @@
 """Payments that jump, whose derivative on almost every path is 0, and so says nothing.
 
 Where preintegration cannot remove a jump, the payoff alone is bumped. A comparison `a < b` adds
-to the derivative what flipping it would change the payment by, times the density of `b - a` at 0,
+to the derivative the jump of the payment as its answer changes, times the density of `b - a` at 0,
 times the derivative of `b - a`. A path counts toward that density by how near 0 it comes. The
 adjoint then takes these terms back along the path as it does the rest.
 
-What the flip would change is read where the path would be if `b - a` were 0. The window of paths
+That jump is read where the path would be if `b - a` were 0. The window of paths
 that count therefore never sees the payoff's other kinks and jumps, however near they lie.
 """
 
@@ -31,27 +31,27 @@ from wmlmc.process.observations import Reading, Rule
 from wmlmc.process.reverse.sweeps import moves
 
 REACH = 0.35
-"""Of the paths that count, in deviations of the gap. The error is then about 1e-4 of a risk."""
+"""The window's half-width, in deviations of the gap. Its error is then about 1e-4 of a risk."""
 KEPT = 0.01
-"""The share of its gap that a moved path keeps, and so its side of an edge in the same place."""
+"""A moved path keeps this share of its gap, and so its side of any other edge in that place."""
 PILOT = 1024
 MOST_COMPARISONS = 300
-"""Each takes a copy of the payoff."""
+"""Each comparison takes a copy of the payoff."""
 FEW_COMPARISONS = 32
-"""Of more, those that test one level together are merged into a test of their extremum."""
+"""If there are more, those that test one level together become a test of their extremum."""
 MOST_REBATE_DATES = 64
 _EXTREMA = {
     "logical_and": ("maximum", "minimum"),
     "multiply": ("maximum", "minimum"),
     "logical_or": ("minimum", "maximum"),
 }
-"""By the way two tests are joined: what decides them below a level, and what above it."""
+"""For each way to join two tests, the extremum that decides them below a level and above it."""
 _NEVER_NAN = {"leaf", "constant", "add", "subtract", "less", "less_equal", "minimum", "maximum"}
 _NEVER_NAN |= _EXTREMA.keys()
 
 
 def jumps_in(graph: Graph) -> list[int]:
-    """The nodes at which an output can jump as the path moves."""
+    """Return the nodes at which an output can jump as the path moves."""
     moved, reached = moving(graph, moves), set(graph.outputs)
     found = []
     for node in reversed(range(len(graph.nodes))):
@@ -65,7 +65,7 @@ def jumps_in(graph: Graph) -> list[int]:
 
 
 def hides_jump(label: Any, draft: Draft) -> bool:
-    """Whether it is a barrier that no bridge smooths."""
+    """Return whether a leaf is a barrier that no bridge smooths."""
     barrier = label.observation if type(label) is Reading else None
     return isinstance(barrier, seen.Barrier) and is_sharp(barrier, draft.model)
 
@@ -76,7 +76,7 @@ def is_continuous(value: Any, draft: Draft) -> bool:
 
 
 def with_comparisons(value: Any, draft: Draft, widths: Widths) -> Any:
-    """The same value, with its barriers written as comparisons where they can be."""
+    """Return the same value, with its barriers written as comparisons where they can be."""
 
     def read(label: Any) -> Any:
         barrier = label.observation if hides_jump(label, draft) else None
@@ -102,8 +102,8 @@ def with_comparisons(value: Any, draft: Draft, widths: Widths) -> Any:
     return _merged(graph) if many else graph.sources[graph.outputs[0]]
 
 
-def can_flip(value: Any, draft: Draft) -> bool:
-    """Not if paths gather on a comparison's very edge, where their density has no meaning."""
+def has_densities(value: Any, draft: Draft) -> bool:
+    """Return False if paths gather on a comparison's very edge, where a density has no meaning."""
     graph = Graph([value])
     edges = _edges(graph)
     ordered = all(graph.nodes[node][0] in ("less", "less_equal") for x in edges for node in x)
@@ -115,8 +115,8 @@ def can_flip(value: Any, draft: Draft) -> bool:
     return bool(np.isfinite(gaps).all() and gaps.all())
 
 
-def flips(value: Any, draft: Draft, widths: Widths) -> tuple[Any, Any] | None:
-    """An expression whose derivative has the mean that the value's jumps add, and its residual.
+def density_terms(value: Any, draft: Draft, widths: Widths) -> tuple[Any, Any] | None:
+    """Return an expression whose mean derivative is what the value's jumps add, and its residual.
 
     None means that the value has no jump.
     """
@@ -129,7 +129,7 @@ def flips(value: Any, draft: Draft, widths: Widths) -> tuple[Any, Any] | None:
     terms: list[Any] = [0.0, 0.0]
     for nodes, gap, sampled_gaps in zip(edges, gaps, samples, strict=False):
         change = _change(graph, nodes)
-        if widths.measured:  # an older checkpoint must go on with the samples that it began with
+        if widths.measured:  # An older checkpoint must go on with the samples that it began with.
             change = _at_edge(change, gap, sampled_gaps, readings)
         change = operation("where", change == change, change, 0.0)
         for k, weight in enumerate(_window(gap, widths.share * _reach(sampled_gaps))):
@@ -138,14 +138,14 @@ def flips(value: Any, draft: Draft, widths: Widths) -> tuple[Any, Any] | None:
 
 
 def sampled(values: list[Any], draft: Draft) -> FloatArray:
-    """Shape `(paths, values)`, on level 0 and on noise of their own, whatever the run's seed."""
+    """Return `(paths, values)` from level 0, on noise that does not depend on the run's seed."""
     program = replace(draft.prices_of(values).program, antithetic=False)
     task = Task((0, 0), (0,), 0, PILOT)
     return CompiledEngine(program, True, draft.backend).values(task)[:, 0]
 
 
 def rounded(number: float) -> float:
-    """So that every back end takes the same from a pilot."""
+    """Round a pilot's estimate, so that every back end finds the same one."""
     return float(f"{number:.2g}")
 
 
@@ -154,7 +154,7 @@ def _clear(price: Expression, side: float, level: float) -> Expression:
 
 
 def _merged(graph: Graph) -> Any:
-    """The output, with `(a < c) & (b < c)` as `maximum(a, b) < c`, and so on."""
+    """Return the output, with `(a < c) & (b < c)` as `maximum(a, b) < c`, and so on."""
     built: list[Any] = []
     uses, defined = graph.uses(), list[bool]()
     for (op, operands, label), source in zip(graph.nodes, graph.sources, strict=True):
@@ -163,7 +163,7 @@ def _merged(graph: Graph) -> Any:
         scaled = op == "divide" and graph.nodes[operands[1]][0] == "constant"
         defined.append((op in _NEVER_NAN or scaled) and all(defined[each] for each in operands))
         if op == "logical_or" and not defined[-1]:
-            continue  # one NaN would spoil the extremum, where the other test may still hold
+            continue  # One NaN would spoil the extremum, where the other test may still hold.
         alone = all(uses[each] == 1 for each in operands)
         tests = {getattr(each, "op", "") for each in given}
         if op in _EXTREMA and alone and tests in ({"less"}, {"less_equal"}):
@@ -176,7 +176,7 @@ def _merged(graph: Graph) -> Any:
 
 
 def _edges(graph: Graph) -> list[list[int]]:
-    """The comparisons of each pair of operands, which flip together."""
+    """Return the comparisons of each pair of operands, whose answers change together."""
     edges: dict[frozenset[int], list[int]] = {}
     for node in jumps_in(graph):
         edges.setdefault(frozenset(graph.nodes[node][1]), []).append(node)
@@ -184,13 +184,13 @@ def _edges(graph: Graph) -> list[list[int]]:
 
 
 def _gap(graph: Graph, node: int) -> Any:
-    """Positive where the comparison holds."""
+    """Return what is positive where the comparison holds."""
     low, high = (graph.sources[each] for each in graph.nodes[node][1])
     return high - low
 
 
 def _change(graph: Graph, nodes: list[int]) -> Any:
-    """The value where an edge's gap is positive, less the value where it is negative."""
+    """Return the value where an edge's gap is positive, less the value where it is negative."""
     sides: dict[int, tuple[Any, Any]] = {}
     changes: dict[int, Any] = {}
     for node in nodes:
@@ -214,7 +214,7 @@ def _change(graph: Graph, nodes: list[int]) -> Any:
 
 
 def _at_edge(value: Any, gap: Any, gaps: FloatArray, readings: dict[Any, FloatArray]) -> Any:
-    """The value on a path that is moved until the gap closes, as a regression on the gap says.
+    """Return the value on a path that is moved, as a regression says, until the gap closes.
 
     `gaps` and `readings` are a pilot's. A path that is at the edge does not move, so any regression
     gives the same limit, and a good one only makes the window's error small.
@@ -237,7 +237,7 @@ def _at_edge(value: Any, gap: Any, gaps: FloatArray, readings: dict[Any, FloatAr
 
 
 def _reach(gaps: FloatArray) -> float:
-    """It keeps clear of where the density is not smooth: its atoms, and the ends of its range."""
+    """Return a half-width that keeps clear of the density's atoms and of the ends of its range."""
     low, first, third, high = np.quantile(gaps, [0, 0.25, 0.75, 1]).tolist()
     deviation = min(float(gaps.std()), (third - first) / 1.35 or np.inf)
     reach = REACH * deviation
@@ -249,7 +249,7 @@ def _reach(gaps: FloatArray) -> float:
 
 
 def _window(gap: Expression, reach: float) -> tuple[Expression, Expression]:
-    """A path's weights in the density at 0, and in the residual of that estimate.
+    """Return a path's weights in the density at 0, and in the residual of that estimate.
 
     The first fits a parabola to each side of 0, so that a kink there adds no bias. The residual is
     an eighth of its excess over a fit of lines: several times its error, for a normal density.

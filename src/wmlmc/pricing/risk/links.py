@@ -13,7 +13,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.risk.plan import Colour
+from wmlmc.pricing.risk.plan import Difference
 from wmlmc.process import observations as seen
 from wmlmc.process.program import Program
 from wmlmc.process.reverse.sweeps import Integers, Links, Sparse
@@ -22,12 +22,12 @@ SAME_SLOPE = 1e-7
 
 
 class Slopes(NamedTuple):
-    """Of some inputs, each in the risk of one group."""
+    """The derivatives of some inputs, each in the number of one group."""
 
     inputs: Integers
     groups: Integers
     slopes: FloatArray
-    """The parameters' have a row for each interval."""
+    """Those of the parameters have a row for each interval."""
 
 
 class Inputs:
@@ -47,24 +47,24 @@ class Inputs:
         shape = max(1, len(program.times) - 1), len(program.columns)
         return np.array(numbers), np.broadcast_to(program.parameters[0], shape)
 
-    def slopes(self, colour: Colour, first_group: int = 0) -> tuple[Slopes, Slopes]:
-        """Of the fixed inputs, and of the parameters."""
+    def slopes(self, difference: Difference, first_group: int = 0) -> tuple[Slopes, Slopes]:
+        """Return the slopes of the fixed inputs, and those of the parameters."""
         columns, state = self.program.columns, self.program.dynamics.state
         owners: Sequence[Any] = np.zeros(self.fixed, np.int64), np.zeros(len(columns), np.int64)
-        weights = np.array([*colour.weights, np.zeros(len(colour.scenarios))])
-        if colour.assets != [-1]:
+        weights = np.array([*difference.weights, np.zeros(len(difference.scenarios))])
+        if difference.assets != [-1]:
             assets = self.program.dynamics.assets
             rows = [*range(assets), *(owner for owner, _ in list(state)[assets:])]
             parameters = [owner for owner, _ in columns]
             spots = [label.asset if type(label) is seen.Spot else -1 for label in self.known]
             members = np.full(assets + 1, -1)
-            members[colour.assets] = np.arange(len(colour.assets))
+            members[difference.assets] = np.arange(len(difference.assets))
             owners = (
                 members[np.append(rows, spots).astype(np.int64)],
                 members[np.array(parameters, np.int64)],
             )
-        groups, found = np.array(colour.groups) + first_group, []
-        moved = zip(*map(self.of, colour.scenarios), strict=True)
+        groups, found = np.array(difference.groups) + first_group, []
+        moved = zip(*map(self.of, difference.scenarios), strict=True)
         for base, others, owner in zip(self.base, moved, owners, strict=True):
             slopes = np.sum([weights[owner, k] * (x - base) for k, x in enumerate(others)], axis=0)
             (inputs,) = np.nonzero(np.atleast_2d(slopes).any(axis=0))
@@ -91,7 +91,7 @@ class Inputs:
         )
 
     def spots(self, scenario: int, groups: Integers, weight: float) -> Slopes:
-        """Of a scenario's fixed inputs in its own spots, which have the `groups` `(asset, any)`."""
+        """Return the slopes of a scenario's inputs in its spots. `groups` has a row an asset."""
         model = self.program.dynamics
         spots = np.array(self.draft.bumps.models[scenario].initial_prices)
         read = [(k, x.asset) for k, x in enumerate(self.known) if type(x) is seen.Spot]

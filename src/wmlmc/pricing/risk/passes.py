@@ -1,4 +1,4 @@
-"""From a plan and a draft, to the passes that the kernels make over each tile's noise."""
+"""Turns a plan and a draft into the passes that the kernels make over each tile's noise."""
 
 from __future__ import annotations
 
@@ -14,32 +14,32 @@ from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.links import Inputs, Slopes
-from wmlmc.pricing.risk.plan import Plan
+from wmlmc.pricing.risk.plan import RiskPlan
 from wmlmc.pricing.risk.pools import Pooling
 from wmlmc.process import observations as seen
 from wmlmc.process.program import Program
-from wmlmc.process.reverse.sweeps import Sparse, Sweeps, Walk, differentiated
+from wmlmc.process.reverse.sweeps import Seed, Sparse, Sweeps, differentiated
 from wmlmc.process.risks import Pass, Risks
 
 PASS_ROWS = 2048
-"""Prices that the scenarios of one pass may hold for a path, so that they stay in cache."""
+"""The scenarios of one pass hold at most this many prices a path, so that they stay in cache."""
 HIGH_VOLATILITY = 3.0
-"""Times the usual."""
+"""A volatility this many times the typical one counts as high."""
 
 
 class Passes:
-    """Called, it is `Program.risks`. Trials want the Greeks alone, or nothing.
+    """This is `Program.risks`. A trial calls it for the Greeks alone, and a run for the `whole`.
 
-    A run also wants the sensitivities and the residuals. If there are any residuals, each group of
+    The whole adds the sensitivities and the residuals. If there are any residuals, each group of
     risks is followed by a group of theirs.
     """
 
-    def __init__(self, plan: Plan, draft: Draft) -> None:
+    def __init__(self, plan: RiskPlan, draft: Draft) -> None:
         self.plan, self.draft = plan, draft
         self._made: dict[bool, Risks] = {}
 
     def __call__(self, whole: bool) -> Risks | None:
-        whole = whole and bool(self.plan.request.sensitivities or self.plan.measured.any())
+        whole = whole and bool(self.plan.request.sensitivities or self.plan.has_residuals)
         if not (whole or self.plan.greeks):
             return None
         if whole not in self._made:
@@ -48,32 +48,31 @@ class Passes:
 
     @lazy
     def program(self) -> Program:
-        return self.draft.variant(self.draft.program, [0])
+        return self.draft.program.varied(risks=None)
 
     def _risks(self, whole: bool) -> Risks:
         plan, count = self.plan, len(self.draft.values)
         groups = len(plan.risks if whole else plan.greeks)
-        copies = 2 if whole and plan.measured.any() else 1
+        copies = 2 if whole and plan.has_residuals else 1
         # A technique may add values of its own to try. They have a kind that takes no bump.
         kinds = np.array(
             [*plan.kind_of, *[len(plan.kinds)] * (count - len(plan.columns))], np.int64
         )
-        stencils = np.array(
-            [
-                (kind, scenario, copies * group + copy, weight)
-                for copy, listed in enumerate((plan.stencils, plan.residuals)[:copies])
-                for kind, scenario, group, weight in listed
-                if group < groups
-            ]
-        ).reshape(-1, 4)
-        bumps = np.unique(stencils[:, 1]).astype(int).tolist()
+        terms: dict[int, list[tuple[int, int, float]]] = {}
+        for copy, listed in enumerate((plan.stencils, plan.residuals)[:copies]):
+            for kind, scenario, group, weight in listed:
+                if group < groups:
+                    terms.setdefault(scenario, []).append((kind, copies * group + copy, weight))
         passes, pooling = list[Pass](), None
         if plan.sweeps:
             passes, pooling = self._swept(groups, whole, copies)
-        for some in self._together(bumps if passes else [0, *bumps]):
-            own = stencils[np.isin(stencils[:, 1], some)]
-            rows = own[:, 0] * len(some) + np.searchsorted(some, own[:, 1])
-            weights = Sparse.of((len(plan.kinds) + 1) * len(some), rows, own[:, 2], own[:, 3])
+        for some in self._together(sorted(terms if passes else [0, *terms])):
+            own = [
+                (kind * len(some) + place, group, weight)
+                for place, scenario in enumerate(some)
+                for kind, group, weight in terms.get(scenario, ())
+            ]
+            weights = Sparse.of((len(plan.kinds) + 1) * len(some), *np.array(own).reshape(-1, 3).T)
             passes.append(Pass(self.draft.variant(self.program, some), weights))
         total = plan.request.total
         return Risks(
@@ -83,7 +82,7 @@ class Passes:
             columns=1 if total else count,
             groups=copies * groups,
             copies=copies,
-            folded=copies * len(plan.tilts) * bool(pooling and pooling.size),
+            folded=copies * len(plan.loading_differences) * bool(pooling and pooling.size),
             pool_size=copies * pooling.size if pooling else 0,
             chain=pooling.chain if pooling and pooling.size else None,
         )
@@ -104,10 +103,12 @@ class Passes:
 
     def _swept(self, groups: int, whole: bool, copies: int) -> tuple[list[Pass], Pooling]:
         plan, draft, inputs = self.plan, self.draft, Inputs(self.draft, self.program)
-        colours = [x for x in plan.colours if any(min(each) < groups for each in x.groups)]
-        found = [inputs.slopes(colour) for colour in colours]
+        differences = [x for x in plan.differences if any(min(each) < groups for each in x.groups)]
+        found = [inputs.slopes(difference) for difference in differences]
         fixed, parameters = ([_within(each[k], groups) for each in found] for k in range(2))
-        fixed += [inputs.slopes(colour, groups)[0] for colour in plan.tilts * whole]
+        fixed += [
+            inputs.slopes(difference, groups)[0] for difference in plan.loading_differences * whole
+        ]
         fixed, parameters = (
             [x._replace(groups=copies * x.groups) for x in y] for y in (fixed, parameters)
         )
@@ -123,9 +124,9 @@ class Passes:
             if k in moved or (crossed and type(label) is seen.Spot)
         }
         scored = "jump_intensity" in live
-        walks, last = self._walks(scored, copies > 1), len(draft.values) - 1
+        seeds, last = self._seeds(scored, copies > 1), len(draft.values) - 1
         # A residual's column has no value of its own to wait for.
-        in_order = [walk._replace(column=min(walk.column, last)) for walk in walks]
+        in_order = [seed._replace(column=min(seed.column, last)) for seed in seeds]
         graph, roles = differentiated(draft.values, in_order, wanted.__contains__)
         program = replace(self.program, payoffs=graph, taped=True)
         pooling = Pooling(draft, plan.pooled * whole, "shift" in live)
@@ -134,7 +135,7 @@ class Passes:
         sweeps = Sweeps(
             program,
             roles,
-            [walk.column for walk in walks],
+            [seed.column for seed in seeds],
             inputs.known,
             links,
             pooling.pools,
@@ -150,10 +151,10 @@ class Passes:
         return [Pass(each.program, nothing, each) for each in every], pooling
 
     def _crossed(self, inputs: Inputs, copies: int) -> dict[int, list[Slopes]]:
-        """By scenario. Half of the change of each delta goes to each side of the matrix."""
+        """Return slopes by scenario. A delta's change is split between the matrix's two halves."""
         plan, found = self.plan, dict[int, list[Slopes]]()
         groups = np.array([k for k, risk in enumerate(plan.greeks) if risk.other], np.int64)
-        for residual, scenario, asset, weight in plan.crossings:
+        for residual, scenario, asset, weight in plan.cross_terms:
             if residual >= copies:
                 continue
             square = (copies * groups + residual).reshape(-1, len(plan.model.initial_prices))
@@ -161,24 +162,24 @@ class Passes:
             found.setdefault(scenario, []).append(inputs.spots(scenario, both, weight / 2))
         return found
 
-    def _walks(self, scored: bool, measured: bool) -> list[Walk]:
-        """Those of the values, and then those of their density windows' residuals."""
-        plan, draft, walks, residuals = self.plan, self.draft, [], []
+    def _seeds(self, scored: bool, measured: bool) -> list[Seed]:
+        """Return those of the values, and then those of their density windows' residuals."""
+        plan, draft, seeds, residuals = self.plan, self.draft, [], []
         for column, (value, known) in enumerate(zip(draft.values, plan.columns, strict=False)):
             if known.swept:
-                flips = discontinuities.flips(value, draft, plan.request.widths)
+                jumps = discontinuities.density_terms(value, draft, plan.request.widths)
                 payment = self._payment(value) if scored else None
-                walks.append(Walk(flips[0] + value if flips else value, payment, column))
-                if flips and measured and column in plan.flipped:
-                    residuals.append(Walk(flips[1], None, len(draft.values) + column))
+                seeds.append(Seed(jumps[0] + value if jumps else value, payment, column))
+                if jumps and measured and column in plan.windowed:
+                    residuals.append(Seed(jumps[1], None, len(draft.values) + column))
         if not plan.request.total:
-            return walks + residuals
-        payment = sum(walk.payment for walk in walks) if scored else None
-        total = Walk(sum(walk.value for walk in walks), payment, 0)
-        return [total, Walk(sum(x.value for x in residuals), None, 1)] if residuals else [total]
+            return seeds + residuals
+        payment = sum(seed.payment for seed in seeds) if scored else None
+        total = Seed(sum(seed.value for seed in seeds), payment, 0)
+        return [total, Seed(sum(x.value for x in residuals), None, 1)] if residuals else [total]
 
     def _payment(self, value: Any) -> Any:
-        """What the score of the jumps' count multiplies. Any constant may come off it."""
+        """Return what the score of the jumps' count multiplies. Any constant may come off it."""
         graph = Graph([value])
         ratio = moving(graph, lambda x: type(getattr(x, "observation", None)) is seen.Ratio)
         for node, slope in Reversal(graph, ratio, True).adjoints({graph.outputs[0]: 1.0}).items():

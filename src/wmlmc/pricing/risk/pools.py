@@ -7,6 +7,7 @@ paths. The chain rule then runs once a task, and not once a path.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,24 +16,24 @@ from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.models.local_schemes import Matched
-from wmlmc.pricing.risk.plan import Risk
+from wmlmc.pricing.risk.plan import Derivative
 from wmlmc.pricing.risk.slopes import BAND_STEP, slopes_of
 from wmlmc.process.reverse.sweeps import Pools, SurfaceSlopes
 
 
 class Pooling:
-    def __init__(self, draft: Draft, risks: Sequence[Risk], shifts: bool) -> None:
+    def __init__(self, draft: Draft, risks: Sequence[Derivative], shifts: bool) -> None:
         """`shifts` says that some risk moves a whole surface."""
         self.draft, self.shifts, model = draft, shifts, draft.model
         self.pairs = np.array([x.entry.place for x in risks if x.name == "corr"]).reshape(-1, 2)
         self.order = np.array([risk.name == "corr" for risk in risks], bool)
         self.factors = len(model.initial_prices) if len(self.pairs) else 0
-        self.members = vars(model).get("models", [model])
+        self.members: list[Any] = list(model.assets)
         self.surfaces: dict[int, _Surface] = {}
         self.size = self.factors**2 * REPLICATES
         self._slopes: dict[tuple[int, int], SurfaceSlopes] = {}
-        for asset, member in enumerate(self.members if not self.order.all() else ()):
-            if isinstance(member, LocalVol):
+        for asset, member in enumerate([] if self.order.all() else self.members):
+            if any(each.shape == "surface" for each in member.parameters.values()):
                 self.surfaces[asset] = _Surface(member, draft, self.size, self._matched(asset))
                 self.size += self.surfaces[asset].size
 
@@ -50,7 +51,7 @@ class Pooling:
                 *(own.offset, own.width, own.knots) if own else (-1, 0, np.zeros(0))
             )
             if self._matched(asset):
-                surface, shapes_of = self.members[asset]._surface, own.shapes_of if own else None
+                surface, shapes_of = self.members[asset].surface, own.shapes_of if own else None
                 made = made._replace(
                     **slopes_of(surface, self.draft, level, shapes_of, self.shifts)
                 )
@@ -60,27 +61,28 @@ class Pooling:
     def _matched(self, asset: int) -> bool:
         return isinstance(self.draft.dynamics[0].schemes[asset], Matched)
 
-    def chain(self, pools: FloatArray, tilts: FloatArray) -> FloatArray:
-        """See `Risks.chain`. `tilts` are the derivatives in the size of each asset's loadings."""
+    def chain(self, pools: FloatArray, scalings: FloatArray) -> FloatArray:
+        """See `Risks.chain`. `scalings` are the derivatives in each asset's loadings' size."""
         risks = np.empty((len(pools), len(self.order), REPLICATES))
         if self.factors:
-            risks[:, self.order] = self._correlations(pools, tilts)
+            risks[:, self.order] = self._correlations(pools, scalings)
         if self.surfaces:
             risks[:, ~self.order] = np.concatenate(
                 [x.chain(pools) for x in self.surfaces.values()], axis=1
             )
         return risks
 
-    def _correlations(self, pools: FloatArray, tilts: FloatArray) -> FloatArray:
+    def _correlations(self, pools: FloatArray, scalings: FloatArray) -> FloatArray:
         """Loadings L move by half the change of the matrix, times the inverse of L's transpose."""
-        size, loadings = self.factors, self.draft.model._loadings
+        size, loadings = self.factors, self.draft.model.loadings
+        assert loadings is not None
         adjoint = pools[:, : size * size * REPLICATES].reshape(-1, size, size, REPLICATES)
-        if tilts.any():
+        if scalings.any():
             from wmlmc.pricing.techniques.preintegration.directions import raising_all
 
             mix = raising_all(loadings)
             assert mix is not None
-            adjoint = adjoint + (tilts / (loadings @ mix)[:, None])[:, :, None] * mix[:, None]
+            adjoint = adjoint + (scalings / (loadings @ mix)[:, None])[:, :, None] * mix[:, None]
         moved = 0.5 * np.linalg.inv(loadings).T @ adjoint
         i, j = self.pairs.T
         return np.asarray(moved[:, i, j] + moved[:, j, i])
@@ -110,7 +112,7 @@ class _Surface:
         self.size = (self.rows + 1) * REPLICATES * self.width
 
     def shapes_of(self, time: float) -> tuple[int, FloatArray]:
-        """A number for the shapes at that time, and how each moves the vols at the spots."""
+        """Return a number for the shapes at that time, and how each moves the vols at the spots."""
         if not (self.fit and self.splines):
             return 0, np.eye(self.width, self.count)
         expiry = int(np.searchsorted(self.model.times[:-1:2], time))

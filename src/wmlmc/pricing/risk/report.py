@@ -15,11 +15,11 @@ from wmlmc.multilevel.hierarchy import Output
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.multilevel.result import Estimate, Result
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.risk.arguments import Argument, Way
-from wmlmc.pricing.risk.plan import Plan
+from wmlmc.pricing.risk.arguments import Argument, Route
+from wmlmc.pricing.risk.plan import RiskPlan
 
 FLAT = "sensitivities"
-"""The one group of outputs that the estimator sees them as."""
+"""The estimator sees all the sensitivities as one output of this name."""
 MOST_ROWS, LARGEST = 8, 5
 """A longer risk prints only its largest entries."""
 _PARTS = [each.name for each in fields(Estimate)]
@@ -99,24 +99,24 @@ class RiskResult(Result):
 
 
 def outputs_of(draft: Draft, shape: tuple[int, ...], total: bool) -> tuple[Output, ...]:
-    """Of the risks, each of which has `shape`. A rare payment sets the size of a rare one."""
+    """Return the outputs of the risks, each of `shape`. A rare payment sets a rare risk's size."""
     scales, plan = draft.scales, draft.bumps.plan
     if total:
         scales = [None if None in scales else sum(filter(None, scales), 0.0)]
     assets = (len(draft.model.initial_prices),) if draft.model.several else ()
     outputs = []
-    for name, unit in draft.bumps.units.items():
+    for name, unit in plan.greek_scales.items():
         sizes = tuple([scale and scale * unit for scale in scales])
         axes = assets * {"rho": 0, "theta": 0, "cross_gamma": 2}.get(name, 1)
         outputs.append(Output(name, axes + shape, sizes if shape else sizes[0]))
-    if plan and (units := plan.sensitivity_units()):
+    if units := plan.sensitivity_scales:
         sizes = tuple([scale and scale * unit for unit in units for scale in scales])
         outputs.append(Output(FLAT, (len(sizes),), sizes, binding=False))
     return tuple(outputs)
 
 
 def reported(
-    result: Result, plan: Plan | None, assets: Any, total: bool, notes: Sequence[str]
+    result: Result, plan: RiskPlan, assets: Any, total: bool, notes: Sequence[str]
 ) -> Result:
     """`assets` are their labels, if they have any."""
     last = () if total or not np.ndim(result.value) else (result.labels or None,)
@@ -125,7 +125,7 @@ def reported(
         axes = (assets,) * (np.ndim(greek.value) - len(last)) + last
         greeks[name] = Risk(**vars(greek), axes=axes, name=name)
     sensitivities: dict[str, Estimate] = {}
-    if plan and plan.request.sensitivities:
+    if plan.request.sensitivities:
         shape = np.shape(result.value) * bool(last)
         sensitivities = {x.name: x for x in _by_argument(result, plan, shape, last)}
         notes = [*notes, *_notes(plan)]
@@ -138,7 +138,7 @@ def reported(
 
 
 def _by_argument(
-    result: Result, plan: Plan, shape: tuple[int, ...], last: tuple[Any, ...]
+    result: Result, plan: RiskPlan, shape: tuple[int, ...], last: tuple[Any, ...]
 ) -> Iterator[Risk]:
     sampled = [*plan.risks[len(plan.greeks) :], *plan.pooled]
     flat = np.zeros((len(_PARTS), len(sampled), *shape))
@@ -166,16 +166,18 @@ def _filled(argument: Argument, found: Any, shape: tuple[int, ...]) -> Any:
     strides = np.cumprod([1, *argument.shape[:0:-1]])[::-1][: len(argument.shape)]
     places = np.array([entry.place for entry in argument.entries], np.int64)
     places = places.reshape(len(argument.entries), len(strides))
-    known = np.array([entry.way is not Way.UNDEFINED for entry in argument.entries], bool)
+    known = np.array([entry.route is not Route.UNDEFINED for entry in argument.entries], bool)
     for each in (places, places[:, ::-1])[: 1 + (argument.name == "corr")]:
         parts[:, each[known] @ strides], parts[:, each[~known] @ strides] = found, math.nan
     return parts.reshape(len(_PARTS), *argument.shape, *shape)
 
 
-def _notes(plan: Plan) -> Iterator[str]:
-    if plan.bumped:
-        yield f"Sensitivities to {', '.join(plan.bumped)} fell back to bumps."
-    undefined = [x.name for x in plan.arguments if any(y.way is Way.UNDEFINED for y in x.entries)]
+def _notes(plan: RiskPlan) -> Iterator[str]:
+    if plan.fallbacks:
+        yield f"Sensitivities to {', '.join(plan.fallbacks)} fell back to bumps."
+    undefined = [
+        x.name for x in plan.arguments if any(y.route is Route.UNDEFINED for y in x.entries)
+    ]
     if undefined:
         yield (
             f"Sensitivities to {', '.join(undefined)} are NaN: at this edge of its range the model "

@@ -53,7 +53,7 @@ def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     found = _found(draft, trials, needs * MOST_GAIN >= needs.max())
     wanted = [[*range(len(draft.own_controls)), *some] for some in found]
     listed: list[Any] = list(dict.fromkeys(each for some in wanted for each in some))
-    if not listed or (len(draft.values) + len(listed)) * len(draft.bumps.mix) > MAX_COLUMNS:
+    if not listed or (len(draft.values) + len(listed)) * draft.bumps.groups > MAX_COLUMNS:
         return None
     trial = _Trial(draft, listed, trials)
     fits, left = trial.fits(wanted, needs)
@@ -122,7 +122,8 @@ class _Trial:
         if not places or np.count_nonzero(values != np.median(values)) < FEWEST_PAYMENTS:
             return _Regression([], 1.0, scale)
         # A Greek divides the means' errors by its bump.
-        error = MEAN_ERROR * min(self.request.rmses[output::outputs] / draft.bumps.gains)
+        gains = draft.bumps.plan.gains if draft.bumps.plan else np.ones(1)
+        error = MEAN_ERROR * min(self.request.rmses[output::outputs] / gains)
         columns = [output, *(outputs + place for place in places)]
         weights, share = fit_controls(self.terms, columns, self.request.weighted)
         uses: list[list[Any]] = [
@@ -284,7 +285,7 @@ def _moves(samples: FloatArray) -> bool:
 
 def _pays(draft: Draft, controlled: Draft, share: float, trials: Trials) -> bool:
     """Return whether the controls save time. The weights ignore Greeks, so those need a trial."""
-    if len(draft.bumps.mix) == 1:
+    if draft.bumps.groups == 1:
         return bool(share * effort(controlled.program) < 0.8 * effort(draft.program))
     level, squares = int(draft.weak_order != math.inf), np.square(trials.request.rmses)
     before, after = (trials.work(each, trials.count(draft), level) for each in (draft, controlled))

@@ -180,10 +180,10 @@ def _points(model: Model, part: Part, start: float) -> FloatArray:
     if not weights:
         h = part.dates[0] / INTEGRAL_POINTS
         dates, weights = h * (np.arange(INTEGRAL_POINTS) + 0.5), [h] * INTEGRAL_POINTS
-    forwards = model.forwards(dates, part.asset)
+    asset = model.assets[part.asset]
+    forwards = asset.forwards(dates)
     if start:
-        spot = model.initial_prices[part.asset]
-        forwards = forwards * (spot / model.forwards(np.array([start]), part.asset))
+        forwards = forwards * (asset.s0 / asset.forwards(np.array([start])))
     return np.array([dates, weights, forwards])
 
 

@@ -37,7 +37,7 @@ class CoarseGrid(NamedTuple):
         """Return how far the log price is expected to pass its extremum on these dates."""
         first, last = min(dates), max(dates)
         step = (last - first) / max(1, len(set(dates)) - 1)
-        return OVERSHOOT * min(1.0, self.model.spread(last, asset) * math.sqrt(step / last))
+        return OVERSHOOT * min(1.0, self.model.assets[asset].spread(last) * math.sqrt(step / last))
 
 
 def needed_dates(dates: tuple[float, ...]) -> tuple[float, float]:

@@ -102,7 +102,7 @@ def _fits(draft: Draft) -> bool:
         )
         and all(type(each) in proxies.PROXIES for each in draft.observations)
         and not (program.dynamics.jumps or program.calls)
-        and program.outputs <= MOST_OUTPUTS
+        and draft.outputs <= MOST_OUTPUTS
     )
 
 

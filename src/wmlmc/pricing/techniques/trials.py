@@ -51,7 +51,7 @@ class Trials:
         """Return, by output, the variance of the level's correction times its sample's time."""
         moments = self.moments(draft, count, level)
         if moments is None:
-            return np.full(draft.program.outputs, np.inf)
+            return np.full(draft.outputs, np.inf)
         return np.asarray(moments.replicate_cov[:, -1, -1] * effort(draft.program, level))
 
     def _start(self, draft: Draft, count: int, level: int) -> tuple[CompiledEngine, Task]:

@@ -1,4 +1,4 @@
-"""One scenario's walks back along its paths, as plain data for `sweeping.pyx`.
+"""One scenario's sweeps back along its paths, as plain data for `sweeping.pyx`.
 
 The kernel's inputs are numbered: the rows of the starting state, the numbers that the payoffs read,
 then the parameters of each kind of interval. A link says how fast one risk moves one input.
@@ -74,8 +74,8 @@ class Pools(NamedTuple):
     """It takes an asset and a level, and gives None if that asset has no surface."""
 
 
-class Walk(NamedTuple):
-    """One sweep: what it differentiates, and where the result goes."""
+class Seed(NamedTuple):
+    """What one sweep differentiates, and where the result goes."""
 
     value: Any
     payment: Any
@@ -93,23 +93,23 @@ def can_undo(label: Any) -> bool:
 
 
 def differentiated(
-    values: Sequence[Any], walks: Sequence[Walk], varies: Callable[[Any], bool]
+    values: Sequence[Any], seeds: Sequence[Seed], varies: Callable[[Any], bool]
 ) -> tuple[Graph, list[tuple[int, Any]]]:
-    """The values and the walks' derivatives, with each output's walk and its leaf or role."""
-    whole = Graph(walk.value for walk in walks)
+    """The values and the seeds' derivatives, with each output's seed and its leaf or role."""
+    whole = Graph(seed.value for seed in seeds)
     reversal = Reversal(whole, moving(whole, lambda x: moves(x) or varies(x)), True)
     outputs, roles, done = list[Any](), list[tuple[int, Any]](), 0
-    for number, (walk, node) in enumerate(zip(walks, whole.outputs, strict=True)):
+    for number, (seed, node) in enumerate(zip(seeds, whole.outputs, strict=True)):
         # A value is ready just before its own derivatives, so that they share its rows briefly.
-        ready = len(values) if number == len(walks) - 1 else walk.column + 1
+        ready = len(values) if number == len(seeds) - 1 else seed.column + 1
         outputs += values[done:ready]
         roles += [(number, VALUE)] * (ready - done)
         done = ready
         for end, adjoint in reversal.adjoints({node: 1.0}).items():
             outputs.append(adjoint)
             roles.append((number, whole.nodes[end][2]))
-        if walk.payment is not None:
-            outputs.append(walk.payment)
+        if seed.payment is not None:
+            outputs.append(seed.payment)
             roles.append((number, PAYMENT))
     return Graph(outputs), roles
 
@@ -120,7 +120,7 @@ class Sweeps:
     """Its payoffs are those that `differentiated` gave."""
     roles: list[tuple[int, Any]]
     columns: list[int]
-    """The column of each walk."""
+    """The column of each seed."""
     known: list[Any]
     """The labels of the numbers that the payoffs read, in the order of the inputs."""
     links: Links
@@ -146,17 +146,17 @@ class Sweeps:
 
     @lazy
     def sweeps(self) -> Integers:
-        """The last output, column and last interval of each walk that has any derivative."""
+        """The last output, column and last interval of each seed that has any derivative."""
         program, ends = self.program, dict[int, int]()
-        for output, (walk, role) in enumerate(self.roles):
+        for output, (seed, role) in enumerate(self.roles):
             if role is not VALUE:
-                ends[walk] = output
+                ends[seed] = output
         rows = []
-        for walk, output in ends.items():
-            dates = [max(each.dates, default=0.0) for each in self._read[walk]]
-            scored = (walk, PAYMENT) in self.roles[output : output + 1]
+        for seed, output in ends.items():
+            dates = [max(each.dates, default=0.0) for each in self._read[seed]]
+            scored = (seed, PAYMENT) in self.roles[output : output + 1]
             last = program.boundary(program.times[-1] if scored else max(dates, default=0.0))
-            rows.append((output, self.columns[walk], max(0, last - 1)))
+            rows.append((output, self.columns[seed], max(0, last - 1)))
         return np.array(rows, np.int64).reshape(-1, 3)
 
     @lazy
@@ -185,7 +185,7 @@ class Sweeps:
     @lazy
     def _read(self) -> list[list[seen.Observation]]:
         read: list[list[seen.Observation]] = [[] for _ in self.columns]
-        for walk, role in self.roles:
+        for seed, role in self.roles:
             if type(role) is seen.Reading:
-                read[walk].append(role.observation)
+                read[seed].append(role.observation)
         return read

@@ -9,7 +9,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.process.formula import TIME, Formula, H, Written, dw, row, scalar
-from wmlmc.process.scheme import Mode, Scheme
+from wmlmc.process.scheme import Diffusion, Mode, Scheme
 from wmlmc.process.user.step import UserStep
 
 
@@ -40,6 +40,9 @@ class UserScheme(Scheme):
         """The parameters that the adjoint differentiates. The forward step has them built in."""
         given: FloatArray = np.zeros((0, 0)) if self.user.loadings is None else self.user.loadings
         return {_name(i, j): given.item(i, j) for i, j in _triangle(given)}
+
+    def lacks_levy_areas(self, diffusion: Diffusion) -> bool:
+        return self.user.milstein and any(motion for _, motion in self.user.pattern)
 
     def step(self, affine: bool = False) -> Written:
         """The step as an unchecked trace, with its loadings as parameters."""

@@ -62,9 +62,9 @@ def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     """The data lists the position of each value that gains, with its `_share`."""
     budget = min(max(BUDGETS[0], trials.projected_cost / STEPS_A_TERM), BUDGETS[1])
     plan = draft.bumps.plan
-    if plan and plan.coloured:
+    if plan and plan.moves_assets_together:
         return None  # the slopes of all the assets would move as one
-    done = draft.integrated | (plan.flipped if plan else frozenset())
+    done = draft.integrated | (plan.windowed if plan else frozenset())
     values = {k: value for k, value in enumerate(draft.values) if k not in done}
     smoothed = smoothed_values(draft, values, budget)
     if plan:  # the adjoint cannot follow a jump that only the sum of the terms lacks
@@ -79,7 +79,7 @@ def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
     plain, smooth = trials.moments(draft, count), trials.moments(candidate, count)
     if plain is None or smooth is None:
         return None
-    shape = len(draft.bumps.mix), len(draft.values)
+    shape = draft.bumps.groups, len(draft.values)
     before, after = (each.replicate_cov[:, 0, 0].reshape(shape) for each in (plain, smooth))
     # A plain trial may miss a rare outcome that a smooth one sees in part.
     scales = np.array([scale or 0.0 for scale in draft.scales])
