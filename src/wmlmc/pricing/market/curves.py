@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
@@ -44,6 +45,8 @@ class PiecewiseConstant:
         _checks.settle(self, times=times, values=values)
 
     def __add__(self, shift: float) -> PiecewiseConstant:
+        if not isinstance(shift, numbers.Real):
+            return NotImplemented
         moved = PiecewiseConstant(self.times, [value + shift for value in self.values])
         _checks.settle(moved, horizon=self.horizon)
         return moved
@@ -117,6 +120,8 @@ class Curve:
 
     def __add__(self, shift: float) -> Curve:
         """The parallel shift."""
+        if not isinstance(shift, numbers.Real):
+            return NotImplemented
         factors = np.multiply(self.factors, np.exp(np.multiply(self.times, -shift)))
         with units.already_judged():
             moved = Curve(self.times, factors.tolist())
@@ -128,11 +133,33 @@ Stepwise: TypeAlias = float | PiecewiseConstant
 TermStructure: TypeAlias = Stepwise | Curve
 
 
+def added(first: TermStructure, second: TermStructure) -> TermStructure:
+    """Return the sum of two rates. It is a `Curve` if either of them is."""
+    if not isinstance(second, PiecewiseConstant | Curve):
+        return first + second if second else first
+    if not isinstance(first, PiecewiseConstant | Curve):
+        return added(second, first)
+    ends = np.union1d(first.times, second.times)
+    ends = np.append(ends[ends > 0], ends[-1] + 1)  # The last interval has the rate for all time.
+    total: PiecewiseConstant | Curve
+    if isinstance(first, Curve) or isinstance(second, Curve):
+        factors = np.exp(-integral_of(first, ends) - integral_of(second, ends))
+        total = Curve(ends.tolist(), factors.tolist())
+    else:
+        grid = np.append(0.0, ends)
+        values = np.add(on_intervals(first, grid), on_intervals(second, grid))
+        total = PiecewiseConstant(ends[:-1].tolist(), values.tolist())
+    _checks.settle(total, horizon=min(filter(None, (first.horizon, second.horizon)), default=None))
+    return total
+
+
 def dated(
-    name: str, times: Any, values: Any, **bounds: float
+    name: str, times: Any, values: Any, repeats: bool = False, **bounds: float
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Checked times from 0 on, and a value for each. A pandas Series is matched by its index."""
-    given, times = times, _checks.increasing("times", _checks.times("times", times, at_least=0))
+    given, times = times, _checks.times("times", times, at_least=0)
+    if not (repeats and list(times) == sorted(times)):
+        _checks.increasing("times", times)
     values = _checks.reals(name, along(name, values, Axis("times", times, given)), **bounds)
     if len(values) != len(times):
         longer = name if len(values) > len(times) else "times"

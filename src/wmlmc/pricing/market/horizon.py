@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from wmlmc.pricing.grid import PAST_MATURITY
 
-_MARKET_ARGUMENTS = ("rate", "dividend", "sigma", "curve", "models")
+_MARKET_ARGUMENTS = ("rate", "dividend", "continuous_yield", "sigma", "curve", "models")
 
 
 class Horizon(NamedTuple):
@@ -32,5 +32,5 @@ def _horizons(data: Any) -> Iterator[Horizon]:
         yield horizon
     parts = data if isinstance(data, tuple) else (getattr(data, x, 0.0) for x in _MARKET_ARGUMENTS)
     for part in parts:
-        if not isinstance(part, float):
+        if not isinstance(part, float | None):
             yield from _horizons(part)

@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.pricing.market.curves import Curve, TermStructure
-from wmlmc.pricing.market.dividends import CashDividends, Dividend
+from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.process.dynamics import Curves, ShortRate
 from wmlmc.process.program import SAME_TIME
 from wmlmc.process.scheme import Diffusion
@@ -37,18 +37,19 @@ def curves_within(
     rate: TermStructure, dividends: Sequence[Dividend | None], times: FloatArray
 ) -> Curves | None:
     """What `Curve`s do within the intervals. An asset that does not grow has None for a yield."""
-    curves = [each for each in (rate, *dividends) if isinstance(each, Curve)]
+    yields = {k: yield_of(each) for k, each in enumerate(dividends) if each is not None}
+    curves = [each for each in (rate, *yields.values()) if isinstance(each, Curve)]
     if not curves or len(times) < 2:
         return None
     knots = np.unique(np.concatenate([times, *(each.times for each in curves)]).clip(0, times[-1]))
 
-    def excess(curve: Dividend) -> FloatArray:
+    def excess(curve: TermStructure) -> FloatArray:
         if not isinstance(curve, Curve):
             return np.zeros_like(knots)
         return np.asarray(curve.integral(knots) - np.interp(knots, times, curve.integral(times)))
 
     own = excess(rate)
-    carries = {k: own - excess(each) for k, each in enumerate(dividends) if each is not None}
+    carries = {k: own - excess(each) for k, each in yields.items()}
     rows = np.array([own, *carries.values()])
     if abs(rows).max() < 1e-13:
         return None

@@ -203,7 +203,7 @@ class Scaled(Simulated):
         """Return the times at which a parameter changes or a price drops."""
         times = self.ex_dates
         for name in self.parameters:
-            if isinstance(value := curve_of(getattr(self, name)), PiecewiseConstant):
+            if isinstance(value := curve_of(yield_of(getattr(self, name))), PiecewiseConstant):
                 times += value.times
         return times
 

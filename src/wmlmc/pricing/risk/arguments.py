@@ -17,7 +17,7 @@ from wmlmc._labels import labelled, labels_of
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.correlation import moved_loadings, room_to_move
 from wmlmc.pricing.market.curves import Curve, PiecewiseConstant
-from wmlmc.pricing.market.dividends import CashDividends
+from wmlmc.pricing.market.dividends import CashDividends, yield_of
 from wmlmc.pricing.market.parameters import Parameter, Point, cash_scale, rate_scale
 from wmlmc.pricing.market.rates import DISCOUNT_RATE, HullWhite, curve_of
 from wmlmc.pricing.models.local import LocalVol
@@ -130,12 +130,14 @@ def arguments(model: Model, name: str, horizon: float) -> Iterator[Argument]:
     else:
         holders = {k: each for k, each in enumerate(model.assets) if name in each.parameters}
         yield from _by_asset(model, {k: _own(each, name, horizon) for k, each in holders.items()})
+        if name == "dividend" and any(map(_has_cash_and_yield, holders.values())):
+            yield from _by_asset(model, {k: _yield(each, horizon) for k, each in holders.items()})
 
 
 def pillars(model: Model, names: Sequence[str]) -> list[float]:
     """Return the pillars of the curves among these arguments."""
     values = (getattr(x, name) for name in names for x in model.assets if name in x.parameters)
-    curves = {each for each in map(curve_of, values) if isinstance(each, Curve)}
+    curves = {each for each in map(curve_of, map(yield_of, values)) if isinstance(each, Curve)}
     return sorted(time for each in curves for time in each.times)
 
 
@@ -194,6 +196,17 @@ def _own(asset: Model, name: str, horizon: float) -> Argument:
     return _numbers(name, value, declared, _point(asset, horizon), within, nonsmooth)
 
 
+def _has_cash_and_yield(asset: Model) -> bool:
+    return getattr(asset.dividend, "continuous_yield", None) is not None
+
+
+def _yield(asset: Model, horizon: float) -> Argument:
+    """Return the continuous part of a one-asset model's dividend."""
+    declared, at = asset.parameters["dividend"], _point(asset, horizon)
+    nonsmooth = not {"delta", "vega"}.isdisjoint(asset.nonsmooth_greeks)
+    return _numbers("dividend.yield", yield_of(asset.dividend), declared, at, _in_yield, nonsmooth)
+
+
 def _numbers(
     name: str,
     value: Any,
@@ -232,6 +245,14 @@ def _numbers(
 
 def _in_argument(name: str, move: Move, model: Model, shift: float) -> Model:
     return model.changed(name, lambda value: move(value, shift))
+
+
+def _in_yield(move: Move, model: Model, shift: float) -> Model:
+    moved = move(yield_of(model.dividend), shift)
+    with units.already_judged():
+        if isinstance(model.dividend, CashDividends):
+            moved = replace(model.dividend, continuous_yield=moved)
+        return model.changed("dividend", lambda _: moved)
 
 
 def _in_short_rate(field: str, move: Move, model: Model, shift: float) -> Model:
