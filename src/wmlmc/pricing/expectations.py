@@ -35,11 +35,9 @@ def weak_order(dynamics: Dynamics, observations: Sequence[Observation]) -> float
     orders = [each.weak_order(exact_bridges) for each in observations]
     if not orders:
         return math.inf
-    if dynamics.schemes[0].skewed and not dynamics.jumps:
-        orders = [
-            max(order, BENT_ORDER) if each.rule is Rule.BRIDGE else order
-            for each, order in zip(observations, orders, strict=True)
-        ]
+    for k, each in enumerate(observations):
+        if each.rule is Rule.BRIDGE and dynamics.schemes[each.asset].skewed and not dynamics.jumps:
+            orders[k] = max(orders[k], BENT_ORDER)
     return None if dynamics.weak_order is None else min(dynamics.weak_order, *orders)
 
 
@@ -97,6 +95,8 @@ def bridges_are_sound(value: Any, path: Path) -> bool:
     What a barrier reads from one is an expectation already, so the payment must be linear in it.
     """
     bridged = [each for each in path.observations if each.rule is Rule.BRIDGE]
+    if len({each.asset for each in bridged}) > 1:
+        return False
     if not bridged or all(isinstance(each, seen.Integral) for each in bridged):
         return True  # they share one area
     if len(bridged) > 1 or isinstance(bridged[0], seen.Extremum):

@@ -56,8 +56,8 @@ Binding: TypeAlias = Row | Parameter | Table | float | FloatArray
 
 WORK_ROWS = 11
 BEFORE, VOL, OTHER_VOL, SHARED, RATE_SHOCK, *_PAIRS = (Row(Bank.WORK, k) for k in range(WORK_ROWS))
-"""Asset 0's state as the step began, and its diffusion coefficient; that of another asset; a value
-that several observers share; and the normal that drives a short rate."""
+"""A bridged asset's state as the step began, and its diffusion coefficient; that of another asset;
+a value that several observers share; and the normal that drives a short rate."""
 ROTATED, JUMPS, LOG_DISCOUNTS = _PAIRS[:2], _PAIRS[2:4], _PAIRS[4:]
 """A two-factor asset's own normals; the count and the spread of jumps; and the logarithm of the
 discount at both ends of the step."""

@@ -1,6 +1,6 @@
 """What a path does between two simulated points.
 
-Asset 0's state is taken to be a Brownian bridge from the row "before" to the row "x", with the
+An asset's state is taken to be a Brownian bridge from the row "before" to the row "x", with the
 volatility "vol". A coarse step is cut at the fine times by the fine path's noise. Its pieces then
 describe the same bridge as the uncut step does one level down, which keeps the sum telescoping.
 
@@ -43,17 +43,21 @@ _STIFFNESS = np.maximum(4.0 * VOL * VOL + 1e-100, abs(2.0 * SKEW * _HALF_RISE))
 """The curvature q is the skew over this, which is large enough that the chord never folds back."""
 
 
-def _driver(two_factors: bool, part: int | None = None) -> Any:
-    """The normal that moves the price over the whole step, or over one of its fine steps."""
-    first, second = (row(f"z{k}" if part is None else f"z{k}_{part}") for k in range(2))
-    return scalar("loading0") * first + scalar("loading1") * second if two_factors else first
+def _driver(mixed: int, part: int | None = None) -> Any:
+    """The normal that moves the price over the whole step, or over one of its fine steps.
+
+    It is a mix of the first `mixed` factors, or else the first factor as it is.
+    """
+    factors = [row(f"z{k}" if part is None else f"z{k}_{part}") for k in range(max(1, mixed))]
+    terms = [scalar(f"loading{k}") * z for k, z in enumerate(factors)] if mixed else factors
+    return sum(terms[1:], terms[0])
 
 
-def _pieces(parts: int, two_factors: bool) -> Iterator[tuple[int, Any, Any]]:
+def _pieces(parts: int, mixed: int) -> Iterator[tuple[int, Any, Any]]:
     """Each fine step's number, and the two ends of the bridge over it."""
     left, share = BEFORE, 1 / parts
     for part in range(parts - 1):
-        shock = _driver(two_factors, part) - share * _driver(two_factors)
+        shock = _driver(mixed, part) - share * _driver(mixed)
         right = left + 2 * share * _HALF_RISE + SCALE * shock * VOL
         yield part, left, right
         left = right
@@ -90,20 +94,27 @@ def integrate_bridge(logarithmic: bool, log: bool) -> Written:
 
 
 @formula()
-def integrate_coarse_bridge(logarithmic: bool, log: bool, parts: int) -> Written:
-    """The same, with the derivative that the area of a coarse step has in the loadings."""
+def integrate_coarse_bridge(
+    logarithmic: bool, log: bool, parts: int, mixed: int, several: bool
+) -> Written:
+    """The same on a coarse step, whose area holds the polygon through its fine steps' ends.
+
+    With `several` assets the row "area" holds the first factor's polygon, and the asset's own
+    replaces it. With one asset this only gives the area its derivative in the loadings.
+    """
     levers = [3**0.5 * (parts - 1 - 2 * part) * parts**-1.5 for part in range(parts)]
-    polygon = sum(lever * _driver(True, part) for part, lever in enumerate(levers))
-    return _integrated(logarithmic, log, row("area") + (polygon - frozen(polygon)) * ORDER)
+    own, first = (sum(x * _driver(n, k) for k, x in enumerate(levers)) for n in (mixed, 0))
+    excess = own - (first if several else frozen(own))
+    return _integrated(logarithmic, log, row("area") + excess * ORDER)
 
 
 @formula(tuned="bridge_barrier", careful=True)
-def bridge_barrier(parts: int, two_factors: bool, skewed: bool, timed: bool) -> Written:
+def bridge_barrier(parts: int, mixed: int, skewed: bool, timed: bool) -> Written:
     """The chance of never touching a barrier, and if `timed` the worth of 1 paid at the touch."""
     level, variance = _straightened(LEVEL, skewed), H / parts * VOL * VOL + 1e-100
     alive, paid, first, last = rows("alive discount first_log_discount last_log_discount")
     rate = (first - last) * (1 / parts)
-    for part, left, right in _pieces(parts, two_factors):
+    for part, left, right in _pieces(parts, mixed):
         a, b = positive(SIDE * (left - level)), SIDE * (right - level)
         crossed = alive * np.exp(np.maximum(-2.0 * a * positive(b) / variance, -60.0))
         z, start = row(f"passage_{part}"), first - part * rate
@@ -125,7 +136,7 @@ def _discount_to_hit(a: Any, b: Any, variance: Any, z: Any, start: Any, rate: An
 
 
 @formula(tuned="bridge_corridor", careful=True)
-def bridge_corridor(parts: int, two_factors: bool, skewed: bool, images: int) -> Written:
+def bridge_corridor(parts: int, mixed: int, skewed: bool, images: int) -> Written:
     """The chance of touching neither of two barriers, by the method of images."""
     lower, alive = _straightened(LEVEL, skewed), row("alive")
     width = _straightened(UPPER, skewed) - lower
@@ -134,7 +145,7 @@ def bridge_corridor(parts: int, two_factors: bool, skewed: bool, images: int) ->
     def image(product: Any) -> Any:
         return np.exp(np.maximum(rate * product, -60.0))
 
-    for _, left, right in _pieces(parts, two_factors):
+    for _, left, right in _pieces(parts, mixed):
         a, b = (np.minimum(positive(end - lower), width) for end in (left, right))
         c, d = width - a, width - b
         chance = 1.0 - image(a * b) - image(c * d)
@@ -146,10 +157,10 @@ def bridge_corridor(parts: int, two_factors: bool, skewed: bool, images: int) ->
 
 
 @formula(tuned="bridge_extremum")
-def bridge_extremum(parts: int, two_factors: bool, skewed: bool) -> Written:
+def bridge_extremum(parts: int, mixed: int, skewed: bool) -> Written:
     """The least of side times the state, sampled by inverting each bridge's distribution."""
     least: Any = None
-    for part, left, right in _pieces(parts, two_factors):
+    for part, left, right in _pieces(parts, mixed):
         log = np.log(0.5 + SIGN * row(f"extremum_{part}"))
         reach = np.sqrt((right - left) ** 2 + TINY - 2.0 * H / parts * log * VOL * VOL)
         own = 0.5 * (SIDE * (left + right) - reach)

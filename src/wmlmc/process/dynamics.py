@@ -138,7 +138,7 @@ class Dynamics:
 
     @property
     def loading(self) -> tuple[float, float]:
-        """The mix of the first two factors that a bridge of asset 0 follows."""
+        """The mix of the first two factors whose polygon a coarse step's area holds."""
         return self.parts[0].loading if self.mixing is None else (1.0, 0.0)
 
     @property

@@ -25,7 +25,7 @@ class Rule(IntEnum):
     """At the end of every step."""
     TRAPEZOID = 2
     BRIDGE = 3
-    """Between steps too, along a Brownian bridge. For asset 0 alone."""
+    """Between steps too, along a Brownian bridge. Of a user's SDE, for component 0 alone."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,11 @@ class Forecast(Observation):
 @dataclass(frozen=True)
 class Deflator(Observation):
     """The discount to one date, under a random short rate."""
+
+
+@dataclass(frozen=True)
+class Dividend(Observation):
+    """The cash that goes ex on one date. It is observed so that its risks reach the payoff."""
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,18 @@ from wmlmc.process.action import Bank, Binding, Row
 from wmlmc.process.bridges import LEVEL, SIDE, UPPER, X
 from wmlmc.process.dynamics import Dynamics
 from wmlmc.process.events import log_discount
-from wmlmc.process.formula import ORIGIN, SCALE, TINY, WEIGHT, Formula, H, Written, formula, row
+from wmlmc.process.formula import (
+    ORIGIN,
+    SCALE,
+    TINY,
+    WEIGHT,
+    Formula,
+    H,
+    Written,
+    formula,
+    row,
+    scalar,
+)
 from wmlmc.process.observations import Rule
 
 FIXING, TOTAL, LAST, VALUE, ALIVE = map(row, ("fixing", "total", "last", "value", "alive"))
@@ -35,10 +46,12 @@ class Surroundings(NamedTuple):
     dynamics: Dynamics
     logarithmic: bool
     """Whether the watched asset is stepped in its logarithm."""
+    skewed: bool
+    """Whether its scheme gives a skew for its bridges."""
     timed: bool
     """Whether a payoff reads the discount at which a barrier is touched."""
-    two_factors: bool
-    """Whether a mix of two factors moves the price."""
+    mixed: int
+    """How many factors are mixed to move the price. It is 0 if the first moves it alone."""
     drawn: bool
     """Whether the factor that a forecast leaves out is drawn all the same, for other observers."""
 
@@ -59,6 +72,8 @@ class Observer(NamedTuple):
     within_step: Callable[[int], Formula] | None = None
     """It acts before the step's jumps, and depends on how many fine steps that step spans."""
     after_step: Formula | None = None
+    after_coarse_step: Callable[[int], Formula] | None = None
+    """It replaces `after_step` on a step that spans so many fine steps."""
     finish: Formula | None = None
     bindings: Mapping[str, Binding] = MappingProxyType({})
     shares: tuple[str, Formula] | None = None
@@ -93,6 +108,16 @@ def keep_forecast(logarithmic: bool, drawn: bool) -> Written:
     centre, variance = X - row("drawn") if drawn else X, row("unseen")
     mean = np.exp(centre + 0.5 * variance) if logarithmic else centre
     return {"centre": centre, "deviation": np.sqrt(variance) + TINY, "mean": mean}
+
+
+@formula()
+def keep_dividend() -> Written:
+    return {"value": scalar("dividend")}
+
+
+def _dividend(observation: seen.Dividend, at: Surroundings) -> Observer:
+    paying = observation.asset in at.dynamics.dividends
+    return Observer(keep_dividend(), bindings={} if paying else {"dividend": 0.0})
 
 
 @formula()
@@ -159,15 +184,19 @@ def _integral(observation: seen.Integral, at: Surroundings) -> Observer:
     kind, bridged = (at.logarithmic, observation.log), observation.rule is Rule.BRIDGE
     step = bridges.integrate_bridge(*kind) if bridged else integrate(observation.rule > Rule.STEPS)
 
-    def differentiable(parts: int, _: float) -> Formula:
-        return bridges.integrate_coarse_bridge(*kind, parts) if parts > 1 else step
+    several = at.dynamics.mixing is not None
+
+    def spanning(parts: int, _: float = 0.0) -> Formula:
+        coarse = bridges.integrate_coarse_bridge
+        return coarse(*kind, parts, at.mixed, several) if parts > 1 else step
 
     return Observer(
         restart_integrand(),
         begin=begin_integral(*kind),
         after_step=step,
+        after_coarse_step=spanning if bridged and several else None,
         shares=_fixings(at, observation.log),
-        differentiable=differentiable if bridged and at.two_factors else None,
+        differentiable=spanning if bridged and at.mixed else None,
     )
 
 
@@ -208,7 +237,7 @@ def _watching(
 
 def _barrier(observation: seen.Barrier, at: Surroundings) -> Observer:
     level = max(at.dynamics.stepped(observation.level, observation.asset), NO_LEVEL)
-    skewed = at.dynamics.schemes[0].skewed and level > NO_LEVEL
+    skewed = at.skewed and level > NO_LEVEL
     dated = Observer(
         check_timed_barrier(*at.market) if at.timed else check_barrier(),
         {"alive": 1.0, "discount": 0.0} if at.timed else {"alive": 1.0},
@@ -216,7 +245,7 @@ def _barrier(observation: seen.Barrier, at: Surroundings) -> Observer:
     )
 
     def bridge(parts: int) -> Formula:
-        return bridges.bridge_barrier(parts, at.two_factors, skewed, at.timed)
+        return bridges.bridge_barrier(parts, at.mixed, skewed, at.timed)
 
     return _watching(observation, at, dated, begin_barrier(), bridge)
 
@@ -227,11 +256,12 @@ def check_corridor() -> Written:
 
 
 def _corridor(observation: seen.Corridor, at: Surroundings) -> Observer:
-    lower, upper = map(at.dynamics.stepped, (observation.level, observation.upper))
+    levels = observation.level, observation.upper
+    lower, upper = (at.dynamics.stepped(level, observation.asset) for level in levels)
 
     def bridge(parts: int, deviation: float = math.inf) -> Formula:
         images = max(1, math.ceil(min(bridges.MOST_IMAGES, 4 * deviation / (upper - lower))))
-        return bridges.bridge_corridor(parts, at.two_factors, at.dynamics.schemes[0].skewed, images)
+        return bridges.bridge_corridor(parts, at.mixed, at.skewed, images)
 
     bindings = {"side": 1.0, "level": lower, "upper": upper}
     dated = Observer(check_corridor(), bindings=bindings, differentiable=bridge)
@@ -263,7 +293,7 @@ def _extremum(observation: seen.Extremum, at: Surroundings) -> Observer:
     )
 
     def bridge(parts: int) -> Formula:
-        return bridges.bridge_extremum(parts, at.two_factors, at.dynamics.schemes[0].skewed)
+        return bridges.bridge_extremum(parts, at.mixed, at.skewed)
 
     return _watching(observation, at, dated, begin_extremum(), bridge)
 
@@ -310,6 +340,7 @@ OBSERVERS: dict[type[seen.Observation], Callable[[Any, Surroundings], Observer]]
         starts={"total": 0.0}, after_step=add_increment(), bindings={"z": Row(Bank.NOISE, x.asset)}
     ),
     seen.Supplied: lambda x, at: Observer(),
+    seen.Dividend: _dividend,
     seen.Margin: _margin,
     seen.Integral: _integral,
     seen.Barrier: _barrier,

@@ -131,7 +131,8 @@ class Program:
     def timeline(self) -> Timeline:
         counted = bool(self.mixture and self.dynamics.intensity)
         options = Options(
-            *(self.noise, tuple(self.columns), self.refinement, self.forecast_rows),
+            *(self.noise, tuple(self.columns), self.refinement, self.forecast_assets),
+            self.forecast_rows,
             *(self.conditional, counted, self.taped, self.interpreted),
         )
         return timeline_of(self.dynamics, self.watches, options, self.times)
@@ -195,11 +196,15 @@ class Program:
         return noise_of(self.watches, factors, len(self.dynamics.jumps))
 
     @lazy
+    def forecast_assets(self) -> tuple[int, ...]:
+        return tuple(sorted({x.asset for x, _, _ in self.watches if type(x) is seen.Forecast}))
+
+    @lazy
     def forecast_rows(self) -> int:
-        """A forecast keeps the variance that is unseen, and that noise's sum if it is drawn."""
+        """Each of those keeps the variance that is unseen, and that noise's sum if it is drawn."""
         kinds = self._kinds - {seen.Ratio}
         drawn = self.conditional and (len(kinds) > 1 or bool(self.dynamics.dividends))
-        return (seen.Forecast in kinds) + drawn
+        return len(self.forecast_assets) + drawn
 
     @lazy
     def mixture(self) -> Mixture | None:
@@ -251,10 +256,9 @@ class Program:
     def swaps_coarse(self) -> bool:
         """Whether the coarse path has a twin too, whose bridges follow the swapped fine path."""
         # Other schemes would gain too, but their checkpoints hold samples without it.
-        if not (self.swap and self.dynamics.schemes[0].skewed):
-            return False
         bridged = (each for each, _, _ in self.watches if each.rule is Rule.BRIDGE)
-        return any(type(each) is not seen.Integral for each in bridged)
+        assets = (each.asset for each in bridged if type(each) is not seen.Integral)
+        return self.swap and any(self.dynamics.schemes[asset].skewed for asset in assets)
 
     @lazy
     def appointments(self) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -35,6 +35,11 @@ from wmlmc.process.observers import OBSERVERS, Observer, Surroundings
 from wmlmc.process.scheme import Mode
 
 Bindings = dict[str, Binding]
+Watcher = tuple[Observer, Action, int]
+"""An observer of steps, the pattern of its actions, and the number of intervals that it watches."""
+_DISCOUNT_ROWS: Bindings = dict(
+    zip(("first_log_discount", "last_log_discount"), LOG_DISCOUNTS, strict=True)
+)
 
 
 class Options(NamedTuple):
@@ -44,6 +49,7 @@ class Options(NamedTuple):
     columns: tuple[Key, ...]
     """The parameters, in the order of their columns."""
     refinement: int
+    forecast_assets: tuple[int, ...]
     forecast_rows: int
     conditional: bool
     counted: bool
@@ -64,13 +70,27 @@ class Timeline:
         """What each back end has made of it. All the levels share that."""
         self._names = self._named()
         self._shared: dict[tuple[Formula, int], int] = {}
-        observers = [self._observer(number) for number in range(len(watches))]
-        self._bridged = max([x.until for x in watches if x.observation.rule is Rule.BRIDGE] or [0])
-        moves = self._moves(range(len(dynamics.parts)), False)
-        self.fine, self.coarse = (self._step(moves, observers, k) for k in (1, options.refinement))
+        self._drawn = options.conditional and options.forecast_rows == 2
+        """Whether the factor that a forecast leaves out is drawn all the same."""
+        watchers: list[list[Watcher]] = [[] for _ in dynamics.parts]
+        for number, (observation, _, until) in enumerate(watches):
+            observer, pattern = self._observer(number)
+            if until:
+                watchers[self._part(observation.asset)].append((observer, pattern, until))
+        moves = self._short_rate() if dynamics.short_rate else []
+        self.fine = moves + self._log_discounts()
+        self.coarse = [*self.fine]
         """A whole step of a fine path, and of a coarse one."""
+        # An asset's watchers follow its move at once, so all the bridges share their working rows.
+        for part, own in enumerate(watchers):
+            watched = (watches[pattern.watch] for _, pattern, _ in own)
+            bridged = max([x.until for x in watched if x.observation.rule is Rule.BRIDGE] or [0])
+            own_moves = self._moves(part, False, bridged)
+            moves += own_moves
+            for step, parts in ((self.fine, 1), (self.coarse, options.refinement)):
+                step += own_moves + self._watch(part, own, bool(bridged), parts)
         self.affine: list[int] = []
-        """A step of asset 0 that leaves its last noise to a forecast, fine and coarse."""
+        """A step of the forecast assets that leaves their last noise unseen, fine and coarse."""
         self.coarse_affine: list[int] = []
         if options.forecast_rows and not options.conditional:
             self._plan_affine_steps()
@@ -93,30 +113,36 @@ class Timeline:
             names[owner][name] = Parameter(number)
         for number, (owner, name) in enumerate(dynamics.tables):
             names[owner][name] = Table(number)
-        for number, name in enumerate(("unseen", "drawn")[: self.options.forecast_rows]):
-            names[MARKET][name] = Row(Bank.STATE, state + number)
+        forecast = [(asset, "unseen") for asset in self.options.forecast_assets] + [(0, "drawn")]
+        for number, (owner, name) in enumerate(forecast[: self.options.forecast_rows]):
+            names[owner][name] = Row(Bank.STATE, state + number)
         return names
 
     def _of_asset(self, asset: int) -> Bindings:
         return {**self._names[MARKET], **self._names[asset], "x": Row(Bank.STATE, asset)}
 
-    def _moves(self, parts: Sequence[int], affine: bool) -> list[int]:
-        """The short rate moves first. Half of its carry comes before each step, and half after."""
-        moves, first = [], self.dynamics.schemes[0]
-        vol: Bindings = {"vol": VOL} if affine or self._bridged else {}
+    def _part(self, asset: int) -> int:
+        """One part may move several assets. A `Brownian` names a factor, and any part suits it."""
+        return min(asset, len(self.dynamics.parts) - 1)
+
+    def _moves(self, part: int, affine: bool, bridged: int = 0) -> list[int]:
+        """Half of the carry comes before the step, and half after. `bridged` counts intervals."""
+        moves, scheme = [], self.dynamics.parts[part].scheme
+        vol: Bindings = {"vol": VOL} if affine or bridged else {}
         watched = vol.copy()
-        if self._bridged and not affine:
-            if first.tuned or first.user_defined or any(self._carried(0)):
-                copied = {"source": Row(Bank.STATE, 0), "target": BEFORE}
-                moves.append(self._add(events.copy(), copied, until=self._bridged))
-            else:
-                watched["before"] = BEFORE
-        if self.dynamics.short_rate:
-            moves += self._short_rate()
-        for part in parts:
-            moves += self._carry(part, {}) + self._diffuse(part, affine, {} if part else watched)
-            moves += self._carry(part, {} if part else vol)
-        return moves
+        if bridged and (scheme.tuned or scheme.user_defined or any(self._carried(part))):
+            copied = {"source": Row(Bank.STATE, part), "target": BEFORE}
+            moves.append(self._add(events.copy(), copied, until=bridged))
+        elif bridged:
+            watched["before"] = BEFORE
+        moves += self._carry(part, {}) + self._diffuse(part, affine, watched)
+        return moves + self._carry(part, vol)
+
+    def _log_discounts(self) -> list[int]:
+        if self.options.noise.passage_row < 0:
+            return []
+        formula = events.log_discounts(bool(self.dynamics.curves), bool(self.dynamics.short_rate))
+        return [self._add(formula, self._names[MARKET] | _DISCOUNT_ROWS)]
 
     def _short_rate(self) -> list[int]:
         market, last, moves = self._names[MARKET], self.dynamics.factors - 1, []
@@ -153,8 +179,6 @@ class Timeline:
             noise = [*ROTATED, *others]
         mode = Mode(affine, options.forecast_rows * options.conditional, options.interpreted)
         bindings = names | watched | {f"z{k}": z for k, z in enumerate(noise)}
-        if options.conditional:
-            bindings |= self._names[MARKET]
         if scheme.tuned or scheme.tuned_twins:
             bindings |= {"affine": float(affine), **vars(scheme)}
         if "quanto" in names:
@@ -163,17 +187,17 @@ class Timeline:
         moves.append(self._add(formula, bindings, differentiable=plain))
         return [*moves, self._add(events.quanto_drift(), bindings)] if "quanto" in names else moves
 
-    def _jumps(self, assets: Iterable[int], parts: int) -> list[int]:
-        noise, moves = self.options.noise, []
-        for k, asset in enumerate(assets):
-            rows = {"count": noise.jump_count_row + k, "size": noise.jump_size_row + k}
-            bindings = self._of_asset(asset) | self._draws(rows, parts)
-            bindings["counted"] = float(self.options.counted)
-            if self.options.taped:
-                score = Row(Bank.OBSERVED, sum(len(watch.rows) for watch in self.watches))
-                bindings |= {"count": JUMPS[0], "spread": JUMPS[1], "score": score}
-            moves.append(self._add(events.jumps(parts, self.options.counted), bindings))
-        return moves
+    def _jumps(self, asset: int, parts: int) -> list[int]:
+        if asset not in self.dynamics.jumps:
+            return []
+        noise, k = self.options.noise, list(self.dynamics.jumps).index(asset)
+        rows = {"count": noise.jump_count_row + k, "size": noise.jump_size_row + k}
+        bindings = self._of_asset(asset) | self._draws(rows, parts)
+        bindings["counted"] = float(self.options.counted)
+        if self.options.taped:
+            score = Row(Bank.OBSERVED, sum(len(watch.rows) for watch in self.watches))
+            bindings |= {"count": JUMPS[0], "spread": JUMPS[1], "score": score}
+        return [self._add(events.jumps(parts, self.options.counted), bindings)]
 
     def _draws(self, rows: Mapping[str, int], parts: int) -> Bindings:
         return {
@@ -186,11 +210,12 @@ class Timeline:
         """Add what it does apart from the steps. The action is a pattern for what it does there."""
         (observation, rows, _), dynamics = self.watches[number], self.dynamics
         asset = min(observation.asset, dynamics.assets - 1)  # A `Brownian` names a factor instead.
-        two_factors = dynamics.mixing is None and "loading0" in self._names[0]
-        logarithmic, drawn = dynamics.schemes[asset].logarithmic, self.options.forecast_rows == 2
-        at = Surroundings(dynamics, logarithmic, "discount" in rows, two_factors, drawn)
-        observer = OBSERVERS[type(observation)](observation, at)
+        scheme, own = dynamics.schemes[asset], self._names[self._part(asset)]
+        mixed = 2 * ("loading0" in own) if dynamics.mixing is None else dynamics.mixing.shape[1]
+        traits = scheme.logarithmic, scheme.skewed, "discount" in rows, mixed, self._drawn
+        observer = OBSERVERS[type(observation)](observation, Surroundings(dynamics, *traits))
         bindings = self._names[MARKET] | {x: Row(Bank.OBSERVED, k) for x, k in rows.items()}
+        bindings |= {x: own[x] for x in ("dividend", "unseen", "drawn") if x in own}
         bindings["x"] = bindings["fixing"] = Row(Bank.STATE, asset)
         needs = -1
         if observer.shares:
@@ -210,17 +235,13 @@ class Timeline:
         self.actions[number] = pattern if observer.on_date else None
         return observer, pattern
 
-    def _step(
-        self, moves: list[int], observers: Sequence[tuple[Observer, Action]], parts: int
+    def _watch(
+        self, part: int, watchers: Sequence[Watcher], bridged: bool, parts: int
     ) -> list[int]:
+        """Return the jumps of one part, between the watchers that precede and follow them."""
         within, after = list[int](), list[int]()
-        bridge = self._bridge_names(parts) if self._bridged else {}
-        if self.options.noise.passage_row >= 0:
-            market = bool(self.dynamics.curves), bool(self.dynamics.short_rate)
-            within.append(self._add(events.log_discounts(*market), self._names[MARKET] | bridge))
-        for (observer, pattern), (_, _, until) in zip(observers, self.watches, strict=True):
-            if not until:
-                break
+        bridge = self._bridge_names(part, parts) if bridged else {}
+        for observer, pattern, until in watchers:
             bindings = {**bridge, **pattern.bindings}
             exact = observer.differentiable and partial(observer.differentiable, parts)
             shared: dict[str, Any] = {"until": until, "watch": pattern.watch}
@@ -230,26 +251,31 @@ class Timeline:
                 exact = None
             if observer.after_step:
                 shared |= {"needs": pattern.needs, "differentiable": exact}
-                after.append(self._add(observer.after_step, bindings, **shared))
-        return moves + within + self._jumps(self.dynamics.jumps, parts) + after
+                coarse = observer.after_coarse_step
+                formula = coarse(parts) if coarse else observer.after_step
+                after.append(self._add(formula, bindings, **shared))
+        return within + self._jumps(part, parts) + after
 
-    def _bridge_names(self, parts: int) -> Bindings:
-        noise, first = self.options.noise, self._names[0]
-        factors = {f"z{k}": k for k in range(min(2, noise.factors))}
+    def _bridge_names(self, asset: int, parts: int) -> Bindings:
+        noise, own, mixing = self.options.noise, self._names[asset], self.dynamics.mixing
+        # Any fixed loadings cut a coarse bridge with the right law, so these need no derivative.
+        loadings = [] if mixing is None else mixing[asset].tolist()
+        factors = {f"z{k}": k for k in range(len(loadings) or min(2, noise.factors))}
         others = {"passage": noise.passage_row, "extremum": noise.extremum_row}
         names: Bindings = {"before": BEFORE, "vol": VOL, **self._draws(factors | others, parts)}
         names |= {x: Row(Bank.NOISE, k) for x, k in (*factors.items(), ("area", noise.area_row))}
-        names["first_log_discount"], names["last_log_discount"] = LOG_DISCOUNTS
-        names |= {x: first[x] for x in ("loading0", "loading1") if x in first}
-        names["skew"] = first["skew"] if self.dynamics.schemes[0].skewed else 0.0
-        return names
+        names |= {x: own[x] for x in ("loading0", "loading1") if x in own}
+        names |= {f"loading{k}": loading for k, loading in enumerate(loadings)}
+        names |= {"mixed": float(len(loadings)), "loadings": np.array([*loadings, 0.0, 0.0])}
+        names["skew"] = own["skew"] if self.dynamics.schemes[asset].skewed else 0.0
+        return names | _DISCOUNT_ROWS
 
     def _plan_affine_steps(self) -> None:
-        moves = self._moves([0], True)
-        moves.append(self._add(events.leave_unseen(), self._names[MARKET] | {"vol": VOL}))
-        jumping = [asset for asset in self.dynamics.jumps if not asset]
-        self.affine = moves + self._jumps(jumping, 1)
-        self.coarse_affine = moves + self._jumps(jumping, self.options.refinement)
+        for asset in self.options.forecast_assets:
+            moves = self._moves(asset, True)
+            moves.append(self._add(events.leave_unseen(), self._names[asset] | {"vol": VOL}))
+            self.affine += moves + self._jumps(asset, 1)
+            self.coarse_affine += moves + self._jumps(asset, self.options.refinement)
 
     def _dividends(self) -> dict[int, list[int]]:
         """An observer of every step has seen the price before the drop, and now looks again."""
@@ -260,9 +286,9 @@ class Timeline:
             for interval in np.flatnonzero(amounts).tolist():
                 due.setdefault(interval, []).append(drop)
         restarts = []
-        if due and self.options.forecast_rows == 2:  # The log price is normal only from here on.
+        if due and self._drawn:  # The log price is normal only from here on.
             for name in ("unseen", "drawn"):
-                cleared = {"target": self._names[MARKET][name], "value": 0.0}
+                cleared = {"target": self._names[0][name], "value": 0.0}
                 restarts.append(self._add(events.assign(), cleared))
         watching = [(k, x.until) for k, x in enumerate(self.watches) if x.until and self.actions[k]]
         for interval, listed in due.items():
@@ -288,7 +314,9 @@ def timeline_of(
     if dynamics.schemes[0].user_defined:  # The user's functions may have changed since.
         return Timeline(dynamics, watches, options)
     observed = [(watch.observation, *watch.rows.values()) for watch in watches]
-    slot = _recent(dynamics.structure, options, times.tobytes(), *observed)
+    bridged = any(watch.observation.rule is Rule.BRIDGE for watch in watches)
+    loadings = dynamics.mixing.tobytes() if bridged and dynamics.mixing is not None else None
+    slot = _recent(dynamics.structure, options, times.tobytes(), loadings, *observed)
     if not slot:
         slot.append(Timeline(dynamics, watches, options))
     return slot[0]

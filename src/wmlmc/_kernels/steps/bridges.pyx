@@ -1,19 +1,22 @@
 # Tuned kernels for `wmlmc.process.bridges`. Each begins with the same rows and scalars.
 
 cdef const double BELOW_ROUNDING = -37.0  # as an exponent
-cdef str BRIDGE_ROWS = "before x vol ", BRIDGE_SCALARS = "skew side "
+cdef str BRIDGE_ROWS = "before x vol ", BRIDGE_SCALARS = "skew side mixed loadings "
 
 cdef struct Bridge:
     const Vec* before
     const Vec* x
     const Vec* vols
     double skew, side
+    int mixed  # the factors that drive one of several assets, or 0 for a lone asset
+    const double* loadings
 
 
 cdef inline Bridge bridge_of(const Action* action, const Step* step) noexcept nogil:
     return Bridge(
         bound_row(action, step, 0), bound_row(action, step, 1), bound_row(action, step, 2),
         bound_scalar(action, step, 0), bound_scalar(action, step, 1),
+        <int>bound_scalar(action, step, 2), bound_table(action, step, 3).data,
     )
 
 
@@ -47,8 +50,18 @@ cdef (const Vec*, const Vec*) cut_piece(Bridge at, Step* step, int part) noexcep
     cdef const Vec* draw = draw_of(step, step.banks[IN_DRAWS], part)
     cdef const Vec* noise = step.banks[IN_NOISE]
     cdef double share = 1.0 / step.parts, scale = step.scale
+    cdef int factor
     if part == step.parts - 1:
         return left, at.x
+    if at.mixed:
+        fill(right, 0.0, n)
+        for factor in range(at.mixed):
+            for i in range(n):
+                right[i] += at.loadings[factor] * (draw[i] - share * noise[i])
+            draw, noise = draw + n, noise + n
+        for i in range(n):
+            right[i] = left[i] + share * (at.x[i] - at.before[i]) + scale * at.vols[i] * right[i]
+        return left, right
     for i in range(n):
         right[i] = left[i] + share * (at.x[i] - at.before[i]) + scale * at.vols[i] * (
             driver(&layout, draw + i, n) - share * driver(&layout, noise + i, n)
@@ -72,7 +85,7 @@ cdef void bridge_barrier(const Action* action, Step* step) noexcept nogil:
     cdef Vec* hit = bound_row(action, step, 4)
     cdef const Vec* first = bound_row(action, step, 5)
     cdef const Vec* last = bound_row(action, step, 6)
-    cdef double barrier = bound_scalar(action, step, 2), share = 1.0 / step.parts
+    cdef double barrier = bound_scalar(action, step, 4), share = 1.0 / step.parts
     cdef double side = at.side, h = step.h / step.parts
     cdef Py_ssize_t i, n = step.n
     cdef Vec* crossings = step.scratch + 2 * n
@@ -151,8 +164,8 @@ cdef void bridge_corridor(const Action* action, Step* step) noexcept nogil:
     cdef Mask out
     cdef Py_ssize_t i, n = step.n
     cdef int part
-    straighten_level(at, step, bound_scalar(action, step, 2), lowers)
-    straighten_level(at, step, bound_scalar(action, step, 3), uppers)
+    straighten_level(at, step, bound_scalar(action, step, 4), lowers)
+    straighten_level(at, step, bound_scalar(action, step, 5), uppers)
     for part in range(step.parts):
         left, right = cut_piece(at, step, part)
         for i in range(n):

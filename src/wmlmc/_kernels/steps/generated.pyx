@@ -917,6 +917,14 @@ cdef void run_keep_forecast_TT(const Action* action, Step* step) noexcept nogil:
         deviation_row[i] = vsqrt(unseen_row[i]) + 1e-150
 
 
+cdef void run_keep_dividend(const Action* action, Step* step) noexcept nogil:
+    cdef Row value_row = bound_row(action, step, 0)
+    cdef double dividend = bound_scalar(action, step, 0)
+    cdef Py_ssize_t i, n = step.n
+    for i in range(n):
+        value_row[i] = splat(dividend)
+
+
 cdef void run_keep_ratio(const Action* action, Step* step) noexcept nogil:
     cdef Row value_row = bound_row(action, step, 0), likelihood_row = bound_row(action, step, 1)
     cdef Py_ssize_t i, n = step.n
@@ -1343,6 +1351,7 @@ register("keep_forecast(False, True)", run_keep_forecast_FT, "centre deviation m
 register("keep_forecast(True, False)", run_keep_forecast_TF, "centre deviation mean x unseen", "")
 register("keep_forecast(True, True)", run_keep_forecast_TT, "centre deviation mean x drawn unseen",
          "")
+register("keep_dividend()", run_keep_dividend, "value", "dividend")
 register("keep_ratio()", run_keep_ratio, "value likelihood", "")
 register("add_fixing()", run_add_fixing, "total fixing", "")
 register("add_increment()", run_add_increment, "total z", "")
