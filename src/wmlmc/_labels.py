@@ -10,7 +10,7 @@ that has no name, which is what sorting and filtering leave of pandas' default i
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import date, datetime
 from typing import Any, TypeAlias
 
@@ -24,6 +24,10 @@ BY_POSITION = "To read an argument by position, give its .to_numpy()."
 
 class RowNumbers(tuple[Hashable, ...]):
     """The labels of an axis that has no name and holds only whole numbers from 0 up."""
+
+
+class Keys(tuple[Hashable, ...]):
+    """The keys of a mapping. Unlike those of a Series, its entries are never read by position."""
 
 
 class Labelled(tuple[Any, ...]):
@@ -48,6 +52,11 @@ def labelled(entries: Iterable[Any], labels: Labels | None) -> tuple[Any, ...]:
     result = Labelled(entries)
     result.labels = labels
     return result
+
+
+def from_mapping(value: Any) -> Any:
+    """Return a mapping's values, labelled by its keys. Anything else is returned as it is."""
+    return labelled(value.values(), Keys(value)) if isinstance(value, Mapping) else value
 
 
 def axes_of(value: Any) -> list[Labels]:
@@ -83,10 +92,24 @@ def aligned(**arguments: Any) -> tuple[Labels | None, list[Any]]:
 
 def in_order_of(s0: Any, name: str, value: Any) -> tuple[Any, ...] | None:
     """Return an entry an asset, matched to the spots. It is None unless both have labels."""
-    if labels_of(value) is None or labels_of(s0) is None:
+    if isinstance(keys := labels_of(value), Keys) and (np.size(s0) > 1 or labels_of(s0)):
+        assets = labels_of(s0) or tuple(range(len(s0)))
+        return labelled(by_key(name, value, "the model's assets", assets), Keys(assets))
+    if keys is None or labels_of(s0) is None:
         return None
     labels, (_, ordered) = aligned(s0=s0, **{name: value})
     return labelled(ordered, labels) if labels == labels_of(s0) else None
+
+
+def by_key(name: str, value: Any, owner: str, wanted: Labels) -> list[Any]:
+    """Return what `from_mapping` gave in the order of `wanted`, which must be all of its keys."""
+    entries = dict(zip(labels_of(value) or (), value, strict=True))
+    if entries.keys() != set(wanted):
+        raise ValueError(
+            f"{name} must have a key for each of {owner}, {list(wanted)!r:.200}, and no other, "
+            f"got {list(entries)!r:.200}"
+        )
+    return [entries[key] for key in wanted]
 
 
 def matched(name: str, value: Any, owner: str, candidates: Iterable[Labels]) -> Any:

@@ -167,6 +167,7 @@ BY_TIME = {
     "Autocallable.call_level": wmlmc.Autocallable,
     "Autocallable.coupon": lambda t, x: wmlmc.Autocallable(t, coupon=x),
     "Autocallable.coupon_level": lambda t, x: wmlmc.Autocallable(t, coupon_level=x),
+    "Autocallable.knock_in": lambda t, x: wmlmc.Autocallable(t, knock_in=x),
     "Autocallable.payments": lambda t, x: wmlmc.Autocallable(t, payments=x + 2),
     "Path.sum.weights": summed,
 }
@@ -286,6 +287,7 @@ IN_SEQUENCE = {
     "GilesHierarchy.pilot": lambda x: (
         wmlmc.GilesHierarchy(max, pilot=(x * 1000).round()).first_samples
     ),
+    "Autocallable.past": lambda x: wmlmc.Autocallable([-3, -2, -1, 1], past=x, initial=1),
     "optimal_weights.costs": lambda x: repr(wmlmc.optimal_weights(LEVEL_COVARIANCES, x)),
     "unit_weights.costs": lambda x: repr(wmlmc.unit_weights(LEVEL_COVARIANCES, x)),
 }

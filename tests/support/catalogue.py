@@ -161,6 +161,7 @@ def _on_one_asset(spot, strike):
         "forward-start": wmlmc.ForwardStart(0.7, strike / spot),
         "cliquet": wmlmc.Cliquet((0, *DATES), -0.05, 0.08, 0.0, 0.15, spot),
         "variance-swap": wmlmc.VarianceSwap(0.04, (0, *DATES), cap=1.0),
+        "adjusted-variance": wmlmc.VarianceSwap(0, (0, *DATES), cap=1, adjust_for_dividends=True),
         "lookback-floating": wmlmc.Lookback(),
         "lookback-floating-seasoned-put": wmlmc.Lookback(extremum=high, kind="put"),
         "lookback": wmlmc.Lookback(strike),

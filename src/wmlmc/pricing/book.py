@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc._labels import Labels, RowNumbers, aligned, labelled, labels_of
+from wmlmc._labels import Labels, RowNumbers, aligned, by_key, from_mapping, labelled, labels_of
 from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import JUMPS
 from wmlmc.pricing.expectations import bridges_are_sound, graph_of
@@ -21,7 +21,7 @@ from wmlmc.pricing.market.horizon import check_maturity
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payment import is_value
-from wmlmc.pricing.payoff import Kink, Payoff, terms_of
+from wmlmc.pricing.payoff import Combination, Kink, Payoff, terms_of
 from wmlmc.process import observations as seen
 from wmlmc.process.observations import Rule
 
@@ -140,14 +140,25 @@ def checked_trades(model: Any, payoff: Any, maturity: Any) -> tuple[Any, Any, tu
 
 def output_keys(model: Model, payoff: Any, maturity: Any, trades: int) -> tuple[Labels, ...]:
     """Return what the outputs can be listed by: trades, strikes or assets. See `Hierarchy.keys`."""
-    strikes = getattr(payoff, "strike", None) if isinstance(payoff, Payoff) else None
     names = tuple(payoff) if isinstance(payoff, Mapping) else labels_of(payoff)
     found = (
         names or labels_of(maturity) or RowNumbers(range(trades)),
-        strikes if isinstance(strikes, tuple) else None,
+        listed_strikes(payoff),
         model.labels,
     )
     return tuple(filter(None, found))
+
+
+def listed_strikes(payoff: Any) -> tuple[float, ...]:
+    """Return the strikes that a payoff lists, if all of its parts that list any agree."""
+    if not isinstance(payoff, Payoff):
+        return ()
+    if isinstance(strikes := getattr(payoff, "strike", None), tuple):
+        return strikes
+    if isinstance(payoff, Combination):
+        found = set(filter(None, (listed_strikes(each) for _, each in payoff.terms)))
+        return found.pop() if len(found) == 1 else ()
+    return listed_strikes(getattr(payoff, "payoff", None))
 
 
 def _checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[str, ...]]:
@@ -190,7 +201,10 @@ def _checked_maturity(maturity: Any, name: str = "maturity") -> float:
 
 
 def _checked_maturities(maturity: Any, book: Any, trades: int) -> float | tuple[float, ...]:
-    """A pandas Series is matched to the book's index or keys, if it has any."""
+    """A mapping or a pandas Series is matched to the book's index or keys, if it has any."""
+    if isinstance(maturity, Mapping):
+        keys = labels_of(from_mapping(book)) or tuple(range(trades))
+        maturity = by_key("maturity", from_mapping(maturity), "the trades", keys)
     if isinstance(maturity, str) or not (isinstance(maturity, Sequence) or np.ndim(maturity)):
         return _checked_maturity(maturity)
     if len(maturity) != trades:

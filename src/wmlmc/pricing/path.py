@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ from wmlmc._lazy import lazy
 from wmlmc.expressions.expression import Expression, leaf, normal_cdf, operation
 from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.market.axes import Axis, along
+from wmlmc.pricing.market.dividends import CashDividends
 from wmlmc.pricing.models.model import Model
 from wmlmc.process import observations as seen
 from wmlmc.process.formula import TINY
 from wmlmc.process.observations import Observation, Reading, Rule
+from wmlmc.process.program import SAME_TIME
 
 INTEGRAL_RULES = {"bridge": Rule.BRIDGE, "trapezoid": Rule.TRAPEZOID, "right": Rule.STEPS}
 
@@ -124,6 +127,16 @@ class Path:
         if not times[-1]:
             return 0.0 * self._spot(asset, False)
         return self._read(seen.SquaredReturns(times, Rule.DATES, asset), "total")
+
+    def cash_dividends(self, start: float, end: float, asset: int = 0) -> Expression | None:
+        """Return the cash that goes ex after `start` and by `end`, or None if there is none."""
+        dividend, slack = self.model.dividends[asset], SAME_TIME * self.maturity
+        dates = dividend.times if isinstance(dividend, CashDividends) else ()
+        end = min(end, self.maturity)
+        first, last = (bisect_right(dates, time + slack) for time in (start, end))
+        drops = [seen.Dividend(self._dates((t,)), Rule.DATES, asset) for t in dates[first:last]]
+        amounts = [self._read(each, "value") for each in drops]
+        return sum(amounts[1:], amounts[0]) if amounts else None
 
     def minimum(self, dates: Iterable[float] | None = None, asset: int = 0) -> Expression:
         return self._extremum(dates, asset, 1.0)

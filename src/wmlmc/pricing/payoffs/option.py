@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -73,10 +73,31 @@ class Option(Payoff):
 
 
 def checked_dates(name: str, value: Any) -> tuple[float, ...] | None:
-    """Return sorted times in years, or None for continuous observation."""
-    if value is None:
-        return None
-    return tuple(sorted(_checks.times(name, value, at_least=0)))
+    """Return sorted times in years, which are negative if they have passed; or else None."""
+    return None if value is None else tuple(sorted(_checks.times(name, value)))
+
+
+def to_come(dates: Sequence[float] | None) -> tuple[float, ...] | None:
+    """Return the dates from today on. None, which is continuous observation, stays None."""
+    return None if dates is None else tuple(date for date in dates if date >= 0)
+
+
+def split_at_today(name: str, dates: tuple[float, ...], past: Sequence[Any]) -> tuple[float, ...]:
+    """Return the dates from today on. If some have passed, `past` must give a price for each."""
+    passed = sum(date < 0 for date in dates)
+    if passed and passed != len(past):
+        raise ValueError(
+            f"{name}[0] must be >= 0 unless past has a price for each of the {passed} before time "
+            f"0, got {dates[0]!r} and {len(past)} prices"
+        )
+    return tuple(date for date in dates if date >= 0)
+
+
+def repr_without_defaults(payoff: Any, *newer: str) -> str:
+    """Return a dataclass's repr. A checkpoint may hold it, so `newer` fields show only if set."""
+    shown = (x.name for x in fields(payoff) if x.name not in newer or getattr(payoff, x.name))
+    listed = ", ".join(f"{name}={getattr(payoff, name)!r}" for name in shown)
+    return f"{type(payoff).__qualname__}({listed})"
 
 
 def checked_past(value: Any, *, positive: bool = True) -> tuple[float, ...]:

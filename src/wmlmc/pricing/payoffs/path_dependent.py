@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from wmlmc import _checks
@@ -21,6 +21,9 @@ from wmlmc.pricing.payoffs.option import (
     checked_past,
     is_empty,
     need_one_asset,
+    repr_without_defaults,
+    split_at_today,
+    to_come,
 )
 from wmlmc.pricing.payoffs.terminal import European
 
@@ -56,13 +59,11 @@ class Asian(Option):
                 "past price no weight; got fixings=None. If none is left, give fixings=[]."
             )
         fixings = () if past and is_empty(self.fixings) else checked_dates("fixings", self.fixings)
+        fixings = fixings and split_at_today("fixings", fixings, past)
         self._settle(average=average, fixings=fixings, rule=rule, past=past)
 
     def __repr__(self) -> str:
-        # A checkpoint knows a user's hierarchy by its repr, and release 0.1 had no `past`.
-        shown = (each.name for each in fields(self) if each.name != "past" or self.past)
-        listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
-        return f"{type(self).__qualname__}({listed})"
+        return repr_without_defaults(self, "past")
 
     @property
     def future_share(self) -> float:
@@ -101,6 +102,7 @@ class Barrier(Option):
     """A call or put that a touch of `barrier` knocks out or in, on `monitoring` or continuously.
 
     A knock-out pays its rebate at the hit; a knock-in that is never hit pays it at maturity.
+    Any of `monitoring` before time 0 have passed without a touch.
     """
 
     strike: Strike
@@ -129,15 +131,16 @@ class Barrier(Option):
             if knock == "in":
                 return European(self.strike, self.kind).cash_flows(path)
             return [Payment(self.by_strike(lambda _: self.rebate), 0.0)]
-        alive = path.survival(self.barrier, side, self.monitoring)
+        dates = to_come(self.monitoring)
+        alive = 1.0 if dates == () else path.survival(self.barrier, side, dates)
         live = alive if knock == "out" else 1 - alive
         price, sign = path.price(), direction(self.kind)
         option = self._at_maturity(lambda strike: excess(price, strike, sign) * live)
-        if not self.rebate:
+        if not self.rebate or (dates == () and knock == "out"):
             return option
         if knock == "in":
             return [*option, Payment(self.rebate * alive)]
-        return [*option, Payment(self.rebate, FirstTouch(self.barrier, side, self.monitoring))]
+        return [*option, Payment(self.rebate, FirstTouch(self.barrier, side, dates))]
 
     def rare_outcome(self, path: Path) -> float:
         unbounded = self.kind == "call" and self.knock != "up-out"
@@ -147,14 +150,14 @@ class Barrier(Option):
         """Return whether the barrier is already hit. No bump of the spot then undoes that."""
         spot = path.model.initial_prices[0]
         past = spot <= self.barrier if self.knock.startswith("down") else spot >= self.barrier
-        return past and (self.monitoring is None or self.monitoring[0] == 0)
+        return past and (self.monitoring is None or 0 in self.monitoring)
 
 
 @dataclass(frozen=True)
 class DoubleBarrier(Option):
     """A call or put that a touch of `lower` or `upper` knocks "out" or "in".
 
-    They are watched on `monitoring`, or continuously.
+    They are watched on `monitoring`, or continuously. Dates before time 0 passed without a touch.
     """
 
     strike: Strike
@@ -175,12 +178,13 @@ class DoubleBarrier(Option):
 
     def cash_flows(self, path: Path) -> Sequence[Payment]:
         need_one_asset(self, path)
-        watched = self.monitoring is None or self.monitoring[0] == 0
+        dates = to_come(self.monitoring)
+        watched = dates is None or 0 in dates
         if watched and not self.lower < path.model.initial_prices[0] < self.upper:
             if self.knock == "in":
                 return European(self.strike, self.kind).cash_flows(path)
             return [Payment(self.by_strike(lambda _: 0.0), 0.0)]
-        alive = path.survival_between(self.lower, self.upper, self.monitoring)
+        alive = 1.0 if dates == () else path.survival_between(self.lower, self.upper, dates)
         live = alive if self.knock == "out" else 1 - alive
         price, sign = path.price(), direction(self.kind)
         return self._at_maturity(lambda strike: excess(price, strike, sign) * live)
@@ -207,9 +211,15 @@ class Lookback(Option):
     def __post_init__(self) -> None:
         checked = {"strike": None} if self.strike is None else {}
         seasoned = self.extremum is not None
+        monitoring = checked_dates("monitoring", self.monitoring)
+        if monitoring and monitoring[0] < 0 and not seasoned:
+            raise ValueError(
+                "extremum must be given, as the extreme price on those of monitoring that are "
+                f"before time 0, got None and monitoring from {monitoring[0]!r}"
+            )
         self._settle(
             extremum=_checks.real("extremum", self.extremum, above=0) if seasoned else None,
-            monitoring=checked_dates("monitoring", self.monitoring),
+            monitoring=monitoring,
             **checked,
         )
 
@@ -223,10 +233,11 @@ class Lookback(Option):
                 f"this option's running {'minimum' if side > 0 else 'maximum'}, "
                 f"got {self.extremum!r}"
             )
-        dates = self.monitoring
+        dates = to_come(self.monitoring)
         if dates and self.extremum is None:
             dates = (0.0, *dates)
-        extremum = path.minimum(dates) if side > 0 else path.maximum(dates)
+        watch = path.minimum if side > 0 else path.maximum
+        extremum: Any = self.extremum if dates == () else watch(dates)
         if self.extremum is not None:
             extremum = operation("minimum" if side > 0 else "maximum", extremum, self.extremum)
         if self.strike is None:
@@ -237,7 +248,7 @@ class Lookback(Option):
         return self._rare_excess(path, self.kind == "call" or self.strike is None)
 
     def kinks(self, path: Path) -> Sequence[Kink]:
-        if self.extremum is None or (self.monitoring and self.monitoring[0]):
+        if self.extremum is None or (self.monitoring and 0 not in self.monitoring):
             return []
         # Only on dates can the spot be past the level by more than rounding.
         gap = path.model.initial_prices[0] - self.extremum

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
@@ -15,7 +15,14 @@ from wmlmc.pricing.market import units
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payment import Payment
 from wmlmc.pricing.payoff import Payoff
-from wmlmc.pricing.payoffs.option import Option, Strike, checked_past, need_one_asset
+from wmlmc.pricing.payoffs.option import (
+    Option,
+    Strike,
+    checked_past,
+    need_one_asset,
+    repr_without_defaults,
+    split_at_today,
+)
 from wmlmc.process.formula import TINY
 
 RUIN = 1e4
@@ -58,7 +65,7 @@ class Cliquet(Payoff):
     """Pays at maturity `notional` times the clipped sum of the clipped returns between `resets`.
 
     `resets` includes the start. A floor or a cap of None is absent. A live trade gives the prices
-    at its earlier resets as `past`, and only the remaining `resets`.
+    at its earlier resets as `past`. It may leave those resets out, or give them as negative times.
     """
 
     resets: Sequence[float]
@@ -96,13 +103,16 @@ class Cliquet(Payoff):
         return abs(self.notional) * min(move, local, _span(self.global_floor, self.global_cap))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class VarianceSwap(Payoff):
     """Pays at maturity the realised variance, at most `cap`, less `strike`, which is a variance.
 
     That is the sum of the squared log returns between `fixings`, which include the start, over the
     years from the first to the last. A live trade gives its earlier fixings' prices as `past`, and
-    the years since the first of them as `elapsed`.
+    either their negative times among `fixings` or the years since the first as `elapsed`.
+
+    With `adjust_for_dividends`, a return begins at the price less the cash dividends that go ex
+    before it ends, so that their drops add no variance. `past` must then hold adjusted prices.
     """
 
     strike: float
@@ -111,11 +121,20 @@ class VarianceSwap(Payoff):
     cap: float | None = None
     past: Sequence[float] = ()
     elapsed: float | None = None
+    adjust_for_dividends: bool = False
 
     continuous = True
 
     def __post_init__(self) -> None:
         past, elapsed = checked_past(ascending("past", self.past)), self.elapsed
+        fixings = _checked_periods("fixings", self.fixings, past)
+        if (first := _checks.times("fixings", self.fixings)[0]) < 0:
+            if elapsed is not None:
+                raise ValueError(
+                    f"elapsed must be None, as fixings begin in the past at {first!r}, "
+                    f"got {elapsed!r}"
+                )
+            elapsed = -first
         if bool(past) == (elapsed is None):
             raise ValueError(
                 "past and elapsed, the years since its first price, must be given together, "
@@ -124,12 +143,16 @@ class VarianceSwap(Payoff):
         _checks.settle(
             self,
             strike=_checks.real("strike", self.strike),
-            fixings=_checked_periods("fixings", self.fixings, past),
+            fixings=fixings,
             cap=None if self.cap is None else _checks.real("cap", self.cap, above=0),
             past=past,
             elapsed=_checks.years("elapsed", elapsed, above=0) if past else None,
+            adjust_for_dividends=_checks.flag("adjust_for_dividends", self.adjust_for_dividends),
         )
         units.judge("strike", self.strike, units.VARIANCE)
+
+    def __repr__(self) -> str:
+        return repr_without_defaults(self, "adjust_for_dividends")
 
     @property
     def period(self) -> float:
@@ -143,6 +166,8 @@ class VarianceSwap(Payoff):
             logs = list(map(math.log, self.past))
             current = path.price(self.fixings[0], log=True) - logs[-1]
             total += current * current + math.fsum((b - a) ** 2 for a, b in pairwise(logs))
+        if self.adjust_for_dividends:
+            total += sum(self._adjustments(path))
         # Over decades a random variance can give such returns with no ruin.
         if not (path.model.conditional and path.model.knows_forwards):
             total = where(total < RUIN, total, math.inf)
@@ -153,12 +178,25 @@ class VarianceSwap(Payoff):
         move = max(path.model.spread(path.maturity), *map(path.model.jump_size, _SIDES))
         return move**2 / self.period
 
+    def _adjustments(self, path: Path) -> Iterator[Expression]:
+        """Yield what adjusting adds to each squared return that holds a cash dividend."""
+        for start, end in pairwise(
+            [-self.elapsed, *self.fixings] if self.elapsed else self.fixings
+        ):
+            if (cash := path.cash_dividends(max(start, 0.0), end)) is not None:
+                first = self.past[-1] if start < 0 else path.price(start)
+                last = path.price(end, log=True)
+                plain, adjusted = (last - _log(x) for x in (first, first - cash))
+                yield adjusted * adjusted - plain * plain
+
 
 _SIDES = (True, False)
 
 
 def _checked_periods(name: str, dates: Any, past: tuple[float, ...]) -> tuple[float, ...]:
-    times = _checks.increasing(name, _checks.times(name, dates, at_least=0))
+    times = split_at_today(name, _checks.increasing(name, _checks.times(name, dates)), past)
+    if not times:
+        raise ValueError(f"{name} must hold a time from 0 on, got {dates!r:.200}")
     if len(times) + len(past) < 2:
         raise ValueError(f"{name} must hold the start and at least one later time, got {dates!r}")
     return times
@@ -170,6 +208,10 @@ def _checked_limits(scope: str, floor: Any, cap: Any) -> dict[str, float | None]
     absent = cap is None or _is(cap, math.inf)
     high = None if absent else _checks.real(f"{scope}_cap", cap, at_least=low)
     return {f"{scope}_floor": low, f"{scope}_cap": high}
+
+
+def _log(price: Any) -> Expression:
+    return operation("log", operation("maximum", price, TINY))
 
 
 def _is(value: Any, infinity: float) -> bool:

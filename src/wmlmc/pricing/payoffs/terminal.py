@@ -9,7 +9,7 @@ from functools import partial, reduce
 from typing import ClassVar, Self
 
 from wmlmc import _checks
-from wmlmc._labels import in_order_of, labelled, labels_of
+from wmlmc._labels import from_mapping, in_order_of, labelled, labels_of
 from wmlmc.expressions.expression import operation
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
@@ -73,7 +73,7 @@ class AssetOrNothing(_Struck):
 class Basket(Option):
     """A call or put on the weighted sum of the assets. Weights (1, -1) make a spread.
 
-    A pandas Series of weights is matched to the model's labels, if it has any.
+    A mapping or a pandas Series of weights is matched to the model's labels.
     """
 
     strike: Strike
@@ -81,8 +81,8 @@ class Basket(Option):
     kind: str = "call"
 
     def __post_init__(self) -> None:
-        weights = _checks.reals("weights", self.weights)
-        self._settle(weights=labelled(weights, labels_of(self.weights)))
+        given = from_mapping(self.weights)
+        self._settle(weights=labelled(_checks.reals("weights", given), labels_of(given)))
 
     def matched_to(self, model: Model) -> Self:
         weights = in_order_of(model.s0, "weights", self.weights)
