@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wmlmc import _checks
-from wmlmc.multilevel import display, drawing
+from wmlmc.multilevel import display, drawing, frames
 from wmlmc.multilevel.box import Group, Index
 from wmlmc.multilevel.hierarchy import Technique
 
@@ -77,6 +77,10 @@ class Estimate:
         names = ("value", "standard_error", "bias", "rmse")
         return {name: display.json_ready(getattr(self, name)) for name in names}
 
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each entry: its value, standard error and bias."""
+        return frames.estimate_frame(self)
+
     def _table_rows(self, name: str, most: int | None = None) -> list[list[str]]:
         """Return the name, value, standard error and bias, for each entry up to the `most`."""
         value, error, bias, rmse = map(
@@ -139,6 +143,8 @@ class Result(Estimate):
     boundary: Any = field(default=None, compare=False)
     """For one early-exercise trade on one asset, rows of a time and a price at which the rule
     switches between holding and exercise. Any variance or short rate is at its starting value."""
+    strikes: tuple[float, ...] = ()
+    """The strikes of a payoff that lists several."""
 
     __eq__ = _same_fields
 
@@ -170,6 +176,14 @@ class Result(Estimate):
             "sensitivities": {name: each.to_dict() for name, each in self.sensitivities.items()},
             "notes": list(self.notes),
         }
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each output, such as a trade or a strike.
+
+        Each Greek has columns such as `delta` and `delta_standard_error`, or `delta[SPX]` for one
+        of several assets, and each sensitivity such as `d_sigma`. Risks of the total have a row.
+        """
+        return frames.result_frame(self)
 
     def plot(self) -> Figure:
         """Plot samples, weights and costs by level, and any exercise boundary. Needs matplotlib."""

@@ -26,6 +26,7 @@ from wmlmc.pricing.book import (
     checked_controls,
     checked_trades,
     is_certain,
+    listed_strikes,
     named_trades,
     naming,
     output_keys,
@@ -318,6 +319,8 @@ class PathHierarchy(Hierarchy):
 
     def annotated(self, result: Any) -> Any:
         result = self._rights.concluded(result) if self._rights else result
+        if not self._draft.features and (strikes := listed_strikes(self.payoff)):
+            result = replace(result, strikes=strikes)
         if not self._risks:
             return result
         from wmlmc.pricing.risk.report import reported
@@ -422,7 +425,7 @@ class PathHierarchy(Hierarchy):
             names = [""]
             for leg in filter(lambda leg: isinstance(leg.value, list), trades[0]):
                 names = [f" for entry {k}" for k in range(len(leg.value))]
-                if isinstance(strikes := getattr(leg.payoff, "strike", None), tuple):
+                if strikes := listed_strikes(leg.payoff):
                     names = [f" for strike {strike:g}" for strike in strikes]
 
         def values(model: Model) -> _checks.FloatArray:

@@ -31,6 +31,8 @@ class Risk(Estimate):
 
     axes: tuple[Sequence[Any] | None, ...] = ()
     name: str = ""
+    of_total: bool = False
+    """Whether it is the risk of the sum of several trades or strikes."""
 
     def to_dict(self) -> dict[str, Any]:
         """`labels` has a list for each axis, or None."""
@@ -82,7 +84,7 @@ class RiskResult(Result):
         beside = {
             name: greek
             for name, greek in self.greeks.items()
-            if self.labels and np.shape(greek.value) == np.shape(self.value)
+            if self.labels and np.shape(greek.value) == np.shape(self.value) and not greek.of_total  # type: ignore[attr-defined]
         }
         lines, tables = Result._report(replace(self, greeks=beside, sensitivities={}))
         others = [greek for name, greek in self.greeks.items() if name not in beside]
@@ -123,11 +125,11 @@ def reported(
     greeks: dict[str, Estimate] = {}
     for name, greek in result.greeks.items():
         axes = (assets,) * (np.ndim(greek.value) - len(last)) + last
-        greeks[name] = Risk(**vars(greek), axes=axes, name=name)
+        greeks[name] = Risk(**vars(greek), axes=axes, name=name, of_total=total)
     sensitivities: dict[str, Estimate] = {}
     if plan.request.sensitivities:
         shape = np.shape(result.value) * bool(last)
-        sensitivities = {x.name: x for x in _by_argument(result, plan, shape, last)}
+        sensitivities = {x.name: x for x in _by_argument(result, plan, shape, last, total)}
         notes = [*notes, *_notes(plan)]
     changes: dict[str, Any] = {
         "greeks": greeks,
@@ -138,7 +140,7 @@ def reported(
 
 
 def _by_argument(
-    result: Result, plan: RiskPlan, shape: tuple[int, ...], last: tuple[Any, ...]
+    result: Result, plan: RiskPlan, shape: tuple[int, ...], last: tuple[Any, ...], total: bool
 ) -> Iterator[Risk]:
     sampled = [*plan.risks[len(plan.greeks) :], *plan.pooled]
     flat = np.zeros((len(_PARTS), len(sampled), *shape))
@@ -156,7 +158,7 @@ def _by_argument(
         parts = _filled(argument, flat[:, rows.get(argument.name, [])], shape)
         parts.flags.writeable = False
         found = dict(zip(_PARTS, map(display.plain, parts), strict=True))
-        yield Risk(**found, axes=(*argument.axes, *last), name=argument.name)
+        yield Risk(**found, axes=(*argument.axes, *last), name=argument.name, of_total=total)
 
 
 def _filled(argument: Argument, found: Any, shape: tuple[int, ...]) -> Any:
