@@ -23,15 +23,16 @@ from wmlmc.process.proxies import plan_coarsening, programs_at
 WIDE_LANES = 4096
 """A tile this wide hides the cost of a call into Python."""
 WIDE_TILE_NUMBERS = 1 << 17
-"""The most that widening may put in one path's tile."""
+"""A widened tile holds at most this many numbers."""
 
 Outcome = TypeVar("Outcome")
 
 
 class CompiledEngine:
-    """Its first levels are the `cheaper` programs', which must call no Python.
+    """Samples each level of a program, on kernels that it makes as they are needed.
 
-    If the program reads the values of rights to exercise, `rights` supplies them.
+    The `cheaper` programs give the first levels, and must call no Python. If the program
+    reads the values of rights to exercise, `rights` supplies them.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class CompiledEngine:
         return size
 
     def values(self, task: Task) -> FloatArray:
-        """The samples themselves, shape `(count, box, outputs)`. The count is a multiple of 32."""
+        """Return the samples, of shape `(count, box, outputs)`. The count is a multiple of 32."""
 
         def traced(kernel: Any, _: int) -> FloatArray:
             end = task.start + task.count
@@ -80,7 +81,7 @@ class CompiledEngine:
         return self._run(task.index[0], 1, traced)
 
     def sample(self, task: Task, threads: int) -> Moments | None:
-        """None if a path is not finite, or compiled code of the user's failed."""
+        """Return None if a path is not finite, or the user's compiled code failed."""
         risks = self._risks(self.program)
         pooled = partial(self._with_pooled, task.index[0]) if risks and risks.chain else None
 
@@ -135,7 +136,7 @@ def with_callbacks(
 
 
 def widened(program: Program) -> Program:
-    """For code that was not traced. Numba gets Python's tiles, and so the same samples."""
+    """Widen the tiles of untraced code. Numba gets Python's tiles, and so the same samples."""
     if not program.calls:
         return program
     rows = program.dynamics.assets + sum(len(watch.rows) for watch in program.watches)

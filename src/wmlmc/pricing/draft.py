@@ -69,7 +69,7 @@ class Draft:
     cheaper: tuple[Program, ...] = ()
     """Contracts that skip dates, as levels below this one's, coarsest first."""
     grid: FloatArray | None = None
-    """The base grid, if it is given: by one of those, or by early exercise."""
+    """The base grid of one of those, if this is its draft."""
 
     @property
     def model(self) -> Model:

@@ -58,7 +58,7 @@ MAX_BASE_STEPS = 1 << 20
 MAX_EXERCISE_STEPS = 1 << 11
 MAX_REFINEMENT = 1024
 MAX_HALVINGS = 8
-"""They make a wide bump as small as a tiny one."""
+"""So many halvings make a wide bump as small as a tiny one."""
 
 
 class PathHierarchy(Hierarchy):
@@ -261,7 +261,7 @@ class PathHierarchy(Hierarchy):
             request = request._replace(only_own=request.only_own or "controls" not in self.allowed)
         if self._rights:  # A rule cannot run on a grid that skips its dates.
             allowed = tuple(name for name in allowed if name != "skipping")
-        recipe, cost, draft = recipes.propose(self._without_rights(), allowed, request)
+        recipe, cost, draft = recipes.propose(self._draft, allowed, request)
         self._proposed = recipe, draft
         return recipe, cost
 
@@ -289,9 +289,8 @@ class PathHierarchy(Hierarchy):
             draft = better._drafted(trades, Widths(0.5**halvings, reach=3))
         elif self._rights and "rules" in recipe:
             draft, better._rights = self._draft, self._rights.following(recipe["rules"])
-        else:
-            draft = draft if proposed == recipe else recipes.apply(self._without_rights(), recipe)
-            draft = self._rights.put_back(draft) if self._rights else draft
+        elif proposed != recipe:
+            draft = recipes.apply(self._draft, recipe)
         better._adopt(draft)
         return better
 
@@ -307,11 +306,15 @@ class PathHierarchy(Hierarchy):
 
         options = statistics.plain_options(self._given, bool(self._rights))
         plain = PathHierarchy(self.model, self.payoff, maturity=self.maturity, **options)
-        plain.labels = self.labels
+        plain.labels, draft = self.labels, plain._draft
         if plain._rights:
-            plain._rights.bounded = False
-            plain = plain.under({key: x for key, x in self._recipe.items() if key == "rules"})  # type: ignore[assignment]
-        statistics.measure(plain, features)
+            plain._rights.bounded, draft = False, plain._rights.draft
+            if "rules" in self._recipe:
+                plain = plain.following({"rules": self._recipe["rules"]})
+        plain._recipe = plain._recipe | {"statistic": features}
+        draft = statistics.paying_features(draft, features)
+        plain._listed |= bool(draft.features)
+        plain._adopt(draft)
         return plain
 
     def known_doubts(self) -> list[str]:
@@ -328,7 +331,7 @@ class PathHierarchy(Hierarchy):
         return reported(result, self._draft.bumps.plan, self.model.labels, self._total, self._notes)
 
     def cost(self, index: Index) -> float:
-        """Fine steps, as the paper counts: mirror images and the coarse path are free."""
+        """Count the fine steps, as the paper does: mirror images and the coarse path are free."""
         return self._rights.cost(index[0]) if self._rights else max(1, self._steps(index[0]))
 
     def task_size(self, index: Index, count: int) -> int:
@@ -379,9 +382,6 @@ class PathHierarchy(Hierarchy):
         same = object.__new__(type(self))
         vars(same).update(vars(self), **changes)
         return same
-
-    def _without_rights(self) -> Draft:
-        return self._rights.left_out(self._draft) if self._rights else self._draft
 
     def _check_options_with_rights(self, alone: bool) -> None:
         if self._given["base_steps"] is not None:
@@ -437,7 +437,7 @@ class PathHierarchy(Hierarchy):
         return Certain(names, values)
 
     def _drafted(self, trades: list[list[Leg]], widths: Widths) -> Draft:
-        """Return the draft before any recipe, and note its rights."""
+        """Return the draft before any recipe. Its rights are taken out, and sampled apart."""
         rights = [leg for trade in trades for leg in trade if isinstance(leg, RightLeg)]
         add_american_dates(rights, self.base_steps, self._horizon)
         draft = self._with_risks(trades, widths) if self._risks else self._first_draft(trades)
@@ -445,6 +445,7 @@ class PathHierarchy(Hierarchy):
             from wmlmc.pricing.exercise.book import Rights
 
             self._rights = Rights(draft, widths, partial(self._outputs, draft))
+            return self._rights.others()
         return draft
 
     def _outputs(self, draft: Draft, scales: list[float | None]) -> tuple[Output, ...]:
@@ -480,7 +481,7 @@ class PathHierarchy(Hierarchy):
         survey: Survey | None = None,
         bare: bool = False,
     ) -> Draft:
-        """A `bare` one has no control variate."""
+        """Return the draft of the trades as they are written. A `bare` one has no control."""
         draft = Draft(
             setting=trades[0][0].path.setting,
             trades=trades,
@@ -540,8 +541,9 @@ class PathHierarchy(Hierarchy):
         self._engine = self._start_engine(cheaper)
         self.threaded = self._engine.threaded
 
-        order, self.first_real_level = draft.weak_order, len(draft.cheaper)
-        least = max(draft.min_level, 2 if rights and rights.american else 0)
+        whole = rights.draft if rights else draft
+        order, self.first_real_level = whole.weak_order, len(draft.cheaper)
+        least = max(whole.min_level, 2 if rights and rights.american else 0)
         self.min_level, self.first_corrections = self.first_real_level + least, min(2, least)
         self.exact = order == math.inf
         if not self.exact and draft.horizon:  # dates may have made level 0 fine already

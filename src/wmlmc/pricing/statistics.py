@@ -22,15 +22,10 @@ def plain_options(given: dict[str, Any], exercised: bool) -> dict[str, Any]:
     return given | plain
 
 
-def measure(plain: Any, data: dict[str, Any]) -> None:
-    """Make a new `PathHierarchy` of `plain_options` pay the features that `data` describes."""
-    features, draft = Features(data), plain._draft
-    plain._recipe = plain._recipe | {"statistic": data}
-    if features.kind != "plain":
-        plain._listed, draft = True, _paying_features(draft, features)
-    plain._adopt(draft)
-
-
-def _paying_features(draft: Draft, features: Features) -> Draft:
+def paying_features(draft: Draft, data: dict[str, Any]) -> Draft:
+    """Return a draft that pays the functions of its values that `data` describes."""
+    features = Features(data)
+    if features.kind == "plain":
+        return draft
     scales = [None if math.isnan(scale) else scale for scale in features.scales(None).tolist()]
     return draft.paying(features.expressions(draft.values), scales=scales, features=features)

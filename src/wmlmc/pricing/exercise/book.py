@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -82,9 +81,8 @@ class Rights:
         sized = [outputs(row) for row in self._holdings.tolist()]
         self._units = np.array([_flat_scales(each) for each in sized]).T
         """By output and contract, the bias that a unit of bias in the contract's value causes."""
-        self._names = [x.name for x in sized[0] if x.binding for _ in range(math.prod(x.shape))]
-        """The group of each binding output."""
-        self._binding = len(self._names)
+        groups = [x.name for x in sized[0] if x.binding for _ in range(math.prod(x.shape))]
+        self._binding, self._spot_orders = len(groups), [SPOT_ORDERS.get(x, 0) for x in groups]
         self.american = max([each.steps(0) for each in self.contracts if not each.leg.dates] or [0])
         """The most dates that an American has on level 0, or 0 if there is none."""
         _checks.integer("an American's dates (all the book's)", self.american, at_most=MOST_STEPS)
@@ -93,24 +91,21 @@ class Rights:
         self._layout, self._stale = [draft.program.steps(0), *widths], False
         self._spare_rules: dict[tuple[int, int], Rule] = {}
 
-    def left_out(self, draft: Draft) -> Draft:
-        """Return the draft of the other trades and terms alone, for techniques to work on."""
+    def others(self) -> Draft:
+        """Return the draft of the other trades and terms alone, or the whole if there are none."""
 
         def read(label: Any) -> float | None:
             return 0.0 if type(getattr(label, "observation", None)) is Supplied else None
 
-        return draft.paying(draft.graph.rewritten(read))
-
-    def put_back(self, draft: Draft) -> Draft:
-        return draft.paying(list(map(add, draft.values, self._own.values)))
+        return self.draft if self.alone else self.draft.paying(self.draft.graph.rewritten(read))
 
     def engine(self, draft: Draft, several: bool) -> CompiledEngine | SplitEngine:
-        """Under a statistic, the rights must be on the same paths as the other trades."""
+        """`draft` is of the `others`, except under a statistic, which needs all on one path."""
         program = (self._own if self.bounded else draft).program
         own = CompiledEngine(program, several, draft.backend, (), True, self)
         if self.alone or not self.bounded:
             return own
-        others = CompiledEngine(self.left_out(draft).program, several, draft.backend, (), True)
+        others = CompiledEngine(draft.program, several, draft.backend, (), True)
         return SplitEngine(own, others, self.copies)
 
     @property
@@ -303,8 +298,9 @@ class Rights:
         rmses = np.divide(needs.rmses, abs(contract.leg.weight) or 1e-100)
         widest = 2 * AIMED_SHARE / (1 + 2 * self._extrapolation(needs.extrapolated))
         gap = widest * ((rmses / sharing)[held] / units[held, number]).min()
-        orders = np.array([SPOT_ORDERS.get(name, 0) for name in self._names])
-        gains = np.where(np.equal(self._names, "value"), 1.0, np.take(NOISE_GAINS, orders // 2))
+        orders = np.array(self._spot_orders)
+        gains = np.take(NOISE_GAINS, orders // 2)
+        gains[: len(self.draft.values)] = 1.0
         gains = gains * units[:, number] / contract.leg.spot_widening**orders
         error = ((rmses / sharing**0.5)[held] / gains[held]).min() / len(contract.scenarios) ** 0.5
         # Corrections must be sharper than the value, to show its bias.
