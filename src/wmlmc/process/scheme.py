@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
@@ -12,10 +13,15 @@ from typing import Any, NamedTuple, TypeAlias
 from wmlmc._checks import FloatArray
 from wmlmc.expressions.expression import operation
 from wmlmc.expressions.graph import Graph
-from wmlmc.process.formula import Formula, H, Symbol, Written, dw, row, scalars
+from wmlmc.process.formula import STEP_SCALARS, Formula, H, Symbol, Written, dw, row, scalars
 
 Tabulate: TypeAlias = Callable[[FloatArray, int, str | None], FloatArray]
 """Makes a table from the base grid, the steps in each of its intervals, and the back end."""
+_RESERVED = (
+    r"x|vol|last_vol|before|unseen|drawn|dividend|rate|log_discount|knots|carry_curve|excess_rate"
+    r"|(z|loading)\d+|(jump|rate)_\w+"
+)
+"""The names by which the time loop and the market's events bind what a step shares with them."""
 
 
 class Accuracy(NamedTuple):
@@ -146,6 +152,33 @@ class Diffusion(NamedTuple):
     foreign: bool = False
     """Whether the asset grows at another currency's rate, and so not at the market's. If it has a
     parameter "quanto", that times its own volatility comes off its drift."""
+
+    def check(self) -> None:
+        """Refuse names and sizes that do not fit the scheme. They share one space of names."""
+        scheme, owner = self.scheme, type(self.scheme).__name__
+        names = [*scheme.rows, *self.parameters, *self.tables]
+        for name in names:
+            if re.fullmatch(_RESERVED, name) or name in STEP_SCALARS or names.count(name) > 1:
+                raise ValueError(
+                    f"the rows, parameters and tables of {owner} must have names of their own, "
+                    f"got {name!r}, which is taken"
+                )
+        if len(self.start) != len(scheme.rows):
+            raise ValueError(
+                f"start must have a number for each of {scheme.rows} in {owner}, got {self.start}"
+            )
+        formula = scheme.formula(Mode())
+        written = formula.outputs(["vol"])
+        if set(written) != {*scheme.rows, "vol"}:
+            raise ValueError(f"{owner}.step must return {(*scheme.rows, 'vol')}, got {written}")
+        known = {Symbol(x, True) for x in (*scheme.rows, *(f"z{k}" for k in range(scheme.factors)))}
+        known |= {Symbol(x, False) for x in (*self.parameters, *self.tables, *STEP_SCALARS)}
+        for symbol in formula.graph(written).leaves():
+            if symbol not in known:
+                raise ValueError(
+                    f"{owner}.step must read only its rows, factors, parameters and tables, got "
+                    f"the {'row' if symbol.is_row else 'scalar'} {symbol.name!r}"
+                )
 
 
 @lru_cache(maxsize=256)

@@ -330,6 +330,8 @@ class Model(Bumpable, Tractable, Resumable):
 
     def __post_init__(self) -> None:
         self._check_parameters()
+        for scheme in () if self.built_in else self.schemes:
+            self.outline(scheme)[0].check()
         self._check_short_rate()
 
     def _check_parameters(self) -> None:
