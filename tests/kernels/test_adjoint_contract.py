@@ -158,6 +158,7 @@ HESTONS = wmlmc.MultiAsset([MODELS["heston"]] * 3, MODELS["three-assets"].corr)
         (MODELS["three-assets"], "autocallable", {"techniques": "preintegration"}),
         (MODELS["local-vols"], "worst-of-put", {}),
         (HESTONS, "best-of", {}),
+        (MODELS["mixed-kinds"], "best-of", {}),
         (wmlmc.MultiAsset([MODELS["cev"]] * 2, 0.9), "best-of", {}),
     ],
 )
@@ -179,6 +180,12 @@ def test_the_nodes_of_a_surface(scheme, level, tolerance):
     book = [ASIAN, wmlmc.Barrier(100, 85)]
     options = {"scheme": scheme, "count": 20_000 if scheme == "matched" else 100}
     assert worst_in_means(MODELS["local-vol"], book, "vols", level, **options) < tolerance
+
+
+def test_a_surface_among_assets_that_have_none():
+    surface = MODELS["local-vol"]
+    model = wmlmc.MultiAsset([wmlmc.Merton(98, 0.2, 1.5, -0.1, 0.1, surface.rate), surface], 0.4)
+    assert worst_in_means(model, wmlmc.BestOf(100), "vols", count=100, scheme="euler") < TOLERANCE
 
 
 def test_a_shift_of_a_whole_surface():

@@ -9,6 +9,7 @@ from population.families import (
     jumps,
     laws,
     markets,
+    mixed,
     rare,
     structured,
     user_code,
@@ -50,6 +51,7 @@ FAMILIES = {
     "sensitivities": greeks.sensitivities,
     "jumps-beside-kinks": greeks.jumps_beside_kinks,
     "heston-vega": greeks.heston_vega,
+    "mixed-assets": mixed.mixed_assets,
 }
 
 

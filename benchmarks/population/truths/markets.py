@@ -1,8 +1,9 @@
-"""Prices with cash dividends, with Hull-White rates, and under SABR."""
+"""Prices with cash dividends, with Hull-White rates, under SABR, and of an exchange with jumps."""
 
 import math
 
 import numpy as np
+from scipy import stats
 
 from population.truths import market
 
@@ -79,3 +80,26 @@ def sabr(model, payoff, maturity):
     intrinsic = max(0.0, market.sign(payoff) * (model.s0 - payoff.strike))
     values = (market.discount(model, maturity) * (intrinsic + time_value(n)) for n in (8, 6))
     return market.compared(*values, payoff.strike)
+
+
+def exchange(first, second, corr, ratio, maturity):
+    """The right to give `ratio` of the second asset for the first. Each is GBM or Merton.
+
+    Given both counts of jumps the prices are lognormal, and Margrabe's formula holds.
+    """
+
+    def given_counts(model):
+        expected, square = model.get("intensity", 0.0) * maturity, model.get("log_jump_std", 0) ** 2
+        growth, counts = model.get("log_jump_mean", 0.0) + square / 2, np.arange(60)
+        means = np.exp(counts * growth - expected * math.expm1(growth))
+        variances = market.variance(model, maturity) + counts * square
+        return (
+            stats.poisson.pmf(counts, expected),
+            market.forward(model, maturity) * means,
+            variances,
+        )
+
+    (p, received, u), (q, given, v) = given_counts(first), given_counts(second)
+    variances = u[:, None] + v - 2 * corr * first.sigma * second.sigma * maturity
+    paid = market.black(received[:, None], variances, ratio * given, 1)
+    return market.formula(market.discount(first, maturity) * (p @ paid @ q), first.s0)
