@@ -96,9 +96,14 @@ def _oddness(smiles: Smiles, quote: int) -> float:
     own = smiles.slices[int(np.searchsorted(smiles.expiries, smiles.times[quote]))]
     x, y = smiles.moneyness[own] - smiles.moneyness[quote], np.log(smiles.vols[own])
     near = np.argsort(abs(x), kind="stable")[: NEIGHBOURS + 1]
-    runs, rises = (each[near, None] - each[near] for each in (x, y))
+    return float(abs(y[quote - own.start] - median_line(x[near], y[near])))
+
+
+def median_line(x: FloatArray, y: FloatArray) -> float:
+    """Return the value at 0 of Theil and Sen's line, which a few odd points do not move."""
+    runs, rises = x[:, None] - x, y[:, None] - y
     slope = np.median(rises[runs > 0] / runs[runs > 0]) if runs.any() else 0.0
-    return float(abs(y[quote - own.start] - np.median(y[near] - slope * x[near])))
+    return float(np.median(y - slope * x))
 
 
 def _lower_hull(x: list[float], y: list[float]) -> list[int]:

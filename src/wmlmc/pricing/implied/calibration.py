@@ -7,6 +7,7 @@ spreads, it loses faith in those that lie far from the rest, and then draws the 
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ from wmlmc._lazy import lazy
 from wmlmc.pricing.implied.dupire import COARSE, FINE, MEDIUM, Dupire, Resolution
 from wmlmc.pricing.implied.forwards import Market
 from wmlmc.pricing.implied.smiles import Flags, Smiles
-from wmlmc.pricing.implied.splines import HIGHEST, Splines
+from wmlmc.pricing.implied.splines import Splines
 
 ROUGHNESSES = (0.5, 6.0)
 """The least and the most that the fit may find, as multiples of the usual."""
@@ -33,6 +34,12 @@ FAR = 2.5
 """A quote that is missed by so many half spreads keeps a quarter of its weight."""
 EDGE, WITHIN_REACH, EDGE_WEIGHT = 0.85, 1.6, 30.0
 """A quote within reach, in half spreads, is drawn to the edge with so many times its weight."""
+TAME_SHARE = 0.5
+"""Of the upper bound on the volatility, to which it is lowered if the quotes allow."""
+CONTRAST = 18.0
+"""Of the highest volatility over the lowest. From 20, a matched step is less accurate."""
+STILL = 0.05
+"""The slopes are used again while no coefficient has moved further."""
 LEAST_GAIN = 2e-3
 """The search ends when a step would gain a smaller share of the loss."""
 MOST_ROUNDS = 100
@@ -74,23 +81,24 @@ class Calibration:
 
 
 def calibrate(
-    market: Market, smiles: Smiles, noise: float | None = None, highest: float = HIGHEST
+    market: Market, smiles: Smiles, noise: float | None = None, tame: bool = True
 ) -> Calibration:
     """`noise` is the standard error of a typical quote. By default the quotes decide it.
 
-    The local volatility is at most `highest` times the implied one.
+    A surface that need not be `tame` may have spikes, on which paths need small steps.
     """
     if noise is None and len(smiles) <= FEW * len(smiles.expiries) and not smiles.has_spread.any():
-        exact = calibrate(market, smiles, 0.0, highest)
+        exact = calibrate(market, smiles, 0.0, tame)
         matched = (abs(exact.fitted - smiles.vols) < 4 * NOISES[0] * smiles.leeway).all()
         roughness = exact.point @ exact.splines.penalty() @ exact.point / len(smiles)
         if matched and roughness < ROUGHEST**2:
             return exact
-    search = _Search(market, smiles, noise, highest)
-    converged = search.run()
-    if converged and search.tighten():
-        converged = search.run()
-    found = search.point, search.fitted, search.noise, converged, search.weights, search.free
+    search = _Search(market, smiles, noise, tame)
+    search.run()
+    if search.converged:
+        search = search.tamed() if tame else search
+        search.tighten()
+    found = search.point, search.fitted, search.noise, search.converged, search.weights, search.free
     return Calibration(market, smiles, search.splines, *found)
 
 
@@ -100,12 +108,12 @@ class _Search:
     An excess is how far a fitted volatility is past an edge, which lies just inside a spread.
     """
 
-    def __init__(self, market: Market, smiles: Smiles, noise: float | None, highest: float) -> None:
+    def __init__(self, market: Market, smiles: Smiles, noise: float | None, tame: bool) -> None:
         self.smiles, self.splines = smiles, Splines(market, smiles)
         self.fine, self.coarse = (
             Dupire(market, smiles.expiries, self.splines.spots, smiles, x) for x in (FINE, COARSE)
         )
-        self.penalty, self.bounds = self.splines.penalty(), self.splines.bounds(highest)
+        self.penalty, self.bounds = self.splines.penalty(), self.splines.bounds(tame)
         self.uncertainties = smiles.uncertainties(NOISES[0])
         spreads = self.uncertainties[smiles.has_spread]
         typical = float(np.median(spreads)) if len(spreads) else NOISES[0]
@@ -117,41 +125,76 @@ class _Search:
         self.edges: Any = -math.inf, math.inf
         self.weights, self.noise, self.ratio = np.zeros(len(smiles)), 0.0, math.inf
         self.damping, self.rounds, self.ratios = 1.0, 0, set[float]()
-        self.settled = False
+        self._slopes, self._sloped_at = np.empty(0), self.point + math.inf
+        self.converged = self.settled = False
         """Whether the weights are final."""
 
     @property
     def free(self) -> Flags:
         return (self.bounds[0] < self.point) & (self.point < self.bounds[1])
 
-    def run(self) -> bool:
-        """Step until there is nothing to gain, and return whether that point was reached."""
-        idle = 0
-        while self.rounds < MOST_ROUNDS:
+    def run(self) -> None:
+        """Step until there is nothing to gain, or the rounds run out."""
+        idle, self.converged = 0, False
+        while not self.converged and self.rounds < MOST_ROUNDS:
             self.rounds += 1
-            slopes = self.coarse.solve(self.splines.surface(self.point), self.splines.shapes)[1]
-            steady = self.settled or self._reweigh(slopes)
-            gain = self._advance(slopes)
+            # A search that struggles needs exact slopes.
+            if abs(self.point - self._sloped_at).max() > STILL * (self.damping < SLIGHT_DAMPING):
+                surface, self._sloped_at = self.splines.surface(self.point), self.point
+                self._slopes = self.coarse.solve(surface, self.splines.shapes)[1]
+            if self.settled:
+                steady, normal = True, self._normal(self.weights)
+            else:
+                steady, normal = self._reweigh()
+            gain = self._advance(normal + self.penalty)
             # A step that is heavily damped gains little wherever it is taken.
             idle = idle + 1 if steady and gain < LEAST_GAIN else 0
-            if idle >= (1 if self.damping < SLIGHT_DAMPING else 3):
-                return True
+            self.converged = idle >= (1 if self.damping < SLIGHT_DAMPING else 3)
             # The weights must stop moving at some point, or the search could go round in a circle.
             self.settled |= (steady and gain < 10 * LEAST_GAIN) or self.rounds > MOST_ROUNDS / 2
-        return False
 
-    def tighten(self) -> bool:
-        """Set the edges, and return whether any quote is outside them."""
+    def tamed(self) -> _Search:
+        """Return a search whose wings are milder, unless that costs quotes that matter."""
+        quoted, (low, high) = self.splines.quoted(), self.bounds
+        least, high = self.splines.lowest(self.point, quoted), high + math.log(TAME_SHARE)
+        most = least + math.log(CONTRAST)
+        middles = self.point.reshape(len(self.smiles.expiries), -1)[:, abs(self.splines.knots) < 1]
+        if middles.max() < most and np.ptp(self.point) > math.log(CONTRAST):
+            low, high = np.where(quoted, low, np.clip(least, low, high)), np.clip(most, low, high)
+        if ((low <= self.point) & (self.point <= high)).all():
+            return self
+        other = copy.copy(self)
+        other.bounds, other.point = (low, high), self.point.clip(low, high)
+        other.settled, other.ratios = False, set()
+        other.fitted = self.fine.implied(self.splines.surface(other.point))
+        other.run()
+        near = self.weights * (self.smiles.leeway == 1)
+        before, after = (near @ (x.fitted - self.smiles.vols) ** 2 for x in (self, other))
+        noise = np.count_nonzero(near) * (self.noise / self.ratio) ** 2
+        return other if other.converged and after < before + noise else self
+
+    def tighten(self) -> None:
+        """Set the edges, and go on if any quote that is within reach is missed."""
         smiles = self.smiles
         middles, halves = (smiles.ask + smiles.bid) / 2, (smiles.ask - smiles.bid) / 2
         near = abs(self.fitted - middles) < WITHIN_REACH * halves
         reach = np.where(near, EDGE * halves, np.inf)
         self.edges = np.nan_to_num(middles) - reach, np.nan_to_num(middles) + reach
         self.settled = True
-        return bool((abs(self.fitted - middles) > halves)[near].any())
+        if (abs(self.fitted - middles) > halves)[near].any():
+            self.run()
 
-    def _reweigh(self, slopes: FloatArray) -> bool:
-        """Choose the weights that best explain the quotes, and return whether they are steady."""
+    def _normal(self, weights: FloatArray) -> FloatArray:
+        """Return the matrix of least squares. A quote feels no spline of a later expiry."""
+        normal = np.zeros(self.penalty.shape)
+        for count, own in enumerate(self.smiles.slices, 1):
+            felt = count * len(self.splines.knots)
+            scaled = self._slopes[own, :felt] * np.sqrt(weights[own, None])
+            normal[:felt, :felt] += scaled.T @ scaled
+        return normal
+
+    def _reweigh(self) -> tuple[bool, FloatArray]:
+        """Choose the likeliest weights. Return whether they are steady, and their matrix."""
         misses = self.fitted - self.smiles.vols
         sizes = abs(misses) / self.uncertainties
         far = max(FAR, 5 * float(np.median(sizes)))
@@ -160,19 +203,18 @@ class _Search:
         least = 0.03 * math.sqrt(np.mean((trust * misses) ** 2))
         before, noises = self.ratio, np.maximum(self.noises, least)
         self.ratios.add(before)
-        self.noise, self.ratio = self._likeliest(trust[:, None] * slopes, trust * misses, noises)
+        normal = self._normal(trust**2)
+        self.noise, self.ratio = self._likeliest(normal, trust, noises)
         self.weights = (trust / self.ratio) ** 2
         steady = self.ratio in self.ratios and self.noise > least
         self.settled = steady and self.ratio != before  # it has come back to an earlier choice
-        return steady
+        return steady, normal / self.ratio**2
 
-    def _likeliest(
-        self, slopes: FloatArray, misses: FloatArray, noises: Any
-    ) -> tuple[float, float]:
+    def _likeliest(self, normal: FloatArray, trust: FloatArray, noises: Any) -> tuple[float, float]:
         """Return the noise, and its ratio to the roughness, of the greatest marginal likelihood."""
-        free = self.free
-        slopes, prior = slopes[:, free], self.penalty[np.ix_(free, free)]
-        normal, pull, lean = slopes.T @ slopes, slopes.T @ misses, (self.penalty @ self.point)[free]
+        free, misses = self.free, trust * (self.fitted - self.smiles.vols)
+        normal, prior = (matrix[np.ix_(free, free)] for matrix in (normal, self.penalty))
+        pull, lean = ((trust * misses) @ self._slopes)[free], (self.penalty @ self.point)[free]
         # Two quotes more than there are, so that a handful are taken at their word.
         count, found = len(misses) + 2, dict[int, tuple[float, float]]()
 
@@ -180,9 +222,9 @@ class _Search:
             if power not in found:
                 ratio = 2.0**power
                 factor = cho_factor(normal / ratio**2 + prior, check_finite=False)
-                step = -cho_solve(factor, pull / ratio**2 + lean, check_finite=False)
-                left, moved = misses + slopes @ step, self.point.copy()
-                moved[free] += step
+                step = np.zeros(len(free))
+                step[free] = -cho_solve(factor, pull / ratio**2 + lean, check_finite=False)
+                left, moved = misses + trust * (self._slopes @ step), self.point + step
                 loss = left @ left + ratio**2 * moved @ self.penalty @ moved
                 noise = np.clip(math.sqrt(loss / count), *np.multiply(ROUGHNESSES, ratio))
                 noise = float(noise.clip(*noises))
@@ -198,10 +240,9 @@ class _Search:
                 return found[best][1], 2.0**best
             best = better
 
-    def _advance(self, slopes: FloatArray) -> float:
+    def _advance(self, curvature: FloatArray) -> float:
         """Take a step, and return the share of the loss that it gained or was expected to."""
-        scaled = slopes * np.sqrt(self.weights)[:, None]
-        curvature, before = scaled.T @ scaled + self.penalty, self._loss(self.point, self.fitted)
+        slopes, before = self._slopes, self._loss(self.point, self.fitted)
         # A loss below one quote's noise is as good as none.
         size = before + (self.noise / self.ratio) ** 2
         while True:

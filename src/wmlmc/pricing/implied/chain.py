@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wmlmc._checks import FloatArray
-from wmlmc.pricing.implied.arbitrage import find_arbitrage
+from wmlmc.pricing.implied.arbitrage import find_arbitrage, median_line
 from wmlmc.pricing.implied.black import implied_deviation
 from wmlmc.pricing.implied.smiles import Flags, Indices, Smiles
 
@@ -15,6 +15,7 @@ ROUNDING = 5e-4
 """In volatility: how far past its bid and ask a row may move before it is blamed for arbitrage."""
 DEEPEST = 1.0
 """In deviations: how far in the money an option may be, to stand in for its missing twin."""
+NEARBY_EXPIRIES = 5
 MOST_PAIRS = 200
 """So many strikes near the money are enough to find a forward."""
 
@@ -96,24 +97,41 @@ def _parity_forwards(chain: Chain, pairs: Indices) -> FloatArray:
     """
     times, strikes = chain.times[pairs[0]], chain.strikes[pairs[0]]
     mids = (chain.bid + chain.ask)[pairs] / 2
-    halves = np.maximum((chain.ask - chain.bid)[pairs].sum(axis=0) / 2, 1e-3 * mids.min(axis=0))
-    points, nearness = strikes + mids[0] - mids[1], mids.min(axis=0) / mids.max(axis=0)
-    forwards, slopes = np.full(len(chain.times), np.nan), list[float]()
-    for time in np.unique(times):
-        own = np.flatnonzero(times == time)
-        low, high = own[: len(own) // 2], own[len(own) - len(own) // 2 :]
-        slopes += list((points[high] - points[low]) / (strikes[high] - strikes[low]))
-        own = own[np.argsort(-nearness[own])[:MOST_PAIRS]]
-        votes = np.sqrt(nearness[own])
+    cheaper = mids.min(axis=0)
+    halves = np.maximum((chain.ask - chain.bid)[pairs].sum(axis=0) / 2, 1e-3 * cheaper)
+    points, votes = strikes + mids[0] - mids[1], np.sqrt(cheaper / mids.max(axis=0))
+    expiries = np.unique(times)
+    groups = [np.flatnonzero(times == time) for time in expiries]
+    _check_parity(groups, strikes, points)
+
+    def elected(own: Indices, expected: float | None = None) -> float:
+        own = own[np.argsort(-votes[own])[:MOST_PAIRS]]
         gaps = (points[own, None] - points[own]) / halves[own]
-        best = int((np.log1p(gaps**2) @ votes).argmin())
-        weights = votes / halves[own] ** 2 * (abs(gaps[best]) <= 1)
-        forward = np.average(points[own], weights=weights)
+        costs = np.log1p(gaps**2) @ votes[own]
+        if expected is not None:
+            surprises = (points[own] - expected) / np.median(halves[own])
+            costs += votes[own].max() * np.log1p(surprises**2)
+        weights = votes[own] / halves[own] ** 2 * (abs(gaps[costs.argmin()]) <= 1)
+        return float(np.average(points[own], weights=weights))
+
+    first, forwards = np.array([elected(own) for own in groups]), np.full(len(chain.times), np.nan)
+    for time, own in zip(expiries, groups, strict=True):
+        # The other expiries have one vote between them, which settles it where pairs are few.
+        near = np.argsort(abs(np.log(expiries / time)))[:NEARBY_EXPIRIES]
+        forward = elected(own, median_line(expiries[near] - time, first[near]))
         forwards[chain.times == time] = forward if forward > 0 else np.nan
+    return forwards
+
+
+def _check_parity(groups: list[Indices], strikes: FloatArray, forwards: FloatArray) -> None:
+    """Refuse pairs whose forwards follow their strikes."""
+    slopes = list[float]()
+    for own in groups:
+        low, high = own[: len(own) // 2], own[len(own) - len(own) // 2 :]
+        slopes += list((forwards[high] - forwards[low]) / (strikes[high] - strikes[low]))
     if slopes and abs(slope := np.median(slopes)) > 0.5:
         raise ValueError(
             "bid and ask must obey put-call parity, by which a call less a put falls by about 1 "
             f"for each unit of strike, got a change of {slope - 1:.3g}. Are the prices in the "
             "currency of the strikes, for one unit of the asset, and are the kinds right?"
         )
-    return forwards

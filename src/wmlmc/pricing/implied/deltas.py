@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import root
 from scipy.special import log_ndtr, ndtri
 
 from wmlmc import _checks, _labels
@@ -22,6 +21,7 @@ from wmlmc.pricing.market.curves import integral_of
 
 STRANGLE_MISS = 2e-5
 """In volatility: how closely a smile reprices its market strangles."""
+MOST_FITS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,18 +111,21 @@ class DeltaQuotes:
             found.flat[legs.places] = calibrate(self.market, smiles, 0.0).implied(legs)
             return np.asarray((time_value(x, found * np.sqrt(times)).sum(axis=0) - values) / vegas)
 
-        options: Any = {"fatol": STRANGLE_MISS, "maxiter": 25, "line_search": None}
-        options["jac_options"] = {"alpha": -1.0}
-        if known.any():
-            solution = root(misses, strangles[known], method="broyden1", options=options)
-            if not solution.success:
-                row, column = np.argwhere(known)[abs(solution.fun).argmax()]
-                raise ValueError(
-                    "strangles must be market strangles that a smile free of arbitrage can "
-                    f"reprice, got {self.strangles[row, column]:g} at strangles[{row}][{column}]"
-                )
-            strangles[known] = solution.x
-        return strangles
+        # Broyden's method starts from a miss that moves one for one with its own strangle.
+        trial, slopes = strangles[known], np.eye(len(times))
+        missed = misses(trial) if known.any() else np.zeros(1)
+        for _ in range(MOST_FITS):
+            if abs(missed).max() < STRANGLE_MISS:
+                return strangles
+            step = -np.linalg.solve(slopes, missed)
+            trial = trial + step
+            missed = misses(trial)
+            slopes += np.outer(missed, step) / (step @ step)
+        row, column = np.argwhere(known)[abs(missed).argmax()]
+        raise ValueError(
+            "strangles must be market strangles that a smile free of arbitrage can reprice, got "
+            f"{self.strangles[row, column]:g} at strangles[{row}][{column}]"
+        )
 
     def _moneyness(self, vols: FloatArray, side: int) -> FloatArray:
         """Return the log of the strike over the forward, of each call (1) or put (-1)."""

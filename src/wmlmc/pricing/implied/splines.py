@@ -13,7 +13,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.pricing.implied.forwards import Market
-from wmlmc.pricing.implied.smiles import Smiles
+from wmlmc.pricing.implied.smiles import Flags, Smiles
 
 KNOT_SPACING = 0.25
 """In deviations, near the money. Knots are equally spaced in the arcsinh of that distance."""
@@ -25,7 +25,7 @@ USUAL_BEND, USUAL_SLOPE = 0.7, 1.5
 """Of the log volatility over one deviation of the log spot, as on an equity index."""
 USUAL_DRIFT, USUAL_JUMP = 0.25, 5.0
 """Of its shape and of its level, while time grows by a factor of e. Events move the level."""
-HIGHEST, LOWEST = 5.0, 0.1
+HIGHEST, LOWEST = 10.0, 0.1
 """The bounds on the local volatility, as multiples of the implied one at the same place."""
 
 
@@ -72,14 +72,29 @@ class Splines:
         in_spot = np.kron(np.eye(len(times)), slopes.T @ slopes + bends.T @ bends + 1e-9 * same)
         return np.asarray(in_spot + np.kron(changes.T @ changes, moves))
 
-    def bounds(self, highest: float) -> tuple[FloatArray, FloatArray]:
+    def bounds(self, tame: bool) -> tuple[FloatArray, FloatArray]:
         """Return each coefficient's range, which is also that of the log volatility.
 
         Matching the farthest quotes can take any volatility, and paths would need tiny steps there.
         """
         implied, levels = self._implied(), self._levels()[:, None]
-        low, high = LOWEST * np.minimum(implied, levels), highest * np.maximum(implied, levels)
+        room = 1 if tame else 2
+        low, high = LOWEST * np.minimum(implied, levels), HIGHEST * np.maximum(implied, levels)
+        low, high = low / room, high * room
         return np.log(low).ravel(), np.log(high).ravel()
+
+    def quoted(self) -> Flags:
+        """Return whether each coefficient's knot is near the money, or among its expiry's quotes."""
+        smiles, rows = self.smiles, []
+        for own, width in zip(smiles.slices, smiles.widths, strict=True):
+            first, last = smiles.moneyness[own][[0, -1]] / width
+            rows.append((min(first, -2) <= self.knots) & (self.knots <= max(last, 2)))
+        return np.ravel(rows)
+
+    def lowest(self, point: FloatArray, chosen: Flags) -> float:
+        """Return the least log volatility at the chosen knots."""
+        rows = np.pad(point.reshape(len(self.shapes), -1), ((0, 0), (1, 1)), "edge")
+        return float((rows[:, :-2] + 4 * rows[:, 1:-1] + rows[:, 2:]).ravel()[chosen].min() / 6)
 
     def first_guess(self, penalty: FloatArray) -> FloatArray:
         """Return the forward volatilities at the money, under twice each smile's skew."""

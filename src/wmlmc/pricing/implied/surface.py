@@ -17,7 +17,6 @@ from wmlmc.pricing.implied.fit import Fit, Selection, select, select_quotes
 from wmlmc.pricing.implied.forwards import Market
 from wmlmc.pricing.implied.grid import Grid
 from wmlmc.pricing.implied.smiles import Smiles
-from wmlmc.pricing.implied.splines import HIGHEST
 from wmlmc.process.program import SAME_TIME
 
 MOST_EXPIRIES = 120
@@ -100,7 +99,7 @@ class SurfaceFit(Fit):
         self.warn_unless_converged()
 
 
-def fit_surface(selection: Selection, noise: Any, highest: float = HIGHEST) -> SurfaceFit:
+def fit_surface(selection: Selection, noise: Any, tame: bool = True) -> SurfaceFit:
     noise = None if noise is None else _checks.real("noise", noise, at_least=0, at_most=1)
     expiries = selection.smiles.expiries
     if len(expiries) > MOST_EXPIRIES:
@@ -108,7 +107,7 @@ def fit_surface(selection: Selection, noise: Any, highest: float = HIGHEST) -> S
             f"times must hold at most {MOST_EXPIRIES} expiries, got {len(expiries)}. If rows were "
             "read at different moments, measure all their times from one."
         )
-    found = calibrate(selection.market, selection.smiles, noise, highest)
+    found = calibrate(selection.market, selection.smiles, noise, tame)
     # The surface jumps at each expiry, between two times that a grid takes for one.
     jumps = np.outer(expiries, [1, 1 + SAME_TIME / 100]).ravel()[:-1]
     table = jumps, found.splines.spots, np.array(found.surface).repeat(2, axis=0)[1:]

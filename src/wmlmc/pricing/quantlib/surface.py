@@ -37,8 +37,6 @@ AIM = 0.25
 MOST_FITS = 6
 ARBITRAGE = 0.006
 """Pillars are refused if moving each by this much volatility leaves arbitrage among them."""
-HIGHEST = 20.0
-"""Of the local volatility over the implied one. An interpolated surface can have sharp spikes."""
 LEAST_YEARS = 1.0
 """A surface that is missed sooner than this is refused. A later miss only ends the model."""
 DAILY_YEARS = 3
@@ -206,7 +204,8 @@ class _Surface:
         table, rows, columns = self.table, wanted.any(axis=1), wanted.any(axis=0)
         vols = np.where(wanted, table.vols, np.nan)[np.ix_(rows, columns)]
         quotes = Grid(table.times[rows], table.strikes[columns], vols, table.forwards[rows])
-        return fit_surface(select(quotes, self._market, arbitrage), noise, HIGHEST)
+        # Between its pillars a surface can have spikes, and the model must reprice it there too.
+        return fit_surface(select(quotes, self._market, arbitrage), noise, tame=False)
 
     def _first_days(self) -> list[int]:
         """Return the pillars and turns, and days between them until none is thrice the last."""
