@@ -104,7 +104,7 @@ def repriced(model, chain):
     """The two-sided rows that are out of the money by under two deviations, with our `price`."""
     times, strikes = chain.time.to_numpy(), chain.strike.to_numpy()
     deviations = model.fit.implied(times, strikes) * np.sqrt(times)
-    forwards, sides = model.forwards(times, 0), np.where(chain.kind == "call", 1, -1)
+    forwards, sides = model.fit.market.forwards(times), np.where(chain.kind == "call", 1, -1)
     prices = np.exp(-model.rate * times) * black(forwards, strikes, deviations, sides)
     depths = sides * np.log(strikes / forwards) / deviations
     chain = chain.assign(price=prices, inside=(chain.bid <= prices) & (prices <= chain.ask))

@@ -76,7 +76,7 @@ def trades(spx):
 def smoothed(model):
     smiles = model.fit.smiles
     totals = chains.ssvi_variance(smiles.by_quote(smiles.widths) ** 2, smiles.moneyness, -0.7, 1.0)
-    strikes = model.forwards(smiles.times, 0) * np.exp(smiles.moneyness)
+    strikes = model.fit.market.forwards(smiles.times) * np.exp(smiles.moneyness)
     quotes = wmlmc.Quotes(smiles.times, strikes, np.sqrt(totals / smiles.times))
     return wmlmc.LocalVol.from_quotes(model.s0, quotes, rate=model.rate, dividend=model.dividend)
 

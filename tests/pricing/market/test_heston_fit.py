@@ -6,6 +6,7 @@ from dataclasses import replace
 import chains
 import numpy as np
 import pytest
+from oracles import assert_within_error
 from population.spec import Spec
 from population.truths import fourier
 from scipy.optimize import brentq
@@ -58,6 +59,15 @@ def test_a_heston_market_comes_back(truth, times):
     np.testing.assert_allclose(
         model.fit.implied(others.times, others.strikes), others.vols, atol=1e-5
     )
+
+
+def test_a_fitted_model_prices_what_its_fit_says(tmp_path):
+    model = Heston.from_quotes(100, chains.power_law_quotes(), rate=0.03, dividend=0.01)
+    exact = np.exp(-0.03) * chains.black(100 * np.exp(0.02), 95, model.fit.implied(1, 95), 1)
+    options = {"maturity": 1, "rmse": 0.02, "rng": 1, "threads": 1, "checkpoint": tmp_path / "run"}
+    for each in (model, replace(model)):
+        result = wmlmc.price(each, wmlmc.European(95), sensitivities="all", **options)
+        assert_within_error(result, exact, 0.02)
 
 
 def test_stale_and_wide_quotes_hardly_matter():

@@ -221,11 +221,12 @@ def test_a_fit_that_stops_early_says_so(quotes, monkeypatch):
         assert not LocalVol.from_implied(100, TIMES, STRIKES, quotes, **CARRY).fit.converged
 
 
-def test_wings_stay_tame():
-    """Puts that hardly cheapen with their strike ask for any volatility at all."""
+@pytest.mark.parametrize(("crash", "highest"), [(2e-4, 3.5), (2e-3, 5.5)])
+def test_wings_stay_tame(crash, highest):
+    """Puts that pay if the price may fall to 0 ask for any volatility at all."""
     strikes = np.array([50, 60, 70, 80, 90, 100, 110])
-    puts = [market.black(100, 0.04 / 12, strike, -1) + 0.002 * strike for strike in strikes]
+    puts = [market.black(100, 0.04 / 12, strike, -1) + crash * strike for strike in strikes]
     vols = [implied(put, 100, k, 1 / 12, -1) for put, k in zip(puts, strikes, strict=True)]
     model = LocalVol.from_implied(100, [1 / 12], strikes, [vols])
-    assert np.max(model.vols) <= 5 * max(vols)
+    assert np.max(model.vols) < highest
     assert abs(model.fit.errors[0, -2]) < 0.01

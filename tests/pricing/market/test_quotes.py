@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from dataclasses import replace
 
 import chains
 import numpy as np
@@ -51,6 +52,35 @@ def test_a_noisy_chain_gives_back_its_smiles(kind):
         option, rmse = wmlmc.European(row.strike, row.kind), (row.ask - row.bid) / 10
         result = wmlmc.price(model, option, maturity=row.time, rmse=rmse, rng=1, threads=1)
         assert result.value == pytest.approx(row.price, abs=4 * rmse)
+
+
+def test_clean_smiles_of_jumps_are_not_tamed_away():
+    price = chains.with_event(chains.merton(0.25, 1.0, -0.1, 0.15), 0.02, 0.06)
+    exchange = chains.Exchange(100, 0.03, 0.03, price, (4, 11, 32), 15, 1e-12, 1e-9)
+    chain = exchange.chain(np.random.default_rng(3), stale=0)
+    fit = exchange.fitted(chain.assign(bid=chain.value, ask=chain.value)).fit
+    assert abs(fit.vols - fit.smiles.vols)[fit.smiles.depths < 2].max() < 2e-4
+
+
+def test_high_volatilities_raise_no_question_of_percent():
+    vols = np.sqrt(chains.ssvi_variance(9 * TIMES / 50, np.log(STRIKES / 100), 0, 1.3) * 50 / TIMES)
+    model = fitted(Quotes(TIMES / 50, STRIKES, vols))
+    assert np.max(model.vols) > 5
+    assert replace(model, rate=0.03).fit is model.fit
+
+
+def test_other_expiries_settle_a_forward_that_two_pairs_dispute():
+    chain = clean_chain()
+    chain = chain[(chain.time != 1) | chain.strike.isin([100, 110])].copy()
+    chain.loc[MIDDLE, ["bid", "ask"]] += 1.5
+    quotes = from_prices(chain)
+    np.testing.assert_allclose(quotes.forwards, 100 * np.exp(0.02 * quotes.times))
+
+
+def test_times_that_differ_by_row_are_refused_quickly():
+    with pytest.raises(ValueError, match="at most 200 expiries, got 5000"):
+        Quotes(np.linspace(1, 1.001, 5000), 100, 0.2)
+    assert len(np.unique(Quotes([0.1 + 0.2, 0.3], [90, 100], 0.2).times)) == 1
 
 
 def test_faulty_rows_are_left_out_and_counted():
@@ -124,6 +154,7 @@ def test_columns_are_paired_by_their_labels():
         ({"time": "2030-01-01"}, TypeError, "Give times in years"),
         ({"strike": lambda x: x.strike.where(x.index != 4)}, ValueError, r"nan at strikes\[4\]"),
         ({"strike": -1.0}, ValueError, "strikes must hold numbers > 0"),
+        ({"time": lambda x: x.time / 3650}, ValueError, "prices such as.*Are the times in years"),
         ({"bid": 0.0}, ValueError, "54 one-sided"),
         ({"ask": np.inf}, ValueError, "ask must hold finite"),
     ],

@@ -18,7 +18,7 @@ def price(model, payoff, maturity, rmse):
 def test_the_raw_spx_chain():
     chain, model = real_quotes.spx()
     assert chains.repriced(model, chain).inside.mean() >= 0.98
-    assert np.max(model.vols) < 3
+    assert np.max(model.vols) < 20 * np.min(model.vols)
     assert 173.2 < price(model, wmlmc.European(6000, "put"), 322 / 365, 0.25).value < 175.8
     assert 197.0 < price(model, wmlmc.European(7600), 322 / 365, 0.25).value < 200.3
 

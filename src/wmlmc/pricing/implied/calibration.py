@@ -154,24 +154,33 @@ class _Search:
             self.settled |= (steady and gain < 10 * LEAST_GAIN) or self.rounds > MOST_ROUNDS / 2
 
     def tamed(self) -> _Search:
-        """Return a search whose wings are milder, unless that costs quotes that matter."""
+        """Return a search whose wings are as mild as the quotes that matter allow."""
         quoted, (low, high) = self.splines.quoted(), self.bounds
         least, high = self.splines.lowest(self.point, quoted), high + math.log(TAME_SHARE)
-        most = least + math.log(CONTRAST)
+        most, choices = least + math.log(CONTRAST), [(low, high)]
         middles = self.point.reshape(len(self.smiles.expiries), -1)[:, abs(self.splines.knots) < 1]
         if middles.max() < most and np.ptp(self.point) > math.log(CONTRAST):
-            low, high = np.where(quoted, low, np.clip(least, low, high)), np.clip(most, low, high)
-        if ((low <= self.point) & (self.point <= high)).all():
+            raised = np.where(quoted, low, np.clip(least, low, high))
+            choices.insert(0, (raised, np.clip(most, low, high)))
+        near = self.weights * (self.smiles.leeway == 1)
+        noise = np.count_nonzero(near) * (self.noise / self.ratio) ** 2
+        for bounds in choices:
+            other = self._within(bounds)
+            before, after = (near @ (x.fitted - self.smiles.vols) ** 2 for x in (self, other))
+            if other.converged and after < before + noise:
+                return other
+        return self
+
+    def _within(self, bounds: tuple[FloatArray, FloatArray]) -> _Search:
+        """Return the search, once it has gone on within narrower bounds."""
+        if not _excess(self.point, bounds).any():
             return self
         other = copy.copy(self)
-        other.bounds, other.point = (low, high), self.point.clip(low, high)
-        other.settled, other.ratios = False, set()
+        other.bounds, other.point = bounds, self.point.clip(*bounds)
         other.fitted = self.fine.implied(self.splines.surface(other.point))
+        other.settled, other.ratios = False, set()
         other.run()
-        near = self.weights * (self.smiles.leeway == 1)
-        before, after = (near @ (x.fitted - self.smiles.vols) ** 2 for x in (self, other))
-        noise = np.count_nonzero(near) * (self.noise / self.ratio) ** 2
-        return other if other.converged and after < before + noise else self
+        return other
 
     def tighten(self) -> None:
         """Set the edges, and go on if any quote that is within reach is missed."""

@@ -15,6 +15,8 @@ GAPS = frozenset({"", "-", "--", "none", "nan", "<na>", "n/a", "#n/a"})
 CALLS = {"call": True, "calls": True, "c": True, "put": False, "puts": False, "p": False}
 LONGEST = 100.0
 """In years. A later expiry was probably counted in days."""
+MOST_EXPIRIES = 200
+"""The time to fit a surface grows as the cube of their number."""
 SAME_EXPIRY = 1e-9
 """Times that differ by a smaller share are one expiry, which rounding has split."""
 
@@ -65,6 +67,14 @@ def numbers(name: str, value: Any) -> FloatArray:
         values[np.ma.getmaskarray(value)] = np.nan
     _checks.refuse_any(name, values, np.isinf(values), "hold finite numbers, or NaN for a gap")
     return values
+
+
+def check_expiries(times: FloatArray) -> None:
+    if (count := len(np.unique(times[times > 0]))) > MOST_EXPIRIES:
+        raise ValueError(
+            f"times must hold at most {MOST_EXPIRIES} expiries, got {count}. If rows were read at "
+            "different moments, measure all their times from one."
+        )
 
 
 def check_vols(name: str, vols: FloatArray) -> None:

@@ -25,6 +25,8 @@ from wmlmc.pricing.implied.smiles import LEAST_WORTH, Flags, Smiles
 
 MOST_STALE = 0.1
 """The share of the quotes with spreads that may be left out for arbitrage. More are refused."""
+NEAR, NEAR_ON_ONE_SIDE = 1.0, 0.4
+"""In deviations. Deltas that are given as strikes are mostly farther from the money."""
 DEEPEST = 7.0
 """In deviations from the forward. Farther out, no fit's volatility is accurate enough to report."""
 
@@ -57,7 +59,6 @@ def select(quotes: Quotes | Grid, market: Market, tolerance: float | None) -> Se
             raise refusal(faults, quotes.describe, tolerance)
         left_out["stale"] += int(blamed.sum())
         smiles = smiles[~blamed]
-    _warn_if_far(smiles, quotes, market)
     return Selection(quotes, market, smiles, dict(+left_out))
 
 
@@ -67,22 +68,6 @@ def select_quotes(s0: Any, quotes: Any, rate: Any, dividend: Any, tolerance: Any
         raise TypeError(f"quotes must be a wmlmc.Quotes, got {type(quotes).__name__}")
     tolerance = _checks.real("tolerance", tolerance, at_least=0)
     return select(quotes, quotes.market(s0, rate, dividend), tolerance)
-
-
-def _warn_if_far(smiles: Smiles, quotes: Quotes | Grid, market: Market) -> None:
-    """Deltas or percentages that are given as strikes leave no quote near the money."""
-    spot = smiles.moneyness + np.log(market.forwards(smiles.times) / market.s0)
-    sides = np.sign(np.append(spot, smiles.moneyness))
-    depths = np.minimum(abs(spot), abs(smiles.moneyness)) / smiles.deviations
-    nearest = np.array([depths[own].min() for own in smiles.slices])
-    if np.median(nearest) > (0.4 if (sides == sides[0]).all() else 1.0):
-        low, high = np.nanmin(quotes.strikes), np.nanmax(quotes.strikes)
-        text = (
-            f"no quote is near the forward, so the volatility at the money is a guess. Are strikes "
-            f"of {low:g} to {high:g} prices like s0 = {market.s0:g}? For deltas, use "
-            "Quotes.from_deltas."
-        )
-        warn(InputWarning(text))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,9 +151,26 @@ class Fit(Selection, ABC):
         flags.flat[self.smiles.places] = by_quote
         return flags
 
-    def warn_unless_converged(self) -> None:
+    def warn_of_doubts(self) -> None:
+        if self._is_far():
+            low, high = np.nanmin(self.quotes.strikes), np.nanmax(self.quotes.strikes)
+            text = (
+                "no quote is near the forward, so the volatility at the money is a guess. Are "
+                f"strikes of {low:g} to {high:g} prices like s0 = {self.market.s0:g}? For deltas, "
+                "use Quotes.from_deltas."
+            )
+            warn(InputWarning(text))
         if not self.converged:
             warn(ConvergenceWarning(f"the fit stopped while it was still improving: {self}"))
+
+    def _is_far(self) -> bool:
+        """Return whether most expiries have no strike near the spot or the forward."""
+        smiles, market = self.smiles, self.market
+        from_spot = smiles.moneyness + np.log(market.forwards(smiles.times) / market.s0)
+        distances = np.array([from_spot, smiles.moneyness]) / smiles.deviations
+        nearest = np.median([abs(distances[:, own]).min() for own in smiles.slices])
+        one_sided = (distances > 0).all() or (distances < 0).all()
+        return bool(nearest > (NEAR_ON_ONE_SIDE if one_sided else NEAR))
 
     def __repr__(self) -> str:
         miss = abs(self.vols - self.smiles.vols)[self._worst]

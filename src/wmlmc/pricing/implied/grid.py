@@ -10,7 +10,7 @@ import numpy as np
 
 from wmlmc import _checks, _labels
 from wmlmc._checks import FloatArray
-from wmlmc.pricing.implied.columns import check_vols, numbers
+from wmlmc.pricing.implied.columns import check_expiries, check_vols, numbers
 from wmlmc.pricing.implied.forwards import Market
 from wmlmc.pricing.implied.smiles import Smiles
 from wmlmc.pricing.market.axes import Axis, along
@@ -41,7 +41,7 @@ class Grid:
         if vols.shape != (shape := (len(rows.points), strikes.shape[-1])):
             raise ValueError(f"vols must have shape (times, strikes) = {shape}, got {vols.shape}")
         check_vols("vols", vols)
-        times = np.array(rows.points)
+        check_expiries(times := np.array(rows.points))
         return cls(times, strikes, vols, market.forwards(times))
 
     @property

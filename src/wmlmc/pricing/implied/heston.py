@@ -77,7 +77,7 @@ def fit_heston(s0: Any, quotes: Any, rate: Any, dividend: Any, tolerance: Any) -
     fit = HestonFit(
         **vars(selection), vols=latest["vols"], converged=converged, parameters=parameters
     )
-    fit.warn_unless_converged()
+    fit.warn_of_doubts()
     return fit
 
 

@@ -12,10 +12,11 @@ from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc._warnings import InputWarning, warn
 from wmlmc.pricing.implied.chain import Chain, implied_quotes
-from wmlmc.pricing.implied.columns import check_vols, read_columns
+from wmlmc.pricing.implied.columns import check_expiries, check_vols, read_columns
 from wmlmc.pricing.implied.deltas import DeltaQuotes
 from wmlmc.pricing.implied.forwards import Market, checked_rate
 from wmlmc.pricing.implied.smiles import Indices, Smiles
+from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import TermStructure, integral_of
 
 SAME_FORWARD = 0.01
@@ -63,6 +64,7 @@ class Quotes:
         columns = read_columns(**vars(self))
         times = columns["times"]
         _checks.refuse_any("times", times, times <= 0, "hold numbers > 0")
+        check_expiries(times)
         left_out, names = dict[str, int](), list[str]()
         if "bid" in columns:
             bid, ask = columns["bid"], columns["ask"]
@@ -109,6 +111,7 @@ class Quotes:
             raise TypeError(f"{name} must be a column with an entry an option, got None")
         columns = read_columns(**given, forwards=forwards)
         times, strikes, calls, bid, ask = (columns[name] for name in given)
+        check_expiries(times)
         growth = np.exp(integral_of(checked_rate("rate", rate), np.nan_to_num(times)))
         if forwards is not None:
             forwards = _by_expiry(times, columns["forwards"])
@@ -118,6 +121,12 @@ class Quotes:
             raise ValueError(
                 f"bid and ask must hold a usable quote, got only {counted(left_out)}. "
                 "An expiry needs a two-sided call and put at one strike, unless forwards are given."
+            )
+        if np.median(high) >= units.VOLATILITY.doubtful:
+            raise ValueError(
+                f"bid and ask must mostly imply volatilities below {units.VOLATILITY.doubtful:.0%}"
+                f", got prices such as {ask[rows[0]]:g} at T = {times[rows[0]]:.4g} and "
+                f"K = {strikes[rows[0]]:g}. Are the times in years?"
             )
         quotes = cls(times[rows], strikes[rows], mids, bid=low, ask=high, forwards=forwards)
         names = [

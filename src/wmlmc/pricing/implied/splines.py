@@ -84,7 +84,7 @@ class Splines:
         return np.log(low).ravel(), np.log(high).ravel()
 
     def quoted(self) -> Flags:
-        """Return whether each coefficient's knot is near the money, or among its expiry's quotes."""
+        """Return whether each coefficient's knot is near the money, or among the quotes."""
         smiles, rows = self.smiles, []
         for own, width in zip(smiles.slices, smiles.widths, strict=True):
             first, last = smiles.moneyness[own][[0, -1]] / width

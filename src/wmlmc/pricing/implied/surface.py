@@ -19,8 +19,6 @@ from wmlmc.pricing.implied.grid import Grid
 from wmlmc.pricing.implied.smiles import Smiles
 from wmlmc.process.program import SAME_TIME
 
-MOST_EXPIRIES = 120
-"""The time to fit grows as the cube of their number."""
 LARGE_MISS = 0.015
 """In volatility at the money: too much for the noise of a market, and so worth a warning."""
 MOST_OUTSIDE = 0.25
@@ -96,17 +94,12 @@ class SurfaceFit(Fit):
             warn(
                 InputWarning(f"no smooth surface that is free of arbitrage fits these vols: {self}")
             )
-        self.warn_unless_converged()
+        self.warn_of_doubts()
 
 
 def fit_surface(selection: Selection, noise: Any, tame: bool = True) -> SurfaceFit:
     noise = None if noise is None else _checks.real("noise", noise, at_least=0, at_most=1)
     expiries = selection.smiles.expiries
-    if len(expiries) > MOST_EXPIRIES:
-        raise ValueError(
-            f"times must hold at most {MOST_EXPIRIES} expiries, got {len(expiries)}. If rows were "
-            "read at different moments, measure all their times from one."
-        )
     found = calibrate(selection.market, selection.smiles, noise, tame)
     # The surface jumps at each expiry, between two times that a grid takes for one.
     jumps = np.outer(expiries, [1, 1 + SAME_TIME / 100]).ravel()[:-1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -158,8 +159,7 @@ class LocalVol(Model):
     def _from_fit(cls, fit: SurfaceFit, horizon: Horizon | None = None) -> Self:
         (times, spots, vols), market = fit.table, fit.market
         arguments = market.s0, times.tolist(), spots.tolist(), vols, market.rate, market.dividend
-        with units.already_judged():  # the user's own numbers have been, and the nodes are ours
-            return cls(*arguments, fit=fit, horizon=horizon)
+        return cls(*arguments, fit=fit, horizon=horizon)
 
     def __post_init__(self) -> None:
         times = _checks.increasing("times", _checks.times("times", self.times, at_least=0))
@@ -180,7 +180,8 @@ class LocalVol(Model):
             _table=_surface_table(times, spots, vols),
             _shift=0.0,
         )
-        self._check_parameters()
+        with units.already_judged() if self.fit else nullcontext():  # a fit's nodes are no slip
+            self._check_parameters()
         carry = sum(
             max(map(abs, levels_of(x))) for x in (curve_of(self.rate), yield_of(self.dividend))
         )
