@@ -100,16 +100,18 @@ def test_forward_variance_belongs_between_two_expiries(strikes):
     assert_within_error(result, 10.187131, 1e-3)
 
 
-def test_a_curve_and_cash_dividends(quotes):
+@pytest.mark.parametrize("borrow", [0.0, 0.02])
+def test_a_curve_and_cash_dividends(quotes, borrow):
     curve = wmlmc.Curve.from_zero_rates([0.3, 0.7, 2], [0.01, 0.05, 0.03])
     dates, amounts = np.array([0.2, 0.5, 0.8]), np.array([2.0, 3.0, 2.5])
-    dividend = wmlmc.CashDividends(dates, amounts)
+    dividend = wmlmc.CashDividends(dates, amounts) + borrow
     model = LocalVol.from_implied(
         100, TIMES[:4], STRIKES, quotes[:4], rate=curve, dividend=dividend
     )
     for row, column in ((2, 4), (3, 1)):
         time, discount = TIMES[row], curve.discount(TIMES[row])
-        forward = (100 - (amounts * curve.discount(dates))[dates <= time].sum()) / discount
+        paid = amounts * curve.discount(dates) * np.exp(borrow * dates)
+        forward = (100 - paid[dates <= time].sum()) / discount * math.exp(-borrow * time)
         assert_repriced(model, time, STRIKES[column], quotes[row, column], forward, discount)
 
 
@@ -221,12 +223,13 @@ def test_a_fit_that_stops_early_says_so(quotes, monkeypatch):
         assert not LocalVol.from_implied(100, TIMES, STRIKES, quotes, **CARRY).fit.converged
 
 
-@pytest.mark.parametrize(("crash", "highest"), [(2e-4, 3.5), (2e-3, 5.5)])
-def test_wings_stay_tame(crash, highest):
+@pytest.mark.parametrize(("crash", "highest", "miss"), [(2e-4, 3.5, 0.1), (2e-3, 11, 0.02)])
+def test_wings_are_as_tame_as_the_quotes_that_matter_allow(crash, highest, miss):
     """Puts that pay if the price may fall to 0 ask for any volatility at all."""
     strikes = np.array([50, 60, 70, 80, 90, 100, 110])
     puts = [market.black(100, 0.04 / 12, strike, -1) + crash * strike for strike in strikes]
     vols = [implied(put, 100, k, 1 / 12, -1) for put, k in zip(puts, strikes, strict=True)]
     model = LocalVol.from_implied(100, [1 / 12], strikes, [vols])
     assert np.max(model.vols) < highest
+    assert model.fit.max_error < miss
     assert abs(model.fit.errors[0, -2]) < 0.01
