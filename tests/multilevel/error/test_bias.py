@@ -8,12 +8,19 @@ from hypothesis import given, settings, strategies as st
 from population.simulators import reversing
 
 import wmlmc
-from wmlmc.multilevel.error.bias import line_tails
+from wmlmc.multilevel.error.bias import Tails, hypotheses, line_tails
+
+
+def tails_of(means, variances, ratio, growth, extrapolated, fastest=math.inf):
+    """Takes a row for each output, and returns one for each."""
+    prior = hypotheses(len(means[0]), ratio, growth, extrapolated, False, False)
+    tails = line_tails(prior, np.transpose(means), np.transpose(variances), np.array(fastest))
+    return [Tails(*(each[..., at] for each in tails)) for at in range(len(means))]
 
 
 def tail_of(biases, ratio, extrapolated=False):
     corrections = np.diff(biases).tolist()
-    return line_tails([corrections], [[0.0] * len(corrections)], ratio, 2.0, extrapolated)[0]
+    return tails_of([corrections], [[0.0] * len(corrections)], ratio, 2.0, extrapolated)[0]
 
 
 def size(tail):
@@ -49,7 +56,7 @@ def test_growing_corrections_leave_a_large_bias():
 
 @pytest.mark.parametrize("ratio", [None, 2.0, 2**1.5, 4.0])
 def test_no_fast_decay_is_believed_while_the_variance_stays_level(ratio):
-    usual, stalled = line_tails([[0.5, 0.3]] * 2, [[0.04] * 2] * 2, ratio, 2.0, False, [16.0, 1.0])
+    usual, stalled = tails_of([[0.5, 0.3]] * 2, [[0.04] * 2] * 2, ratio, 2.0, False, [16.0, 1.0])
     assert size(stalled) > 1.5 * size(usual)
 
 
@@ -57,9 +64,9 @@ def test_outputs_that_are_fitted_together_do_not_affect_each_other():
     means = [[4.0, 2.1, 0.9], [0.0] * 3, [1e-90, -3e-91, 1e-91]]
     variances = [[0.01] * 3, [0.0] * 3, [1e-182] * 3]
     for tail, mean, variance in zip(
-        line_tails(means, variances, 2.0, 2.0, False), means, variances, strict=True
+        tails_of(means, variances, 2.0, 2.0, False), means, variances, strict=True
     ):
-        (alone,) = line_tails([mean], [variance], 2.0, 2.0, False)
+        (alone,) = tails_of([mean], [variance], 2.0, 2.0, False)
         assert np.hstack(tail) == pytest.approx(np.hstack(alone), rel=1e-9, abs=0)
 
 
@@ -110,6 +117,6 @@ def test_no_decay_is_believed_across_a_change_of_sign(sign):
     assert max(result.rmse for result in results) <= 3e-3
 
 
-def test_a_change_of_sign_within_the_noise_adds_no_doubt():
-    kept, changed = line_tails([[0.3, 0.1], [0.3, -0.1]], [[0.01] * 2] * 2, 4.0, 2.0, False)
+def test_a_change_of_sign_within_the_noise_adds_no_bias():
+    kept, changed = tails_of([[0.3, 0.1], [0.3, -0.1]], [[0.01] * 2] * 2, 4.0, 2.0, False)
     assert size(changed) < 1.5 * size(kept)

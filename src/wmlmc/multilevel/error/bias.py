@@ -13,7 +13,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,15 +51,15 @@ BLOCK = 192
 """The hypotheses of this many outputs fit in the processor's cache together."""
 
 
-class Tail(NamedTuple):
-    """The sum of one line's unseen corrections."""
+class Tails(NamedTuple):
+    """The sum of one line's unseen corrections. The last axis has an entry for each output."""
 
-    mean: float
-    model_variance: float
+    mean: FloatArray
+    model_variance: FloatArray
     """The variance that comes from the model of decay, and not from sampling."""
-    gradient: list[float]
+    gradient: FloatArray
     """The derivative of `mean` with respect to each correction."""
-    next_means: float
+    next_mean: FloatArray
     """The predicted mean of the next correction."""
 
 
@@ -75,72 +75,59 @@ class Bias(NamedTuple):
 def estimate_biases(
     outputs: Sequence[Sequence[NodeSummary]], hierarchy: Convergence, extrapolated: bool
 ) -> list[Bias]:
-    """Return each output's bias, from summaries on the same nodes. Directions never cancel."""
-    nodes, ratios = outputs[0], hierarchy.bias_decay
-    signed = [[0.0] * hierarchy.dims for _ in outputs]
-    model_variances, gradient = [0.0] * len(outputs), [[0.0] * len(nodes) for _ in outputs]
-    next_means: list[dict[Index, float]] = [{} for _ in outputs]
-    # If an outcome is rare, coarse levels may never reach it, and say little about finer ones.
-    groups: dict[bool, list[int]] = {}
-    for output, summaries in enumerate(outputs):
-        groups.setdefault(summaries[0].mostly_zero, []).append(output)
-    for rare, group in groups.items():
-        for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
-            lines = [[outputs[output][position] for position in line] for output in group]
-            tails = line_tails(
-                [[node.mean[-1] for node in each] for each in lines],
-                [[node.correction_variance for node in each] for each in lines],
-                ratios[axis] if ratios else None,
-                cost_growth,
-                extrapolated,
-                (math.inf,) if hierarchy.loosely_coupled else list(map(_fastest, lines)),
-                hierarchy.regular,
-                hierarchy.wide_levels,
-            )
-            for output, tail in zip(group, tails, strict=True):
-                signed[output][axis] += tail.mean
-                model_variances[output] += tail.model_variance
-                next_means[output][beyond] = tail.next_means
-                for position, slope in zip(line, tail.gradient, strict=True):
-                    gradient[output][position] += slope
-    return list(
-        map(Bias, (sum(map(abs, each)) for each in signed), model_variances, gradient, next_means)
-    )
+    """Return each output's bias, from summaries that hold floats and are on the same nodes."""
+    table = np.array([list(map(_correction, nodes)) for nodes in outputs]).T
+    size, variance, gradient, following = _bias(outputs[0], table, hierarchy, extrapolated)
+    return [
+        Bias(*numbers, {index: means.item(at) for index, means in following.items()})
+        for at, numbers in enumerate(
+            zip(size.tolist(), variance.tolist(), gradient.T.tolist(), strict=True)
+        )
+    ]
 
 
 def field_bias(nodes: Sequence[NodeSummary], hierarchy: Convergence, extrapolated: bool) -> Bias:
-    """Do as `estimate_biases` does, for summaries that hold arrays."""
-    ratios, count = hierarchy.bias_decay, len(nodes[0].mean[0])
-    signed, model_variance = np.zeros((hierarchy.dims, count)), np.zeros(count)
+    """Return the bias of many outputs, from summaries that hold arrays."""
+    table = np.array(list(map(_correction, nodes))).swapaxes(0, 1)
+    return Bias(*_bias(nodes, table, hierarchy, extrapolated))
+
+
+def _correction(node: NodeSummary) -> tuple[Number, ...]:
+    """Return its mean, that mean's variance, one sample's variance, and whether it is rare."""
+    spread = (node.point_cov or node.cov)[-1][-1]
+    return node.mean[-1], node.correction_variance, spread, node.mostly_zero
+
+
+def _bias(
+    nodes: Sequence[NodeSummary], table: FloatArray, hierarchy: Convergence, extrapolated: bool
+) -> tuple[Any, ...]:
+    """Return the fields of `Bias`. `table` holds each `_correction`, by node and output."""
+    ratios, count = hierarchy.bias_decay, table.shape[-1]
+    signed, variance = np.zeros((hierarchy.dims, count)), np.zeros(count)
     gradient, next_means = np.zeros((len(nodes), count)), dict[Index, FloatArray]()
-    for rare in (False, True):
-        group = np.flatnonzero(nodes[0].mostly_zero == rare)
-        for axis, beyond, line, cost_growth in _lines(nodes, hierarchy, rare):
-            ratio, growth = ratios[axis] if ratios else None, round(cost_growth, 1)
-            prior = _hypotheses(
-                len(line), ratio, growth, extrapolated, hierarchy.regular, hierarchy.wide_levels
-            )
-            means = np.array([nodes[at].mean[-1] for at in line])
-            variances = np.array([nodes[at].correction_variance for at in line])
-            units = np.maximum(abs(means), np.sqrt(variances)).max(axis=0)
-            scales, fastest = units + (units == 0), np.full(count, np.inf)
-            if len(line) > 1 and not hierarchy.loosely_coupled:
-                before, after = ((nodes[at].point_cov or nodes[at].cov)[-1][-1] for at in line[-2:])
-                np.divide(before, after, out=fastest, where=after > 1e-100 * before)
-            seen, noise, tails = (
-                means / scales,
-                variances / scales / scales,
-                np.zeros_like(model_variance),
+    # If an outcome is rare, coarse levels may never reach it, and say little about finer ones.
+    for rare in set(table[3, 0].tolist()):
+        (group,) = (table[3, 0] == rare).nonzero()
+        for axis, beyond, line, growth in _lines(nodes, hierarchy, rare):
+            law = ratios[axis] if ratios else None, round(growth, 1), extrapolated
+            prior = hypotheses(len(line), *law, hierarchy.regular, hierarchy.wide_levels)
+            rows, following = (
+                np.array(line)[:, None],
+                next_means.setdefault(beyond, np.zeros(count)),
             )
             for start in range(0, len(group), BLOCK):
                 at = group[start : start + BLOCK]
-                *sums, slopes = _tails(prior, seen[:, at], noise[:, at], fastest[at] ** 2)
-                signed[axis, at] += units[at] * sums[0]
-                model_variance[at] += units[at] ** 2 * sums[1]
-                tails[at] = units[at] * sums[2]
-                gradient[np.array(line)[:, None], at] += slopes * (units[at] > 0)
-            next_means[beyond] = next_means.get(beyond, 0.0) + tails
-    return Bias(abs(signed).sum(axis=0), model_variance, list(gradient), next_means)
+                means, variances, spreads = table[:3, rows, at]
+                fall = np.full(len(at), np.inf)
+                if len(line) > 1 and not hierarchy.loosely_coupled:
+                    before, after = spreads[-2:]
+                    np.divide(before, after, out=fall, where=after > 1e-100 * before)
+                tails = line_tails(prior, means, variances, fall * fall)
+                signed[axis, at] += tails.mean
+                variance[at] += tails.model_variance
+                gradient[rows, at] += tails.gradient
+                following[at] = tails.next_mean
+    return np.add.reduce(abs(signed)), variance, gradient, next_means  # Directions never cancel.
 
 
 def _lines(
@@ -160,49 +147,16 @@ def _lines(
         yield axis, beyond, line, nodes[line[-1]].cost / nodes[place[shifted(end, axis, -1)]].cost
 
 
-def _fastest(line: Sequence[NodeSummary]) -> float:
-    """Return the largest ratio that the last two corrections' variances support."""
-    if len(line) < 2:
-        return math.inf
-    before, after = ((node.point_cov or node.cov)[-1][-1] for node in line[-2:])
-    return min(1e100, before / after) ** 2 if after else math.inf
-
-
 def line_tails(
-    means: Sequence[Sequence[float]],
-    variances: Sequence[Sequence[float]],
-    known_ratio: float | None,
-    cost_growth: float,
-    extrapolated: bool,
-    fastest: Sequence[float] = (math.inf,),
-    regular: bool = False,
-    wide: bool = False,
-) -> list[Tail]:
-    """Extrapolate each output's consecutive corrections, given the variances of their estimates."""
-    count = len(means[0])
-    prior = _hypotheses(count, known_ratio, round(cost_growth, 1), extrapolated, regular, wide)
-    units = [
-        max(*map(abs, mean), math.sqrt(max(variance)))
-        for mean, variance in zip(means, variances, strict=True)
-    ]
-    scales = np.array([unit or 1.0 for unit in units])
-    seen, noise = np.array(means).T / scales, np.array(variances).T / scales / scales
-    mean, model_variance, next_means, typical = _tails(prior, seen, noise, fastest)
-    columns = units, mean.tolist(), model_variance.tolist(), typical.T.tolist(), next_means.tolist()
-    return [
-        Tail(unit * tail, unit * unit * spread, slopes if unit else [0.0] * count, unit * beyond)
-        for unit, tail, spread, slopes, beyond in zip(*columns, strict=True)
-    ]
+    prior: Hypotheses, means: FloatArray, variances: FloatArray, fastest: Number = math.inf
+) -> Tails:
+    """Extrapolate `means`, by correction and output, given the `variances` of those estimates.
 
-
-def _tails(
-    prior: _Hypotheses, seen: FloatArray, noise: FloatArray, fastest: Sequence[float] | FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """Return the fields of `Tail`, from corrections of about unit size.
-
-    Arrays have the axes (correction, hypothesis, output).
+    A ratio above `fastest` is penalised. Arrays have the axes (correction, hypothesis, output).
     """
-    seen, noise, total = seen[:, None], noise[:, None], np.add.reduce
+    units, total = np.maximum(abs(means), np.sqrt(variances)).max(axis=0), np.add.reduce
+    scales = units + (units == 0)
+    seen, noise = (means / scales)[:, None], (variances / scales / scales)[:, None]
     # The terms are as large as any clear correction implies, and never much below the noise.
     sizes = (np.maximum(seen * seen - 2 * noise, 0.0) * prior.growth).max(axis=0)
     sizes = prior.amplitudes * (sizes + 3 * (noise * prior.growth).min(axis=0) + 1e-30)
@@ -221,10 +175,10 @@ def _tails(
     model_variance = total(odds * (unexplained + (tails - mean) ** 2))
     if len(seen) > 1:
         model_variance += _sign_change_variance(seen[-3:, 0], noise[-3:, 0])
-    next_means = total(odds * sizes * total(whitened * prior.with_next))
+    next_mean = total(odds * sizes * total(whitened * prior.with_next))
     weighted = odds * gradient
     typical = np.copysign(np.sqrt(total(weighted * gradient, 1)), total(weighted, 1))
-    return mean, model_variance, next_means, typical
+    return Tails(units * mean, units**2 * model_variance, typical * (units > 0), units * next_mean)
 
 
 def _sign_change_variance(seen: FloatArray, noise: FloatArray) -> FloatArray:
@@ -238,7 +192,7 @@ def _sign_change_variance(seen: FloatArray, noise: FloatArray) -> FloatArray:
 
 
 def _solved(
-    prior: _Hypotheses, sizes: FloatArray, seen: FloatArray, noise: FloatArray
+    prior: Hypotheses, sizes: FloatArray, seen: FloatArray, noise: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Solve the covariance against `seen` and against the tail. Also return its log determinant."""
     count = len(seen)
@@ -255,8 +209,8 @@ def _solved(
     return solutions[0], solutions[1], np.linalg.slogdet(square)[1].T
 
 
-class _Hypotheses(NamedTuple):
-    """Gaussian laws of the corrections, for terms of unit size, on the axes of `_tails`."""
+class Hypotheses(NamedTuple):
+    """Gaussian laws of the corrections, for terms of unit size, on the axes of `line_tails`."""
 
     odds: FloatArray
     ratios: FloatArray
@@ -274,14 +228,14 @@ class _Hypotheses(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _hypotheses(
+def hypotheses(
     count: int,
     known_ratio: float | None,
     cost_growth: float,
     extrapolated: bool,
     regular: bool,
     wide: bool,
-) -> _Hypotheses:
+) -> Hypotheses:
     shares, roughnesses = REGULAR if regular else (SHARES_OF_ORDER, ROUGHNESS)
     ratios = [(ratio * ratio if wide else ratio, p) for ratio, p in RATIOS.items()]
     if known_ratio:
@@ -307,7 +261,7 @@ def _hypotheses(
     def laid(by_hypothesis: FloatArray) -> FloatArray:
         return by_hypothesis.T[..., None].copy()
 
-    return _Hypotheses(
+    return Hypotheses(
         laid(odds),
         laid(ratio / leeway),
         ratio.min() / leeway,
