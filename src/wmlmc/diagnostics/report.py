@@ -142,10 +142,8 @@ class Diagnostics:
 
 
 def one_output(moments: Moments, output: int) -> Moments:
-    """Return one output's part of pseudo-random moments."""
-    arrays = (moments.basis_mean, moments.comoment, moments.third, moments.fourth)
-    mean, comoment, third, fourth = (array[output : output + 1] for array in arrays)
-    return Moments(moments.count, mean, comoment, third, fourth, failed=moments.failed)
+    """Return one output's moments, with no axis for outputs."""
+    return replace(moments.of_outputs([output]), several=False)
 
 
 _COLUMNS = {

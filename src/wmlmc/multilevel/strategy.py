@@ -245,9 +245,7 @@ class LevelAnalysis(Analysis):
     def _field_of(self, scales: Scales) -> Field:
         from wmlmc.multilevel.error.field import Field
 
-        first, sizes = scales
-        outputs = range(first, first + len(sizes))
-        return Field(self._assessor, self._nodes, outputs, np.array(sizes, dtype=float))
+        return Field(self._assessor, self._nodes, scales)
 
     def _halves(self) -> list[dict[Index, Moments]]:
         """Return the two halves. A node with too few samples to split is whole in both."""

@@ -14,7 +14,7 @@ from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.error.assessment import Assessment, freedoms
 from wmlmc.multilevel.error.bias import Bias, field_bias
 from wmlmc.multilevel.error.elementwise import Arrays, Chosen, Number
-from wmlmc.multilevel.error.outputs import Assessor, cross_fitted, observed_scale
+from wmlmc.multilevel.error.outputs import Assessor, Scales, cross_fitted, observed_scale
 from wmlmc.multilevel.error.variances import UNSEEN_EVENTS, NodeSummary, summarise
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.planning.counts import VarianceCurve
@@ -89,17 +89,12 @@ class MeanAssessment(Assessment):
 
 
 class Field:
-    """Assesses many `outputs`. `scales` holds NaN where no size of a rare outcome is known."""
+    """Assesses many outputs at once: those whose scales are `given`."""
 
-    def __init__(
-        self,
-        assessor: Assessor,
-        nodes: Mapping[Index, Moments],
-        outputs: range,
-        scales: FloatArray,
-    ) -> None:
-        self.assessor, self.nodes, self.outputs = assessor, nodes, outputs
-        self._all = slice(outputs.start, outputs.stop)
+    def __init__(self, assessor: Assessor, nodes: Mapping[Index, Moments], given: Scales) -> None:
+        first, scales = given[0], np.array(given[1], dtype=float)
+        self.assessor, self.nodes, self.outputs = assessor, nodes, range(first, first + len(scales))
+        self._all = slice(first, self.outputs.stop)
         self._costs = {index: assessor.cost(index) for index in nodes}
         self._scales, self._unscaled = scales, False
         self._constant_variances: FloatArray | None = None
@@ -171,21 +166,11 @@ class Field:
     def _summarise(self, chosen: Chosen, part: Mapping[Index, Moments] | None) -> list[NodeSummary]:
         placed = self._all if chosen is None else chosen + self.outputs.start
         chosen = slice(None) if chosen is None else chosen
-        scales, fitted = self._scales[chosen], self.assessor.method == "wmlmc"
-        whole, jumping = self.nodes, self.assessor.hierarchy.jumping
+        assessor, jumping = self.assessor, self.assessor.hierarchy.jumping
         jumps = bool(jumping) and np.isin(self.outputs, jumping)[chosen]
+        options = self._scales[chosen], jumps, assessor.method == "wmlmc", assessor.budgeted, Arrays
         with np.errstate(over="ignore"):
-            nodes = summarise(
-                part or whole,
-                whole,
-                self._costs,
-                placed,
-                scales,
-                jumps,
-                fitted,
-                self.assessor.budgeted,
-                Arrays,
-            )
+            nodes = summarise(part or self.nodes, self.nodes, self._costs, placed, *options)
         if self._constant_variances is not None:
             for node in nodes:
                 allowance = self._constant_variances[chosen] * (UNSEEN_EVENTS / node.count)

@@ -61,15 +61,12 @@ class Assessor:
         scales: Scales | None = None,
     ) -> list[Assessment]:
         """Assess the outputs in `scales`, from the samples of `nodes` or of a `part` of them."""
-        costs = {index: self.cost(index) for index in nodes}
-        summarised, unscaled = [], []
+        costs, summarised, unscaled = {index: self.cost(index) for index in nodes}, [], []
         first, sizes = scales or scales_of(self.hierarchy, nodes)
         for output, given in enumerate(sizes, first):
             scale, unknown = (given, False) if given is not None else observed_scale(nodes, output)
-            jumps, fitted = output in self.hierarchy.jumping, self.method == "wmlmc"
-            summarised.append(
-                summarise(part or nodes, nodes, costs, output, scale, jumps, fitted, self.budgeted)
-            )
+            options = scale, output in self.hierarchy.jumping, self.method == "wmlmc", self.budgeted
+            summarised.append(summarise(part or nodes, nodes, costs, output, *options))
             unscaled.append(unknown)
         # A part only lends its weights, which owe nothing to the bias.
         return self.from_summaries(summarised, unscaled, biased=part is None)

@@ -18,9 +18,8 @@ from wmlmc.multilevel.weights.one_index import Matrix, variance_of
 
 FEW_EVENTS = 10.0
 """A variance that rests on fewer samples than this may have missed the ones that matter."""
-HEAVY_KURTOSIS = 30.0
-FASTEST_RARE_DECAY = 1.25
-"""Above a level of heavy kurtosis, as at a barrier, a variance that rests on few events and falls
+HEAVY_KURTOSIS, FASTEST_RARE_DECAY = 30.0, 1.25
+"""Above a level of this kurtosis, as at a barrier, a variance that rests on few events and falls
 faster than this power of the cost has probably missed the large ones."""
 SLOWEST_RARE_DECAY = 0.5
 """On a budget, rare corrections are expected to thin out as this power of the cost."""
@@ -82,14 +81,16 @@ def summarise(
     budgeted: bool,
     ops: Arithmetic = Floats,
 ) -> list[NodeSummary]:
-    """`scale` is the size of a rare outcome, which a correction can have too if the output `jumps`.
+    """Return one output's mean and guarded covariance at each node.
+
+    `scale` is the size of a rare outcome, which a correction can have too if the output `jumps`.
     `fitted` says that weights come from these samples. A `budgeted` run cannot buy the samples that
     would rule out rare events on its costly levels, so it also judges their rate from below.
 
     `nodes` may be a part of `whole`, which then judges what was missed: a half that allowed for
     more unseen events than the plan did would choose weights that the counts cannot carry.
     """
-    summarised, small = [], False
+    summarised = []
     counted: dict[Index, _Events] = {}
     variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
     allowed: dict[Index, list[Number]] = {}  # what the floors added
@@ -108,20 +109,20 @@ def summarise(
             # So few samples always look like rare events, and are taken so only if none varied.
             few = mostly_zero = few & (events(whole[index], output, ops) == 0)
             mostly_zero = mostly_zero & (mean[-1] == 0)
-            points, small = (
-                shrunk_covariance(index, moments.kept, points, variances, costs, ops),
-                True,
-            )
+            points = shrunk_covariance(index, moments.kept, points, variances, costs, ops)
             inflation = moments.count / moments.kept * (1 + 1 / moments.kept)
             cov = [[inflation * entry for entry in row] for row in points]
         else:
-            cov = _inflated_cov(moments, output, fitted, ops)
+            independent = REPLICATES if sobol else moments.count // 2
+            inflation = overfit(independent, len(mean) - 1) if fitted else 1.0
+            cov = ops.nested(inflation * moments.replicate_cov[output])
 
         # What a node with fewer samples may have missed, this one has had more chances to see.
-        lowers = [
-            _less_allowances(variances[at], allowed[at], 1 - counted[at].taken / here.taken)
-            for at in neighbours
-        ]
+        lowers = []
+        for lower in neighbours:
+            excess = max(0.0, 1 - counted[lower].taken / here.taken)
+            pairs = zip(variances[lower], allowed[lower], strict=True)
+            lowers.append([variance - excess * allowance for variance, allowance in pairs])
         floors = _implied_variances(points, lowers, ops)
         if below and ops.any(few):
             square = ops.min(here.expected_square, here.square)
@@ -160,17 +161,11 @@ def summarise(
         variances[index] = [points[at][at] + allowance for at, allowance in enumerate(allowances)]
         allowed[index] = allowances
 
-        point_cov = points if sobol else None
-        summarised.append(
-            NodeSummary(
-                index, moments.count, costs[index], mean, cov, point_cov, allowances, mostly_zero
-            )
-        )
-    if small:
-        return [
-            x._replace(cov=[[INFLATION * entry for entry in row] for row in x.cov])
-            for x in summarised
-        ]
+        fields = mean, cov, points if sobol else None, allowances, mostly_zero
+        summarised.append(NodeSummary(index, moments.count, costs[index], *fields))
+    if any(each.taken < SMALL_SAMPLE for each in counted.values()):
+        for at, node in enumerate(summarised):
+            summarised[at] = node._replace(cov=[[INFLATION * x for x in row] for row in node.cov])
     return summarised
 
 
@@ -218,31 +213,10 @@ def _event_counts(
     return _Events(taken, seen, square, largest, expected)
 
 
-def _inflated_cov(
-    moments: Moments, output: Chosen, fitted: bool, ops: Arithmetic
-) -> list[list[Number]]:
-    """Return `count` times the mean's covariance, allowing for weights that are fitted to it."""
-    cov: list[list[Number]] = ops.nested(moments.replicate_cov[output])
-    independent = moments.count // 2 if moments.replicate_means is None else REPLICATES
-    inflation = overfit(independent, len(cov) - 1) if fitted else 1.0
-    for row in cov:
-        for at, entry in enumerate(row):
-            row[at] = inflation * entry
-    return cov
-
-
 def overfit(samples: int, weights: int) -> float:
     """Return the factor by which a regression's residual understates its intercept's variance."""
     spare = max(1, samples - 2 - weights)
     return (spare + weights + 1) / (spare + 1) * (spare + weights) / spare
-
-
-def _less_allowances(variances: list[Number], allowed: list[Number], share: float) -> list[Number]:
-    if share <= 0:
-        return variances
-    return [
-        variance - share * allowance for variance, allowance in zip(variances, allowed, strict=True)
-    ]
 
 
 def _implied_variances(
