@@ -94,7 +94,6 @@ def summarise(
     counted: dict[Index, _Events] = {}
     variances: dict[Index, list[Number]] = {}  # of single samples, raised to their floors
     allowed: dict[Index, list[Number]] = {}  # what the floors added
-    from_above = _values_from_above(whole, output, ops)
     for index, moments in nodes.items():
         sobol = moments.replicate_means is not None
         points, mean = ops.nested(moments.basis_cov[output]), ops.nested(moments.basis_mean[output])
@@ -138,7 +137,6 @@ def summarise(
                 decay = min(0.5, (costs[lower] / costs[index]) ** FASTEST_RARE_DECAY)
                 floor = ops.max(floor, below[0].heavy * decay * variances[lower][-1])
             floors[-1] = few * floor
-        floors[0] = ops.max(floors[0], from_above.get(index, 0.0))
         allowances = [ops.max(0.0, floor - points[at][at]) for at, floor in enumerate(floors)]
         # A rare outcome of the size given is allowed for until the variance could hold several.
         squares = {0: scale * scale}
@@ -236,30 +234,6 @@ def _implied_variances(
                 least = ops.sqrt(below[same]) - ops.sqrt(points[at | bit][at | bit])
                 floors[at] = ops.max(floors[at], 0.5 * least * abs(least))
     return floors
-
-
-def _values_from_above(
-    nodes: Mapping[Index, Moments], output: Chosen, ops: Arithmetic
-) -> dict[Index, Number]:
-    """Return half the variance of each node's value, as a node above with more samples shows it.
-
-    Otherwise a node that missed a rare outcome would pass for a cheap, exact control.
-    """
-    shown: dict[Index, tuple[int, Number]] = {}
-    for index, moments in reversed(list(nodes.items())):
-        for rank, axis in enumerate(directions(index)):
-            cov, bit = moments.basis_cov, 1 << rank
-            lower, change = shifted(index, axis, -1), ops.item(cov, (output, bit, bit))
-            count = shown[index][0] if index in shown else moments.kept
-            if count <= (shown[lower][0] if lower in shown else nodes[lower].kept):
-                continue
-            if index in shown:
-                variance = ops.max(0.0, ops.sqrt(shown[index][1]) - ops.sqrt(change)) ** 2
-            else:
-                value, cross = ops.item(cov, (output, 0, 0)), ops.item(cov, (output, 0, bit))
-                variance = ops.max(0.0, value - 2 * cross + change)
-            shown[lower] = count, variance
-    return {index: 0.5 * variance for index, (_, variance) in shown.items()}
 
 
 def decay_rate(node: NodeSummary, weights: Sequence[float], variance: float) -> float:

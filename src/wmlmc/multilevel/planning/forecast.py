@@ -46,14 +46,11 @@ class Forecaster:
         bias: float = output.squared_bias if self.adaptive else 0.0
         return output.variance + bias > mse
 
-    def bias_floor(self, output: Assessment, target: float, threshold: float) -> float:
+    def bias_floor(self, output: Assessment, threshold: float) -> float:
         """Return the part of the mean square error that sampling is not expected to remove."""
         if not self.adaptive or output.bias is None:
             return 0.0
-        noise = math.sqrt(output.bias_noise)
-        # Once the noise is small beside the target, waiting would waste more than it could save.
-        allowance = min(threshold, 0.3 + 3 * noise / math.sqrt(target)) if threshold else 0.0
-        size = max(0.0, output.bias.size - allowance * noise)
+        size = max(0.0, output.bias.size - threshold * math.sqrt(output.bias_noise))
         floor: float = size * size + (1 - threshold / EARLY_THRESHOLD) * output.bias.model_variance
         return floor
 
@@ -61,7 +58,7 @@ class Forecaster:
         today, costs = unmet[0][0].counts, unmet[0][0].costs
         counts, needs, feasible = list(map(float, today)), [], True
         for output, target in unmet:
-            allowed = target - self.bias_floor(output, target, threshold)
+            allowed = target - self.bias_floor(output, threshold)
             if allowed < LEAST_VARIANCE_SHARE * target and _is_only_noise(output):
                 error = output.variance + output.squared_bias
                 allowed = target * sum(output.curve(True).variances) / error
@@ -83,7 +80,7 @@ class Forecaster:
     def affordable(self, outputs: Sequence[Assessment], budget: float) -> list[float]:
         """Return the least mean square error that `budget` can buy for every output."""
         today, costs = outputs[0].counts, outputs[0].costs
-        floors = [self.bias_floor(output, math.inf, threshold=0.0) for output in outputs]
+        floors = [self.bias_floor(output, threshold=0.0) for output in outputs]
         curves = [output.curves(self.adaptive) for output in outputs]
         high = max(sum(options[0].variances) for options in curves)
         low = 1e-30 * high

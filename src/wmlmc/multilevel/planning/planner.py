@@ -236,11 +236,9 @@ class Planner:
         self, unmet: Unmet, forecast: Forecast, threshold: float, budget: float
     ) -> dict[Index, int]:
         """Return pilots of the best new nodes, if they cost less than the bias does."""
-        worst, target = max(
-            unmet,
-            key=lambda pair: self.forecaster.bias_floor(pair[0], pair[1], threshold) / pair[1],
-        )
-        share = self.forecaster.bias_floor(worst, target, threshold) / target
+        shares = [self.forecaster.bias_floor(each, threshold) / mse for each, mse in unmet]
+        share = max(shares)
+        worst, target = unmet[shares.index(share)]
         if worst.bias is None or share == 0:
             return {}
         indices = [node.index for node in worst.summaries]

@@ -12,8 +12,6 @@ from wmlmc.multilevel.planning.forecast import Forecast
 
 MOST_GROWTH = 32
 """A node's count grows at most this much in one round, so that a noisy pilot commits little."""
-LEAST_GROWTH = 1.5
-"""While levels are still being added, a count that would grow by less is left alone."""
 SHORT_RUN = 4
 """A run is short if it costs less than this many times its pilots."""
 
@@ -61,9 +59,6 @@ class Stages(NamedTuple):
                 counts = sobol_counts(today, today, costs, forecast.needs, min(budget, 8 * spent))
         else:
             counts = list(map(math.ceil if budget == math.inf else math.floor, wanted))
-            if not onward:
-                pairs = zip(today, counts, strict=True)
-                counts = [then if then > LEAST_GROWTH * now else now for now, then in pairs]
         return {
             node.index: count
             for node, count in zip(first.summaries, counts, strict=True)
