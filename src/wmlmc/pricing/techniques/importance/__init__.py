@@ -45,8 +45,6 @@ LEAST_GAIN = 4.0
 """The variance of a path must fall this much, as antithetic pairs are lost and Sobol gains less."""
 REFLECTION_GAIN = 3
 """Reflection must multiply the paying paths on straight rays by this. Less could be chance."""
-SOBOL_POWER = 2 / 3
-"""The count of Sobol points is expected to grow as this power of the fall in variance."""
 
 
 def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
@@ -102,18 +100,10 @@ def propose(draft: Draft, trials: Trials) -> tuple[Any, Draft] | None:
         "scales": scales,
         "turns": sampler.reflects,
     }
-    shifted = apply(draft, recipe)
-    if not gain > LEAST_GAIN and trials.request.sobol:
-        # Sobol points can remove so much variance that waiting for rare outcomes is the whole cost.
-        moments = trials.moments(shifted, trials.count(finer))
-        if moments is not None:
-            needs = moments.replicate_cov[:, 0, 0] / targets**2 / moments.count
-            after = _samples(moments.count * needs**SOBOL_POWER * targets**2, scales, targets)
-            gain = _samples(0 * targets, draft.scales, targets) * steps / (after * sampler.steps)
     if not gain > LEAST_GAIN:
         return None
     trials.projected_cost /= gain
-    return recipe, shifted
+    return recipe, apply(draft, recipe)
 
 
 def apply(draft: Draft, data: Any) -> Draft:
