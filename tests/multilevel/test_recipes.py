@@ -9,7 +9,7 @@ from embedding_cases import bits
 from scipy import stats
 
 import wmlmc
-from wmlmc.multilevel.hierarchy import Fit, GuidedTask, Technique
+from wmlmc.multilevel.hierarchy import FittedRules, GuidedTask, Technique
 from wmlmc.multilevel.statistics.features import Features
 from wmlmc.simulators.simulator import task_generator
 
@@ -38,8 +38,8 @@ class Shifted(wmlmc.Hierarchy):
     def fit(self, needs):
         """The first shift is wrong, and the samples of the first round show it."""
         if not self.shift:
-            return Fit({"rules": 0.5}, 100.0, False)
-        return Fit({"rules": 1.0}, 100.0, True) if needs.nodes and self.shift < 1 else None
+            return FittedRules({"rules": 0.5}, 100.0, False)
+        return FittedRules({"rules": 1.0}, 100.0, True) if needs.nodes and self.shift < 1 else None
 
     def improve(self, request):
         return {"mirror": True}, 10.0

@@ -7,11 +7,11 @@ from typing import Any
 from wmlmc.multilevel import interfaces
 from wmlmc.multilevel.interfaces import MAX_LEVEL, Output, Task, output_count
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.recipe import Fit, Needs, Recipe, Request, Technique, parts_of
+from wmlmc.multilevel.recipe import FittedRules, Needs, Recipe, Request, Technique, parts_of
 
 # Subclasses have always found these names here.
-__all__ = ["MAX_DIMS", "MAX_LEVEL", "MAX_OUTPUTS", "Fit", "GuidedTask", "Hierarchy", "Needs"]
-__all__ += ["Output", "Recipe", "Request", "Task", "Technique", "output_count"]
+__all__ = ["MAX_DIMS", "MAX_LEVEL", "MAX_OUTPUTS", "FittedRules", "GuidedTask", "Hierarchy"]
+__all__ += ["Needs", "Output", "Recipe", "Request", "Task", "Technique", "output_count"]
 
 MAX_DIMS = 6
 MAX_OUTPUTS = 1 << 20

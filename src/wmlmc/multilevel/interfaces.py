@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 from wmlmc.multilevel.box import Index, box, describe
 from wmlmc.multilevel.moments import Moments
 from wmlmc.multilevel.processors import available_processors
-from wmlmc.multilevel.recipe import Fit, Needs, Recipe, Request, Technique
+from wmlmc.multilevel.recipe import FittedRules, Needs, Recipe, Request, Technique
 
 MAX_LEVEL = 40
 
@@ -210,7 +210,7 @@ class RecipeSource:
         """
         return {}, 0.0
 
-    def fit(self, needs: Needs) -> Fit | None:
+    def fit(self, needs: Needs) -> FittedRules | None:
         """Return rules that meet the `needs`, or None if there is no more to be done for them."""
         return None
 

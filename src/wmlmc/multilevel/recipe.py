@@ -74,8 +74,8 @@ class Needs(NamedTuple):
     """The samples, if a round has just ended."""
 
 
-class Fit(NamedTuple):
-    """What `Hierarchy.fit` returns."""
+class FittedRules(NamedTuple):
+    """The rules that `Hierarchy.fit` returns, and what they cost to fit."""
 
     recipe: Recipe
     """Only the part `"rules"`. The run keeps the others."""

@@ -18,7 +18,7 @@ from wmlmc.multilevel.exceptions import SamplingError
 from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Output, Recipe, Request, Task
 from wmlmc.multilevel.interfaces import output_count
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.recipe import Fit, Needs
+from wmlmc.multilevel.recipe import FittedRules, Needs
 from wmlmc.pricing import defaults
 from wmlmc.pricing.book import (
     Book,
@@ -265,7 +265,7 @@ class PathHierarchy(Hierarchy):
         self._proposed = recipe, draft
         return recipe, cost
 
-    def fit(self, needs: Needs) -> Fit | None:
+    def fit(self, needs: Needs) -> FittedRules | None:
         return self._rights.fit(needs) if self._rights else None
 
     def least_fit_cost(self, index: Index) -> float:

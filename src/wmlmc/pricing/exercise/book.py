@@ -22,7 +22,7 @@ from wmlmc.multilevel import display
 from wmlmc.multilevel.box import Index
 from wmlmc.multilevel.interfaces import Output
 from wmlmc.multilevel.moments import Moments
-from wmlmc.multilevel.recipe import Fit, Needs, Technique
+from wmlmc.multilevel.recipe import FittedRules, Needs, Technique
 from wmlmc.multilevel.result import Result
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
@@ -197,7 +197,7 @@ class Rights:
             plain.rules.append([Fitted(Rule(own, 0, 2)) for own in networks])
         return plain
 
-    def fit(self, needs: Needs) -> Fit | None:
+    def fit(self, needs: Needs) -> FittedRules | None:
         if self._stale and needs.nodes:
             return None
         rules = [[] if self._stale else list(own) for own in self.rules]
@@ -216,7 +216,7 @@ class Rights:
         if not cost:
             return None
         data = [[each.as_data() | {"layout": self._layout} for each in own] for own in rules]
-        return Fit({"rules": data}, cost, afresh)
+        return FittedRules({"rules": data}, cost, afresh)
 
     def least_fit_cost(self, level: int) -> float:
         if level < len(self.rules[0]):
