@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from catalogue import CASH, CURVE, MATURITY, SHORT_RATE, payoffs
+from catalogue import CASH, CURVE, MATURITY, MODELS, SHORT_RATE, payoffs
 
 import wmlmc
 from wmlmc.pricing.market.parameters import CORRELATION, Parameter
@@ -170,3 +170,12 @@ def test_no_bump_crosses_a_change_of_scheme(value, allowed):
     assert (low, high) == pytest.approx(allowed)
     schemes = {type(wmlmc.CEV(1, 0.2, beta).outline()[0].scheme) for beta in (low, value, high)}
     assert len(schemes) == 1
+
+
+@pytest.mark.parametrize("name", ["gbm", "cir", "cev", "heston", "merton", "bates-cash", "sabr"])
+def test_a_subclass_of_a_shipped_model_passes_those_checks(name):
+    model = MODELS[name]
+    own = type("Own", (type(model),), {})(**{x: getattr(model, x) for x in model.parameters})
+    call = wmlmc.European(model.s0)
+    assert not own.built_in
+    assert price(own, call, budget=1e4).value == price(model, call, budget=1e4).value

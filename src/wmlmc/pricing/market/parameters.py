@@ -60,6 +60,8 @@ class Parameter(NamedTuple):
     """Returns False where the steps' derivative in it is unreliable, so that it must be bumped."""
     breaks: tuple[float, ...] = ()
     """The values from which the model takes another scheme. No bump crosses one."""
+    squared: bool = False
+    """Whether it is the square of a volatility. Vega is then the derivative in its root."""
     of_variance: bool = False
     """Whether it moves a random variance, which may stick at zero."""
     counts_jumps: bool = False

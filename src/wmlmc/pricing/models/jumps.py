@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -133,12 +133,6 @@ class Bates(_Jumping):
     def cumulant(self, exposure: Exposure) -> Cumulant | None:
         between, jumps = self.between_jumps.cumulant(exposure), jump_cumulant(self, exposure)
         return None if between is None else lambda z: between(z) + jumps(z)
-
-    def with_volatility(self, shift: float) -> Self:
-        return self._with(v0=(math.sqrt(self.v0) + shift) ** 2)
-
-    def vega_levels(self) -> tuple[float, float]:
-        return self.between_jumps.vega_levels()
 
     @property
     def diffusive(self) -> bool:

@@ -217,7 +217,7 @@ class LocalVol(Model):
         return own | ({"quotes": None} if "quotes" in saved else {})
 
     def at(self, times: Sequence[float], spots: Sequence[float]) -> FloatArray:
-        """The volatility, in shape `(times, spots)`."""
+        """Return the volatility, in the shape `(times, spots)`."""
         vols: FloatArray = self.surface.at(np.array(times, ndmin=1), np.array(spots, ndmin=1))
         return vols
 
@@ -240,7 +240,7 @@ class LocalVol(Model):
         return self._with(_shift=shift, surface=replace(self.surface, vols=vols))
 
     def with_vols(self, vols: FloatArray) -> Self:
-        """Nearby ones, which are tabulated on the same nodes."""
+        """Return a copy with nearby volatilities, which are tabulated on the same nodes."""
         return self._with(
             vols=tuple(map(tuple, vols.tolist())),
             _table=_surface_table(self.times, self.spots, vols),
@@ -290,7 +290,7 @@ class LocalVol(Model):
         )
 
     def _vols_at_spot(self) -> list[float]:
-        """One for each of `times`."""
+        """Return the volatility at today's price, for each of `times`."""
         return [float(np.interp(self.s0, self.spots, row)) for row in self.vols]
 
 

@@ -20,7 +20,7 @@ NEGLIGIBLE_GAP = 1e-5
 
 
 def cash_amounts(dividends: Sequence[Dividend | None], times: FloatArray) -> dict[int, FloatArray]:
-    """By asset, what it pays at the end of each interval. `times` holds the ex-dates."""
+    """Return what each asset pays at the end of each interval. `times` holds the ex-dates."""
     paid = {}
     for asset, each in enumerate(dividends):
         if isinstance(each, CashDividends):
@@ -36,7 +36,7 @@ def cash_amounts(dividends: Sequence[Dividend | None], times: FloatArray) -> dic
 def curves_within(
     rate: TermStructure, dividends: Sequence[Dividend | None], times: FloatArray
 ) -> Curves | None:
-    """What `Curve`s do within the intervals. An asset that does not grow has None for a yield."""
+    """Return what `Curve`s do within the intervals. An asset that does not grow yields None."""
     yields = {k: yield_of(each) for k, each in enumerate(dividends) if each is not None}
     curves = [each for each in (rate, *yields.values()) if isinstance(each, Curve)]
     if not curves or len(times) < 2:
@@ -57,7 +57,7 @@ def curves_within(
 
 
 def _time_scale(knots: FloatArray, rows: FloatArray, times: FloatArray) -> float:
-    """The longest step from which on what a step misses of the curves falls steadily."""
+    """Return the longest step from which on what a step misses of the curves falls steadily."""
     numbers = np.arange(len(times))
     places, scale, missed = np.interp(knots, times, numbers), math.inf, math.inf
     for level in range(13):

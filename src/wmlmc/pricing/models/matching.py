@@ -25,14 +25,14 @@ from wmlmc._kernels import dispatch
 from wmlmc.pricing.market.dividends import CashDividends
 
 REACH = 6.5
-"""Deviations of the log price that a table covers. Beyond them it is flat."""
+"""A table covers this many deviations of the log price, and is flat beyond them."""
 FARTHEST = 16.0
-"""From the spot, in the logarithm. The potentials grow as the price, and would lose digits."""
+"""No node is further from the log spot, since the potentials would lose their digits there."""
 CELLS_A_DEVIATION = 4
-"""Of the narrowest step, so that interpolation adds less bias than the step itself."""
+"""The narrowest step spans this many cells, so that interpolation adds less bias than it does."""
 MAX_NODES = 1 << 13
 LEAST_VOL = 0.05
-"""Of the greatest near the spot. Next to a sharper contrast the search for a step runs away."""
+"""Below this share of the highest volatility near the spot, the search for a step runs away."""
 _NORMAL_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 QUADRATURE = _NORMAL_NODES, _WEIGHTS / _WEIGHTS.sum()
 
@@ -47,14 +47,14 @@ class Matched(NamedTuple):
     densities: FloatArray
     """Each cell's mean of w."""
     steps: FloatArray
-    """Shape `(rows, s or c, nodes)`, with the floor's variance."""
+    """Its shape is `(rows, s or c, nodes)`, and it includes the floor's variance."""
     kept: FloatArray
-    """Of each step, once that is taken off."""
+    """The share of each step that is left once the floor's variance is taken off."""
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Bilinear within its grid and flat outside it. Called, it gives a level's table."""
+    """It is bilinear within its grid and flat outside it. Calling it gives a level's table."""
 
     times: FloatArray
     spots: FloatArray
@@ -65,16 +65,16 @@ class Surface:
     """The most that rate and dividend move the log price in a year."""
     dividends: CashDividends | None = None
     rate_sigma: float = 0.0
-    """Of a short rate, which spreads the paths further."""
+    """The volatility of a short rate, which spreads the paths further."""
     layout: Surface | None = None
-    """A nearby one, whose nodes this takes, so that their difference is smooth."""
+    """A nearby surface whose nodes this one takes, so that their difference is smooth."""
 
     def at(self, times: FloatArray, spots: FloatArray) -> FloatArray:
-        """Shape `(times, spots)`."""
+        """Return the volatilities, in the shape `(times, spots)`."""
         return interpolated(interpolated(self.vols.T, self.times, times).T, self.spots, spots)
 
     def __call__(self, times: FloatArray, steps: int, backend: str | None) -> FloatArray:
-        """For `steps` in each interval of `times`, which holds the surface's own.
+        """Return the table for `steps` in each interval of `times`, which holds the surface's own.
 
         The table is: the first node, nodes to a unit and their count; for each interval the
         offset of its first row, that row's time and the rows in a year; then the rows,
@@ -93,7 +93,7 @@ class Surface:
     def matched(
         self, times: FloatArray, steps: int, backend: str | None
     ) -> tuple[FloatArray, Matched | None]:
-        """Each interval's entry, and the rows, unless there is no volatility."""
+        """Return each interval's entry, and the rows, which are None if there is no volatility."""
         plan, row_times, lengths = self._rows(times, steps)
         highest, own, maturity = float(self.vols.max()), self.layout or self, float(times[-1])
         if not (highest and len(lengths)):
@@ -107,7 +107,7 @@ class Surface:
         return plan, Matched(row_times, x0, dx, floor, potentials[:, 2, :-1], rows, kept)
 
     def _floor(self, maturity: float, highest: float) -> float:
-        """A volatility whose variance is added to the surface, and taken off the steps again."""
+        """Return a volatility whose variance is added to the surface, and taken off the steps."""
         least = float(self.vols.min())
         if least < LEAST_VOL * highest:
             near = self.at(self.times, np.exp(np.linspace(*self.reach(maturity, 2.0), 33)))
@@ -115,7 +115,7 @@ class Surface:
         return math.sqrt(max(0.0, (LEAST_VOL * highest) ** 2 - least**2))
 
     def _rows(self, times: FloatArray, steps: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each interval's entry, and each row's time and step.
+        """Return each interval's entry, and each row's time and step.
 
         Intervals share rows if they have one length and lie between the same two surface times.
         """
@@ -143,7 +143,7 @@ class Surface:
     def _nodes(
         self, maturity: float, lengths: FloatArray, floor: float
     ) -> tuple[float, float, int]:
-        """The first log price, the spacing and the count."""
+        """Return the first log price, the spacing and the count."""
         low, high = self.reach(maturity, REACH)
         vols = self.at(self.times, np.exp(np.linspace(low, high, 64)))
         within = (self.spots > math.exp(low)) & (self.spots < math.exp(high))
@@ -157,7 +157,7 @@ class Surface:
         return low, dx, 8 * math.ceil(((high - low) / dx + 1) / 8)
 
     def reach(self, maturity: float, deviations: float) -> tuple[float, float]:
-        """The log prices within so many deviations, walked out along the highest volatility."""
+        """Return the range of log prices within `deviations`, under the highest volatility."""
         spots, highest, strides = self.spots.tolist(), self.vols.max(axis=0).tolist(), 16
 
         def vol_at(x: float) -> float:
@@ -171,7 +171,7 @@ class Surface:
         def walk(outward: float) -> float:
             distance = vol = 0.0
             for _ in range(strides):
-                # Never less than on the way, so that a dip does not end the walk.
+                # Never less than on the way, so that a dip does not end the range.
                 vol = max(vol, vol_at(self.centre + outward * distance))
                 drift = (self.carry + vol * vol / 2) * maturity
                 drift += deviations * self.rate_sigma * math.sqrt(maturity**3 / 3)
@@ -186,7 +186,7 @@ class Surface:
         return low, walk(1.0)
 
     def _potentials(self, times: FloatArray, nodes: FloatArray, floor: float) -> FloatArray:
-        """Shape `(times, 3, nodes)`: the clock, its moment, and each cell's mean of w."""
+        """Return `(times, 3, nodes)`: the clock, its moment, and each cell's mean of w."""
         # The surface's own spots cut the cells, so that no feature falls between two nodes.
         quarters = np.arange(4 * len(self.spots) - 3) / 4
         cuts = np.log(np.interp(quarters, np.arange(len(self.spots)), self.spots) + 1e-300)
@@ -197,7 +197,7 @@ class Surface:
         w = 2 / (vols[:, 1:] * vols[:, :-1])  # the exact mean, where vol is linear
 
         def summed(increments: FloatArray) -> FloatArray:
-            """From the spot outward, which keeps the sums small where the paths are."""
+            """Sum from the spot outward, which keeps the sums small where the paths are."""
             totals = np.zeros((len(times), len(x)))
             middle = min(int(np.searchsorted(x, self.centre)), len(x) - 1)
             totals[:, middle + 1 :] = increments[:, middle:].cumsum(axis=1)
@@ -215,7 +215,7 @@ class Surface:
 
 
 def interpolated(rows: FloatArray, knots: FloatArray, points: FloatArray) -> FloatArray:
-    """`np.interp` of every row."""
+    """Apply `np.interp` to every row."""
     place = np.interp(points, knots, np.arange(len(knots)))
     left = place.astype(np.intp)
     below = rows[:, left]

@@ -173,7 +173,11 @@ class Scaled(Simulated):
 
     def volatility(self) -> float:
         """Return a typical volatility of the log price."""
-        return max(levels_of(getattr(self, self.vega_parameter)))
+        return max(self._volatilities())
+
+    def _volatilities(self) -> Sequence[float]:
+        levels = levels_of(getattr(self, self.vega_parameter))
+        return [*map(math.sqrt, levels)] if self.parameters[self.vega_parameter].squared else levels
 
     def spread(self, time: float) -> float:
         """Return roughly the deviation of the log price at `time`."""
@@ -237,11 +241,13 @@ class Bumpable(Scaled):
 
     def with_volatility(self, shift: float) -> Self:
         """Return a copy of a one-asset model, bumped for vega."""
-        return self.changed(self.vega_parameter, lambda value: value + shift)
+        if self.parameters[self.vega_parameter].squared:
+            return self.changed(self.vega_parameter, lambda x: (math.sqrt(x) + shift) ** 2)
+        return self.changed(self.vega_parameter, lambda x: x + shift)
 
     def vega_levels(self) -> tuple[float, float]:
         """Return the least value of what vega bumps: at today's price, and at any price."""
-        least = min(levels_of(getattr(self, self.vega_parameter)))
+        least = min(self._volatilities())
         return least, least
 
     @property

@@ -16,17 +16,17 @@ from wmlmc.pricing.models.scales import PROFILE, find_breaks, resolving_share
 from wmlmc.process.user.step import Coefficient
 
 PROBES_A_YEAR = 1000
-"""So that a pulse of half a day is found, over up to `MAX_PROBES` of them."""
+"""This many find a pulse of half a day, until there are `MAX_PROBES` in all."""
 MAX_PROBES = 1 << 15
 PROBED_STATES = (1.05, 0.6, 1.6)
-"""Over the start. Few functions vanish at the first, and the others find a pulse with a trigger."""
-SCOUTS = 32
-SCOUT_STEPS = 12
+"""These multiply the start. Few functions vanish at the first; the others find triggered pulses."""
+PILOT_PATHS = 32
+PILOT_STEPS = 12
 PROFILED_COMPONENTS = 4
 
 
 def sampled(coefficient: Coefficient, states: FloatArray, time: Any = 0.0) -> FloatArray:
-    """Entries by state. A failure gives zeros here, and is reported by the sampling."""
+    """Return entries by state. A failure gives zeros here, and is reported by the sampling."""
     with suppress(SamplingError):
         return _evaluated(coefficient, states, time)
     return np.zeros((math.prod(coefficient.shape), states.shape[1]))
@@ -94,15 +94,15 @@ def _on_times(
 def time_scale(
     drift: Coefficient, diffusion: Coefficient, start: FloatArray, times: Sequence[float]
 ) -> float:
-    """From a few scouting paths: how fast the coefficients change, and how narrow their features.
+    """Return the longest step that sees how the coefficients change along a few pilot paths.
 
     `times` run from 0 to the maturity, and hold the breaks.
     """
     size, maturity = len(start), times[-1]
     if not maturity:
         return math.inf
-    grid = np.union1d(times, np.linspace(0, maturity, SCOUT_STEPS + 1))
-    rng, x = np.random.default_rng(0), start[:, None].repeat(SCOUTS, axis=1)
+    grid = np.union1d(times, np.linspace(0, maturity, PILOT_STEPS + 1))
+    rng, x = np.random.default_rng(0), start[:, None].repeat(PILOT_PATHS, axis=1)
     shortest, visited = math.inf, list[FloatArray]()
 
     def deviations(states: FloatArray, time: float) -> FloatArray:
@@ -111,8 +111,10 @@ def time_scale(
 
     with np.errstate(all="ignore"):
         for time, h in zip(grid[:-1].tolist(), np.diff(grid).tolist(), strict=True):
-            # Each scout is nudged along one component, and the components take turns.
-            nudged = np.eye(size).take(np.arange(SCOUTS) + len(visited) * SCOUTS, 1, mode="wrap")
+            # Each path is nudged along one component, and the components take turns.
+            nudged = np.eye(size).take(
+                np.arange(PILOT_PATHS) + len(visited) * PILOT_PATHS, 1, mode="wrap"
+            )
             nudge = 0.01 * (abs(x) + 1e-3 * abs(start[:, None]) + 1e-12)
             both = np.hstack([x, x + nudged * nudge])
             (pull, pulled), (noise, noised) = (
@@ -123,12 +125,12 @@ def time_scale(
                 abs(pulled - pull) / nudge, 2 * ((noised - noise) / nudge) ** 2
             )
             rate = np.nan_to_num(nudged * abs(pulled - pull) / nudge).max(axis=1)
-            # The median ignores the few scouts that sit on a jump or a root.
-            typical = float(np.sort(rates.sum(axis=0))[-max(1, SCOUTS // (2 * size))])
+            # The median ignores the few paths that sit on a jump or a root.
+            typical = float(np.sort(rates.sum(axis=0))[-max(1, PILOT_PATHS // (2 * size))])
             # Within a short pulse the steps are short too, so a rate counts by its step's length.
             if typical > 0:
-                shortest = min(shortest, max(1.0, maturity / (SCOUT_STEPS * h)) / typical)
-            # Damped as an implicit step is, so that no stiffness can make a scout blow up.
+                shortest = min(shortest, max(1.0, maturity / (PILOT_STEPS * h)) / typical)
+            # Damped as an implicit step is, so that no stiffness can make a path blow up.
             move = pull * h + noise * math.sqrt(h) * rng.standard_normal(x.shape)
             x = x + move / (1 + rate[:, None] * h)
             visited.append(x)
@@ -144,7 +146,7 @@ def time_scale(
 
 
 def _span(values: FloatArray) -> FloatArray:
-    """`PROFILE` over the values, or over their logarithms if they are positive."""
+    """Spread `PROFILE` over the values, or over their logarithms if they are positive."""
     positive = values.min() > 0
     values = np.log(values) if positive else values
     span = values.mean() + math.sqrt(2) * values.std() * PROFILE

@@ -30,7 +30,7 @@ _VARIANCE = Parameter(at_least=0, unit=units.VARIANCE, scale=relative(1e-3), of_
 VARIANCE_PROCESS = {
     # With nothing to lift the variance, a path is a function of sqrt(v0), which is steep at 0.
     "v0": _VARIANCE._replace(
-        adjoint=lambda at: at.value >= 3e-6 or at.model.kappa * at.model.theta > 0
+        squared=True, adjoint=lambda at: at.value >= 3e-6 or at.model.kappa * at.model.theta > 0
     ),
     "kappa": REVERSION._replace(of_variance=True),
     "theta": _VARIANCE,
@@ -199,9 +199,6 @@ class Heston(Model):
     def volatility(self) -> float:
         return math.sqrt(max(self.v0, self.theta if self.kappa else 0.0))
 
-    def vega_levels(self) -> tuple[float, float]:
-        return math.sqrt(self.v0), math.sqrt(self.v0)
-
     @property
     def diffusive(self) -> bool:
         return abs(self.rho) < 0.999 and self.volatility() > 0
@@ -209,9 +206,6 @@ class Heston(Model):
     def cumulant(self, exposure: Exposure) -> Cumulant | None:
         # The formula divides by the square of xi.
         return heston_cumulant(self, exposure) if self.xi > 1e-3 else None
-
-    def with_volatility(self, shift: float) -> Self:
-        return self._with(v0=(math.sqrt(self.v0) + shift) ** 2)
 
     def base_steps(self, scheme: str, maturity: float) -> float:
         return maturity * max(0.5 * self.kappa, self.xi)

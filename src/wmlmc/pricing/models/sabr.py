@@ -28,9 +28,9 @@ from wmlmc.process.formula import ABSORBED, TINY, H, Written, between, dw, rows,
 from wmlmc.process.scheme import Diffusion, Scheme
 
 LEAST = 1e-6
-"""Of nu and of q, by which the step divides."""
+"""The step divides by nu and by q, so neither is taken to be less than this."""
 WIDEST = 30.0
-"""Of s. A forward so near zero is all but absorbed."""
+"""A larger s counts as this, since a forward so near zero is all but absorbed."""
 NODES = 1024
 
 
@@ -129,7 +129,7 @@ class SABR(Model):
 
 @lru_cache(maxsize=32)
 def _tables(q: float) -> dict[str, FloatArray]:
-    """At equal steps of w = s / (1 + s): the pull (1 - a) / (q s w), and the slope b / (q s).
+    """Tabulate the pull (1 - a) / (q s w) and the slope b / (q s) against w = s / (1 + s).
 
     For each ratio a / b the two means give b and s, so nothing needs solving. They are integrated
     around `peak`, where (a / b + Z)^(1 / q) times Z's density is largest.
@@ -137,18 +137,18 @@ def _tables(q: float) -> dict[str, FloatArray]:
     power = 1 / q
     reach = min(2 * WIDEST, math.sqrt(2 * power * math.log(4 * WIDEST)) + 2)
     shares = np.linspace(0, reach / (1 + reach), NODES)[1:, None]
-    tilt = shares / (1 - shares)  # the Z at the peak
-    peak = power / tilt
+    mode = shares / (1 - shares)  # the Z at the peak
+    peak = power / mode
     nodes, weights = np.polynomial.legendre.leggauss(48)
     low = -np.minimum(peak, 8.0)
     z = low + (8.0 - low) * (nodes + 1) / 2
-    mass = weights * (8.0 - low) * np.exp(power * np.log1p(z / peak) - tilt * z - z * z / 2)
+    mass = weights * (8.0 - low) * np.exp(power * np.log1p(z / peak) - mode * z - z * z / 2)
     total = mass.sum(axis=1, keepdims=True)
-    log_scale = -q * (np.log(total / math.sqrt(8 * math.pi)) - tilt**2 / 2)  # of b times the peak
+    log_scale = -q * (np.log(total / math.sqrt(8 * math.pi)) - mode**2 / 2)  # of b times the peak
     square = (mass * z / peak * (2 + z / peak)).sum(axis=1, keepdims=True) / total
     s = np.sqrt(np.expm1(np.log1p(square) + 2 * log_scale) / (q + 2 * q * q))
     b, w = np.exp(log_scale) / peak, s / (1 + s)
-    pulls, slopes = (b * tilt - np.expm1(log_scale)) / (q * s * w), b / (q * s)
+    pulls, slopes = (b * mode - np.expm1(log_scale)) / (q * s * w), b / (q * s)
     grid, known = np.linspace(0, 1, NODES), np.append(0.0, w)
     ends = {"pulls": np.append((1 - q) / 2, pulls), "slopes": np.append(1.0, slopes)}
     return {name: np.interp(grid, known, values) for name, values in ends.items()}

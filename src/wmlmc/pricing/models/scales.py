@@ -13,16 +13,16 @@ PROFILE = np.linspace(-3.5, 3.5, 2049)
 """Where a volatility is read, in deviations of the state at maturity."""
 _LIKELIHOOD = np.exp(-0.5 * PROFILE**2) / np.exp(-0.5 * PROFILE**2).sum()
 NEGLIGIBLE_ROUGHNESS = 2e-5
-"""Its square root is the relative error in the volatility, and it moves prices by about itself."""
+"""A mean squared error in the log volatility of this size moves prices by about as much."""
 STEADY = 0.25
-"""The change of a log volatility over one deviation of a step."""
+"""A volatility is steady if its logarithm changes by less over one deviation of a step."""
 MAX_BREAKS = 256
 VISIBLE = 0.1
-"""Of a coefficient's range. A few steps must follow it this closely between any two breaks."""
+"""Between two breaks, a few steps must follow a coefficient to within this share of its range."""
 
 
 def resolving_share(vols: FloatArray) -> float:
-    """The longest step, as a share of the maturity, that sees the features of a volatility.
+    """Return the longest step, as a share of the maturity, that sees the features of a volatility.
 
     `vols` has a row for each time, on `PROFILE`. What a step misses is the distance of the log
     volatility from its average over the step. That stays the same while a feature fits within
@@ -48,7 +48,7 @@ def resolving_share(vols: FloatArray) -> float:
 
 
 def steady_share(vols: FloatArray) -> float:
-    """The longest step, as a share of the maturity, in which a volatility stays near its start."""
+    """Return the longest step, as a share of the maturity, in which a volatility is steady."""
     logs = _logs(vols)
     for level in range(12):
         reach = round(math.sqrt(0.5**level) / (PROFILE[1] - PROFILE[0]))
@@ -66,7 +66,7 @@ def _logs(vols: FloatArray) -> FloatArray:
 def find_breaks(
     times: FloatArray, values: FloatArray, at: Callable[[float], FloatArray], steps: int
 ) -> list[float] | None:
-    """Times that let `steps` between them see every pulse and jump; None if there are too many.
+    """Return times between which `steps` see every pulse and jump, or None if there are many.
 
     `values` has a row for each of the equally spaced `times`, and `at` gives such a row.
     """
@@ -88,7 +88,7 @@ def find_breaks(
         return None
 
     def steepest(cell: int) -> float:
-        """By bisection, the first time at which the new value holds."""
+        """Find by bisection the first time at which the new value holds."""
         early, late = float(times[cell]), float(times[cell + 1])
         before, after = scaled[cell], scaled[cell + 1]
         for _ in range(40):
@@ -104,7 +104,7 @@ def find_breaks(
 
 
 def _hidden(values: FloatArray, steps: int) -> float:
-    """How far the values stray from a polygon of so many steps."""
+    """Return how far the values stray from a polygon with this many steps."""
     places = np.arange(len(values))
     seen = np.linspace(0, len(values) - 1, steps + 1).round().astype(int)
     return max(float(abs(row - np.interp(places, seen, row[seen])).max()) for row in values.T)

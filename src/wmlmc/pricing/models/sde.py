@@ -28,11 +28,11 @@ from wmlmc.process.user.step import Coefficient, UserStep
 
 MAX_COMPONENTS = 100
 USUAL_VOLATILITY = 0.2
-"""Sizes the bumps of a component that starts with no noise."""
+"""This sizes the bumps of a component that starts with no noise."""
 SMOOTH_STEPS = 32
-"""A change in time that so many steps cannot follow is abrupt."""
+"""A change in time that this many steps cannot follow is abrupt."""
 MAX_STIFFNESS = 1000.0
-"""A drift that jumps at `s0` seems infinitely stiff."""
+"""Stiffness is capped at this, since a drift that jumps at `s0` seems infinitely stiff."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,7 +134,7 @@ class SDE(Model):
         return float(self._deviations[asset]) / size or USUAL_VOLATILITY
 
     def tail_spread(self, time: float, asset: int = 0) -> float:
-        """Known only if the noise is still in proportion to the component far out in its tail."""
+        """It is known only if the noise stays in proportion to the component far into its tail."""
         start, spread = np.array(self.initial_prices), min(3.0, self.assets[asset].spread(time))
         if start[asset] <= 0 or spread < 0.5:  # a narrower tail changes no scale
             return 0.0
@@ -239,6 +239,6 @@ def _coefficient(name: str, function: Any, shape: tuple[int, ...]) -> Coefficien
 
 
 def _triangular(corr: Any) -> FloatArray:
-    """Cholesky's factor, for singular matrices too. Bridges want row 0 on factor 0 alone."""
+    """Return Cholesky's factor, even of a singular matrix. Bridges want row 0 on factor 0 alone."""
     _, upper = np.linalg.qr(principal_loadings(np.array(corr)).T)
     return np.asarray(upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0))

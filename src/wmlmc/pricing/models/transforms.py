@@ -19,13 +19,13 @@ class Exposure(NamedTuple):
     """The sum as X = sum of `held[k]` times each asset's log return over the k-th interval."""
 
     times: FloatArray
-    """From 0. They hold the model's breaks."""
+    """They start at 0, and hold the model's breaks."""
     held: FloatArray
-    """Shape `(intervals, assets)`."""
+    """Its shape is `(intervals, assets)`."""
 
 
 def heston_cumulant(model: Any, exposure: Exposure) -> Cumulant:
-    """Of the returns without their carry, by Riccati's equation on each interval, backward.
+    """Solve Riccati's equation backward over the intervals, for the returns less their carry.
 
     Each step is in the form of Albrecher et al., whose logarithm stays on its principal branch.
     """
@@ -50,7 +50,7 @@ def heston_cumulant(model: Any, exposure: Exposure) -> Cumulant:
 
 
 def jump_cumulant(model: Any, exposure: Exposure) -> Cumulant:
-    """Of Merton's jumps, with their compensator."""
+    """Return the cumulant function of Merton's jumps, with their compensator."""
     h = np.diff(exposure.times)[:, None]
 
     def growth(a: Any) -> Any:

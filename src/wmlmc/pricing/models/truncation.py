@@ -22,7 +22,7 @@ WIDEST = 7.499
 
 @cache
 def coefficients() -> FloatArray:
-    """Of (1 - P) / t^2 and Q / t. Shape `(2, TERMS, CELLS)`, with the highest power first."""
+    """Return those of (1 - P) / t^2 and Q / t, as `(2, TERMS, CELLS)`, highest power first."""
     # Both ends of a cell are nodes, so that the draw is continuous in t.
     shares = 0.5 - 0.5 * np.cos(np.linspace(0, math.pi, TERMS))
     nodes = EDGES[:-1, None] + np.diff(EDGES)[:, None] * shares
@@ -43,7 +43,7 @@ def _shape(t: float) -> tuple[float, float]:
 
 
 def _moments(shift: float) -> tuple[float, float, float, float]:
-    """Of max(shift + z, 0)."""
+    """Return the first four moments of max(shift + z, 0)."""
     chance = 0.5 * math.erfc(-shift / math.sqrt(2))
     first = shift * chance + math.exp(-0.5 * shift**2) / math.sqrt(2 * math.pi)
     second = shift * first + chance

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from wmlmc.expressions.derivatives import moving
 from wmlmc.expressions.expression import JUMPS
@@ -45,15 +45,10 @@ FINEST_STICKY_STEP = 1 / 32
 Drafter = Callable[[Scenarios, Survey], Draft]
 
 
-class Choice(NamedTuple):
-    draft: Draft
-    notes: list[str]
-
-
 def chosen(
     drafter: Drafter, plain: Draft, request: RiskRequest, certain: Certain, integrating: bool
-) -> Choice:
-    """`plain` has no scenario but the problem itself, and `drafter` makes a draft with others."""
+) -> tuple[Draft, list[str]]:
+    """Return the draft and its notes. `plain` has no bumps, and `drafter` makes one with them."""
     model, legs = plain.model, plain.legs_by_value
     if breaks := pillars(model, request.sensitivities) * plain.bends:
         # A step takes a curve's mean, so it would not tell apart the pillars that lie within it.
@@ -93,7 +88,7 @@ def chosen(
         if len(found := _integrated(draft, smooth)) < len(smooth):  # It failed on some bump.
             return chosen(drafter, plain, request, certain, False)
         draft = with_values(draft, found)
-    return Choice(draft, _notes(plain, columns, compared, request, obstacle))
+    return draft, _notes(plain, columns, compared, request, obstacle)
 
 
 def first_released(plain: Draft, request: RiskRequest, certain: Certain) -> Scenarios:
@@ -176,14 +171,13 @@ def _swept(
     assets, forced = len(draft.model.initial_prices), request.differentiation == "adjoint"
     windows = forced or bool(request.sensitivities) or assets > FEW_BUMPED_ASSETS
     saved = _bumps_saved(draft, request, min(derivatives), sticky)
-    if not (forced or saved > _sweeps(draft, request)):
+    if not (forced or saved > BUMPS_A_SWEEP * (1 if request.total else len(legs))):
         return set(), {}
     swept, compared = set(), {}
     for k, (value, some) in enumerate(zip(draft.values, legs, strict=True)):
         graph = draft.graph if len(legs) == 1 else Graph([value])
-        if any(op == "call" for op, _, _ in graph.nodes) or not all(map(can_undo, graph.leaves())):
-            continue
-        if _exercised(some):
+        untraced = any(op == "call" for op, _, _ in graph.nodes)
+        if untraced or _exercised(some) or not all(map(can_undo, graph.leaves())):
             continue
         if not (forced or request.sensitivities) and any(map(_is_at_kink, some)):
             continue  # The adjoint would take one side of it, where bumps give the mean of both.
@@ -203,10 +197,6 @@ def _is_at_kink(leg: Leg) -> bool:
     if not isinstance(payoff, Lookback) or not payoff.monitoring or payoff.extremum:
         return False
     return spot in (payoff.strike if isinstance(payoff.strike, tuple) else (payoff.strike,))
-
-
-def _sweeps(draft: Draft, request: RiskRequest) -> float:
-    return BUMPS_A_SWEEP * (1 if request.total else len(draft.values))
 
 
 def _bumps_saved(draft: Draft, request: RiskRequest, derivatives: int, sticky: bool) -> float:

@@ -15,7 +15,6 @@ from wmlmc._checks import FloatArray
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.risk.plan import Difference
 from wmlmc.process import observations as seen
-from wmlmc.process.program import Program
 from wmlmc.process.reverse.sweeps import Integers, Links, Sparse
 
 SAME_SLOPE = 1e-7
@@ -33,11 +32,10 @@ class Slopes(NamedTuple):
 class Inputs:
     """A kernel's inputs: the starting state and the payoffs' numbers, then the parameters."""
 
-    def __init__(self, draft: Draft, program: Program) -> None:
+    def __init__(self, draft: Draft) -> None:
+        program = draft.program
         self.draft, self.program = draft, program
-        self.known = [
-            label for label in program.payoffs.leaves() if type(label) is not seen.Reading
-        ]
+        self.known = [x for x in program.payoffs.leaves() if type(x) is not seen.Reading]
         self.fixed = len(program.dynamics.start) + len(self.known)
         self.base = self.of(0)
 

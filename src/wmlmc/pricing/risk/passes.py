@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from wmlmc._lazy import lazy
 from wmlmc.expressions.derivatives import Reversal, moving
 from wmlmc.expressions.graph import Graph
 from wmlmc.pricing.draft import Draft
@@ -17,7 +16,6 @@ from wmlmc.pricing.risk.links import Inputs, Slopes
 from wmlmc.pricing.risk.plan import RiskPlan
 from wmlmc.pricing.risk.pools import Pooling
 from wmlmc.process import observations as seen
-from wmlmc.process.program import Program
 from wmlmc.process.reverse.sweeps import Seed, Sparse, Sweeps, differentiated
 from wmlmc.process.risks import Pass, Risks
 
@@ -46,18 +44,12 @@ class Passes:
             self._made.setdefault(whole, self._risks(whole))
         return self._made[whole]
 
-    @lazy
-    def program(self) -> Program:
-        return self.draft.program.varied(risks=None)
-
     def _risks(self, whole: bool) -> Risks:
         plan, count = self.plan, len(self.draft.values)
         groups = len(plan.risks if whole else plan.greeks)
         copies = 2 if whole and plan.has_residuals else 1
         # A technique may add values of its own to try. They have a kind that takes no bump.
-        kinds = np.array(
-            [*plan.kind_of, *[len(plan.kinds)] * (count - len(plan.columns))], np.int64
-        )
+        kinds = [*plan.kind_of, *[len(plan.kinds)] * (count - len(plan.columns))]
         terms: dict[int, list[tuple[int, int, float]]] = {}
         for copy, listed in enumerate((plan.stencils, plan.residuals)[:copies]):
             for kind, scenario, group, weight in listed:
@@ -73,11 +65,11 @@ class Passes:
                 for kind, group, weight in terms.get(scenario, ())
             ]
             weights = Sparse.of((len(plan.kinds) + 1) * len(some), *np.array(own).reshape(-1, 3).T)
-            passes.append(Pass(self.draft.variant(self.program, some), weights))
+            passes.append(Pass(self.draft.variant(self.draft.program, some), weights))
         total = plan.request.total
         return Risks(
             passes=passes,
-            kinds=kinds,
+            kinds=np.array(kinds, np.int64),
             column_of=np.zeros(count, np.int64) if total else np.arange(count, dtype=np.int64),
             columns=1 if total else count,
             groups=copies * groups,
@@ -89,7 +81,7 @@ class Passes:
 
     def _together(self, scenarios: Sequence[int]) -> Iterator[list[int]]:
         """Scenarios share a pass, and so the cost of its noise, if one kernel can run them."""
-        draft, program = self.draft, self.program
+        draft, program = self.draft, self.draft.program
         most = max(1, PASS_ROWS // (program.dynamics.assets + program.code.rows))
         if program.mixture and program.mixture.reflects:  # Every pass would reflect its own noise.
             most = len(scenarios)
@@ -102,21 +94,19 @@ class Passes:
         yield from ([k] for k in sorted(set(scenarios) - set(alike)))
 
     def _swept(self, groups: int, whole: bool, copies: int) -> tuple[list[Pass], Pooling]:
-        plan, draft, inputs = self.plan, self.draft, Inputs(self.draft, self.program)
+        plan, draft, inputs = self.plan, self.draft, Inputs(self.draft)
         differences = [x for x in plan.differences if any(min(each) < groups for each in x.groups)]
         found = [inputs.slopes(difference) for difference in differences]
         fixed, parameters = ([_within(each[k], groups) for each in found] for k in range(2))
-        fixed += [
-            inputs.slopes(difference, groups)[0] for difference in plan.loading_differences * whole
-        ]
+        fixed += [inputs.slopes(each, groups)[0] for each in plan.loading_differences * whole]
         fixed, parameters = (
             [x._replace(groups=copies * x.groups) for x in y] for y in (fixed, parameters)
         )
         crossed = self._crossed(inputs, copies)
         fixed += crossed.pop(0, [])
         links = inputs.links(fixed, parameters)
-        live = {self.program.columns[column][1] for column in links.columns.tolist()}
-        first = len(self.program.dynamics.state)
+        live = {draft.program.columns[column][1] for column in links.columns.tolist()}
+        first = len(draft.program.dynamics.state)
         moved = {k - first for each in fixed for k in each.inputs.tolist()}
         wanted = {
             label
@@ -128,20 +118,11 @@ class Passes:
         # A residual's column has no value of its own to wait for.
         in_order = [seed._replace(column=min(seed.column, last)) for seed in seeds]
         graph, roles = differentiated(draft.values, in_order, wanted.__contains__)
-        program = replace(self.program, payoffs=graph, taped=True)
+        program = replace(draft.program, payoffs=graph, taped=True, risks=None)
         pooling = Pooling(draft, plan.pooled * whole, "shift" in live)
-        model = draft.model
-        volatility = HIGH_VOLATILITY * model.volatility()
-        sweeps = Sweeps(
-            program,
-            roles,
-            [seed.column for seed in seeds],
-            inputs.known,
-            links,
-            pooling.pools,
-            volatility
-            * (1.0 if program.dynamics.schemes[0].logarithmic else abs(model.initial_prices[0])),
-        )
+        level = 1.0 if program.dynamics.schemes[0].logarithmic else abs(plan.model.assets[0].s0)
+        high, columns = HIGH_VOLATILITY * plan.model.volatility() * level, [x.column for x in seeds]
+        sweeps = Sweeps(program, roles, columns, inputs.known, links, pooling.pools, high)
         nothing, every = Sparse.of(0, [], [], []), [sweeps]
         for scenario, slopes in crossed.items():
             bumped, none = draft.variant(program, [scenario]), Pooling(draft, [], False).pools

@@ -22,7 +22,6 @@ from wmlmc._checks import FloatArray
 from wmlmc._lazy import lazy
 from wmlmc.pricing.book import Leg
 from wmlmc.pricing.greeks import Certain, Widths
-from wmlmc.pricing.market.parameters import Parameter
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.payoff import Kink
@@ -67,7 +66,7 @@ class RiskRequest(NamedTuple):
 
 
 class Column(NamedTuple):
-    """What is known of one value."""
+    """What is known of one value, or of a kind of values, which take the same bumps."""
 
     legs: Sequence[Leg]
     derivatives: int
@@ -85,15 +84,9 @@ class Column(NamedTuple):
         """The least `Leg.spot_widening` of its legs that have no derivative."""
         return min((leg.spot_widening for leg in self.legs if not leg.derivatives), default=1.0)
 
-
-class Kind(NamedTuple):
-    """Values that take the same bumps."""
-
-    swept: bool
-    derivatives: int
-    first_date: float
-    kinks: list[Kink]
-    spot_widening: float
+    @property
+    def kinks(self) -> list[Kink]:
+        return [kink for leg in self.legs for kink in leg.kinks]
 
 
 class Derivative(NamedTuple):
@@ -202,7 +195,7 @@ class RiskPlan:
         return kinds
 
     @lazy
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[Column]:
         members: dict[int, list[Column]] = {}
         for column, number in zip(self.columns, self.kind_of, strict=True):
             members.setdefault(number, []).append(column)
@@ -254,7 +247,7 @@ class RiskPlan:
         """A typical size of each Greek, for a price of 1."""
         scales: dict[str, float] = {}
         for risk in self.greeks:
-            scale = min(self._size(risk, kind).scale for kind in self.kinds) ** -risk.order
+            scale = min(self._size(risk, x, risk.entry).scale for x in self.kinds) ** -risk.order
             scale *= ACROSS_A_JUMP if risk.name == "theta" and self.model.has_jumps else 1.0
             scales[risk.name] = max(scales.get(risk.name, 0.0), scale)
         return scales
@@ -338,10 +331,10 @@ class RiskPlan:
         whole = Entry(greek_move(subject), BumpSize(1.0), route, -1, key, nonsmooth)
         if name == "rho":
             return [Derivative(name, whole, subject)]
-        entries = [
-            whole._replace(asset=k, declared=_moved_by(subject, x))
-            for k, x in enumerate(model.assets)
-        ]
+        declared = (
+            x.parameters[x.vega_parameter if name == "vega" else "s0"] for x in model.assets
+        )
+        entries = [whole._replace(asset=k, declared=each) for k, each in enumerate(declared)]
         if name == "cross_gamma":
             return [Derivative(name, a, subject, order, b) for a, b in product(entries, entries)]
         return [Derivative(name, entry, subject, order) for entry in entries]
@@ -372,19 +365,17 @@ class RiskPlan:
     def _is_sticky(self, risk: Derivative) -> bool:
         return self.sticky and risk.entry.declared.of_variance
 
-    def _is_wide(self, risk: Derivative, kind: Kind) -> bool:
+    def _is_wide(self, risk: Derivative, kind: Column) -> bool:
         gammas = not {"gamma", "cross_gamma"}.isdisjoint(self.request.greeks)
         needed = 2 if risk.subject == "delta" and gammas else 1  # Delta shares their scenarios.
         return kind.derivatives < needed or risk.entry.nonsmooth
 
-    def _size(self, risk: Derivative, kind: Kind, entry: Entry | None = None) -> BumpSize:
-        """Return the size of a bump of `entry`, which is the risk's own unless it is given."""
-        entry = entry or risk.entry
+    def _size(self, risk: Derivative, kind: Column, entry: Entry) -> BumpSize:
         if risk.subject in ("", "theta"):
             return entry.size
         key = risk.subject, entry.asset, id(kind)
         if key not in self._sizes:
-            asset = self._asset_of(entry)
+            asset = self.model.assets[max(entry.asset, 0)]
             size = greek_size(risk.subject, asset, self.horizon, kind.first_date, kind.kinks)
             # A volatility or a spot of 0 has only one side anyway.
             if self.certain.names and risk.subject != "vega" and asset.s0:
@@ -394,16 +385,13 @@ class RiskPlan:
             self._sizes[key] = size
         return self._sizes[key]
 
-    def _stencil_size(self, risk: Derivative, kind: Kind, entry: Entry | None = None) -> BumpSize:
+    def _stencil_size(self, risk: Derivative, kind: Column, entry: Entry) -> BumpSize:
         size = self._size(risk, kind, entry)
         if not self._is_wide(risk, kind):
             return size
         factor = STICKY_WIDENING if self._is_sticky(risk) else 1.0
         factor *= kind.spot_widening if risk.subject == "delta" else 1.0
         return size.widened(self.request.widths, factor)
-
-    def _asset_of(self, entry: Entry) -> Model:
-        return self.model.assets[max(entry.asset, 0)]
 
     def _scenario(self, *moves: tuple[Entry, float], key: Any = None) -> int:
         """Return the number of the scenario with these shifts, which is added if it is new."""
@@ -416,11 +404,11 @@ class RiskPlan:
             self.models.append(bumped(self.model, moves))
         return self._scenario_numbers[key]
 
-    def _add_bumps(self, number: int, kind: Kind, group: int, risk: Derivative) -> None:
+    def _add_bumps(self, number: int, kind: Column, group: int, risk: Derivative) -> None:
         entry, other, wide = risk.entry, risk.other, self._is_wide(risk, kind)
         gain = wide * self.request.widths.residual_gain
         if not other or other.asset == entry.asset:
-            formula = partial(stencil, self._stencil_size(risk, kind), risk.order, wide)
+            formula = partial(stencil, self._stencil_size(risk, kind, entry), risk.order, wide)
             terms = [(r, [(entry, x)], w) for r, x, w in with_residual(formula, gain)]
         else:
             pair = sorted((entry, other), key=lambda each: each.asset)
@@ -439,11 +427,10 @@ class RiskPlan:
         for group, risk in risks:
             entry, size = risk.entry, risk.entry.size
             if self.certain.names:
-                self._size(risk, self.kinds[0])  # This refuses a derivative at a kink.
+                self._size(risk, self.kinds[0], entry)  # This refuses a derivative at a kink.
             if risk.subject:
-                size = greek_size(
-                    risk.subject, self._asset_of(entry), self.horizon, self.horizon, []
-                )
+                holder = self.model.assets[max(entry.asset, 0)]
+                size = greek_size(risk.subject, holder, self.horizon, self.horizon, [])
             if TINY_BUMP * size.scale < size.room < size.scale / 10:
                 # An input can have a root at the bound, as sqrt(1 - rho^2) has.
                 size = size._replace(scale=10 * size.room)
@@ -477,7 +464,7 @@ class RiskPlan:
         for risk in self.greeks:
             if risk.other is risk.entry:
                 wide = self._is_wide(risk, kind)
-                formula = partial(stencil, self._stencil_size(risk, kind), 1, wide)
+                formula = partial(stencil, self._stencil_size(risk, kind, risk.entry), 1, wide)
                 # Where there are density windows, theirs is the residual of a swept risk.
                 gain = (wide and not self.windowed) * self.request.widths.residual_gain
                 terms, asset = with_residual(formula, gain), risk.entry.asset
@@ -504,20 +491,11 @@ def moves_variance(model: Model, request: RiskRequest) -> bool:
     return False
 
 
-def _kind(columns: Sequence[Column]) -> Kind:
+def _kind(columns: Sequence[Column]) -> Column:
     """Return the kind whose bumps suit the least smooth and the soonest of these values."""
     legs = {id(leg): leg for column in columns for leg in column.legs}  # Strikes share theirs.
-    return Kind(
-        columns[0].swept,
-        min(column.derivatives for column in columns),
-        min(column.first_date for column in columns),
-        [kink for leg in legs.values() for kink in leg.kinks],
-        min(column.spot_widening for column in columns),
-    )
-
-
-def _moved_by(subject: str, asset: Model) -> Parameter:
-    return asset.parameters[asset.vega_parameter if subject == "vega" else "s0"]
+    derivatives, date = min(x.derivatives for x in columns), min(x.first_date for x in columns)
+    return Column(list(legs.values()), derivatives, date, columns[0].swept)
 
 
 def _later(model: Model, elapsed: float) -> Model:

@@ -89,7 +89,7 @@ class Pooling:
 
 
 class _Surface:
-    """Its shapes are its nodes' hats, or under matched steps the splines of its fit."""
+    """A surface as a sum of shapes: its nodes' hats, or under matched steps its fit's splines."""
 
     def __init__(self, model: LocalVol, draft: Draft, offset: int, matched: bool) -> None:
         self.model, self.fit, self.offset = model, model.fit, offset

@@ -1,4 +1,4 @@
-"""Risks in the shapes of the arguments that they are of, with those arguments' labels."""
+"""Gives each risk the shape and the labels of the argument that it is the derivative in."""
 
 from __future__ import annotations
 
@@ -120,7 +120,7 @@ def outputs_of(draft: Draft, shape: tuple[int, ...], total: bool) -> tuple[Outpu
 def reported(
     result: Result, plan: RiskPlan, assets: Any, total: bool, notes: Sequence[str]
 ) -> Result:
-    """`assets` are their labels, if they have any."""
+    """Return the result with its risks shaped. `assets` are the assets' labels, if any."""
     last = () if total or not np.ndim(result.value) else (result.labels or None,)
     greeks: dict[str, Estimate] = {}
     for name, greek in result.greeks.items():

@@ -17,19 +17,19 @@ from wmlmc.pricing.models.matching import QUADRATURE, Surface, interpolated
 
 BAND_STEP = 8
 BAND_DEVIATIONS = 2.5
-"""Of a step, within which it feels 99.8% of a surface; and of the path, within which that holds."""
+"""A step feels 99.8% of a surface within this many deviations. Bands suit paths within as many."""
 
 MANY_CELLS = 400
-"""So many are close enough for every second node to do, which keeps the slopes in cache."""
+"""With this many, every second node is enough, which keeps the slopes in cache."""
 
 ShapesOf = Callable[[float], tuple[int, FloatArray]]
-"""From a time to a number for the shapes then, and their values `(shapes, spots)`."""
+"""Given a time, it returns a number for the shapes then, and their values `(shapes, spots)`."""
 
 
 def slopes_of(
     surface: Surface, draft: Draft, level: int, shapes_of: ShapesOf | None, shifts: bool
 ) -> dict[str, Any]:
-    """The fields of `SurfaceSlopes` that a matched step has. `shifts` asks for `parallel`."""
+    """Return a matched step's fields of `SurfaceSlopes`. `shifts` asks for `parallel`."""
     _, matched = surface.matched(draft.times, draft.refinement**level, draft.backend)
     if matched is None:
         return {"firsts": np.zeros((1, 8), np.int64), "slopes": np.zeros((1, 8, 2, BAND_STEP))}
@@ -64,7 +64,7 @@ def slopes_of(
 def _bands(
     means: Sequence[FloatArray], deviations: FloatArray, spacing: int, usual: FloatArray
 ) -> tuple[NDArray[np.int64], int]:
-    """The first shape that each row's nodes feel, and how many any of the `usual` nodes does.
+    """Return the first shape that each node feels, and the most that a `usual` node feels.
 
     `means` are each row's shapes by cell, and `deviations` are in cells.
     """
