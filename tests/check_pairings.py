@@ -57,6 +57,9 @@ def models():
         named = {name: x for name, x in (named | {"sde": placed(SDE, market)}).items() if x}
         traded = {name: x for name, x in named.items() if x.traded and not x.several}
         named |= {f"two {name}": wmlmc.MultiAsset([x, x], 0.3) for name, x in traded.items()}
+        for name in ("gbm", "cev", "local-vol", "heston"):
+            traded[f"quanto {name}"] = wmlmc.Quanto(MODELS[name], market["rate"], 0.1, 0.3)
+        named |= traded
         named["every kind"] = wmlmc.MultiAsset(list(traded.values()), 0.3)
         for name, model in named.items():
             for scheme in model.schemes:

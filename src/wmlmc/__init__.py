@@ -66,6 +66,7 @@ if TYPE_CHECKING:
     from wmlmc.pricing.models.local import CEV as CEV, LocalVol as LocalVol
     from wmlmc.pricing.models.lognormal import GBM as GBM, MultiGBM as MultiGBM
     from wmlmc.pricing.models.multi_asset import MultiAsset as MultiAsset
+    from wmlmc.pricing.models.quanto import Quanto as Quanto
     from wmlmc.pricing.models.reverting import CIR as CIR, IGBM as IGBM, Heston as Heston
     from wmlmc.pricing.models.sabr import SABR as SABR
     from wmlmc.pricing.models.sde import SDE as SDE
@@ -142,6 +143,7 @@ _EXPORTS = {
     "wmlmc.pricing.models.local": ["CEV", "LocalVol"],
     "wmlmc.pricing.models.lognormal": ["GBM", "MultiGBM"],
     "wmlmc.pricing.models.multi_asset": ["MultiAsset"],
+    "wmlmc.pricing.models.quanto": ["Quanto"],
     "wmlmc.pricing.models.reverting": ["CIR", "IGBM", "Heston"],
     "wmlmc.pricing.models.sabr": ["SABR"],
     "wmlmc.pricing.models.sde": ["SDE"],

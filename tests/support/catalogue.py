@@ -73,6 +73,17 @@ IN_A_MARKET = {
         ],
         0.4,
     ),
+    "quanto-heston": wmlmc.Quanto(replace(MODELS["heston"], rate=CURVE), 0.02, 0.15, -0.4),
+    "quantos": wmlmc.MultiAsset(
+        [
+            wmlmc.Quanto(wmlmc.CEV(100, 1.0, 0.7, CURVE, CASH), SHORT_RATE, 0.15, 0.5),
+            wmlmc.Quanto(
+                MODELS["local-vol"], SHORT_RATE, PiecewiseConstant([0.5], [0.1, 0.2]), -0.6
+            ),
+            wmlmc.GBM(97, 0.2, SHORT_RATE),
+        ],
+        0.3,
+    ),
     "hestons": wmlmc.MultiAsset(
         [replace(MODELS["heston"], kappa=kappa, rate=SHORT_RATE) for kappa in (2, 1)], 0.5
     ),

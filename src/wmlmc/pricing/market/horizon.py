@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from wmlmc.pricing.grid import PAST_MATURITY
 
-_MARKET_ARGUMENTS = ("rate", "dividend", "continuous_yield", "sigma", "curve", "models")
+_MARKET_ARGUMENTS = ("rate", "dividend", "continuous_yield", "sigma", "curve", "model", "models")
 
 
 class Horizon(NamedTuple):

@@ -34,11 +34,17 @@ def cash_amounts(dividends: Sequence[Dividend | None], times: FloatArray) -> dic
 
 
 def curves_within(
-    rate: TermStructure, dividends: Sequence[Dividend | None], times: FloatArray
+    rate: TermStructure,
+    growth: Sequence[TermStructure],
+    dividends: Sequence[Dividend | None],
+    times: FloatArray,
 ) -> Curves | None:
-    """Return what `Curve`s do within the intervals. An asset that does not grow yields None."""
+    """Return what `Curve`s do within the intervals.
+
+    `rate` discounts. An asset grows at its `growth` less its yield, unless its dividend is None.
+    """
     yields = {k: yield_of(each) for k, each in enumerate(dividends) if each is not None}
-    curves = [each for each in (rate, *yields.values()) if isinstance(each, Curve)]
+    curves = [each for each in (rate, *growth, *yields.values()) if isinstance(each, Curve)]
     if not curves or len(times) < 2:
         return None
     knots = np.unique(np.concatenate([times, *(each.times for each in curves)]).clip(0, times[-1]))
@@ -49,7 +55,7 @@ def curves_within(
         return np.asarray(curve.integral(knots) - np.interp(knots, times, curve.integral(times)))
 
     own = excess(rate)
-    carries = {k: own - excess(each) for k, each in yields.items()}
+    carries = {k: excess(growth[k]) - excess(each) for k, each in yields.items()}
     rows = np.array([own, *carries.values()])
     if abs(rows).max() < 1e-13:
         return None

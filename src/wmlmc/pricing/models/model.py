@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -100,7 +100,8 @@ class Simulated:
         if self.random_rate:
             rate = market.short_rate([each.rate for each in self.assets], parts, mixing)
         if watched or not self.homogeneous:
-            curves = market.curves_within(curve_of(self.rate), dividends, times)
+            growth = [curve_of(each.underlying.rate) for each in self.assets]
+            curves = market.curves_within(curve_of(self.rate), growth, dividends, times)
         return Dynamics(parts, mixing, rate, curves, market.cash_amounts(dividends, times))
 
     def outline(self, scheme: str | None = None) -> list[Diffusion]:
@@ -122,6 +123,11 @@ class Simulated:
     def assets(self) -> Sequence[Model]:
         """Each asset's own model."""
         return (cast("Model", self),)
+
+    @property
+    def underlying(self) -> Model:
+        """The model of one asset in that asset's own currency."""
+        return cast("Model", self)
 
     @property
     def several(self) -> bool:
@@ -205,8 +211,11 @@ class Scaled(Simulated):
 
     def curve_times(self) -> list[float]:
         """Return the times at which a parameter changes or a price drops."""
-        times = self.ex_dates
-        for name in self.parameters:
+        return self.ex_dates + self._curve_times(self.parameters)
+
+    def _curve_times(self, names: Iterable[str]) -> list[float]:
+        times: list[float] = []
+        for name in names:
             if isinstance(value := curve_of(yield_of(getattr(self, name))), PiecewiseConstant):
                 times += value.times
         return times
@@ -230,6 +239,8 @@ class Bumpable(Scaled):
     greeks: ClassVar[tuple[str, ...]] = GREEKS
     nonsmooth_greeks: ClassVar[tuple[str, ...]] = ()
     """The Greeks whose bumps can move a path abruptly, and so must not be tiny."""
+    inherited: ClassVar[Mapping[str, str]] = {}
+    """The `parameters` that are those of `underlying`, with the names that they have there."""
 
     def changed(self, name: str, change: Callable[[Any], Any]) -> Self:
         """Return a copy in which the argument `name` has been passed through `change`."""
@@ -321,7 +332,7 @@ class Resumable(Simulated):
     @property
     def built_in(self) -> bool:
         """Whether its arguments tell all about it. If not, a checkpoint compares some samples."""
-        return all(type(each).__module__.startswith("wmlmc.") for each in self.assets)
+        return all(type(x.underlying).__module__.startswith("wmlmc.") for x in self.assets)
 
     def as_first_released(self) -> Self:
         """Return the model without whatever it has since learnt to put on the time grid."""

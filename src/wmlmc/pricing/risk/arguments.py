@@ -136,7 +136,12 @@ def arguments(model: Model, name: str, horizon: float) -> Iterator[Argument]:
 
 def pillars(model: Model, names: Sequence[str]) -> list[float]:
     """Return the pillars of the curves among these arguments."""
-    values = (getattr(x, name) for name in names for x in model.assets if name in x.parameters)
+    values = (
+        getattr(x.underlying, x.inherited[name]) if name in x.inherited else getattr(x, name)
+        for name in names
+        for x in model.assets
+        if name in x.parameters
+    )
     curves = {each for each in map(curve_of, map(yield_of, values)) if isinstance(each, Curve)}
     return sorted(time for each in curves for time in each.times)
 
@@ -185,6 +190,10 @@ def _by_asset(model: Model, owns: dict[int, Argument]) -> Iterator[Argument]:
 
 def _own(asset: Model, name: str, horizon: float) -> Argument:
     """Return an argument of a one-asset model."""
+    if name in asset.inherited:
+        own = _own(asset.underlying, asset.inherited[name], horizon)
+        entries = [x._replace(move=partial(_in_argument, "model", x.move)) for x in own.entries]
+        return own._replace(name=name, entries=entries)
     declared, value = asset.parameters[name], getattr(asset, name)
     if declared.shape == "surface":
         return _surface(cast("LocalVol", asset), horizon)

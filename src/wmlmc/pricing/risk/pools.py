@@ -28,7 +28,7 @@ class Pooling:
         self.pairs = np.array([x.entry.place for x in risks if x.name == "corr"]).reshape(-1, 2)
         self.order = np.array([risk.name == "corr" for risk in risks], bool)
         self.factors = len(model.initial_prices) if len(self.pairs) else 0
-        self.members: list[Any] = list(model.assets)
+        self.members: list[Any] = [each.underlying for each in model.assets]
         self.surfaces: dict[int, _Surface] = {}
         self.size = self.factors**2 * REPLICATES
         self._slopes: dict[tuple[int, int], SurfaceSlopes] = {}
