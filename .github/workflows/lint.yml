@@ -18,3 +18,13 @@ jobs:
         with:
           python-version: "3.11"
       - run: make lint
+
+  memory:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: make checked
