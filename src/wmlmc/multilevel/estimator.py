@@ -271,10 +271,8 @@ class Estimator:
         budgeted = goal.budget < math.inf or state.goal.startswith("budget")
         self._assessor.budgeted = budgeted and not self.hierarchy.outputs
         if state.nodes:
-            unaffordable = (
-                self._ledger.after({at: node.ordered for at, node in state.nodes.items()}) > cap
-            )
-            if unaffordable or not (state.goal == named or state.asked):
+            ordered = self._ledger.after({at: node.ordered for at, node in state.nodes.items()})
+            if ordered > cap or not (state.goal == named or state.asked):
                 self._withdraw()
         state.goal = named
         counts = {index: node.ordered for index, node in state.nodes.items()}

@@ -167,9 +167,8 @@ class Ensemble(Simulator, GroupHierarchy):
         size = max(each.shape[1] for each in tables)
         values = np.empty((len(tables[0]), len(tables), size))
         for column, each in enumerate(tables):
-            if (
-                each.shape[1] != size and not np.isnan(each).all()
-            ):  # a call that raised has no shape
+            # A call that raised has no shape.
+            if each.shape[1] != size and not np.isnan(each).all():
                 raise SamplingError(
                     f"{self.describe(index)} must return the same outputs, "
                     f"got shapes {[each.shape for each in columns]}"

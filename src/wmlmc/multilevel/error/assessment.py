@@ -34,21 +34,12 @@ class Assessment:
     """One output's error. It is `unscaled` if too few events show how large the next might be."""
 
     def __init__(
-        self,
-        summaries: Sequence[NodeSummary],
-        combiner: Combiner,
-        bias: Bias | None,
-        unscaled: bool,
+        self, nodes: Sequence[NodeSummary], combiner: Combiner, bias: Bias | None, unscaled: bool
     ) -> None:
-        self.summaries, self.combiner, self.bias, self.unscaled = (
-            summaries,
-            combiner,
-            bias,
-            unscaled,
-        )
-        self.covariances = [node.cov for node in summaries]
-        self.costs = [node.cost for node in summaries]
-        self.counts = [node.count for node in summaries]
+        self.summaries, self.combiner, self.bias, self.unscaled = nodes, combiner, bias, unscaled
+        self.covariances = [node.cov for node in nodes]
+        self.costs = [node.cost for node in nodes]
+        self.counts = [node.count for node in nodes]
         self._curves: dict[tuple[bool, bool], VarianceCurve] = {}
 
     @lazy
@@ -107,9 +98,7 @@ class Assessment:
             rows = self.coefficients
             if ideal:
                 rows = self.combiner.for_costs(self.covariances, self.costs)
-            gradient = (
-                self.bias.gradient if self.bias and with_bias else [0.0] * len(self.summaries)
-            )
+            gradient = self.bias.gradient if self.bias and with_bias else [0.0] * len(rows)
             self._curves[with_bias, ideal] = self._curve(rows, gradient)
         return self._curves[with_bias, ideal]
 

@@ -111,10 +111,8 @@ def _bias(
         for axis, beyond, line, growth in _lines(nodes, hierarchy, rare):
             law = ratios[axis] if ratios else None, round(growth, 1), extrapolated
             prior = hypotheses(len(line), *law, hierarchy.regular, hierarchy.wide_levels)
-            rows, following = (
-                np.array(line)[:, None],
-                next_means.setdefault(beyond, np.zeros(count)),
-            )
+            rows = np.array(line)[:, None]
+            following = next_means.setdefault(beyond, np.zeros(count))
             for start in range(0, len(group), BLOCK):
                 at = group[start : start + BLOCK]
                 means, variances, spreads = table[:3, rows, at]

@@ -40,9 +40,8 @@ class ArrayAssessment(Assessment):
         """Each node's share of the variance, were the unseen corrections added to the value."""
         if self.bias is None:
             return self.variances
-        terms = zip(
-            self.coefficients, self.bias.gradient, self.summaries, self.variances, strict=True
-        )
+        gradient = self.bias.gradient
+        terms = zip(self.coefficients, gradient, self.summaries, self.variances, strict=True)
         return [
             np.maximum(variance, variance_of([*row[:-1], row[-1] + slope], node.cov) / node.count)
             for row, slope, node, variance in terms

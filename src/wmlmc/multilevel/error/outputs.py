@@ -132,11 +132,9 @@ def cross_fitted(
     )
     swapped = (first.value(second.coefficients) + second.value(first.coefficients)) / 2
     unstable = variance > CROSS_FIT_SLACK * whole.variance
-    return (
-        ops.where(unstable, whole.value(whole.coefficients), swapped)
-        if ops.any(unstable)
-        else swapped
-    )
+    if ops.any(unstable):
+        return ops.where(unstable, whole.value(whole.coefficients), swapped)
+    return swapped
 
 
 def observed_scale(

@@ -102,9 +102,8 @@ class GroupAnalysis(Analysis):
             if unscaled and pilot < SEARCH_SAMPLES and worthwhile:
                 wanted = 8 * pilot
             elif budget == math.inf and self._error(excess) <= 1:
-                alone = (
-                    len(self._nodes) == 1 and pilot < SUFFICIENT_PILOT and 3 * spent <= strategy.cap
-                )
+                small = pilot < SUFFICIENT_PILOT and 3 * spent <= strategy.cap
+                alone = small and len(self._nodes) == 1
                 if not alone or self._error(excess * self._understatement(chosen)) <= 1:
                     return NextRound({}, spent, spent)
                 wanted = 3 * pilot
@@ -226,9 +225,8 @@ class GroupAnalysis(Analysis):
         success = np.full(len(members), (pooled.counts.sum() + 1) / (self._taken.sum() + 1))
         success[: len(self._taken)] = (pooled.counts + 1) / (self._taken + 1)
         unit = float(today @ group_cost)
-        information = (
-            pooled.information(members) * (success * unit / group_cost)[:, None, None, None]
-        )
+        per_cost = success * unit / group_cost
+        information = pooled.information(members) * per_cost[:, None, None, None]
         information, spent = information.transpose(3, 0, 1, 2).copy(), today * group_cost / unit
         # The held-out variances judge the run, so the forecast is scaled to agree with them today.
         factors = excess / Allocator(information, spent, excess, False).variances(spent)

@@ -111,10 +111,9 @@ class Forecaster:
 def _is_only_noise(output: Assessment) -> bool:
     """Return whether the bias is uncertain only for want of samples. More nodes would add noise."""
     bias, noise = output.bias, output.bias_noise
-    several = len(output.summaries[0].index) > 1
-    return bool(
-        several and bias and bias.size**2 < noise and bias.model_variance < NOISE_MULTIPLE * noise
-    )
+    if bias is None or len(output.summaries[0].index) == 1:
+        return False
+    return bool(bias.size**2 < noise and bias.model_variance < NOISE_MULTIPLE * noise)
 
 
 def _cheapest(

@@ -22,7 +22,7 @@ SURE_SHARE = 0.7
 MOST_AT_FIRST = 4096
 """A node whose variance is only predicted gets at most this many samples."""
 MOST_EXTRA_LEVELS = 3
-"""One round adds at most this many levels beyond the next."""
+"""One round adds up to this many levels beyond the next, which saves rounds and costs no work."""
 PILOT_SHARE = 1 / 64
 """The pilot of a new node may cost this share of a budget."""
 LEAST_PILOT_SHARE = 1 / 16
@@ -201,9 +201,8 @@ class Planner:
         spent = total_cost(first.counts, first.costs) + self._cost_of(pilots)
         if not pilots or spent > budget:
             return {}
-        samples_too = (
-            self.hierarchy.dims == 1 and self.assessor.method != "mc" and budget == math.inf
-        )
+        chain = self.hierarchy.dims == 1 and self.assessor.method != "mc"
+        samples_too = chain and budget == math.inf
         if not (forecast.feasible or samples_too):
             return pilots
         summarised = [

@@ -94,10 +94,8 @@ def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
     if not checkpoint_checks.round_is_plausible(state, sampled):
-        state.goal, state.asked = (
-            "",
-            False,
-        )  # so that the next run plans afresh, as it does for another target
+        # The next run then plans afresh, as it does for another target.
+        state.goal, state.asked = "", False
     return state
 
 

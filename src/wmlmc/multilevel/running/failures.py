@@ -16,9 +16,8 @@ MOST_ATTEMPTS = 256
 def retries(hierarchy: Sampler, nodes: Mapping[Index, Moments], spare: float) -> dict[Index, int]:
     """Return the counts for another try, at the nodes with too few successes to be assessed."""
     lacking = {index: moments for index, moments in nodes.items() if moments.kept < 2}
-    unaffordable = (
-        sum(moments.count * hierarchy.cost(index) for index, moments in lacking.items()) > spare
-    )
+    needed = sum(moments.count * hierarchy.cost(index) for index, moments in lacking.items())
+    unaffordable = needed > spare
     for index, moments in lacking.items():
         if unaffordable or moments.count >= MOST_ATTEMPTS:
             raise SamplingError(
