@@ -110,5 +110,6 @@ def check_parameters(owner: Any, parameters: Mapping[str, Parameter]) -> None:
         if parameter.shape == "one":
             values[name] = parameter.checked(name, values[name])
     for name, parameter in parameters.items():
-        if parameter.unit:
-            units.judge(name, values[name], parameter.unit)
+        value, unit = values[name], parameter.unit
+        if unit and not (type(value) is float and abs(value) < unit.doubtful):
+            units.judge(name, value, unit)

@@ -77,6 +77,10 @@ class Correlated(Model):
     def knows_forwards(self) -> bool:
         return all(each.knows_forwards for each in self.assets)
 
+    @property
+    def built_in(self) -> bool:
+        return all(each.built_in for each in self.assets)
+
     def curve_times(self) -> list[float]:
         return [time for each in self.assets for time in each.curve_times()]
 

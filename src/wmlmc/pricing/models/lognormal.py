@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -90,6 +90,10 @@ class GBM(Model):
             return Diffusion(Brownian(), (math.log(self.s0),), parameters)
         parameters = {"inflow": 0.0, "outflow": -carry, "sigma": sigma}
         return Diffusion(Linear(scheme == "milstein"), (self.s0,), parameters)
+
+    def _with(self, **fields: Any) -> Self:
+        # A large basket bumps thousands of these, and checking each again would be slow.
+        return self._copied(**fields) if self.built_in else super()._with(**fields)
 
     def spread(self, time: float) -> float:
         if not isinstance(self.sigma, PiecewiseConstant):

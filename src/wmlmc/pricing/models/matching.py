@@ -168,7 +168,7 @@ class Surface:
             share = (spot - spots[above - 1]) / (spots[above] - spots[above - 1])
             return float(highest[above - 1] + share * (highest[above] - highest[above - 1]))
 
-        def walk(outward: float) -> float:
+        def edge(outward: float) -> float:
             distance = vol = 0.0
             for _ in range(strides):
                 # Never less than on the way, so that a dip does not end the range.
@@ -179,11 +179,11 @@ class Surface:
                 distance = min(distance, FARTHEST)
             return self.centre + outward * distance
 
-        low = walk(-1.0)
+        low = edge(-1.0)
         if self.dividends:
             left = math.exp(low) - self.dividends.paid_before(maturity)
             low = math.log(max(left, math.exp(self.centre - FARTHEST)))
-        return low, walk(1.0)
+        return low, edge(1.0)
 
     def _potentials(self, times: FloatArray, nodes: FloatArray, floor: float) -> FloatArray:
         """Return `(times, 3, nodes)`: the clock, its moment, and each cell's mean of w."""

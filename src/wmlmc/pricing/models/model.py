@@ -6,7 +6,6 @@ of which are read from those two. What is true of a way of stepping belongs to i
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -272,8 +271,8 @@ class Bumpable(Scaled):
 
     def _copied(self, **fields: Any) -> Self:
         """Return `_with` unchecked, so that the copy shares what the model has worked out."""
-        changed = copy.copy(self)
-        _checks.settle(changed, **fields)
+        changed = object.__new__(type(self))
+        vars(changed).update(self.__getstate__(), **fields)
         return changed
 
 
@@ -332,7 +331,7 @@ class Resumable(Simulated):
     @property
     def built_in(self) -> bool:
         """Whether its arguments tell all about it. If not, a checkpoint compares some samples."""
-        return all(type(x.underlying).__module__.startswith("wmlmc.") for x in self.assets)
+        return type(self).__module__.startswith("wmlmc.")
 
     def as_first_released(self) -> Self:
         """Return the model without whatever it has since learnt to put on the time grid."""
