@@ -134,6 +134,14 @@ def payoffs(model, strike=1.02):
     fitting["autocallable"] = wmlmc.Autocallable(
         DATES, 1.03, 0.02, coupon_level=0.9, memory=True, knock_in=0.8, monitoring=(0.5, 1.0)
     )
+    if assets > 1:  # Two assets are bridged in one program, and two are forecast.
+        share, first, last = strike / spot, *model.initial_prices[-2:]
+        barrier = wmlmc.Barrier(share * last, 0.88 * last, rebate=0.03 * last)
+        fitting |= {
+            "bridges-on": barrier.on(assets - 1) + wmlmc.Asian(share * first).on(assets - 2),
+            "digitals-on": wmlmc.Digital(share * first).on(assets - 2)
+            + wmlmc.Digital(share * last).on(assets - 1),
+        }
     if type(model) is wmlmc.MultiGBM and not model.random_rate:
         fitting["conditioned"] = ConditionedSum(1.1 * spot)
     if model is MODELS["gbm"]:

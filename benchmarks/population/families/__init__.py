@@ -12,6 +12,7 @@ from population.families import (
     mixed,
     rare,
     structured,
+    term_sheets,
     user_code,
 )
 
@@ -52,6 +53,8 @@ FAMILIES = {
     "jumps-beside-kinks": greeks.jumps_beside_kinks,
     "heston-vega": greeks.heston_vega,
     "mixed-assets": mixed.mixed_assets,
+    "named-asset": term_sheets.named_asset,
+    "cash-and-borrow": markets.cash_and_borrow,
 }
 
 

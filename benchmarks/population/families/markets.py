@@ -45,15 +45,20 @@ def _curve(dice):
     return priced(setting, built_in.local_barrier(dice, setting), steps=12, order=1.0)
 
 
-def _cash(dice):
+def _cash(dice, fee=None):
     model, time = _flat_gbm(dice)
     times = sorted({rounded(time * dice.uniform(0.05, 0.8)) for _ in range(dice.pick(1, 1, 2))})
     amounts = [rounded(model.s0 * dice.log_uniform(0.005, 0.3)) for _ in times]
     setting = _setting(model, time, steps=2 * len(times) + 1)
-    paying = model.but(dividend=Spec("CashDividends", times=times, amounts=amounts))
-    centre = setting.centre * (1 - sum(amounts) / model.s0)
+    cash = Spec("CashDividends", times=times, amounts=amounts)
+    paying = model.but(dividend=cash if fee is None else cash.but(continuous_yield=fee))
+    centre = setting.centre * (1 - sum(amounts) / model.s0) * math.exp(-(fee or 0) * time)
     setting = replace(setting, model=paying, centre=centre)
     return priced(setting, payoffs.terminal(dice, setting))
+
+
+def cash_and_borrow(dice):
+    return _cash(dice, dice.uniform(-0.02, 0.08))
 
 
 def _short_rate(dice, curve, rho):

@@ -11,10 +11,11 @@ from population.truths import market
 def cash_dividends(model, payoff, maturity):
     """GBM with a flat rate: quadrature to each ex-date, from where the drop leaves something."""
     dates, amounts = [0.0, *model.dividend.times], model.dividend.amounts
+    carry = model.rate - model.dividend.get("continuous_yield", 0.0)
 
     def value(prices, k, order):
         span = [*dates, maturity][k + 1] - dates[k]
-        mean, variance = prices * math.exp(model.rate * span), model.sigma**2 * span
+        mean, variance = prices * math.exp(carry * span), model.sigma**2 * span
         if k == len(amounts):
             tail = market.lognormal_tail(mean, variance, payoff.strike, market.sign(payoff))
             return market.settle(payoff, *tail)

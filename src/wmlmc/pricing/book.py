@@ -21,7 +21,7 @@ from wmlmc.pricing.market.horizon import check_maturity
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path, Setting
 from wmlmc.pricing.payment import is_value
-from wmlmc.pricing.payoff import Combination, Kink, Payoff, terms_of
+from wmlmc.pricing.payoff import Combination, Kink, Payoff, as_seen, terms_of, unwrapped
 from wmlmc.process import observations as seen
 from wmlmc.process.observations import Rule
 
@@ -81,11 +81,22 @@ class Leg:
         if not any(isinstance(each, seen.Reading | seen.Spot) for each in graph.leaves()):
             return 2
         jumps = (promise is None or not trusting) and bool(operations & JUMPS)
-        if forecasts and not model.diffusive:
+        if self.smoothed_in_vain:
             return int(bool(promise) and not jumps)
         return 0 if jumps else 1 + (0 < len(forecasts) == len(self.path.observations))
 
     @property
+    def smoothed_in_vain(self) -> bool:
+        """Whether it reads a forecast that has no variance, and so keeps its kinks and jumps."""
+        forecasts = self.observed(seen.Forecast)
+        return any(not self.path.model.assets[each.asset].diffusive for each in forecasts)
+
+    @lazy
+    def assets(self) -> Sequence[int]:
+        """The positions of those that it is on."""
+        return as_seen(self.payoff, self.path)[1].positions
+
+    @lazy
     def kinks(self) -> list[Kink]:
         """The price's kinks in the spot. A barrier makes one if it is watched from the start."""
         barriers = self.observed(seen.Barrier)
@@ -179,7 +190,9 @@ def _checked_book(book: Any, model: Model) -> tuple[tuple[Payoff, ...], tuple[st
                     f"payoff must be a wmlmc payoff, such as European(...), got {trade!r}"
                 )
             trades.append(trade.matched_to(model))
-    labels = (str(key) if keyed else f"{key} {type(trade).__name__}" for key, trade in entries)
+    labels = (
+        str(key) if keyed else f"{key} {type(unwrapped(trade)).__name__}" for key, trade in entries
+    )
     return tuple(trades), tuple(labels)
 
 
@@ -246,7 +259,7 @@ def legs_of(trade: Payoff, setting: Setting, maturity: float, name: str = "") ->
         path = Path(setting, maturity, name)
         value = _checked_value(payoff, path)
         if not bridges_are_sound(value, path):
-            path = Path(setting._replace(bridges=False), maturity, name)
+            path = Path(setting._replace(bridged=()), maturity, name)
             value = _checked_value(payoff, path)
         if name and isinstance(value, list):
             raise ValueError(

@@ -184,14 +184,15 @@ class Draft:
 
     def _times_to_barriers(self) -> Iterator[float]:
         """On longer steps, a bridge's corrections can fall to zero and then rise again."""
-        model, dynamics = self.model, self.dynamics[0]
-        steady = model.homogeneous and dynamics.schemes[0].logarithmic and not dynamics.jumps
-        if steady and not model.conditional:
-            return
-        nearest = NEAREST_UNDER_HESTON if steady else NEAREST_BARRIER
-        spot, spread = model.initial_prices[0], model.spread(self.horizon)
+        assets, dynamics = self.model.assets, self.dynamics[0]
         for each in self.observations:
-            if isinstance(each, seen.Barrier) and each.rule is Rule.BRIDGE and spread:
+            if not (isinstance(each, seen.Barrier) and each.rule is Rule.BRIDGE):
+                continue
+            model, scheme = assets[each.asset], dynamics.schemes[each.asset]
+            steady = model.homogeneous and scheme.logarithmic and each.asset not in dynamics.jumps
+            nearest = NEAREST_UNDER_HESTON if steady else NEAREST_BARRIER
+            spot, spread = model.s0, model.spread(self.horizon)
+            if spread and (scheme.conditional or not steady):
                 for level in (each.level, getattr(each, "upper", each.level)):
                     gap = math.log(level / spot) if level * spot > 0 else math.inf
                     yield self.horizon * max(nearest, abs(gap) / spread) ** 2

@@ -56,7 +56,7 @@ def least_level(program: Program, time_scale: float) -> int:
 
 def observed_range(value: Any, path: Path) -> float | None:
     """How widely the payment varies when all that it observes is scattered."""
-    model, rng = path.model, np.random.default_rng(0)
+    model, rng = path.setting.model, np.random.default_rng(0)
 
     def scattered(label: Any) -> Any:
         if isinstance(label, seen.Spot):

@@ -37,7 +37,7 @@ from wmlmc.pricing.exercise.legs import RightLeg, add_american_dates, legs_with_
 from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.path import Setting
-from wmlmc.pricing.payoff import Payoff, weighted_sum
+from wmlmc.pricing.payoff import Payoff, unwrapped, weighted_sum
 from wmlmc.pricing.payoffs.path_dependent import Barrier
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.pricing.techniques import recipes
@@ -608,7 +608,7 @@ def _or(value: Any, default: Any) -> Any:
 def _is_built_in(leg: Leg) -> bool:
     if isinstance(leg, RightLeg):
         return leg.built_in
-    kind = type(leg.payoff)
+    kind = type(unwrapped(leg.payoff))
     return kind.__module__.startswith("wmlmc.") and PathPayoff not in kind.__mro__
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from wmlmc import _checks
@@ -14,6 +15,7 @@ from wmlmc.pricing.grid import LATE_FIXING, PAST_MATURITY
 from wmlmc.pricing.market.axes import Axis, along
 from wmlmc.pricing.market.dividends import CashDividends
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.subset import Subset
 from wmlmc.process import observations as seen
 from wmlmc.process.formula import TINY
 from wmlmc.process.observations import Observation, Reading, Rule
@@ -32,7 +34,10 @@ class Setting(NamedTuple):
     """The names of the Greeks, and the word "sensitivities" if any of those are wanted."""
     interpreted: bool
     """Whether the user's functions must be called in Python."""
-    bridges: bool = True
+    bridged: tuple[int, ...] = (0,)
+    """The assets of the whole model that are watched along Brownian bridges."""
+    subset: Subset | None = None
+    """The assets that the payoff has named, if it has."""
 
 
 class Path:
@@ -44,8 +49,12 @@ class Path:
     """
 
     def __init__(self, setting: Setting, maturity: float, name: str = "") -> None:
-        self.setting, self.model, self.maturity = setting, setting.model, maturity
+        self.setting, self.maturity, subset = setting, maturity, setting.subset
+        self.model = subset.assets[0] if subset and len(subset.s0) == 1 else subset or setting.model
+        """Under `on`, this is the one asset's own model, or else those that were named."""
         self.assets = len(self.model.initial_prices)
+        self.positions = subset.positions if subset else range(self.assets)
+        """Where each of its assets is in the whole model."""
         self.name = name
         """The trade's name in messages, if it is one of several."""
         self.dates: list[float] = []
@@ -59,9 +68,21 @@ class Path:
 
     def until(self, time: float) -> Path:
         """Return the same path with an earlier maturity, to watch something only up to `time`."""
-        earlier = Path(self.setting, self.date(time), self.name)
-        earlier.dates, earlier.observations = self.dates, self.observations
-        return earlier
+        return self._view(self.setting, self.date(time))
+
+    def on(self, *assets: Hashable) -> Path:
+        """Return the same path with only those assets, which are given by label or position."""
+        setting = self.setting
+        subset = Subset(setting.subset or setting.model, assets)
+        # The step of a user's SDE gives the volatility of its first component alone.
+        apart = setting.bridged and setting.model.loadings is not None
+        bridged = subset.positions[:1] if apart else setting.bridged
+        return self._view(setting._replace(bridged=bridged, subset=subset), self.maturity)
+
+    def _view(self, setting: Setting, maturity: float) -> Path:
+        view = Path(setting, maturity, self.name)
+        view.dates, view.observations = self.dates, self.observations
+        return view
 
     def price(self, time: float | None = None, asset: int = 0, *, log: bool = False) -> Expression:
         """Return the asset's price, or its logarithm."""
@@ -117,7 +138,7 @@ class Path:
         chosen = INTEGRAL_RULES[_checks.choice("rule", rule or usual, INTEGRAL_RULES)]
         if not self.maturity:
             return 0.0 * self._spot(asset, False)
-        if chosen is Rule.BRIDGE and (asset or not self.setting.bridges):
+        if chosen is Rule.BRIDGE and self._position(asset) not in self.setting.bridged:
             chosen = Rule.TRAPEZOID
         return self._read(seen.Integral((self.maturity,), chosen, asset, log), "total")
 
@@ -194,7 +215,8 @@ class Path:
         """
         sign, dates = direction(kind), self._dates((start,))
         # A forecast begins anew at each cash dividend, and then the two share no noise.
-        lognormal = self.model.conditional and all(t > self.maturity for t in self.model.ex_dates)
+        model = self.setting.model
+        lognormal = model.conditional and all(t > self.maturity for t in model.ex_dates)
         if not (lognormal and self._smoothed(False) and dates[0] < self.maturity):
             first = self.price(start)
             paid = excess(self.price(), moneyness * first, sign)
@@ -212,9 +234,13 @@ class Path:
         return paid / first if per_share else paid
 
     def _smoothed(self, rough: bool) -> bool:
-        model, setting = self.model, self.setting
+        model, setting = self.setting.model, self.setting
         wanted = setting.smoothing and self.maturity > 0 and (rough or model.conditional)
-        wanted = wanted and model.forecastable(self.maturity)
+        if setting.subset and self.positions[0]:
+            wanted = wanted and model.loadings is not None
+            wanted = wanted and setting.subset.forecastable(self.maturity)
+        else:
+            wanted = wanted and model.forecastable(self.maturity)
         return wanted and bool(setting.greeks or not model.deterministic)
 
     def _expected_past(self, strike: float, sign: float) -> tuple[Expression, Expression]:
@@ -238,7 +264,8 @@ class Path:
     @property
     def _in_logs(self) -> bool:
         """Whether the model steps the logarithm, and so never reaches 0."""
-        return self.model.outline(self.setting.scheme)[0].scheme.logarithmic
+        parts = self.setting.model.outline(self.setting.scheme)
+        return parts[min(self.positions[0], len(parts) - 1)].scheme.logarithmic
 
     def _extremum(self, dates: Iterable[float] | None, asset: int, side: float) -> Expression:
         times = self._dates(dates)
@@ -259,7 +286,7 @@ class Path:
     def _rule(self, dates: Any, asset: int) -> Rule:
         if dates is not None:
             return Rule.DATES
-        bridged = self.setting.smoothing and self.setting.bridges and not asset
+        bridged = self.setting.smoothing and self._position(asset) in self.setting.bridged
         return Rule.BRIDGE if bridged else Rule.STEPS
 
     def _dates(self, dates: Iterable[float] | None) -> tuple[float, ...]:
@@ -281,12 +308,16 @@ class Path:
 
     def _spot(self, asset: int, log: bool) -> Expression:
         """Return today's price exactly. Through a logarithm and back, it might pass a strike."""
-        spot = leaf(seen.Spot(_checks.integer("asset", asset, at_most=self.assets - 1)))
+        spot = leaf(seen.Spot(self._position(asset)))
         return operation("log", operation("maximum", spot, TINY)) if log else spot
 
+    def _position(self, asset: int) -> int:
+        return self.positions[asset and _checks.integer("asset", asset, at_most=self.assets - 1)]
+
     def _read(self, observation: Observation, row: str) -> Expression:
-        if observation.asset:
-            _checks.integer("asset", observation.asset, at_most=self.assets - 1)
+        asset = self._position(observation.asset)
+        if asset != observation.asset and type(observation) is not seen.Deflator:
+            observation = replace(observation, asset=asset)
         self.observations[observation] = None
         return leaf(Reading(observation, row))
 

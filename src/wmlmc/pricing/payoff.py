@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numbers
 from abc import ABC
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
+
+import numpy as np
 
 from wmlmc import _checks
 from wmlmc.pricing.expectations import observed_range
 from wmlmc.pricing.models.model import Model
+from wmlmc.pricing.models.subset import Subset
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payment import FirstTouch, Payment, Value as Value, is_value
 
@@ -52,9 +55,15 @@ class Payoff(ABC):  # noqa: B024
 
     def refusal(self, path: Path, reason: str) -> ValueError:
         """Return the error to raise if the model does not fit the payoff."""
-        return ValueError(
-            f"{type(self).__name__} cannot be priced under {type(path.model).__name__}: {reason}"
-        )
+        model = type(path.setting.model).__name__
+        return ValueError(f"{type(self).__name__} cannot be priced under {model}: {reason}")
+
+    def on(self, *assets: Any) -> Payoff:
+        """Return the payoff on those assets of a model of several, by label or position.
+
+        It sees them alone and in this order. One asset is seen as its own model would be.
+        """
+        return On(self, _checked_assets(assets))
 
     __array_ufunc__ = None  # so that a NumPy number on the left leaves the work to these
 
@@ -106,6 +115,47 @@ class Cash(Payoff):
 
 
 @dataclass(frozen=True, repr=False)
+class On(Payoff):
+    """What `Payoff.on` returns."""
+
+    payoff: Payoff
+    assets: tuple[Hashable, ...]
+    positions: tuple[int, ...] = ()
+    """Where `matched_to` found them. A checkpoint needs this, as it knows no model's labels."""
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, continuous=self.payoff.continuous)
+
+    def cash_flows(self, path: Path) -> Sequence[Payment]:
+        view = path.on(*self.assets)
+        payments = payments_of(self.payoff, view)
+        for k, payment in enumerate(payments):
+            if isinstance(touch := payment.paid, FirstTouch):
+                # The discount is read here, where the asset is watched along its bridge.
+                asset = path.positions.index(view.positions[touch.asset])
+                discount = payment.discount
+                discount = view.discount_at_hit(*touch) if discount is None else discount
+                payments[k] = Payment(payment.amount, touch._replace(asset=asset), discount)
+        return payments
+
+    def value(self, path: Path) -> Value:
+        return self.payoff.value(path.on(*self.assets))
+
+    def rare_outcome(self, path: Path) -> float | None:
+        return self.payoff.rare_outcome(path.on(*self.assets))
+
+    def kinks(self, path: Path) -> Sequence[Kink]:
+        return self.payoff.kinks(path.on(*self.assets))
+
+    def matched_to(self, model: Model) -> Self:
+        subset = Subset(model, self.assets)
+        return replace(self, payoff=self.payoff.matched_to(subset), positions=subset.positions)
+
+    def __repr__(self) -> str:
+        return f"{self.payoff!r}.on({', '.join(map(repr, self.assets))})"
+
+
+@dataclass(frozen=True, repr=False)
 class Combination(Payoff):
     """A weighted sum of payoffs. Each term keeps its own smoothing and control."""
 
@@ -122,6 +172,11 @@ class Combination(Payoff):
     def matched_to(self, model: Model) -> Self:
         return replace(self, terms=tuple((w, each.matched_to(model)) for w, each in self.terms))
 
+    def on(self, *assets: Any) -> Payoff:
+        return Combination(
+            tuple((w, each if type(each) is Cash else each.on(*assets)) for w, each in self.terms)
+        )
+
     def __repr__(self) -> str:
         text = ""
         for weight, payoff in self.terms:
@@ -136,6 +191,18 @@ class Combination(Payoff):
 
 def terms_of(payoff: Payoff) -> tuple[tuple[float, Payoff], ...]:
     return payoff.terms if isinstance(payoff, Combination) else ((1.0, payoff),)
+
+
+def unwrapped(payoff: Any) -> Any:
+    """Return the payoff on which `on` was called, or else the argument itself."""
+    return unwrapped(payoff.payoff) if isinstance(payoff, On) else payoff
+
+
+def as_seen(payoff: Any, path: Path) -> tuple[Any, Path]:
+    """Return `unwrapped(payoff)`, and the path as that sees it."""
+    while isinstance(payoff, On):
+        payoff, path = payoff.payoff, path.on(*payoff.assets)
+    return payoff, path
 
 
 def weighted_sum(terms: Sequence[tuple[float, Any]]) -> Any:
@@ -181,6 +248,19 @@ def payments_of(payoff: Payoff, path: Path) -> list[Payment]:
             )
         payments.append(payment)
     return payments
+
+
+def _checked_assets(assets: tuple[Any, ...]) -> tuple[Hashable, ...]:
+    """One list may stand for its entries. A tuple may not, since pandas has those as labels."""
+    if len(assets) == 1 and isinstance(assets[0], Iterable):
+        assets = assets if isinstance(assets[0], str | tuple | Set) else tuple(assets[0])
+    if not assets:
+        raise ValueError("on must name at least one asset, got none")
+    names = tuple(each.item() if isinstance(each, np.generic) else each for each in assets)
+    for name in names:
+        if isinstance(name, bool) or not isinstance(name, Hashable):
+            raise TypeError(f"on must be given labels or positions of assets, got {name!r:.200}")
+    return names
 
 
 def _checked_flows(payoff: Payoff, path: Path) -> Sequence[Payment]:

@@ -237,7 +237,7 @@ class Rights:
     def concluded(self, result: Result) -> Result:
         """Add the bounds and the exercise boundary, and the rules' bias in any sensitivities."""
         changes: dict[str, Any] = {}
-        if len(self.contracts) == 1 == len(self.draft.model.initial_prices):
+        if len(self.contracts) == 1 == len(self.contracts[0].leg.watched):
             level = len(result.levels) - 1
             changes["boundary"] = self.contracts[0].boundary(level, self.rules[0][level].rule)
         if not self.bounded:

@@ -45,7 +45,7 @@ class Contract:
         dynamics = self.program.dynamics
         prices = state_prices(dynamics)
         payoff, *extra = Graph([payment, *leg.features]).rewritten(prices.__getitem__)
-        features = features_of(payoff, extra, dynamics)
+        features = features_of(payoff, extra, dynamics, leg.watched)
         self.graph = Graph([payoff, random_discount(dynamics), *features])
         self.code, self.features = compile_on_state(self.graph), len(features)
         self.calls = self.program.calls + self.code.calls
@@ -103,13 +103,14 @@ class Contract:
         dates = np.arange(schedule.dates - 1)[:: -(-schedule.dates // BOUNDARY_TIMES)]
         if not dates.size:
             return np.empty((0, 2))
-        times, spot = schedule.times[dates + 1], self.model.initial_prices[0]
-        spread = min(1.5, max(0.02, self.model.spread(self.horizon)))
+        (asset,) = self.leg.watched
+        times, spot = schedule.times[dates + 1], self.model.initial_prices[asset]
+        spread = min(1.5, max(0.02, self.model.assets[asset].spread(self.horizon)))
         reaches = BOUNDARY_REACH * spread * np.sqrt(0.15 + 0.85 * times / self.horizon)
         prices = spot * np.exp(np.outer(reaches, np.linspace(-1, 1, BOUNDARY_PRICES)))
         states = np.repeat(self.program.starts[0][:, None], prices.size, axis=1)
-        logarithmic = self.program.dynamics.schemes[0].logarithmic
-        states[0] = np.log(prices.ravel()) if logarithmic else prices.ravel()
+        logarithmic = self.program.dynamics.schemes[asset].logarithmic
+        states[asset] = np.log(prices.ravel()) if logarithmic else prices.ravel()
         payoff, _, *features = (
             np.broadcast_to(row, prices.size).reshape(prices.shape)
             for row in self.graph.evaluate(states.__getitem__)

@@ -17,7 +17,7 @@ from wmlmc.pricing.exercise.rights import Exercisable, OfPrices, paid_at_maturit
 from wmlmc.pricing.expectations import observed_range
 from wmlmc.pricing.grid import base_grid
 from wmlmc.pricing.path import Path, Setting
-from wmlmc.pricing.payoff import Combination, Payoff, terms_of
+from wmlmc.pricing.payoff import Combination, On, Payoff, as_seen, terms_of, unwrapped
 from wmlmc.pricing.payoffs.option import Option
 from wmlmc.pricing.payoffs.path_dependent import ZeroCouponBond
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
@@ -42,6 +42,8 @@ class RightLeg(Leg):
     features: list[Any]
     size: float
     """The size of a rare payment."""
+    watched: Sequence[int]
+    """The assets whose state its rule may look at."""
 
     @property
     def derivatives(self) -> int:
@@ -71,7 +73,7 @@ class RightLeg(Leg):
     def built_in(self) -> bool:
         """Whether the library wrote all that the rule reads."""
         right: Any = self.payoff
-        kinds = map(type, (right.payoff, *right.features))
+        kinds = map(type, map(unwrapped, (right.payoff, *right.features)))
         return all(issubclass(x, Option) and x.__module__.startswith("wmlmc.") for x in kinds)
 
     @property
@@ -85,11 +87,12 @@ def legs_with_rights(
 ) -> list[Leg]:
     """Split a trade as `legs_of` does. Each strike of a right takes the next of `numbers`."""
     legs, terms = list[Leg](), terms_of(trade)
-    if not any(isinstance(term, Exercisable) for _, term in terms):
+    if not any(isinstance(unwrapped(term), Exercisable) for _, term in terms):
         return legs_of(trade, setting, maturity, name)
     for weight, term in terms:
-        if isinstance(term, Exercisable) and term.last_date(path := Path(setting, maturity, name)):
-            legs.append(_right_leg(weight, term, path, numbers))
+        right, path = as_seen(term, Path(setting, maturity, name))
+        if isinstance(right, Exercisable) and right.last_date(path):
+            legs.append(_right_leg(weight, right, path, numbers))
         else:
             legs += legs_of(Combination(((weight, term),)), setting, maturity, name)
     return legs
@@ -128,7 +131,7 @@ def _right_leg(weight: float, right: Exercisable, whole: Path, numbers: Iterator
     if size is None:
         size = observed_range(value, plain) or max(map(abs, plain.model.initial_prices))
 
-    path, supplied = Path(whole.setting, last, whole.name), []
+    path, supplied = Path(whole.setting._replace(bridged=(0,), subset=None), last, whole.name), []
     path.dates += dates or (last,)
     for payment in payments:
         # Missing the best moment costs about a step, or its root if the payoff has a peak.
@@ -136,8 +139,18 @@ def _right_leg(weight: float, right: Exercisable, whole: Path, numbers: Iterator
         observation = seen.Supplied((last,), seen.Rule.STEPS, 0, next(numbers), order)
         supplied.append(path._read(observation, "value"))
     value = supplied if isinstance(value, list) else supplied[0]
+    terms = terms_of(right.payoff) if isinstance(right.payoff, Payoff) else ()
+    named = whole.setting.subset or any(isinstance(term, On) for _, term in terms)
+    watched: Sequence[int] = path.positions
+    if named and path.model.loadings is not None:  # An asset's future depends on no other's state.
+        watched = sorted(Graph([*payments, *features]).leaves()) or whole.positions
     return RightLeg(
-        weight, right, path, value, dates=dates, payments=payments, features=features, size=size
+        *(weight, right, path, value),
+        dates=dates,
+        payments=payments,
+        features=features,
+        size=size,
+        watched=watched,
     )
 
 
@@ -178,13 +191,13 @@ def _check_paid_on_exercise(payoff: OfPrices, path: Path, first: float, maturity
         return Graph(_of_prices(term.value(at), at, "payoff")).nodes
 
     for _, term in terms_of(payoff) if isinstance(payoff, Payoff) else ():
-        if isinstance(term, PathPayoff):  # Its date is known to be ignored.
+        if isinstance(unwrapped(term), PathPayoff):  # Its date is known to be ignored.
             continue
         try:
             dated = formula(term, earlier) != formula(term, path)
         except ValueError:
             dated = True
-        if dated or (isinstance(term, ZeroCouponBond) and first < maturity):
+        if dated or (isinstance(unwrapped(term), ZeroCouponBond) and first < maturity):
             raise ValueError(
                 "payoff must be paid on exercise and depend on the prices then alone, got "
                 f"{term!r:.200}, which has a date of its own"

@@ -10,7 +10,7 @@ from wmlmc import _checks
 from wmlmc.expressions.expression import operation
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
-from wmlmc.pricing.payoff import Payoff, Value, terms_of
+from wmlmc.pricing.payoff import Payoff, Value, as_seen, terms_of, unwrapped
 from wmlmc.pricing.payoffs.option import is_empty
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.process.user.calls import checked_function
@@ -113,11 +113,13 @@ class American(Exercisable):
 
 def paid_at_maturity(given: OfPrices, path: Path) -> Value:
     """Return the discounted payment if it were exercised at the path's maturity."""
+    given, path = as_seen(given, path)
     if not isinstance(given, Payoff):
         given = PathPayoff(_on_last_date(given), (path.maturity,))
     elif isinstance(given, PathPayoff):
         given = replace(given, dates=(path.maturity,))
-    return given.value(path)
+    value: Value = given.value(path)
+    return value
 
 
 def _on_last_date(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -128,13 +130,14 @@ def _on_last_date(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _check_of_prices(name: str, given: Any) -> None:
+    given = unwrapped(given)
     if isinstance(given, PathPayoff) and len(given.dates) > 1:
         raise ValueError(
             f"{name} must read the prices at exercise alone, so a PathPayoff must have one date, "
             f"got {len(given.dates)}"
         )
     if isinstance(given, Payoff):
-        if any(isinstance(each, Exercisable) for _, each in terms_of(given)):
+        if any(isinstance(unwrapped(each), Exercisable) for _, each in terms_of(given)):
             raise ValueError(f"{name} must have no early exercise of its own, got {given!r:.200}")
     elif isinstance(given, type) or not callable(given):
         raise TypeError(

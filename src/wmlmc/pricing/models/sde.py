@@ -221,9 +221,17 @@ class _Component(Model):
     number: int
 
     parameters: ClassVar = {"s0": Parameter(scale=cash_scale), "rate": DISCOUNT_RATE}
+    traded = False
 
     def volatility(self) -> float:
         return self.sde.volatility(self.number)
+
+    def outline(self, scheme: str | None = None) -> list[Diffusion]:
+        return self.sde.outline(scheme)
+
+    @property
+    def diffusive(self) -> bool:
+        return bool(self.sde._deviations[self.number])
 
     def tail_spread(self, time: float) -> float:
         return self.sde.tail_spread(time, self.number)

@@ -114,5 +114,7 @@ def is_empty(value: Any) -> bool:
 def need_one_asset(payoff: Payoff, path: Path) -> None:
     if path.assets > 1 and not path.model.leading_asset:
         raise payoff.refusal(
-            path, "it is an option on one asset; use Basket, BestOf or WorstOf for several"
+            path,
+            "it is an option on one asset; name that with .on(asset), or use Basket, BestOf or "
+            "WorstOf for several",
         )

@@ -117,17 +117,19 @@ class PathPayoff(Payoff):
         if payment.known <= date:
             return payment
 
+        own = path.positions.index
+
         def held(label: Any) -> Expression | None:
             late = type(label) is Reading and label.observation.dates[0] > date
-            return path.price(date, label.observation.asset) if late else None
+            return path.price(date, own(label.observation.asset)) if late else None
 
         prices = self._test_prices(path).reshape(TEST_PATHS, len(self.dates), -1)
         columns = {path.date(each): at for at, each in enumerate(self.dates)}
 
         def tested(label: Any) -> Any:
             if type(label) is Spot:
-                return path.model.initial_prices[label.asset]
-            return prices[:, columns[label.observation.dates[0]], label.observation.asset]
+                return path.model.initial_prices[own(label.asset)]
+            return prices[:, columns[label.observation.dates[0]], own(label.observation.asset)]
 
         (blind,) = Graph([amount]).rewritten(held)
         before, after = Graph([amount, blind]).evaluate(tested)

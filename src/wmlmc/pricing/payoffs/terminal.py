@@ -105,7 +105,7 @@ class _Ranked(_Struck):
     _choice: ClassVar[str]
 
     def cash_flows(self, path: Path) -> Sequence[Payment]:
-        if not path.model.several:
+        if not path.setting.model.several:
             raise self.refusal(path, "it needs several assets, as MultiGBM has")
         prices = [path.price(asset=asset) for asset in range(path.assets)]
         return self._on(reduce(partial(operation, self._choice), prices))

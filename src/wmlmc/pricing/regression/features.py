@@ -34,17 +34,21 @@ def random_discount(dynamics: Dynamics) -> Any:
     return operation("exp", -leaf(list(dynamics.state).index((MARKET, "rate_integral"))))
 
 
-def features_of(payoff: Any, extra: Sequence[Any], dynamics: Dynamics) -> list[Any]:
-    """Return distinct features for a value that ends as `payoff`. The first matters most."""
-    prices = state_prices(dynamics)
+def features_of(
+    payoff: Any, extra: Sequence[Any], dynamics: Dynamics, assets: Sequence[int]
+) -> list[Any]:
+    """Return distinct features of `assets` for a value that ends as `payoff`, the best first."""
+    prices = list(map(state_prices(dynamics).__getitem__, assets))
     features = [*_kinked(Graph([payoff]), prices), *prices, *extra]
     for number, (owner, name) in islice(enumerate(dynamics.state), dynamics.assets, None):
+        if owner != MARKET and owner not in assets:
+            continue
         if name == "variance":  # The payoff's kink is rounded in proportion to its root.
             features.append(operation("sqrt", operation("maximum", leaf(number), 0.0)))
         elif owner != MARKET or name == "excess_rate":
             features.append(leaf(number))
-    if dynamics.assets == 1 and dynamics.schemes[0].logarithmic:
-        features.append(operation("maximum", leaf(0), dynamics.start[0] + LEAST_LOG))
+    if len(assets) == 1 and dynamics.schemes[only := assets[0]].logarithmic:
+        features.append(operation("maximum", leaf(only), dynamics.start[only] + LEAST_LOG))
     distinct = Graph(features)
     return [distinct.sources[number] for number in dict.fromkeys(distinct.outputs)]
 

@@ -15,6 +15,7 @@ from wmlmc.pricing.book import Leg, first_in_reach
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.greeks import Certain, Scenarios
 from wmlmc.pricing.models.model import Survey
+from wmlmc.pricing.payoff import unwrapped
 from wmlmc.pricing.payoffs.path_dependent import Lookback
 from wmlmc.pricing.risk import discontinuities
 from wmlmc.pricing.risk.arguments import pillars
@@ -182,7 +183,7 @@ def _swept(
         if not (forced or request.sensitivities) and any(map(_is_at_kink, some)):
             continue  # The adjoint would take one side of it, where bumps give the mean of both.
         if not derivatives[k]:
-            stepped = any(leg.observed(seen.Forecast) for leg in some) and not draft.model.diffusive
+            stepped = any(leg.smoothed_in_vain for leg in some)
             value = discontinuities.with_comparisons(value, draft, request.widths)
             if stepped or not windows or not discontinuities.has_densities(value, draft):
                 continue
@@ -193,7 +194,7 @@ def _swept(
 
 def _is_at_kink(leg: Leg) -> bool:
     """A new lookback on dates counts the spot as a fixing."""
-    payoff, spot = leg.payoff, leg.path.model.initial_prices[0]
+    payoff, spot = unwrapped(leg.payoff), leg.path.model.initial_prices[leg.assets[0]]
     if not isinstance(payoff, Lookback) or not payoff.monitoring or payoff.extremum:
         return False
     return spot in (payoff.strike if isinstance(payoff.strike, tuple) else (payoff.strike,))

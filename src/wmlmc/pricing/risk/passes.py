@@ -120,8 +120,13 @@ class Passes:
         graph, roles = differentiated(draft.values, in_order, wanted.__contains__)
         program = replace(draft.program, payoffs=graph, taped=True, risks=None)
         pooling = Pooling(draft, plan.pooled * whole, "shift" in live)
-        level = 1.0 if program.dynamics.schemes[0].logarithmic else abs(plan.model.assets[0].s0)
-        high, columns = HIGH_VOLATILITY * plan.model.volatility() * level, [x.column for x in seeds]
+        assets, schemes = plan.model.assets, program.dynamics.schemes
+        bridged = {0, *(x.asset for x in draft.observations if x.rule is seen.Rule.BRIDGE)}
+        high = HIGH_VOLATILITY * max(
+            assets[k].volatility() * (1.0 if schemes[k].logarithmic else abs(assets[k].s0))
+            for k in bridged
+        )
+        columns = [x.column for x in seeds]
         sweeps = Sweeps(program, roles, columns, inputs.known, links, pooling.pools, high)
         nothing, every = Sparse.of(0, [], [], []), [sweeps]
         for scenario, slopes in crossed.items():

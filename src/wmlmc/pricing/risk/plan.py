@@ -84,9 +84,8 @@ class Column(NamedTuple):
         """The least `Leg.spot_widening` of its legs that have no derivative."""
         return min((leg.spot_widening for leg in self.legs if not leg.derivatives), default=1.0)
 
-    @property
-    def kinks(self) -> list[Kink]:
-        return [kink for leg in self.legs for kink in leg.kinks]
+    def kinks(self, asset: int) -> list[Kink]:
+        return [kink for leg in self.legs for kink in leg.kinks if asset in leg.assets]
 
 
 class Derivative(NamedTuple):
@@ -376,7 +375,8 @@ class RiskPlan:
         key = risk.subject, entry.asset, id(kind)
         if key not in self._sizes:
             asset = self.model.assets[max(entry.asset, 0)]
-            size = greek_size(risk.subject, asset, self.horizon, kind.first_date, kind.kinks)
+            kinks = kind.kinks(entry.asset)
+            size = greek_size(risk.subject, asset, self.horizon, kind.first_date, kinks)
             # A volatility or a spot of 0 has only one side anyway.
             if self.certain.names and risk.subject != "vega" and asset.s0:
                 size = clear_of_kinks(

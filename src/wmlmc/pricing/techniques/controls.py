@@ -24,7 +24,7 @@ from wmlmc.pricing.techniques.candidates import candidates, noise_candidates
 from wmlmc.pricing.techniques.known import Control
 from wmlmc.pricing.techniques.laws import Law, Part
 from wmlmc.pricing.techniques.trials import Trials, effort
-from wmlmc.process.observations import Known
+from wmlmc.process.observations import Known, Rule
 
 MEAN_ERROR = 0.01
 """A control is left out unless its mean is known to this share of the target."""
@@ -262,7 +262,10 @@ def _paid(draft: Draft, control: int | Control, discount: float) -> Any:
     """Return a control's expression. It is discounted by a constant, so that no bump moves that."""
     if isinstance(control, int):
         return weighted_sum([(leg.weight, leg.value) for leg in draft.control_legs[control]])
-    make = partial(control.expression, Path(draft.setting, draft.horizon))
+    # A control follows an asset's bridge where the payoffs do.
+    bridged = {each.asset for each in draft.observations if each.rule is Rule.BRIDGE}
+    setting = draft.setting._replace(bridged=(*draft.setting.bridged, *bridged - {0}))
+    make = partial(control.expression, Path(setting, draft.horizon))
     if not control.integrated:
         return float(discount) * make()
     from wmlmc.pricing.techniques.preintegration import integrated

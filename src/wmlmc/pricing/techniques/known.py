@@ -57,7 +57,7 @@ class Control(NamedTuple):
         if pays == "forward":
             return self._total(path)
         if pays == "forecast":
-            return Path(path.setting, dates[0]).forecast[3]
+            return path.until(dates[0]).on(self.parts[0].asset).forecast[3]
         if pays == "return":
             later, kind = Path(path.setting, self.parts[1].dates[0]), "call" if sign > 0 else "put"
             return later.struck_at(dates[0], strike, kind, per_share=True)
