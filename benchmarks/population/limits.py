@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import bdtr, chdtri, ndtr
 
 from population.families import FAMILIES
 
@@ -75,7 +75,11 @@ def failures(outcomes, noise=0.0):
     for name, figures in families:
         if figures.rmse > FAMILY_RMSE + noise / math.sqrt(2 * figures.runs):
             found.append(f"{name}: RMSE is {figures.rmse:.3g} times the target")
-        if figures.coverage < COVERAGE - noise * math.sqrt(0.05 * 0.95 / figures.runs):
+        least = COVERAGE - noise * math.sqrt(0.05 * 0.95 / figures.runs)
+        # The normal law overstates how rare one miss is among a handful of runs.
+        if figures.coverage < least and (
+            bdtr(round(figures.coverage * figures.runs), figures.runs, 0.95) < ndtr(-noise)
+        ):
             found.append(f"{name}: coverage is {figures.coverage:.1%}")
     if whole.gave_up > GAVE_UP + noise * math.sqrt(GAVE_UP / whole.trades):
         found.append(f"{whole.gave_up:.1%} of the trades gave up")
