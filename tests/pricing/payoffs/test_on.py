@@ -142,6 +142,21 @@ def test_every_kind_of_payoff_sees_the_asset_as_its_own_model(payoff, exact, eng
     assert_price(THREE, payoff.on("C"), exact, 0.05, engine=engine)
 
 
+def test_a_quanto_asset_with_cash_and_a_borrow_fee():
+    cash = Spec("CashDividends", times=[0.5], amounts=[3.0], continuous_yield=0.03)
+    foreign = built(OWN.but(rate=0.01, dividend=cash))
+    model = among_others(wmlmc.Quanto(foreign, 0.05, fx_vol=0.1, rho=-0.5))
+    shifted = cash.but(continuous_yield=0.03 + (0.05 - 0.01) - 0.5 * 0.1 * 0.2)
+
+    def exact(fee):
+        paid = shifted.but(continuous_yield=shifted.continuous_yield + fee)
+        return truth(OWN.but(dividend=paid), DIGITAL, 1.0).value
+
+    result = assert_price(model, built(DIGITAL).on("C"), exact(0), 3e-3, sensitivities="dividend")
+    to_fee = (exact(1e-4) - exact(-1e-4)) / 2e-4
+    assert_within_error(result.sensitivities["dividend.yield"], [0, 0, to_fee], 0.05)
+
+
 def test_the_components_of_an_sde():
     sde = wmlmc.SDE([5, 100], lambda x, t: 0.05 * x, lambda x, t: 0.2 * x, rate=0.05)
     assert_price(sde, European(100).on(1), call(), 0.02)
