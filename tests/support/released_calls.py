@@ -76,3 +76,12 @@ RECIPE_CALLS = {
     "skipping": (BASE, wmlmc.Asian(100, "geometric", DAYS), {"maturity": 1.0}),
 }
 """Those of version 2, by the technique that the file's recipe holds."""
+
+
+def own_put(prices):
+    return np.maximum(100 - prices, 0)
+
+
+def fitted():
+    vols = [[0.26, 0.23, 0.2, 0.18, np.nan], [0.245, 0.22, 0.2, 0.185, 0.175]]
+    return wmlmc.LocalVol.from_implied(100, [0.5, 1], [80, 90, 100, 110, 120], vols, rate=0.03)

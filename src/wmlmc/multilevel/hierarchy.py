@@ -67,6 +67,10 @@ class Hierarchy(
         """Return the text by which an earlier release's checkpoints know it, if it had another."""
         return None
 
+    def had_other_paths(self) -> bool:
+        """Return whether the release of `earlier_text` drew paths that cannot be drawn again."""
+        return False
+
     def as_saved(self, problem: Any) -> Hierarchy:
         """Return the form that keeps what a checkpoint's `problem` had fitted, if that differs."""
         return self

@@ -237,6 +237,9 @@ class PathHierarchy(Hierarchy):
         )
         return "ExerciseHierarchy" if " at 0x" in text else text  # An address would not last.
 
+    def had_other_paths(self) -> bool:
+        return self._rights is not None and self._rights.had_other_paths()
+
     def as_saved(self, problem: Any) -> Hierarchy:
         from wmlmc.pricing.saved_surfaces import on_saved_surfaces
 

@@ -48,6 +48,12 @@ def on_saved_surfaces(
     return hierarchy
 
 
+def is_fitted(model: Model) -> bool:
+    """Return whether any asset has a surface that was fitted to quotes."""
+    members = model.models if isinstance(model, MultiAsset) else [model]
+    return any(isinstance(each, LocalVol) and each.fit for each in members)
+
+
 def _saved_models(problem: Any) -> list[dict[str, Any]]:
     """Return each asset's arguments. Release 0.2 saved a problem with early exercise as text."""
     if isinstance(problem, str):

@@ -4,6 +4,7 @@ Later releases may plan and round differently, so only the
 stored samples and the final answer are checked.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -12,11 +13,12 @@ import pytest
 from checkpoint_bodies import body_of
 from embedding_cases import bits, igbm_call, product
 from oracles import assert_within_error, black_scholes, call, merton
-from released_calls import CALLS, DAYS, RECIPE_CALLS
+from released_calls import BASE, CALLS, DAYS, RECIPE_CALLS, fitted, own_put
 from scipy import stats
 from toy_simulators import stored_runs
 
 import wmlmc
+from wmlmc.multilevel.running import sealed_file
 
 DATA = Path(__file__).parents[2] / "data"
 IGBM_CALL = 3.7567189
@@ -193,3 +195,45 @@ def test_a_subclass_keeps_its_released_name_and_defaults(tmp_path):
     first = wmlmc.estimate(Call(scheme=wmlmc.Heston.earlier_scheme), **options)
     assert wmlmc.estimate(Call(), **options).value == first.value
     assert wmlmc.PathHierarchy(wmlmc.GBM(100, 0.2), Average(100), maturity=1).control_variate
+
+
+OWN_RIGHT = wmlmc.Bermudan(own_put, [0.5, 1])
+OTHER_PATHS = {
+    "own-rights": (
+        BASE,
+        [OWN_RIGHT, wmlmc.Bermudan(wmlmc.European(100, "put"), [0.3, 1])],
+        [5.83581045, 5.75718974],
+        [5.8378, 5.7668],  # by the release, to 0.002, as is the next
+    ),
+    "fitted-own-right": (fitted(), OWN_RIGHT, 6.57575912, 6.5746),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_PATHS)
+def test_rights_whose_paths_cannot_be_drawn_again_keep_their_result(name, tmp_path):
+    model, payoff, stored, exact = OTHER_PATHS[name]
+    path = Path(shutil.copy(DATA / f"v2-{name}.ckpt", tmp_path))
+    options = {"maturity": 1, "rng": 1, "checkpoint": path}
+    with pytest.warns(UserWarning, match="cannot confirm"):
+        result = wmlmc.price(model, payoff, rmse=0.1, **options)
+    assert result.value == pytest.approx(stored, abs=1e-7)
+    assert wmlmc.price(model, payoff, rmse=0.1, **options).value == pytest.approx(stored, abs=1e-7)
+    assert "layout" not in body_of(path)["recipe"]["rules"][0][0]
+    needed = np.min(result.rmse) / 1.5  # More samples must not join those of the other paths.
+    tight = wmlmc.price(model, payoff, rmse=needed, **options)
+    assert "layout" in body_of(path)["recipe"]["rules"][0][0]
+    assert tight.value == pytest.approx(exact, abs=4 * needed + 0.004)
+
+
+def test_a_risk_that_is_only_rounding_does_not_change_the_problem(tmp_path):
+    payoff = wmlmc.PathPayoff(lambda prices: 100 * prices[:, 1] / prices[:, 0], [0.5, 1])
+    hierarchy, path = wmlmc.PathHierarchy(BASE, payoff, maturity=1, greeks="delta"), tmp_path / "a"
+    first = wmlmc.estimate(hierarchy, rmse=0.1, rng=1, checkpoint=path)
+    body = body_of(path)
+    body["probe"]["mean"][1][0] += 1e-14
+    sealed_file.write(path, json.dumps(body).encode(), 2)
+    assert wmlmc.Estimator.load(path, hierarchy).cost == first.cost
+    body["probe"]["mean"][1][0] += 1e-3
+    sealed_file.write(path, json.dumps(body).encode(), 2)
+    with pytest.raises(wmlmc.CheckpointError, match="other values"):
+        wmlmc.Estimator.load(path, hierarchy)

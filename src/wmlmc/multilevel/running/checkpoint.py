@@ -88,7 +88,7 @@ def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
             difference = f"it has {data['learnt']}, and not {hierarchy.learnt()}"
     if not difference and state.probe:
         earlier = data["problem"] == hierarchy.earlier_text()
-        if not identity.gives_same_samples(state.probe, hierarchy, values_only=earlier):
+        if not identity.gives_same_samples(state.probe, hierarchy, earlier):
             difference = f"{hierarchy!r} has the same name, but gives other values or costs"
         state.probe = None if earlier else state.probe  # The next save takes a new one.
     if difference:

@@ -98,18 +98,25 @@ def probe(hierarchy: Hierarchy, frugal: bool) -> dict[str, Any] | None:
         return None  # the run reports its own failures, and its samples must still be saved
 
 
-def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy, values_only: bool) -> bool:
-    """Compare the probe's fine `values_only` if an earlier release had other bumps or couplings."""
+def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy, earlier: bool) -> bool:
+    """Return whether the probe allows that the code is unchanged. Warn if it cannot tell.
+
+    A file that knows the hierarchy by its `earlier` text had other bumps and couplings, so only its
+    fine values count. That text may say nothing, so a new release alone excuses no difference.
+    """
     today = _probe_at(hierarchy, tuple(saved["index"]), saved["count"])
     then, now = np.array(saved["mean"]), np.array(today["mean"])
-    if values_only and hierarchy.outputs:
-        then, now = (x[: math.prod(hierarchy.outputs[0].shape), :1] for x in (then, now))
-    if then.shape != now.shape or abs(saved["cost"] - today["cost"]) > 1e-9 * today["cost"]:
-        return False
-    # Another machine may round differently.
-    if (abs(then - now) <= 1e-9 * abs(then).max(axis=1, keepdims=True)).all():
+    values = math.prod(hierarchy.outputs[0].shape) if hierarchy.outputs else len(then)
+    if earlier:
+        then, now = then[:values, :1], now[:values, :1]
+    comparable = then.shape == now.shape and math.isclose(saved["cost"], today["cost"])
+    # Another machine may round differently, and a risk that is truly 0 holds nothing but rounding.
+    tolerance = 1e-9 * abs(then).max(axis=1, keepdims=True)
+    tolerance[values:] += 1e-7 * abs(then[:values]).max()
+    if comparable and (abs(then - now) <= tolerance).all():
         return True
-    if saved["releases"] == today["releases"]:
+    upgraded = comparable and saved["releases"] != today["releases"]
+    if not (hierarchy.had_other_paths() if earlier else upgraded):
         return False
     message = (
         f"cannot confirm that {hierarchy!r} is unchanged: its samples differ from the "

@@ -171,11 +171,12 @@ class Rights:
         Rules that were fitted on another grid, or for other bumps, are stale. They still describe
         the samples in hand, but a run that needs more starts again.
         """
-        lives = {(each.leg.dates, each.horizon) for each in self.contracts}
         dates, plain = self.contracts[0].leg.dates, len(self.draft.bumps.models) == 1
-        # Release 0.2 stored no layout. It had a grid for each right, and its own bumps and time 0.
-        as_released = plain and len(lives) == 1 and 0.0 not in (dates or ())
-        stale = data[0][0].get("layout", as_released and self._layout) != self._layout
+        # Release 0.2 stored no layout. It had its own bumps and time 0.
+        if "layout" in data[0][0]:
+            stale = data[0][0]["layout"] != self._layout
+        else:
+            stale = not plain or 0.0 in (dates or ()) or self.had_other_paths()
         changed = copy.copy(self)
         changed._stale, changed.rules = stale, []
         for contract, own in zip(self.contracts, data, strict=True):
@@ -186,6 +187,14 @@ class Rights:
                     Fitted.from_data(each, contract.features, None if stale else shape)
                 )
         return changed
+
+    def had_other_paths(self) -> bool:
+        """Release 0.2 gave each right its own grid, and saved no surface beside a user's code."""
+        from wmlmc.pricing.saved_surfaces import is_fitted
+
+        lives = {(each.leg.dates, each.horizon) for each in self.contracts}
+        built_in = all(each.leg.built_in for each in self.contracts)
+        return len(lives) > 1 or (not built_in and is_fitted(self.draft.model))
 
     def for_probing(self) -> Self:
         """Return a copy whose rules take whatever first pays, and so depend on no fit."""
