@@ -218,7 +218,7 @@ def test_deltas_that_are_typed_as_strikes_are_questioned(s0, scale):
 
 
 def test_a_fit_that_stops_early_says_so(quotes, monkeypatch):
-    monkeypatch.setattr("wmlmc.pricing.implied.calibration.MOST_ROUNDS", 1)
+    monkeypatch.setattr("wmlmc.pricing.implied.search.MOST_ROUNDS", 1)
     with pytest.warns(wmlmc.ConvergenceWarning, match="still improving.*not converged"):
         assert not LocalVol.from_implied(100, TIMES, STRIKES, quotes, **CARRY).fit.converged
 

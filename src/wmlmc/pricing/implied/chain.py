@@ -44,10 +44,11 @@ def implied_quotes(chain: Chain, forwards: FloatArray | None) -> Implied:
     times, strikes, calls, bid, ask = chain
     kept, left_out = np.ones(len(times), bool), dict[str, int]()
 
-    def leave_out(reason: str, faulty: Flags) -> None:
-        if count := int((kept & faulty).sum()):
-            left_out[reason] = left_out.get(reason, 0) + count
+    def leave_out(reason: str, faulty: Flags | Indices) -> None:
+        before = kept.sum()
         kept[faulty] = False
+        if count := int(before - kept.sum()):
+            left_out[reason] = left_out.get(reason, 0) + count
 
     leave_out("empty", np.isnan(times))
     leave_out("expired", times <= 0)
@@ -65,18 +66,17 @@ def implied_quotes(chain: Chain, forwards: FloatArray | None) -> Implied:
     # Of a call and a put at one strike, the one that is out of the money is the better quote.
     inside, outside = np.where(strikes[pairs[0]] < forwards[pairs[0]], pairs, pairs[::-1])
     apart = (values[1, inside] > values[2, outside]) | (values[2, inside] < values[1, outside])
-    leave_out("stale", np.isin(np.arange(len(times)), inside[apart & (bid < ask)[inside]]))
-    leave_out("in the money", np.isin(np.arange(len(times)), inside) | (values[1] <= 0))
+    leave_out("stale", inside[apart & (bid < ask)[inside]])
+    leave_out("in the money", np.union1d(inside, np.flatnonzero(values[1] <= 0)))
 
     x, vols = np.log(strikes / forwards), np.full(values.shape, np.nan)
     vols[:, kept] = implied_deviation(x[kept], values[:, kept]) / np.sqrt(times[kept])
     smiles = Smiles.of(times, x, *vols)
     widths = smiles.by_quote(smiles.widths)
     deep = (intrinsic[smiles.places] > 0) & (abs(smiles.moneyness) > DEEPEST * widths)
-    leave_out("in the money", np.isin(np.arange(len(times)), smiles.places[deep]))
+    leave_out("in the money", smiles.places[deep])
     smiles = smiles[~deep]
-    stale = smiles.places[find_arbitrage(smiles, ROUNDING)[1]]
-    leave_out("stale", np.isin(np.arange(len(times)), stale))
+    leave_out("stale", smiles.places[find_arbitrage(smiles, ROUNDING)[1]])
     return Implied(np.flatnonzero(kept), forwards[kept], vols[:, kept], left_out)
 
 

@@ -31,13 +31,9 @@ class Grid:
         if _has_rows(strikes):
             strikes, vols = _by_expiry(rows, strikes, vols)
         else:
-            columns = Axis(
-                "strikes", _points("strikes", strikes, _checks.reals), strikes, market.s0
-            )
-            strikes, vols = (
-                np.array(columns.points),
-                numbers("vols", along("vols", vols, rows, columns)),
-            )
+            points = _points("strikes", strikes, _checks.reals)
+            vols = along("vols", vols, rows, Axis("strikes", points, strikes, market.s0))
+            strikes, vols = np.array(points), numbers("vols", vols)
         if vols.shape != (shape := (len(rows.points), strikes.shape[-1])):
             raise ValueError(f"vols must have shape (times, strikes) = {shape}, got {vols.shape}")
         check_vols("vols", vols)
@@ -82,10 +78,10 @@ def _has_rows(table: Any) -> bool:
 
 def _by_expiry(rows: Axis, strikes: Any, vols: Any) -> tuple[FloatArray, FloatArray]:
     """Return two tables of one shape. Rows that are shorter than the longest end in gaps."""
-    if _labels.axes_of(strikes) and _labels.axes_of(vols):
-        columns = (table.iloc[0] for table in (strikes, vols))
-        order = _labels.aligned(strikes=next(columns), vols=_positions(next(columns)))[1][1]
-        vols = vols.iloc[:, np.asarray(order)]
+    if all(len(_labels.axes_of(table)) == 2 for table in (strikes, vols)):
+        own, wanted = (_labels.axes_of(table)[1] for table in (vols, strikes))
+        if not any(map(_labels.is_default_index, (own, wanted))):
+            vols = vols.iloc[:, _labels.positions("vols", own, "strikes", wanted)]
     tables, lengths = [], []
     for name, given in (("strikes", strikes), ("vols", vols)):
         if not _has_rows(given) or len(given) != len(rows.points):
@@ -95,10 +91,10 @@ def _by_expiry(rows: Axis, strikes: Any, vols: Any) -> tuple[FloatArray, FloatAr
             )
         if labels := _labels.labels_of(given):
             given = np.asarray(given)[rows.order(name, labels) or slice(None)]
-        own = [numbers(f"{name}[{k}]", row) for k, row in enumerate(given)]
-        lengths.append(list(map(len, own)))
-        tables.append(np.full((len(own), max(lengths[-1])), np.nan))
-        for row, values in zip(tables[-1], own, strict=True):
+        read = [numbers(f"{name}[{k}]", row) for k, row in enumerate(given)]
+        lengths.append(list(map(len, read)))
+        tables.append(np.full((len(read), max(lengths[-1])), np.nan))
+        for row, values in zip(tables[-1], read, strict=True):
             row[: len(values)] = values
     if lengths[0] != lengths[1]:
         raise ValueError(f"vols must have rows as long as strikes', {lengths[0]}, got {lengths[1]}")
@@ -106,8 +102,3 @@ def _by_expiry(rows: Axis, strikes: Any, vols: Any) -> tuple[FloatArray, FloatAr
     faulty = np.isfinite(vols) & ~(strikes > 0) | (strikes <= 0)
     _checks.refuse_any("strikes", strikes, faulty, "hold a number > 0 for each of vols")
     return strikes, vols
-
-
-def _positions(series: Any) -> Any:
-    """Return a Series with the same labels, which holds where each is."""
-    return type(series)(range(len(series)), series.index)
