@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 
 import wmlmc
 from wmlmc import LocalVol
+from wmlmc.pricing.implied.cholesky import Cholesky
 
 HESTON = Spec(
     "Heston", s0=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.6, rho=-0.7, rate=0.03, dividend=0.01
@@ -215,6 +216,15 @@ def test_deltas_that_are_typed_as_strikes_are_questioned(s0, scale):
     strikes, vols = scale * np.array([0.1, 0.25, 0.5, 0.75, 0.9]), np.full((3, 5), 0.12)
     with pytest.warns(wmlmc.InputWarning, match="no quote is near the forward"):
         LocalVol.from_implied(s0, [0.5, 1, 2], strikes, vols)
+
+
+@pytest.mark.parametrize("size", [0, 1, 48, 49, 200])
+def test_the_factorisation_agrees_with_lapack(size):
+    rows = np.random.default_rng(size).normal(size=(size, size + 5))
+    matrix, factor = rows @ rows.T, Cholesky(np.tril(rows @ rows.T))
+    np.testing.assert_allclose(factor.lower, np.linalg.cholesky(matrix), atol=1e-10)
+    for right in (rows, rows[:, 0]):
+        np.testing.assert_allclose(matrix @ factor.solve(right), right, atol=1e-9)
 
 
 def test_a_fit_that_stops_early_says_so(quotes, monkeypatch):

@@ -15,7 +15,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._lazy import lazy
 from wmlmc.pricing.implied.dupire import FINE, MEDIUM, Dupire, Resolution
 from wmlmc.pricing.implied.forwards import Market
-from wmlmc.pricing.implied.search import NOISES, Search, solved
+from wmlmc.pricing.implied.search import NOISES, Search, normal_matrix, solved
 from wmlmc.pricing.implied.smiles import Flags, Smiles
 from wmlmc.pricing.implied.splines import Splines
 
@@ -53,8 +53,8 @@ class Calibration:
         """Return the coefficients' derivatives in the quotes, with the weights held as they are."""
         splines = self.splines
         slopes = self._solver(self.smiles, MEDIUM).solve(self.surface, splines.shapes)[1]
-        pull = slopes.T * self.weights
-        return solved(pull @ slopes + splines.penalty(), pull, self.free)
+        curvature = normal_matrix(self.smiles, slopes, self.weights) + splines.penalty()
+        return solved(curvature, slopes.T * self.weights, self.free)
 
     def _solver(self, options: Smiles, resolution: Resolution) -> Dupire:
         return Dupire(self.market, self.smiles.expiries, self.splines.spots, options, resolution)

@@ -39,7 +39,7 @@ FINE = Resolution(0.02, 64, True)
 """Right to about 0.1 basis points of volatility at the money, and 2 at five deviations."""
 MEDIUM = Resolution(0.05, 32, True)
 """Enough for the derivatives that are reported as vegas."""
-COARSE = Resolution(0.12, 16, False)
+COARSE = Resolution(0.16, 12, False)
 """Enough for the derivatives that steer a fit."""
 
 

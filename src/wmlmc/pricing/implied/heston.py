@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from wmlmc._checks import FloatArray
+from wmlmc.multilevel.weights.dense import product
 from wmlmc.pricing.implied.black import implied_deviation, log_vega, time_value
 from wmlmc.pricing.implied.fit import Fit, select_quotes
 from wmlmc.pricing.implied.smiles import Smiles
@@ -131,14 +132,16 @@ class _Fourier:
         weights = self._spacings[expiry] * (0.1 + 0.9 * bend**2) / (math.pi * squares)
         terms = _transform(parameters, options.expiries[expiry], u)
         terms[0] -= np.exp(-0.5 * options.widths[expiry] ** 2 * squares)
-        terms *= -weights
+        # Pairs of real numbers give the real part of a product, and skip the rest.
+        pairs = np.ascontiguousarray((-weights * terms.conj()).view(float).T)
         values = np.empty((len(options), 6))
         for k, (own, start, count) in enumerate(zip(options.slices, starts, counts, strict=True)):
             if (known := self._waves[k].shape[1]) < count:
                 powers = 0.5 - 1j * u[start + known : start + count]
                 waves = np.exp(np.outer(options.moneyness[own], powers))
                 self._waves[k] = np.hstack([self._waves[k], waves])
-            values[own] = (self._waves[k][:, :count] @ terms[:, start : start + count].T).real
+            waves = self._waves[k].view(float)[:, : 2 * count]
+            values[own] = product(waves, pairs[2 * start : 2 * (start + count)])
         values[:, 0] += self._black
         return values
 

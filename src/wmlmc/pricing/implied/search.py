@@ -12,9 +12,10 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from wmlmc._checks import FloatArray
+from wmlmc.multilevel.weights.dense import apply, gram, product
+from wmlmc.pricing.implied.cholesky import Cholesky
 from wmlmc.pricing.implied.dupire import COARSE, FINE, Dupire
 from wmlmc.pricing.implied.forwards import Market
 from wmlmc.pricing.implied.smiles import Flags, Smiles
@@ -30,7 +31,7 @@ FAR = 2.5
 """A quote that is missed by so many half spreads keeps a quarter of its weight."""
 EDGE, WITHIN_REACH, EDGE_WEIGHT = 0.85, 1.6, 30.0
 """A quote within reach, in half spreads, is drawn to the edge with so many times its weight."""
-STILL = 0.05
+STILL = 0.1
 """The slopes are used again while no coefficient has moved further."""
 LEAST_GAIN = 2e-3
 """The search ends when a step would gain a smaller share of the loss."""
@@ -84,7 +85,7 @@ class Search:
                 surface, self._sloped_at = self.splines.surface(self.point), self.point
                 self._slopes = self.coarse.solve(surface, self.splines.shapes)[1]
             if self.settled:
-                steady, normal = True, self._normal(self.weights)
+                steady, normal = True, self._normal_of(self.weights)
             else:
                 steady, normal = self._reweigh()
             gain = self._advance(normal + self.penalty)
@@ -116,14 +117,8 @@ class Search:
         if (abs(self.fitted - middles) > halves)[near].any():
             self.run()
 
-    def _normal(self, weights: FloatArray) -> FloatArray:
-        """Return the matrix of least squares. A quote feels no spline of a later expiry."""
-        normal = np.zeros(self.penalty.shape)
-        for count, own in enumerate(self.smiles.slices, 1):
-            felt = count * len(self.splines.knots)
-            scaled = self._slopes[own, :felt] * np.sqrt(weights[own, None])
-            normal[:felt, :felt] += scaled.T @ scaled
-        return normal
+    def _normal_of(self, weights: FloatArray) -> FloatArray:
+        return normal_matrix(self.smiles, self._slopes, weights)
 
     def _reweigh(self) -> tuple[bool, FloatArray]:
         """Choose the likeliest weights. Return whether they are steady, and their matrix."""
@@ -135,7 +130,7 @@ class Search:
         least = 0.03 * math.sqrt(np.mean((trust * misses) ** 2))
         before, noises = self.ratio, np.maximum(self.noises, least)
         self.ratios.add(before)
-        normal = self._normal(trust**2)
+        normal = self._normal_of(trust**2)
         self.noise, self.ratio = self._likeliest(normal, trust, noises)
         self.weights = (trust / self.ratio) ** 2
         steady = self.ratio in self.ratios
@@ -146,21 +141,21 @@ class Search:
         """Return the noise, and its ratio to the roughness, of the greatest marginal likelihood."""
         free, misses = self.free, trust * (self.fitted - self.smiles.vols)
         normal, prior = (matrix[np.ix_(free, free)] for matrix in (normal, self.penalty))
-        pull, lean = ((trust * misses) @ self._slopes)[free], (self.penalty @ self.point)[free]
+        pull, lean = apply(self._slopes.T, trust * misses), apply(self.penalty, self.point)
         # Two quotes more than there are, so that a handful are taken at their word.
         count, found = len(misses) + 2, dict[int, tuple[float, float]]()
 
         def surprise(power: int) -> float:
             if power not in found:
                 ratio = 2.0**power
-                factor = cho_factor(normal / ratio**2 + prior, check_finite=False)
+                factor = Cholesky(normal / ratio**2 + prior)
                 step = np.zeros(len(free))
-                step[free] = -cho_solve(factor, pull / ratio**2 + lean, check_finite=False)
-                left, moved = misses + trust * (self._slopes @ step), self.point + step
-                loss = left @ left + ratio**2 * moved @ self.penalty @ moved
+                step[free] = -factor.solve((pull / ratio**2 + lean)[free])
+                left, moved = misses + trust * apply(self._slopes, step), self.point + step
+                loss = np.sum(left**2) + ratio**2 * moved @ apply(self.penalty, moved)
                 noise = np.clip(math.sqrt(loss / count), *np.multiply(ROUGHNESSES, ratio))
                 noise = float(noise.clip(*noises))
-                volume = np.log(factor[0].diagonal()).sum() + count * math.log(noise)
+                volume = np.log(factor.lower.diagonal()).sum() + count * math.log(noise)
                 found[power] = loss / noise**2 + 2 * volume, noise
             return found[power][0]
 
@@ -180,7 +175,7 @@ class Search:
         while self.damping < MOST_DAMPING:
             trial = self._trial(slopes, curvature)
             step = trial - self.point
-            expected = before - self._loss(trial, self.fitted + slopes @ step)
+            expected = before - self._loss(trial, self.fitted + apply(slopes, step))
             if abs(step).max() > 2 or expected < -1e-9 * size:
                 self.damping = max(4 * self.damping, 0.1)
                 continue
@@ -199,37 +194,46 @@ class Search:
 
     def _trial(self, slopes: FloatArray, curvature: FloatArray) -> FloatArray:
         """Minimise the damped loss of the linear model within the bounds, by active sets."""
-        pull = slopes.T @ (self.weights * (self.fitted - self.smiles.vols))
-        pull += self.penalty @ self.point
+        pull = apply(slopes.T, self.weights * (self.fitted - self.smiles.vols))
+        pull += apply(self.penalty, self.point)
         (low, high), trial, free = self.bounds, self.point, self.free
         out = _excess(self.fitted, self.edges)
+        damped = curvature + self.damping * np.eye(len(trial))
         for attempt in range(12):
             step, rows = trial - self.point, np.flatnonzero(out)
             drawn = slopes[rows].T * (EDGE_WEIGHT * self.weights[rows])
-            matrix = curvature + drawn @ slopes[rows] + self.damping * np.eye(len(step))
-            descent = -pull - curvature @ step - self.damping * step - drawn @ out[rows]
+            matrix = damped + product(drawn, slopes[rows]) if len(rows) else damped
+            descent = -pull - apply(damped, step) - apply(drawn, out[rows])
             move = solved(matrix, descent, free)
-            trial, descent = (trial + move).clip(low, high), descent - matrix @ move
+            trial, descent = (trial + move).clip(low, high), descent - apply(matrix, move)
             # Only the first attempts let go of a bound, or the sets could go round in a circle.
             released = ~free & (np.where(trial == low, descent, -descent) > 0) & (attempt < 4)
             was = free, out != 0
             free = (low < trial) & (trial < high) | released
-            out = _excess(self.fitted + slopes @ (trial - self.point), self.edges)
+            out = _excess(self.fitted + apply(slopes, trial - self.point), self.edges)
             if all(map(np.array_equal, was, (free, out != 0))):
                 break
         return trial
 
     def _loss(self, point: FloatArray, fitted: FloatArray) -> float:
         squares = (fitted - self.smiles.vols) ** 2 + EDGE_WEIGHT * _excess(fitted, self.edges) ** 2
-        return float(self.weights @ squares + point @ self.penalty @ point)
+        return float(np.sum(self.weights * squares) + point @ apply(self.penalty, point))
+
+
+def normal_matrix(smiles: Smiles, slopes: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the matrix of weighted least squares. A quote feels no spline of a later expiry."""
+    size = slopes.shape[1]
+    normal = np.zeros((size, size))
+    for count, own in enumerate(smiles.slices, 1):
+        felt = count * size // len(smiles.slices)
+        normal[:felt, :felt] += gram(slopes[own, :felt] * np.sqrt(weights[own, None]))
+    return np.tril(normal) + np.tril(normal, -1).T
 
 
 def solved(matrix: FloatArray, right: FloatArray, free: Flags) -> FloatArray:
     """Solve for the unknowns that are free. The others are 0."""
     found = np.zeros(right.shape)
-    if free.any():
-        factor = cho_factor(matrix[np.ix_(free, free)], overwrite_a=True, check_finite=False)
-        found[free] = cho_solve(factor, right[free], check_finite=False)
+    found[free] = Cholesky(matrix[np.ix_(free, free)]).solve(right[free])
     return found
 
 

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from wmlmc._checks import FloatArray
+from wmlmc.pricing.implied.cholesky import Cholesky
 from wmlmc.pricing.implied.forwards import Market
 from wmlmc.pricing.implied.smiles import Flags, Smiles
 
@@ -100,7 +101,7 @@ class Splines:
         """Return the forward volatilities at the money, under twice each smile's skew."""
         skews = self._implied() / (self.smiles.widths / np.sqrt(self.smiles.expiries))[:, None]
         rough = np.log(self._levels()[:, None] * skews**2).ravel()
-        return np.asarray(np.linalg.solve(np.eye(len(rough)) + 0.01 * penalty, rough))
+        return Cholesky(np.eye(len(rough)) + 0.01 * penalty).solve(rough)
 
     def _implied(self) -> FloatArray:
         """The quoted volatility at each expiry and knot."""
