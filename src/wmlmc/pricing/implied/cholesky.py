@@ -13,6 +13,8 @@ from wmlmc._checks import FloatArray
 from wmlmc.multilevel.weights.dense import product
 
 BLOCK = 48
+ROUNDING = 1e-13
+"""The diagonal is raised by this share, so that rounding cannot make a pivot negative."""
 
 
 class Cholesky:
@@ -25,6 +27,7 @@ class Cholesky:
             own = slice(start, start + BLOCK)
             known = product(lower[start:, :start], lower[own, :start].T.copy())
             column = matrix[start:, own] - known
+            column[:BLOCK] += np.diag(ROUNDING * matrix.diagonal()[own])
             corner = np.linalg.cholesky(column[:BLOCK])
             inverse = dtrtri(corner, lower=1)[0]
             lower[own, own], lower[own.stop :, own] = corner, product(column[BLOCK:], inverse.T)

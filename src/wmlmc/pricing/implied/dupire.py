@@ -24,6 +24,8 @@ from wmlmc.pricing.implied.forwards import Market
 from wmlmc.pricing.implied.smiles import Smiles
 
 LEAST_VALUE = 1e-100
+STEEPEST = 10.0
+"""Of the log of an implied volatility in that of a local one. The true slopes add up to about 1."""
 
 
 class Resolution(NamedTuple):
@@ -132,7 +134,9 @@ class Dupire:
         for u, own in stages if shapes else ():
             nodes = u.T[self._cells[:, own]]
             slopes[own, : len(u)] = np.einsum("nq,nqs->qs", scales[:, own], nodes)
-        return (self._shares * deviations).sum(axis=0), slopes[:, 1:]
+        vols, slopes = (self._shares * deviations).sum(axis=0), slopes[:, 1:]
+        # Where a price has no vega left, its slopes are rounding error divided by nearly 0.
+        return vols, slopes.clip(-STEEPEST * vols[:, None], STEEPEST * vols[:, None], out=slopes)
 
     def _stages_of(self, expiries: FloatArray, resolution: Resolution) -> Iterator[_Stage]:
         asked = self.options.times
