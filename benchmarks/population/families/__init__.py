@@ -10,6 +10,7 @@ from population.families import (
     laws,
     markets,
     mixed,
+    quoted,
     rare,
     structured,
     term_sheets,
@@ -55,6 +56,8 @@ FAMILIES = {
     "mixed-assets": mixed.mixed_assets,
     "named-asset": term_sheets.named_asset,
     "cash-and-borrow": markets.cash_and_borrow,
+    "quanto": quoted.quanto,
+    "noisy-chain": quoted.noisy_chain,
 }
 
 

@@ -71,8 +71,9 @@ def local_vol(model, payoff, maturity, greek=None):
         def coefficients(t, _):
             row, share = divmod(np.interp(t, dates, rows), 1)
             noise, rate = noises[int(row)], (market.at(model.rate, t) + rate_shift) * alive
-            drift = (rate - model.get("dividend", 0.0) * alive) * prices
-            return drift, noise + share * (noises[int(row) + 1] - noise) if share else noise, rate
+            noise = noise + share * (noises[int(row) + 1] - noise) if share else noise
+            paid = market.at(model.get("dividend", 0.0), t) * prices
+            return rate * prices - alive * (paid + model.get("quanto", 0.0) * noise), noise, rate
 
         values = solver.roll_back(values, prices, time(refinement), coefficients)
         return solver.read(values, prices, model.s0, derivative)
