@@ -13,7 +13,7 @@ from population.truths import Truth, market
 
 
 def quanto(dice):
-    """The truth takes the shift of the drift as a yield, which under a smile moves with the spot."""
+    """The truth takes the shift of the drift as a yield, which a smile makes local."""
     setting = dice.pick(models.gbm, models.merton, surfaces.smile, surfaces.smile)(dice)
     own, time = setting.model, setting.maturity
     rate, rho = dice.uniform(-0.02, 0.08), dice.uniform(-0.9, 0.9)
@@ -63,7 +63,7 @@ def noisy_chain(dice):
 
 
 def _as_specs(fitted, maturity):
-    """Return the surface up to the maturity, and the same with its yields as the truths read them."""
+    """Return the surface up to the maturity, and its equivalent in the terms of the truths."""
     count, curve = np.searchsorted(fitted.times, maturity) + 1, fitted.dividend
     table = {"times": list(fitted.times[:count]), "spots": list(fitted.spots)}
     table["vols"] = rounded(np.array(fitted.vols)[:count], 5)
