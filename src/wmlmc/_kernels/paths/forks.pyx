@@ -31,13 +31,16 @@ cdef void take_supplied(PathKernel paths, Tile* tile) noexcept nogil:
     cdef Py_ssize_t k, source, n = tile.n
     cdef Vec* target
     cdef int scenario, path
+    cdef bint coarse
     for k in range(watched.supplies):
         for scenario in range(paths.scenarios):
             source = 2 * (watched.scenarios[scenario] * tile.supplies + watched.supplied[2 * k + 1])
-            target = observed_rows(paths, tile, scenario) + watched.supplied[2 * k] * paths.bundle * n
+            target = observed_rows(paths, tile, scenario)
+            target += watched.supplied[2 * k] * paths.bundle * n
             fill(target, 0.0, paths.bundle * n)
             for path in range(paths.bundle if tile.supplied else 0):
-                copy(target + path * n, tile.supplied + (source + (path >= paths.fine_paths)) * n, n)
+                coarse = path >= paths.fine_paths
+                copy(target + path * n, tile.supplied + (source + coarse) * n, n)
 
 
 cdef inline Vec* observed_rows(PathKernel paths, Tile* tile, int scenario) noexcept nogil:
@@ -53,12 +56,13 @@ cdef inline void copy_state(
     PathKernel paths, Tile* tile, Vec* saved, Py_ssize_t stride, bint restores
 ) noexcept nogil:
     """Save the state to rows that are `stride` vectors apart, or restore it from them."""
-    cdef Py_ssize_t row, n = tile.n, count = paths.area_rows[PATHS]
+    cdef Py_ssize_t _row, n = tile.n, count = paths.area_rows[PATHS]
     cdef Vec* own = tile.area[PATHS]
     cdef int scenario
     for scenario in range(-1, paths.scenarios):
         if scenario >= 0:
-            own, count = observed_rows(paths, tile, scenario), paths.bundle * paths.watched_rows.count
-        for row in range(count):
+            own = observed_rows(paths, tile, scenario)
+            count = paths.bundle * paths.watched_rows.count
+        for _row in range(count):
             copy(own if restores else saved, saved if restores else own, n)
             own, saved = own + n, saved + stride

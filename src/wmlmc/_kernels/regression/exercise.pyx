@@ -112,7 +112,7 @@ cdef class TrialKernel(Kernel):
 
 @cython.final
 cdef class TargetsKernel(Kernel):
-    """Fills the rows of `data` with the features and continuation values of the states at `date`."""
+    """Fills `data` with the features and the continuation values of the states at `date`."""
 
     cdef Exerciser exerciser
     cdef double[:, :, ::1] states

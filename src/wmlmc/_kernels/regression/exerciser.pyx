@@ -155,7 +155,9 @@ cdef class Exerciser:
                 copy_state(self.outer, &outer.tile, saved, n, False)
                 if not self.expect(tile, &inner, rows, saved, n, date):
                     return False
-            if not self.reach(&outer, self.outer, rows, date + 1, noise + self.stops[date] * stride):
+            if not self.reach(
+                &outer, self.outer, rows, date + 1, noise + self.stops[date] * stride
+            ):
                 return False
             self.decide(rows, n, date + 1)
         for i in range(n):
@@ -174,7 +176,9 @@ cdef class Exerciser:
             x[MARTINGALE * n] += self.discounts[date] * rule_value(x, n) - x[EXPECTED * n]
             payoff, martingale = vmax(zero, x[PAYOFF * n]), x[MARTINGALE * n]
             discounted = self.discounts[date] * x[DEFLATOR * n] * payoff
-            stopped = select(at_most(vmax(least, x[CONTINUATION * n]), payoff), x[WAITING * n], zero)
+            stopped = select(
+                at_most(vmax(least, x[CONTINUATION * n]), payoff), x[WAITING * n], zero
+            )
             x[PAID * n] += stopped * discounted
             x[HEDGE * n] += stopped * martingale
             x[WAITING * n] -= stopped
@@ -183,7 +187,7 @@ cdef class Exerciser:
             )
 
     cdef inline Vec middle(self, const Vec* rows, Py_ssize_t n) noexcept nogil:
-        """Return the middle of the low and the high estimate, or with no inner paths the payment."""
+        """Return the middle of the low and high estimates, or the payment if no path forks."""
         if not self.noise.points.shape[0]:
             return rows[PAID * n]
         return rows[PAID * n] - self.weight * rows[HEDGE * n] + 0.5 * rows[GAP * n]
