@@ -16,7 +16,7 @@ MOST_SMILES = 5
 SHOWN_DEVIATIONS = 5.0
 """Quotes that are farther from the money would squeeze the rest of a figure."""
 SHOWN_SPREADS = 3.0
-"""A larger miss, in half spreads, is drawn at the edge of its panel."""
+"""A larger miss, in half spreads, is drawn at the panel's edge, unless many are larger."""
 
 
 def plot_surface(subject: Any) -> Figure:
@@ -36,6 +36,7 @@ def plot_surface(subject: Any) -> Figure:
         figure.colorbar(mesh, ax=axes[-1], label="%")
         axes[-1].set(title="Local volatility" if fit else "", xlabel="spot", ylabel="years")
         axes[-1].set_ylim(times[0], times[-1])
+        axes[-1].locator_params(axis="x", nbins=4)
     return figure
 
 
@@ -48,33 +49,40 @@ def _summary(fit: Any) -> str:
     return f"{text}\nLeft out: {left_out}" if left_out else text
 
 
+def _misses(rows: Any, vols: Any, spreads: bool) -> Any:
+    """From the middle of each spread in half spreads, or else from each quote in basis points."""
+    if not spreads:
+        return 1e4 * (vols - rows.vols)
+    quoted = (2 * vols - rows.ask - rows.bid) / (rows.ask - rows.bid)
+    return np.where(rows.has_spread, quoted, (vols - rows.vols) / rows.uncertainties(1e-4))
+
+
 def _quotes(smiles: Axes, errors: Axes, fit: Any) -> None:
     from matplotlib import colormaps
 
-    used, every = fit.smiles, fit.quotes.smiles(fit.market)
-    dropped = every[~np.isin(every.places, used.places)]
-    count, spreads = len(used.expiries), used.has_spread.any()
-    shown = set(np.linspace(0, count - 1, MOST_SMILES).round().tolist())
-    misses = 1e4 * (fit.vols - used.vols)
+    used, count = fit.smiles, len(fit.smiles.expiries)
+    shown = np.linspace(0, count - 1, MOST_SMILES).round()
+    colours, spreads = colormaps["plasma"](np.linspace(0, 0.85, count)), used.has_spread.any()
+    edge = max(SHOWN_SPREADS, np.quantile(abs(_misses(used, fit.vols, spreads)), 0.9))
     if spreads:
-        halves = np.where(used.has_spread, (used.ask - used.bid) / 2, used.uncertainties(0.0))
-        misses = fit.vols - np.where(used.has_spread, (used.ask + used.bid) / 2, used.vols)
-        misses = np.clip(misses / halves, -SHOWN_SPREADS, SHOWN_SPREADS)
-        errors.axhspan(-1, 1, color="0.9", label="bid to ask")
-    for k, colour in enumerate(colormaps["plasma"](np.linspace(0, 0.85, count))):
-        own, time, width = used.slices[k], used.expiries[k], used.widths[k]
-        x = used.moneyness[own] / width
-        errors.plot(x, misses[own], "o", color=colour, markersize=2)
-        if k not in shown:
-            continue
-        near, left = used.depths[own] < SHOWN_DEVIATIONS, dropped[dropped.times == time]
-        left = left[left.depths < SHOWN_DEVIATIONS]
-        quotes = used[own][near]
-        smiles.vlines(x[near], 100 * quotes.bid, 100 * quotes.ask, color=colour, alpha=0.5)
-        smiles.plot(x[near], 100 * quotes.vols, "o", color=colour, markersize=2)
-        smiles.plot(left.moneyness / width, 100 * left.vols, "x", color=colour, markersize=4)
-        smiles.plot(x[near], 100 * fit.vols[own][near], color=colour, lw=1, label=f"T = {time:.3g}")
-    smiles.set(title="Quotes (dots; left out: x) and fit", ylabel="implied, %")
+        errors.axhspan(-1, 1, color="0.9", zorder=0)
+    else:
+        edge = 1e4 * fit.max_error
+    for rows, vols in [(used, fit.vols), *fit._dropped()]:
+        expiry = np.searchsorted(used.expiries[:-1], rows.times)
+        x = rows.moneyness / (used.widths / np.sqrt(used.expiries))[expiry] / np.sqrt(rows.times)
+        style: Any = {"s": 4} if rows is used else {"s": 16, "marker": "x", "linewidths": 1}
+        errors.scatter(
+            x, _misses(rows, vols, spreads).clip(-edge, edge), c=colours[expiry], **style
+        )
+        near = np.isin(expiry, shown) & (rows.depths < SHOWN_DEVIATIONS)
+        tints = colours[expiry[near]]
+        smiles.vlines(x[near], 100 * rows.bid[near], 100 * rows.ask[near], tints, alpha=0.5)
+        smiles.scatter(x[near], 100 * rows.vols[near], c=tints, **style)
+        for k in np.unique(expiry[near]) if rows is used else ():
+            own, label = near & (expiry == k), f"T = {used.expiries[k]:.3g}"
+            smiles.plot(x[own], 100 * vols[own], color=colours[k], linewidth=1, label=label)
+    smiles.set(title="Quotes (x if left out) and fit", ylabel="implied, %")
     smiles.legend(fontsize="small")
     errors.set(title="Fit less quote", ylabel="half spreads" if spreads else "basis points")
     errors.axhline(0, color="black", linewidth=0.5)

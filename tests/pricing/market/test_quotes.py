@@ -248,9 +248,13 @@ def test_the_surface_moves_with_a_quote_as_a_new_fit_would():
 def test_the_figure_shows_spreads_and_what_was_left_out():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     pyplot.switch_backend("Agg")
-    model = fitted(from_prices(clean_chain()))
+    chain = clean_chain()
+    chain.loc[len(TIMES) + 8, ["bid", "ask"]] += 3.0
+    model = fitted(from_prices(chain))
     figure = model.plot()
-    assert "27 in the money" in figure.get_suptitle()
-    assert sum(len(bars.get_segments()) for bars in figure.axes[0].collections) == 27
+    assert "2 stale, 26 in the money" in figure.get_suptitle()
+    bars, dots, stale_bars, crosses = figure.axes[0].collections
+    assert len(bars.get_segments()) == len(dots.get_offsets()) == 26
+    assert len(stale_bars.get_segments()) == len(crosses.get_offsets()) == 1
     assert len(model.fit.plot().axes) == 2
     pyplot.close("all")

@@ -38,6 +38,8 @@ class Implied(NamedTuple):
     vols: FloatArray
     """Of the mid price, the bid and the ask, in shape `(3, rows)`."""
     left_out: dict[str, int]
+    stale: Smiles
+    """The rows that were left out for arbitrage."""
 
 
 def implied_quotes(chain: Chain, forwards: FloatArray | None) -> Implied:
@@ -76,8 +78,9 @@ def implied_quotes(chain: Chain, forwards: FloatArray | None) -> Implied:
     deep = (intrinsic[smiles.places] > 0) & (abs(smiles.moneyness) > DEEPEST * widths)
     leave_out("in the money", smiles.places[deep])
     smiles = smiles[~deep]
-    leave_out("stale", smiles.places[find_arbitrage(smiles, ROUNDING)[1]])
-    return Implied(np.flatnonzero(kept), forwards[kept], vols[:, kept], left_out)
+    stale = smiles[find_arbitrage(smiles, ROUNDING)[1]]
+    leave_out("stale", stale.places)
+    return Implied(np.flatnonzero(kept), forwards[kept], vols[:, kept], left_out, stale)
 
 
 def _pairs(chain: Chain, kept: Flags) -> Indices:

@@ -112,8 +112,7 @@ class Fit(Selection, ABC):
     @lazy
     def fitted(self) -> FloatArray:
         """The model's implied volatilities, also where a quote was left out. NaN marks a gap."""
-        fitted, every = np.full(self.quotes.vols.shape, np.nan), self.quotes.smiles(self.market)
-        others = every[~self.used.flat[every.places] & (every.depths <= DEEPEST)]
+        fitted, others = np.full(self.quotes.vols.shape, np.nan), self._unused()
         fitted.flat[self.smiles.places] = self.vols
         if len(others):
             fitted.flat[others.places] = self._implied(others)
@@ -145,6 +144,15 @@ class Fit(Selection, ABC):
     @property
     def _worst(self) -> int:
         return int((abs(self.vols - self.smiles.vols) / self.smiles.uncertainties(1e-4)).argmax())
+
+    def _unused(self) -> Smiles:
+        every = self.quotes.smiles(self.market)
+        return every[~self.used.flat[every.places] & (every.depths <= DEEPEST)]
+
+    def _dropped(self) -> list[tuple[Smiles, FloatArray]]:
+        """Return the rows that were left out but have a volatility, each with the model's."""
+        stale = self.quotes._stale if isinstance(self.quotes, Quotes) else None
+        return [(rows, self._implied(rows)) for rows in (self._unused(), stale) if rows]
 
     def _flags(self, by_quote: Any) -> Flags:
         flags = np.zeros(self.quotes.vols.shape, bool)

@@ -49,6 +49,9 @@ class Quotes:
     ask: Any = None
     forwards: Any = None
 
+    _stale: ClassVar[Smiles | None] = None
+    """The rows of a chain that were left out for arbitrage, which a figure shows."""
+
     if TYPE_CHECKING:
         left_out: ClassVar[dict[str, int]]
         """How many rows of the source gave no quote, by reason."""
@@ -116,7 +119,7 @@ class Quotes:
         if forwards is not None:
             forwards = _by_expiry(times, columns["forwards"])
         chain = Chain(times, strikes, calls, bid * growth, ask * growth)
-        rows, forwards, (mids, low, high), left_out = implied_quotes(chain, forwards)
+        rows, forwards, (mids, low, high), left_out, stale = implied_quotes(chain, forwards)
         if not len(rows):
             raise ValueError(
                 f"bid and ask must hold a usable quote, got only {counted(left_out)}. "
@@ -132,7 +135,7 @@ class Quotes:
         names = [
             f"row {k}, a {'call' if calls[k] else 'put'} at {bid[k]:g} / {ask[k]:g}" for k in rows
         ]
-        _checks.settle(quotes, left_out=left_out, rows=rows, _names=names)
+        _checks.settle(quotes, left_out=left_out, rows=rows, _names=names, _stale=stale)
         return quotes
 
     @classmethod
