@@ -85,3 +85,27 @@ def own_put(prices):
 def fitted():
     vols = [[0.26, 0.23, 0.2, 0.18, np.nan], [0.245, 0.22, 0.2, 0.185, 0.175]]
     return wmlmc.LocalVol.from_implied(100, [0.5, 1], [80, 90, 100, 110, 120], vols, rate=0.03)
+
+
+def quantlib_model(ql, level=None):
+    """Release 0.2 read the curve only to its last pillar, and a surface only at its last date.
+
+    With a `level` at the money the volatility is a surface, and otherwise the curve extrapolates.
+    """
+    today, counter, calendar = ql.Date(15, 1, 2025), ql.Actual365Fixed(), ql.NullCalendar()
+    rates = ql.ZeroCurve([today, today + 40, today + 400], [0.03, 0.03, 0.035], counter)
+    black = ql.BlackConstantVol(today, calendar, 0.2, counter)
+    if level:
+        strikes, dates = [70, 85, 100, 115, 130], [today + days for days in (90, 180, 270, 365)]
+        vols = ql.Matrix([[level - 0.06 * np.log(strike / 100)] * 4 for strike in strikes])
+        black = ql.BlackVarianceSurface(today, calendar, dates, strikes, vols, counter)
+        black.setInterpolation("bicubic")
+        rates = ql.FlatForward(today, 0.03, counter)
+    rates.enableExtrapolation()
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100)),
+        ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, counter)),
+        ql.YieldTermStructureHandle(rates),
+        ql.BlackVolTermStructureHandle(black),
+    )
+    return wmlmc.from_quantlib(process)

@@ -14,7 +14,7 @@ from wmlmc import _checks
 from wmlmc._kernels.random.directions import MAX_DIMENSIONS
 from wmlmc._kernels.threads import default_threads
 from wmlmc.multilevel.box import Index
-from wmlmc.multilevel.exceptions import SamplingError
+from wmlmc.multilevel.exceptions import CheckpointError, SamplingError
 from wmlmc.multilevel.hierarchy import GuidedTask, Hierarchy, Output, Recipe, Request, Task
 from wmlmc.multilevel.interfaces import output_count
 from wmlmc.multilevel.moments import Moments
@@ -103,6 +103,8 @@ class PathHierarchy(Hierarchy):
 
     _as_released = ""
     """The earlier release whose risks it takes, for a checkpoint that shows the difference."""
+    _lacks_fit = False
+    """Whether its vegas by quote went through a checkpoint's fit, which left only its nodes."""
     _rights: Rights | None = None
     """The rights to exercise early among its trades, if there are any."""
 
@@ -218,7 +220,7 @@ class PathHierarchy(Hierarchy):
             options = options | {"scheme": model.earlier_scheme}
         if options["coupling"] is None and self.coupling == "swap" and type(self.payoff) is Barrier:
             options = options | {"coupling": "standard"}  # even once it has been touched
-        forms = []
+        forms: list[Hierarchy] = []
         if self.truncated:
             forms.append(self._earlier_form("0.2", self.model, self._given))
         unchanged = model is self.model and options is self._given and not self.greeks
@@ -241,14 +243,14 @@ class PathHierarchy(Hierarchy):
         return self._rights is not None and self._rights.had_other_paths()
 
     def as_saved(self, problem: Any) -> Hierarchy:
-        from wmlmc.pricing.saved_surfaces import on_saved_surfaces
+        from wmlmc.pricing.saved_surfaces import is_fitted, on_saved_surfaces
 
-        if "vols" in (self.sensitivities or ()):  # they go through the fit, which no file holds
-            return self
         rebuilt = partial(self._earlier_form, "", options=self._given)
-        return on_saved_surfaces(self.model, problem, rebuilt) or self
+        by_quote = "vols" in self.sensitivities and is_fitted(self.model)
+        saved = on_saved_surfaces(self.model, problem, self._horizon, by_quote, rebuilt)
+        return saved._copy(_lacks_fit=by_quote) if saved else self
 
-    def _earlier_form(self, release: str, model: Model, options: dict[str, Any]) -> Hierarchy:
+    def _earlier_form(self, release: str, model: Model, options: dict[str, Any]) -> PathHierarchy:
         earlier = self._copy(_as_released=release)  # A subclass may take other arguments.
         PathHierarchy.__init__(earlier, model, self.payoff, maturity=self.maturity, **options)
         earlier.labels, earlier.keys = self.labels, self.keys
@@ -279,8 +281,8 @@ class PathHierarchy(Hierarchy):
 
     def for_probing(self) -> PathHierarchy:
         if not self._rights:
-            return self
-        plain = self._copy(_rights=self._rights.for_probing())
+            return self._copy(_lacks_fit=False)
+        plain = self._copy(_rights=self._rights.for_probing(), _lacks_fit=False)
         plain._adopt(self._draft)
         return plain
 
@@ -341,6 +343,11 @@ class PathHierarchy(Hierarchy):
         return self._engine.task_size(index[0])
 
     def sample(self, task: Task, threads: int) -> Moments:
+        if self._lacks_fit:
+            raise CheckpointError(
+                'the checkpoint can take no more samples, as its sensitivities to "vols" went '
+                "through an earlier fit. Ask for the target that it met, or start another one."
+            )
         if isinstance(task, GuidedTask):
             return task.run(self, threads)
         moments = self._engine.sample(task, threads)
@@ -379,7 +386,8 @@ class PathHierarchy(Hierarchy):
     def __reduce__(self) -> tuple[Any, ...]:
         options = self._given | {"maturity": self.maturity}
         arguments = self.model, self.payoff, options, self._recipe, self._as_released
-        return _rebuild, arguments, {"labels": self.labels, "keys": self.keys}
+        state = {"labels": self.labels, "keys": self.keys, "_lacks_fit": self._lacks_fit}
+        return _rebuild, arguments, state
 
     def _copy(self, **changes: Any) -> PathHierarchy:
         same = object.__new__(type(self))

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracles import assert_within_error
+from oracles import assert_within_error, call
+from released_calls import quantlib_model
 
 import wmlmc
 from wmlmc import LocalVol
@@ -14,7 +15,7 @@ from wmlmc import LocalVol
 DATA = Path(__file__).parents[2] / "data"
 RELEASED = DATA / "v2-fitted-surface.ckpt"
 VOLS = np.array([[0.26, 0.23, 0.2, 0.18, np.nan], [0.245, 0.22, 0.2, 0.185, 0.175]])
-BARRIER = wmlmc.Barrier(100, 85)
+BARRIER, CALL = wmlmc.Barrier(100, 85), wmlmc.European(100)
 
 
 def fitted(vols=VOLS, rate=0.03, **options):
@@ -85,8 +86,42 @@ def test_each_of_several_assets_keeps_its_surface(tmp_path):
     assert (loaded.models[0], loaded.labels) == (model, ("A", "B"))
 
 
-def test_vegas_through_another_fit_are_refused(tmp_path):
-    model = fitted()
-    wmlmc.Estimator(problem(model, sensitivities="vols"), rng=1).save(tmp_path / "run")
-    with pytest.raises(wmlmc.CheckpointError, match=r"model\.vols"):
-        wmlmc.Estimator.load(tmp_path / "run", problem(nudged(model, 1e-3), sensitivities="vols"))
+def test_vegas_through_an_earlier_fit_keep_their_result_but_take_no_more_samples(tmp_path):
+    path = shutil.copy(DATA / "v1-fitted-vegas.ckpt", tmp_path)
+    options = {"maturity": 1, "sensitivities": "vols", "rng": 1, "checkpoint": path}
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="earlier fit"):
+            result = wmlmc.price(fitted(), CALL, rmse=0.1, **options)
+        stored = 9.415349013730841, 38.69358618856347, 49152
+        vega = result.sensitivities["vols"].value.sum()
+        assert (result.value, vega, result.cost) == pytest.approx(stored, rel=1e-9)
+        refused = pytest.raises(wmlmc.CheckpointError, match="no more samples")
+        with pytest.warns(UserWarning, match="earlier fit"), refused:
+            wmlmc.price(fitted(), CALL, rmse=1e-3, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "level", "rate"), [("curve", None, 0.03 + 0.005 * 325 / 360), ("surface", 0.2, 0.03)]
+)
+def test_a_released_reading_of_quantlib_goes_on(name, level, rate, tmp_path):
+    model = quantlib_model(pytest.importorskip("QuantLib"), level)
+    path = shutil.copy(DATA / f"v1-quantlib-{name}.ckpt", tmp_path)
+    with pytest.warns(UserWarning, match="file's model"):
+        stored = wmlmc.Estimator.load(path, problem(model, CALL)).cost
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="file's model"):
+            result = wmlmc.price(model, CALL, maturity=1, rmse=2e-3, rng=1, checkpoint=path)
+        assert result.cost > stored > 0
+        assert_within_error(result, call(rate=rate), 2e-3)
+
+
+def test_another_quantlib_market_is_refused():
+    ql = pytest.importorskip("QuantLib")
+    with pytest.raises(wmlmc.CheckpointError, match=r"another surface.*repr\(model\)"):
+        wmlmc.Estimator.load(
+            DATA / "v1-quantlib-surface.ckpt", problem(quantlib_model(ql, 0.203), CALL)
+        )
+    model = quantlib_model(ql)
+    shifted = replace(model, rate=model.rate + 1e-6)
+    with pytest.raises(wmlmc.CheckpointError, match=r"model\.rate"):
+        wmlmc.Estimator.load(DATA / "v1-quantlib-curve.ckpt", problem(shifted, CALL))

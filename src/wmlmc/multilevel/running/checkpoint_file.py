@@ -59,9 +59,13 @@ class CheckpointFile:
 
     def as_recorded(self, hierarchy: Hierarchy) -> Hierarchy:
         """Return `hierarchy`, or its earlier form if a default has changed since the file began."""
-        # A missing or damaged file is reported when it is read in earnest.
-        with suppress(OSError, CheckpointError, LookupError, TypeError, ValueError, RecursionError):
+        # A missing or malformed file is reported when it is read in earnest.
+        try:
             hierarchy = hierarchy.as_saved(json.loads(sealed_file.read(self.path))["problem"])
+        except CheckpointError:
+            raise
+        except (OSError, LookupError, TypeError, ValueError, RecursionError):
+            pass
         earlier = hierarchy.earlier_forms()
         for form in [hierarchy, *earlier] if earlier and self.path.exists() else []:
             with suppress(CheckpointError):

@@ -25,6 +25,8 @@ MOST_OUTSIDE = 0.25
 """Likewise, as a share of the quotes that have spreads."""
 SAME_FIT = 1e-6
 """Nodes that are fitted to the same quotes under two BLAS libraries differ by a smaller share."""
+SAME_SURFACE = 0.001
+"""In volatility: fits to one surface at different expiries and strikes differ by less."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +44,11 @@ class SurfaceFit(Fit):
     @property
     def shapes(self) -> list[FloatArray]:
         """By expiry, the splines of the log volatility, `(splines, spots)`."""
-        return self.calibration.splines.shapes
+        splines, spots = self.calibration.splines, self.table[1]
+        if np.array_equal(spots, splines.spots):
+            return splines.shapes
+        # The table is a checkpoint's.
+        return [np.array([np.interp(spots, splines.spots, x) for x in y]) for y in splines.shapes]
 
     @lazy
     def slopes(self) -> FloatArray:
@@ -85,6 +91,13 @@ class SurfaceFit(Fit):
         size = float(np.sqrt(np.mean(misses**2)))
         bias = max(abs(misses[own].mean()) for own in smiles.slices)
         return bool(size < LARGE_MISS and bias < 1e-4 + size / 4)
+
+    def resembles(self, times: FloatArray, spots: FloatArray, vols: FloatArray) -> bool:
+        """Return whether another table gives this fit's smiles near the money, at its expiries."""
+        expiries = np.unique(np.minimum(times[::2], self.smiles.expiries[-1]))[:, None]
+        options = Smiles.of(expiries, np.sqrt(expiries) * [-0.05, 0.0, 0.05], 0.2)
+        theirs = Dupire(self.market, times[::2], spots, options).implied(list(vols[::2]))
+        return bool(abs(theirs - self._implied(options)).max() < SAME_SURFACE)
 
     def warn_if_poor(self) -> None:
         smiles, spreads = self.smiles, self.smiles.has_spread
