@@ -186,7 +186,7 @@ def priced(payoff, **options):
     [
         (lambda: Bermudan(PUT, []), "exercise must hold at least one date"),
         (lambda: Bermudan(PUT, None), "exercise must hold at least one date"),
-        (lambda: Bermudan(PUT, [-0.1, 1]), "exercise"),
+        (lambda: Bermudan(PUT, [-0.1]), "exercise"),
         (lambda: Bermudan(PUT, [0.5, np.nan]), "exercise"),
         (
             lambda: priced(Bermudan(PUT, [0.5, 1.5])),

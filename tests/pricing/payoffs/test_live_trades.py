@@ -74,6 +74,7 @@ def test_a_note_whose_last_date_has_passed_repays_its_worst_performance(monitori
         lambda dates: wmlmc.Lookback(100, extremum=105, monitoring=dates),
         lambda dates: wmlmc.Asian(100, fixings=dates, past=[90, 95]),
         lambda dates: wmlmc.Cliquet(dates, 0, 0.1, None, None, past=[90, 95]),
+        lambda dates: wmlmc.Bermudan(European(100, kind="put"), dates),
         lambda dates: Autocallable([1], knock_in=0.9, monitoring=dates),
     ],
 )
@@ -138,6 +139,7 @@ NAMED = Autocallable([1], initial={"A": 100, "C": 50})
         (lambda: price(wmlmc.MultiGBM([1, 2], 0.2, 0), NAMED), r"assets, \[0, 1\]"),
         (lambda: price(MODEL, {"a": European(1)}, {"b": 1}), "maturity must have a key for each"),
         (lambda: wmlmc.Asian(100, fixings=[SEEN, 1]), "past has a price for each of the 1"),
+        (lambda: wmlmc.Bermudan(European(1), [SEEN]), "exercise must hold a time from 0 on"),
         (lambda: wmlmc.Lookback(monitoring=[SEEN, 1]), "extremum must be given"),
         (lambda: VarianceSwap(0, [SEEN, 1], past=[9], elapsed=1), "elapsed must be None"),
     ],

@@ -11,7 +11,7 @@ from wmlmc.expressions.expression import operation
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.path import Path
 from wmlmc.pricing.payoff import Payoff, Value, as_seen, terms_of, unwrapped
-from wmlmc.pricing.payoffs.option import is_empty
+from wmlmc.pricing.payoffs.option import is_empty, to_come
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.process.user.calls import checked_function
 
@@ -70,7 +70,7 @@ class Exercisable(Payoff):
 
 @dataclass(frozen=True)
 class Bermudan(Exercisable):
-    """Pays `payoff` on one of the `exercise` dates, of the holder's choosing.
+    """Pays `payoff` on one of the `exercise` dates that remain, of the holder's choosing.
 
     `payoff` is one such as `European(40, kind="put")` or `BestOf(100)`, or a NumPy-style function
     of the prices then. `features` are more of the same, which the exercise rule may look at.
@@ -86,7 +86,10 @@ class Bermudan(Exercisable):
             raise ValueError(
                 f"exercise must hold at least one date, got {given!r}. For any time, use American"
             )
-        self._settle(exercise=tuple(sorted(set(_checks.times("exercise", given, at_least=0)))))
+        dates = sorted(set(_checks.times("exercise", given)))
+        if dates[-1] < 0:
+            raise ValueError(f"exercise must hold a time from 0 on, got {given!r:.200}")
+        self._settle(exercise=to_come(dates))
 
     def dates(self, path: Path) -> tuple[float, ...]:
         try:
