@@ -1,6 +1,6 @@
 """Reads real quotes that are kept outside the project, since their licences are not ours to give.
 
-The folder is `WMLMC_MARKET`, or else ../shared/market.
+`WMLMC_MARKET` names their folder. By default it is benchmarks/output/market.
 """
 
 import json
@@ -12,7 +12,7 @@ import pandas as pd
 
 import wmlmc
 
-FOLDER = Path(os.environ.get("WMLMC_MARKET", Path(__file__).parents[2] / "shared" / "market"))
+FOLDER = Path(os.environ.get("WMLMC_MARKET", Path(__file__).parent / "output" / "market"))
 SPX_SPOT, SPX_RATE = 6939.03, 0.038
 
 
