@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,23 +24,20 @@ from wmlmc.pricing.book import (
     Leg,
     checked_controls,
     checked_trades,
-    is_certain,
     listed_strikes,
-    named_trades,
-    naming,
     output_keys,
 )
 from wmlmc.pricing.compiled import CompiledEngine
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.exercise.legs import RightLeg, add_american_dates, legs_with_rights
-from wmlmc.pricing.greeks import Certain, Scenarios, Widths, checked_greeks
-from wmlmc.pricing.models.model import GREEKS, Model, Survey
+from wmlmc.pricing.drafting import Drafter, certain_outputs, trades_of
+from wmlmc.pricing.exercise.legs import RightLeg, add_american_dates
+from wmlmc.pricing.greeks import Widths, checked_greeks
+from wmlmc.pricing.models.model import GREEKS, Model
 from wmlmc.pricing.path import Setting
-from wmlmc.pricing.payoff import Payoff, unwrapped, weighted_sum
+from wmlmc.pricing.payoff import Payoff, unwrapped
 from wmlmc.pricing.payoffs.path_dependent import Barrier
 from wmlmc.pricing.payoffs.path_payoff import PathPayoff
 from wmlmc.pricing.techniques import recipes
-from wmlmc.pricing.techniques.asian import can_control, control
 from wmlmc.pricing.techniques.recipes import checked_techniques
 from wmlmc.process.proxies import programs_at
 
@@ -191,14 +187,25 @@ class PathHierarchy(Hierarchy):
         self.base_steps = _checks.integer(
             "base_steps", base_steps, at_least=1, at_most=MAX_BASE_STEPS
         )
-        self.control_variate = control_variate
-        self._survey = model.survey(self.scheme, self._horizon)
+        self._drafter = Drafter(
+            survey=model.survey(self.scheme, self._horizon),
+            refinement=self.refinement,
+            base_steps=self.base_steps,
+            antithetic=self.antithetic,
+            swap=self.coupling == "swap",
+            engine=self.engine,
+            backend=backend,
+            controls=self.controls,
+            deterministic=self.deterministic,
+            control_variate=control_variate,
+        )
         self._listed = bool(self.labels) or any(isinstance(x.value, list) for x in trades[0])
         self.verified = model.built_in and all(map(_is_built_in, legs))
         self._recipe: Recipe = {}
         self._total = self._listed and self.risk_of == "total"
         self._notes: list[str] = []
         self._adopt(self._drafted(trades, Widths(measured=not self._as_released)))
+        self.control_variate = self._drafter.control_variate
         self._proposed = self._recipe, self._draft  # the last one, to save making it twice
 
     @property
@@ -323,7 +330,7 @@ class PathHierarchy(Hierarchy):
         return plain
 
     def known_doubts(self) -> list[str]:
-        return [self._survey.doubt] if self._survey.doubt else []
+        return [doubt] if (doubt := self._drafter.survey.doubt) else []
 
     def annotated(self, result: Any) -> Any:
         result = self._rights.concluded(result) if self._rights else result
@@ -355,7 +362,7 @@ class PathHierarchy(Hierarchy):
             return moments.of_outputs(self._order) if self._order else moments
         if not (self.verified or self.first_real_level) and self.engine == "compiled":
             # Compiled code cannot say why it failed. Python, on the same paths, can.
-            program = self._first_draft(self._trades(interpreted=True)).program
+            program = self._drafter.draft(self._trades(interpreted=True)).program
             program = replace(program, tile_lanes=self.program.tile_lanes)
             CompiledEngine(program, self._several, self.backend).sample(task, 1)
         subject = "a value"
@@ -415,43 +422,17 @@ class PathHierarchy(Hierarchy):
 
     def _trades(self, interpreted: bool) -> list[list[Leg]]:
         setting = Setting(self.model, self.scheme, self.smoothing, self._risks, interpreted)
-        numbers, trades = count(), []
-        if isinstance(self.payoff, Payoff):
-            return [legs_with_rights(self.payoff, setting, self.maturity, "", numbers)]
-        for name, payoff, maturity in named_trades(self.payoff, self.maturity):
-            with naming(name):
-                trades.append(legs_with_rights(payoff, setting, maturity, name, numbers))
-        return trades
+        return trades_of(self.payoff, self.maturity, setting)
 
-    def _certain(self, trades: list[list[Leg]]) -> Certain:
-        ruled = [any(isinstance(leg, RightLeg) for leg in trade) for trade in trades]
-        chosen = [k for k, trade in enumerate(trades) if is_certain(trade) and not ruled[k]]
-        payoff, maturity, names = self.payoff, self.maturity, [f" for trade {k}" for k in chosen]
-        if isinstance(payoff, tuple):
-            payoff, maturity = (
-                [payoff[k] for k in chosen],
-                [trades[k][0].path.maturity for k in chosen],
-            )
-        elif chosen:
-            names = [""]
-            for leg in filter(lambda leg: isinstance(leg.value, list), trades[0]):
-                names = [f" for entry {k}" for k in range(len(leg.value))]
-                if strikes := listed_strikes(leg.payoff):
-                    names = [f" for strike {strike:g}" for strike in strikes]
-
-        def values(model: Model) -> _checks.FloatArray:
-            one = PathHierarchy(
-                model, payoff, maturity=maturity, scheme=self.scheme, engine="numpy"
-            )
-            return one.sample(Task((0, 0), (0,), 0, 1), 1).basis_mean[:, 0]
-
-        return Certain(names, values)
+    def _certain_values(self, payoff: Any, maturity: Any, model: Model) -> _checks.FloatArray:
+        one = PathHierarchy(model, payoff, maturity=maturity, scheme=self.scheme, engine="numpy")
+        return one.sample(Task((0, 0), (0,), 0, 1), 1).basis_mean[:, 0]
 
     def _drafted(self, trades: list[list[Leg]], widths: Widths) -> Draft:
         """Return the draft before any recipe. Its rights are taken out, and sampled apart."""
         rights = [leg for trade in trades for leg in trade if isinstance(leg, RightLeg)]
         add_american_dates(rights, self.base_steps, self._horizon)
-        draft = self._with_risks(trades, widths) if self._risks else self._first_draft(trades)
+        draft = self._with_risks(trades, widths) if self._risks else self._drafter.draft(trades)
         if rights:
             from wmlmc.pricing.exercise.book import Rights
 
@@ -477,60 +458,16 @@ class PathHierarchy(Hierarchy):
         request = RiskRequest(
             self.greeks, self.sensitivities, self._total, self.differentiation, widths
         )
-        plain, drafter = self._first_draft(trades, bare=True), partial(self._first_draft, trades)
-        certain = self._certain(trades)
+        plain, drafter = (
+            self._drafter.draft(trades, bare=True),
+            partial(self._drafter.draft, trades),
+        )
+        certain = certain_outputs(trades, self.payoff, self.maturity, self._certain_values)
         if self._as_released == "0.1":
-            return self._first_draft(trades, first_released(plain, request, certain))
+            return self._drafter.draft(trades, first_released(plain, request, certain))
         integrating = "preintegration" in self.allowed
         draft, self._notes = chosen(drafter, plain, request, certain, integrating)
         return draft
-
-    def _first_draft(
-        self,
-        trades: list[list[Leg]],
-        bumps: Scenarios | None = None,
-        survey: Survey | None = None,
-        bare: bool = False,
-    ) -> Draft:
-        """Return the draft of the trades as they are written. A `bare` one has no control."""
-        draft = Draft(
-            setting=trades[0][0].path.setting,
-            trades=trades,
-            values=[],
-            scales=[],
-            bumps=bumps or Scenarios([self.model]),
-            survey=survey or self._survey,
-            refinement=self.refinement,
-            base_steps=self.base_steps,
-            antithetic=self.antithetic,
-            swap=self.coupling == "swap",
-            engine=self.engine,
-            backend=self.backend,
-            own_controls=self.controls,
-        )
-        if not bare:
-            self._apply_controls(draft)
-        for trade in trades:
-            value = weighted_sum([(leg.weight, leg.value) for leg in trade])
-            sizes = [leg.rare_outcome for leg in trade]
-            for each in value if isinstance(value, list) else [value]:
-                draft.values.append(each)
-                draft.scales.append(None if None in sizes else sum(filter(None, sizes), 0.0))
-        return draft
-
-    def _apply_controls(self, draft: Draft) -> None:
-        legs, models = draft.legs, draft.bumps.models
-        fitting = [x for x in legs if can_control(x, draft.dynamics[0]) and not self.deterministic]
-        wanted = _or(self.control_variate, bool(fitting) and self.smoothing)
-        self.control_variate = _checks.flag("control_variate", wanted)
-        if wanted and not fitting:
-            raise ValueError(
-                "control_variate must be False except for an arithmetic Asian on exact GBM steps, "
-                "got True"
-            )
-        for leg in fitting if wanted else ():
-            with naming(leg.path.name):
-                control(leg, [draft.times_of(k).tolist() for k in range(len(models))], models)
 
     def _adopt(self, draft: Draft) -> None:
         """Start the engine, and set the attributes that `Hierarchy` declares."""
