@@ -119,7 +119,7 @@ def gives_same_samples(saved: dict[str, Any], hierarchy: Hierarchy, earlier: boo
     if not (hierarchy.had_other_paths() if earlier else upgraded):
         return False
     message = (
-        f"cannot confirm that {hierarchy!r} is unchanged: its samples differ from the "
+        f"cannot confirm that {hierarchy!r:.200} is unchanged: its samples differ from the "
         f"checkpoint's, but {saved['releases']} may have drawn other random numbers"
     )
     warn(UserWarning(message))
