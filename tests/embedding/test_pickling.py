@@ -48,6 +48,7 @@ PAIRINGS = [
     (wmlmc.MultiAsset([MARKET, MARKET], 0.5), wmlmc.Autocallable([0.5, 1], coupon=0.02)),
     (wmlmc.GBM(100, 0.2, wmlmc.HullWhite(CURVE, 0.1, 0.01)), wmlmc.VarianceSwap(0.04, [0, 0.5, 1])),
     (MARKET, wmlmc.Cliquet([0, 0.5, 1], -0.05, 0.05, 0.0, None)),
+    (wmlmc.Quanto(wmlmc.Heston(100, 0.04, 2, 0.04, 0.3, -0.5), CURVE, 0.1, 0.5), CALL),
     (GBM, wmlmc.Bermudan(CALL, [0.5, 1])),
     (MARKET, wmlmc.American(CALL)),
     (wmlmc.SDE(100, drift, diffusion, jit=False), wmlmc.PathPayoff(spread, [0.5, 1], jit=False)),

@@ -98,6 +98,11 @@ def test_two_curves_and_a_changing_fx_vol_under_a_continuous_average():
     assert_near(wmlmc.price(model, wmlmc.Asian(0), maturity=1, rmse=2e-3, rng=1), truth, 2e-3)
 
 
+def test_the_forward_of_an_asset_that_jumps_often():
+    model = Quanto(wmlmc.Merton(100, 0.2, 50, 0.0, 0.01, rate=0.03), 0.01, 0.1, 0.5)
+    assert model.forwards(np.array([10.0])) == pytest.approx(100 * math.exp(0.3 - 0.1))
+
+
 def test_a_foreign_asset_does_not_grow_at_a_domestic_short_rate():
     rate = wmlmc.HullWhite(0.02, 0.1, 0.02, rho=0.0)
     model = Quanto(FLAT["GBM"](), rate, 0.12, 0.5)

@@ -250,3 +250,12 @@ def test_early_dates_already_resolve_a_near_barrier():
     alone = wmlmc.PathHierarchy(model, barrier, maturity=1)
     beside = wmlmc.PathHierarchy(model, [barrier, asian], maturity=[1, 1 / 12])
     assert beside.min_level <= 4 < alone.min_level
+
+
+def test_a_pointwise_step_goes_past_the_levels_at_which_its_bias_changes_sign():
+    """The corrections at levels 4 to 6 are near zero, and those after them add up to 0.009."""
+    model = LocalVol(100, [0], [97.8528, 100.032, 102.212], [[0.103, 0.0523, 0.103]], 0.02438)
+    options = {"maturity": 0.545, "scheme": "milstein", "sampling": "random", "rmse": 0.006}
+    results = [wmlmc.price(model, European(96.6474, "put"), rng=k, **options) for k in range(6)]
+    assert all(len(result.levels) > 7 for result in results)
+    assert abs(np.mean([result.value for result in results]) - 0.784945) < 0.008

@@ -24,6 +24,7 @@ from wmlmc.pricing.market.curves import Curve
 from wmlmc.pricing.models.local import LocalVol
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.multi_asset import MultiAsset
+from wmlmc.pricing.models.quanto import Quanto
 
 H = TypeVar("H", bound=Hierarchy)
 
@@ -65,8 +66,7 @@ def on_saved_surfaces(
 
 def is_fitted(model: Model) -> bool:
     """Return whether any asset has a surface that was fitted to quotes."""
-    members = model.models if isinstance(model, MultiAsset) else [model]
-    return any(isinstance(each, LocalVol) and each.fit for each in members)
+    return any(isinstance(x.underlying, LocalVol) and x.underlying.fit for x in model.assets)
 
 
 def _saved_models(problem: Any) -> list[dict[str, Any]]:
@@ -85,10 +85,13 @@ def _saved_models(problem: Any) -> list[dict[str, Any]]:
 
 
 def _on_nodes(model: Model, saved: dict[str, Any], by_quote: bool) -> Model:
+    if isinstance(model, Quanto):
+        own = _on_nodes(model.model, saved["model"]["arguments"], by_quote)
+        return model if own is model.model else replace(model, model=own)
     if not (isinstance(model, LocalVol) and model.fit):
         return model
-    own = model.fit.checkpoint_arguments(saved)
-    if all(own[name] is saved[name] for name in _TABLE):
+    known = model.fit.checkpoint_arguments(saved)
+    if all(known[name] is saved[name] for name in _TABLE):
         return model
     times, spots, vols = (np.array(saved[name], float) for name in _TABLE)
     earlier = LocalVol._from_fit(replace(model.fit, table=(times, spots, vols)), model.horizon)

@@ -86,6 +86,14 @@ def test_each_of_several_assets_keeps_its_surface(tmp_path):
     assert (loaded.models[0], loaded.labels) == (model, ("A", "B"))
 
 
+def test_a_foreign_asset_keeps_its_surface(tmp_path):
+    model, path = wmlmc.Quanto(fitted(), 0.01, 0.1, 0.5), tmp_path / "run"
+    wmlmc.Estimator(problem(model), rng=1).save(path)
+    later = replace(model, model=nudged(model.model, 1e-3))
+    with pytest.warns(UserWarning, match="earlier fit"):
+        assert wmlmc.Estimator.load(path, problem(later)).hierarchy.model == model
+
+
 def test_vegas_through_an_earlier_fit_keep_their_result_but_take_no_more_samples(tmp_path):
     path = shutil.copy(DATA / "v1-fitted-vegas.ckpt", tmp_path)
     options = {"maturity": 1, "sensitivities": "vols", "rng": 1, "checkpoint": path}

@@ -12,7 +12,7 @@ from scipy import stats
 import wmlmc
 from wmlmc import FirstTouch, Payment
 from wmlmc.pricing.path import Path, Setting
-from wmlmc.pricing.payoff import payments_of
+from wmlmc.pricing.payoff import payments_of, terms_of
 
 GBM = wmlmc.GBM(100, 0.2, rate=0.05)
 
@@ -27,10 +27,12 @@ class Some(wmlmc.Payoff):
     def value(self, path):
         total = 0
         for amount, paid, discount in payments_of(self.payoff, path)[self.chosen]:
-            if isinstance(paid, FirstTouch):
+            if discount is not None:
+                total += amount * discount
+            elif isinstance(paid, FirstTouch):
                 total += amount * path.discount_at_hit(*paid)
             else:
-                total += amount * (path.discount(paid) if discount is None else discount)
+                total += amount * path.discount(paid)
         return total
 
 
@@ -48,7 +50,8 @@ def assert_they_add_up(model, payoff):
 
 @pytest.mark.parametrize("name", ["gbm", "heston", "cir", "three-assets", "cev-short-rate"])
 def test_the_payments_of_every_built_in_payoff_add_up_to_its_value(name):
-    for payoff in payoffs(MODELS[name]).values():
+    # A sum is taken term by term, since one value cannot follow the bridges of two assets.
+    for payoff in (term for each in payoffs(MODELS[name]).values() for _, term in terms_of(each)):
         if type(payoff).__module__.startswith("wmlmc."):
             assert_they_add_up(MODELS[name], 2 * payoff - 3)
             assert_they_add_up(MODELS[name], payoff)

@@ -25,7 +25,7 @@ from wmlmc.pricing.models import local_schemes
 from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.parameters import MARKET, SPOT, VOLATILITY, exponent_scale
-from wmlmc.pricing.models.scales import PROFILE, resolving_share, steady_share
+from wmlmc.pricing.models.scales import PROFILE, pointwise_share, resolving_share, steady_share
 from wmlmc.process.scheme import Diffusion, Scheme
 
 if TYPE_CHECKING:
@@ -256,9 +256,8 @@ class LocalVol(Model):
         times = np.unique(surface.times.clip(0, maturity))
         vols = surface.at(times[:: -(-len(times) // 8)], self.s0 * np.exp(spread * PROFILE))
         # A matched step need not resolve a feature, only come within its width.
-        share = resolving_share(vols) * (
-            2 if self.outline(scheme)[0].scheme.averages_volatility else 0.5
-        )
+        matched = self.outline(scheme)[0].scheme.averages_volatility
+        share = 2 * resolving_share(vols) if matched else pointwise_share(vols)
         scale = min(self.time_scale(), (maturity or 1.0) * share)
         # Coarse levels that all stepped over a feature in time would agree, and be wrong.
         steady = (maturity or 1.0) * steady_share(vols)

@@ -12,7 +12,7 @@ import numpy as np
 
 from wmlmc._checks import FloatArray
 from wmlmc.multilevel.exceptions import SamplingError
-from wmlmc.pricing.models.scales import PROFILE, find_breaks, resolving_share
+from wmlmc.pricing.models.scales import PROFILE, find_breaks, pointwise_share
 from wmlmc.process.user.step import Coefficient
 
 PROBES_A_YEAR = 1000
@@ -141,7 +141,7 @@ def time_scale(
             vols = np.array(
                 [deviations(states, share * maturity)[component] for share in (0.25, 0.75)]
             )
-            shortest = min(shortest, maturity * resolving_share(vols) / 2)
+            shortest = min(shortest, maturity * pointwise_share(vols))
     return shortest
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from wmlmc import _checks
 from wmlmc._checks import FloatArray
 from wmlmc.pricing.market.curves import PiecewiseConstant, Stepwise, on_intervals
-from wmlmc.pricing.market.parameters import CORRELATION, check_parameters
+from wmlmc.pricing.market.parameters import CORRELATION, Parameter, check_parameters
 from wmlmc.pricing.market.rates import Rate
 from wmlmc.pricing.models.model import Model, Survey
 from wmlmc.pricing.models.parameters import MARKET, VOLATILITY
@@ -73,11 +73,15 @@ class Quanto(Model):
         _checks.settle(
             self,
             **{name: getattr(model, name) for name in _SHARED},
-            parameters={name: model.parameters[x] for name, x in inherited.items()} | _OWN,
             greeks=tuple(dict.fromkeys((*model.greeks, "rho"))),
             inherited=inherited,
         )
         self._check_short_rate()
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:  # type: ignore[override]
+        """They are not stored, since a model's declarations may hold what does not pickle."""
+        return {name: self.model.parameters[x] for name, x in self.inherited.items()} | _OWN
 
     @property
     def underlying(self) -> Model:
@@ -144,8 +148,10 @@ class Quanto(Model):
         return known and self.model.knows_forwards
 
     def forwards(self, times: FloatArray) -> FloatArray:
-        grid = np.union1d([0.0, *self.curve_times()], times)
-        sigma = self.model.discretised(self.schemes[0], grid).parameters["sigma"]
+        scheme, end = self.schemes[0], float(max(times, default=0.0))
+        even = np.linspace(0, end, 2 + int(self.base_steps(scheme, end)))
+        grid = np.union1d([*even, *(t for t in self.curve_times() if t < end)], times)
+        sigma = self.model.discretised(scheme, grid).parameters["sigma"]
         shifts = self.rho * on_intervals(self.fx_vol, grid) * sigma * np.diff(grid)
         shifted = np.interp(times, grid, np.cumsum([0.0, *shifts]))
         return np.asarray(self.model.forwards(times) * np.exp(-shifted))

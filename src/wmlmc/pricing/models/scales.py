@@ -16,6 +16,7 @@ NEGLIGIBLE_ROUGHNESS = 2e-5
 """A mean squared error in the log volatility of this size moves prices by about as much."""
 STEADY = 0.25
 """A volatility is steady if its logarithm changes by less over one deviation of a step."""
+CHEAP_SHARE = 2**-8
 MAX_BREAKS = 256
 VISIBLE = 0.1
 """Between two breaks, a few steps must follow a coefficient to within this share of its range."""
@@ -45,6 +46,16 @@ def resolving_share(vols: FloatArray) -> float:
         if level and missed[-1] > 0.6 * missed[-2]:  # at a quarter of the step
             share = 0.5**level
     return share
+
+
+def pointwise_share(vols: FloatArray) -> float:
+    """Return the same for a step that reads the volatility at one point.
+
+    Its bias can change sign while it begins to see a feature, so that a few corrections are all
+    small. It therefore goes two levels further, as long as those are cheap.
+    """
+    share = resolving_share(vols) / 2
+    return min(share, max(share / 4, CHEAP_SHARE))
 
 
 def steady_share(vols: FloatArray) -> float:
