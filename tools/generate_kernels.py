@@ -230,7 +230,7 @@ def _flags(count):
 
 def formulas():
     """Every variant of the built-in formulas whose options are all flags."""
-    for module in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+    for module in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
         importlib.import_module(module.name)
     for kind in sorted(set(_subclasses(Scheme)), key=lambda x: (x.__module__, x.__name__)):
         if kind.__module__.startswith(models.__name__) and not inspect.isabstract(kind):

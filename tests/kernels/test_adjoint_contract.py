@@ -9,7 +9,7 @@ import wmlmc
 from wmlmc._kernels import dispatch
 from wmlmc.multilevel.hierarchy import Task
 from wmlmc.pricing.book import legs_of
-from wmlmc.pricing.models.square_root import CirExplicit
+from wmlmc.pricing.models.schemes.square_root import CirExplicit
 from wmlmc.pricing.path import Setting
 from wmlmc.pricing.risk import stencils
 from wmlmc.pricing.risk.plan import RiskPlan

@@ -10,8 +10,8 @@ import wmlmc
 from wmlmc.expressions.graph import Graph
 from wmlmc.multilevel.error.consistency import mismatches
 from wmlmc.multilevel.hierarchy import Task
-from wmlmc.pricing.models import truncation
-from wmlmc.pricing.models.square_root import HestonTruncatedQuadratic
+from wmlmc.pricing.models.schemes import truncated_quadratic
+from wmlmc.pricing.models.schemes.square_root import HestonTruncatedQuadratic
 
 NEAR_ZERO = wmlmc.Heston(100, 0.04, 1.5, 0.04, 0.6, -0.7, rate=0.03)
 RISING = wmlmc.Heston(100, 0.09, 2, 0.09, 0.5, 0.6, rate=0.05)
@@ -35,7 +35,7 @@ def moments_of_draw(deviation):
 
 
 def test_the_draw_has_its_mean_and_variance_in_every_cell():
-    inside = truncation.EDGES[:-1] + np.diff(truncation.EDGES) * [[0.15], [0.6]]
+    inside = truncated_quadratic.EDGES[:-1] + np.diff(truncated_quadratic.EDGES) * [[0.15], [0.6]]
     for deviation in (1e-4, *inside.flat):
         mean, variance = moments_of_draw(deviation)
         assert abs(mean - 1) < 4e-6 * deviation**2 + 1e-11
@@ -45,7 +45,7 @@ def test_the_draw_has_its_mean_and_variance_in_every_cell():
 def test_a_law_past_the_table_keeps_its_mean():
     mean, variance = moments_of_draw(1e3)
     assert mean == pytest.approx(1, abs=1e-6)
-    assert variance == pytest.approx(truncation.WIDEST**2, rel=1e-5)
+    assert variance == pytest.approx(truncated_quadratic.WIDEST**2, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ from wmlmc.multilevel.statistics.kinds import Statistic, checked_statistic
 from wmlmc.multilevel.strategy import Analysis, LevelStrategy, Samples, Strategy
 
 if TYPE_CHECKING:
-    from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
+    from wmlmc.multilevel.checkpoints.file import CheckpointFile
 
 WORTH_IMPROVING = 12
 """A run shorter than this many pilots could not repay the trials and a second pilot."""
@@ -192,7 +192,7 @@ class Estimator:
         `options` are those that do not change the result: `threads`, `executor`, `max_cost`,
         `progress`, `checkpoint` and `checkpoint_seconds`.
         """
-        from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
+        from wmlmc.multilevel.checkpoints.file import CheckpointFile
 
         Runner(hierarchy, None)  # so that a wrong argument is not blamed on the file
         source, given = CheckpointFile(path), options.pop("checkpoint", None)
@@ -223,7 +223,7 @@ class Estimator:
 
     def _file(self, path: Path) -> CheckpointFile:
         """One object serves all the names of a file, so that it knows this run's own saves."""
-        from wmlmc.multilevel.running.checkpoint_file import CheckpointFile
+        from wmlmc.multilevel.checkpoints.file import CheckpointFile
 
         file = CheckpointFile(path)
         return self._files.setdefault(file.path.resolve(), file)

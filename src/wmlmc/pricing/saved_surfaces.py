@@ -16,9 +16,9 @@ import numpy as np
 
 from wmlmc._labels import labelled
 from wmlmc._warnings import warn
+from wmlmc.multilevel.checkpoints.identity import difference
 from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.hierarchy import Hierarchy
-from wmlmc.multilevel.running.identity import difference
 from wmlmc.pricing.market import units
 from wmlmc.pricing.market.curves import Curve
 from wmlmc.pricing.models.local import LocalVol

@@ -275,7 +275,7 @@ def refuse_renames(monkeypatch, refusals):
         rename(*names)
 
     monkeypatch.setattr(os, "replace", scanned)
-    monkeypatch.setattr("wmlmc.multilevel.running.sealed_file.RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr("wmlmc.multilevel.checkpoints.sealed_file.RETRY_SECONDS", (0, 0))
 
 
 def test_a_refused_rename_is_tried_again(tmp_path, monkeypatch):
@@ -306,7 +306,7 @@ def test_macos_flushes_the_drive_too(path, monkeypatch, supported):
             raise OSError(45, "Operation not supported")
 
     monkeypatch.setattr(
-        "wmlmc.multilevel.running.sealed_file.sys", SimpleNamespace(platform="darwin")
+        "wmlmc.multilevel.checkpoints.sealed_file.sys", SimpleNamespace(platform="darwin")
     )
     monkeypatch.setitem(sys.modules, "fcntl", SimpleNamespace(fcntl=control, F_FULLFSYNC="full"))
     monkeypatch.setattr(os, "fsync", lambda descriptor: calls.append("fsync"))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import wmlmc
-from wmlmc.multilevel.running import sealed_file
+from wmlmc.multilevel.checkpoints import sealed_file
 
 
 def sample(levels, n, rng):
@@ -113,7 +113,7 @@ def test_a_process_killed_during_a_save_does_not_block_the_restart(tmp_path):
     path = tmp_path / "run.ckpt"
     opened(path).run(rmse=0.1)
     script = (
-        "import sys; from wmlmc.multilevel.running.sealed_file import locked\n"
+        "import sys; from wmlmc.multilevel.checkpoints.sealed_file import locked\n"
         "with locked(sys.argv[1]): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

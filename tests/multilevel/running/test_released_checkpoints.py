@@ -18,7 +18,7 @@ from scipy import stats
 from toy_simulators import stored_runs
 
 import wmlmc
-from wmlmc.multilevel.running import sealed_file
+from wmlmc.multilevel.checkpoints import sealed_file
 
 DATA = Path(__file__).parents[2] / "data"
 IGBM_CALL = 3.7567189

@@ -13,7 +13,7 @@ from oracles import assert_within_error
 
 import wmlmc
 from wmlmc import American, Bermudan, European
-from wmlmc.multilevel.running import sealed_file
+from wmlmc.multilevel.checkpoints import sealed_file
 from wmlmc.pricing.exercise import search
 
 MODEL, PUT = wmlmc.GBM(36, 0.2, rate=0.06), European(40, kind="put")

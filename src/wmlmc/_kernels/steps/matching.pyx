@@ -3,7 +3,7 @@
 # A step moves the log price by s Z + c (Z^2 - 1), less what keeps the price a martingale. The
 # diffusion itself would need some time to make that move, and would spend it around some mean
 # price. `match_steps` chooses s and c so that these are h and the starting price.
-# `wmlmc.pricing.models.matching` has the formulas, and lays the tables out.
+# `wmlmc.pricing.models.schemes.matching` has the formulas, and lays the tables out.
 
 cdef enum:
     MATCHING_NODES = 10

@@ -1,4 +1,4 @@
-# Tuned kernels for `wmlmc.pricing.models.square_root`: CIR and Heston.
+# Tuned kernels for `wmlmc.pricing.models.schemes.square_root`: CIR and Heston.
 
 cdef enum:
     RUN = 32  # vectors whose wide lanes are packed together, on the stack
@@ -10,7 +10,7 @@ cdef struct Reversion:
     double decay, growth  # exp(-kappa h), and its integral over the step
 
 cdef enum:
-    TRUNCATION_SIZE = 2 * 4 * 16  # `wmlmc.pricing.models.truncation` explains its table
+    TRUNCATION_SIZE = 2 * 4 * 16  # `wmlmc.pricing.models.schemes.truncated_quadratic` explains its table
 
 
 cdef inline Reversion reversion_of(Step* step, double kappa) noexcept nogil:

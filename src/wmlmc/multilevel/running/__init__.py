@@ -1,1 +1,1 @@
-"""A run in progress: its state, executors, progress reports and checkpoints."""
+"""A run in progress: its state, executors and progress reports."""

@@ -21,11 +21,11 @@ from wmlmc.pricing.market.dividends import CashDividends, Dividend, yield_of
 from wmlmc.pricing.market.horizon import Horizon
 from wmlmc.pricing.market.parameters import Parameter
 from wmlmc.pricing.market.rates import HullWhite, Rate, curve_of
-from wmlmc.pricing.models import local_schemes
-from wmlmc.pricing.models.matching import Surface
 from wmlmc.pricing.models.model import GREEKS, Model, Survey
 from wmlmc.pricing.models.parameters import MARKET, SPOT, VOLATILITY, exponent_scale
 from wmlmc.pricing.models.scales import PROFILE, pointwise_share, resolving_share, steady_share
+from wmlmc.pricing.models.schemes import local
+from wmlmc.pricing.models.schemes.matching import Surface
 from wmlmc.process.scheme import Diffusion, Scheme
 
 if TYPE_CHECKING:
@@ -76,9 +76,9 @@ class CEV(Model):
 
     def discretised(self, scheme: str, times: FloatArray) -> Diffusion:
         milstein = scheme == "milstein"
-        steps: Scheme = local_schemes.Cev(milstein, square_root=self.beta == 0.5)
+        steps: Scheme = local.Cev(milstein, square_root=self.beta == 0.5)
         if not 0.5 <= self.beta < 1:
-            steps = (local_schemes.SteepCev if self.beta < 1 else local_schemes.LogCev)(milstein)
+            steps = (local.SteepCev if self.beta < 1 else local.LogCev)(milstein)
         parameters = {"drift": self.carry(times), "sigma": self.sigma, "beta": self.beta}
         return Diffusion(steps, (math.log(self.s0) if steps.logarithmic else self.s0,), parameters)
 
@@ -282,11 +282,9 @@ class LocalVol(Model):
             {"drift": self.carry(times), "shift": self._shift},
         )
         if scheme == "matched":  # Its table holds the shift already, but the adjoint needs it.
-            return Diffusion(local_schemes.Matched(), start, parameters, {"table": self.surface})
+            return Diffusion(local.Matched(), start, parameters, {"table": self.surface})
         parameters["width"] = float(len(self._table["spots"]))
-        return Diffusion(
-            local_schemes.Bilinear(scheme == "milstein"), start, parameters, self._table
-        )
+        return Diffusion(local.Bilinear(scheme == "milstein"), start, parameters, self._table)
 
     def _vols_at_spot(self) -> list[float]:
         """Return the volatility at today's price, for each of `times`."""

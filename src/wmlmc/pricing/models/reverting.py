@@ -14,10 +14,10 @@ from wmlmc.pricing.market.curves import TermStructure
 from wmlmc.pricing.market.dividends import Dividend
 from wmlmc.pricing.market.parameters import CORRELATION, Parameter, cash_scale, relative
 from wmlmc.pricing.market.rates import DISCOUNT_RATE, Rate
-from wmlmc.pricing.models import square_root, truncation
 from wmlmc.pricing.models.lognormal import Linear
 from wmlmc.pricing.models.model import Model
 from wmlmc.pricing.models.parameters import MARKET, REVERSION, SPOT, VOL_OF_VOL, VOLATILITY
+from wmlmc.pricing.models.schemes import square_root, truncated_quadratic
 from wmlmc.pricing.models.transforms import Cumulant, Exposure, heston_cumulant
 from wmlmc.process.formula import TINY, H, Written, dw, reversion, row, scalars
 from wmlmc.process.scheme import Diffusion, Scheme
@@ -222,7 +222,10 @@ class Heston(Model):
             steps = square_root.HestonQuadraticExponential()
         elif scheme == "tq":
             steps = square_root.HestonTruncatedQuadratic()
-            parameters |= {"skew": xi * rho, "widest": truncation.WIDEST}
-            tables = {"truncation": truncation.coefficients().ravel(), "edges": truncation.EDGES}
+            parameters |= {"skew": xi * rho, "widest": truncated_quadratic.WIDEST}
+            tables = {
+                "truncation": truncated_quadratic.coefficients().ravel(),
+                "edges": truncated_quadratic.EDGES,
+            }
         start, loading = (math.log(self.s0), self.v0), (rho, math.sqrt(1 - rho**2))
         return Diffusion(steps, start, parameters, tables, loading)

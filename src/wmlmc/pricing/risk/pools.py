@@ -15,7 +15,7 @@ from wmlmc._checks import FloatArray
 from wmlmc.multilevel.moments import REPLICATES
 from wmlmc.pricing.draft import Draft
 from wmlmc.pricing.models.local import LocalVol
-from wmlmc.pricing.models.local_schemes import Matched
+from wmlmc.pricing.models.schemes.local import Matched
 from wmlmc.pricing.risk.plan import Derivative
 from wmlmc.pricing.risk.slopes import BAND_STEP, slopes_of
 from wmlmc.process.reverse.sweeps import Pools, SurfaceSlopes

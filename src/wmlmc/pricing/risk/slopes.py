@@ -13,7 +13,7 @@ from wmlmc._checks import FloatArray
 from wmlmc._kernels import dispatch
 from wmlmc._kernels.alignment import aligned_zeros
 from wmlmc.pricing.draft import Draft
-from wmlmc.pricing.models.matching import QUADRATURE, Surface, interpolated
+from wmlmc.pricing.models.schemes.matching import QUADRATURE, Surface, interpolated
 
 BAND_STEP = 8
 BAND_DEVIATIONS = 2.5

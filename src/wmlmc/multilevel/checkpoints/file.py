@@ -14,10 +14,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from wmlmc._warnings import warn
+from wmlmc.multilevel.checkpoints import sealed_file
+from wmlmc.multilevel.checkpoints.body import decode, encode
 from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.options import Path as PathLike
-from wmlmc.multilevel.running import checkpoint, sealed_file
 from wmlmc.multilevel.running.state import Settings, State
 
 
@@ -34,10 +35,10 @@ class CheckpointFile:
     def read(self, hierarchy: Hierarchy) -> State:
         body = sealed_file.read(self.path)
         self._replaceable = {_work_digest(body)}
-        return checkpoint.decode(body, hierarchy, self.path)
+        return decode(body, hierarchy, self.path)
 
     def write(self, hierarchy: Hierarchy, state: State) -> None:
-        body, version = checkpoint.encode(hierarchy, state)
+        body, version = encode(hierarchy, state)
         digest = _work_digest(body)
         with sealed_file.locked(self.path):
             if self._replaceable is not None:

@@ -1,4 +1,4 @@
-"""A run's state, to and from a checkpoint. docs/checkpoints.md gives the format.
+"""A run's state, to and from a checkpoint.
 
 Released files must open for ever, so the format's names are spelled out here and never taken
 from the classes that they fill.
@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from wmlmc.multilevel.box import Index
+from wmlmc.multilevel.checkpoints import checks, identity
 from wmlmc.multilevel.exceptions import CheckpointError
 from wmlmc.multilevel.groups.hierarchy import GroupMoments
 from wmlmc.multilevel.hierarchy import Hierarchy
 from wmlmc.multilevel.moments import REPLICATES, Moments
 from wmlmc.multilevel.recipe import parts_of
-from wmlmc.multilevel.running import checkpoint_checks, identity
 from wmlmc.multilevel.running.state import Node, Settings, State
 from wmlmc.multilevel.statistics.kinds import KINDS
 
@@ -64,13 +64,13 @@ def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
     """Return the state in a checkpoint of `hierarchy`. The `path` is only for messages."""
     try:
         data = json.loads(body)
-        checkpoint_checks.check_layout(data)
+        checks.check_layout(data)
         state = _state(data, hierarchy)
         if not (difference := identity.difference(data["problem"], hierarchy)):
             if "learnt" in data:
                 hierarchy.recall(data["learnt"])
             sampled = hierarchy.under(state.recipe)
-            checkpoint_checks.check_run(state, sampled)
+            checks.check_run(state, sampled)
     except (
         LookupError,
         AttributeError,
@@ -93,7 +93,7 @@ def decode(body: bytes, hierarchy: Hierarchy, path: Path) -> State:
         state.probe = None if earlier else state.probe  # The next save takes a new one.
     if difference:
         raise CheckpointError(f"{path} is a checkpoint of another problem: {difference}")
-    if not checkpoint_checks.round_is_plausible(state, sampled):
+    if not checks.round_is_plausible(state, sampled):
         # The next run then plans afresh, as it does for another target.
         state.goal, state.asked = "", False
     return state

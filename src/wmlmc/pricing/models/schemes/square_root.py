@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from wmlmc.expressions.expression import normal_cdf, where
-from wmlmc.pricing.models import truncation
+from wmlmc.pricing.models.schemes import truncated_quadratic
 from wmlmc.process.formula import (
     SCALE,
     TINY,
@@ -205,8 +205,8 @@ class HestonTruncatedQuadratic(_HestonDrawn):
         table, edges, widest = scalars("truncation edges widest")
         t = np.minimum(np.sqrt(variance) / (mean + TINY), widest)
         cell, polynomials = cell_of(edges, t), [0, 0]
-        for which, term in np.ndindex(2, truncation.TERMS):
-            first = (which * truncation.TERMS + term) * truncation.CELLS
+        for which, term in np.ndindex(2, truncated_quadratic.TERMS):
+            first = (which * truncated_quadratic.TERMS + term) * truncated_quadratic.CELLS
             polynomials[which] = polynomials[which] * t + take(table, cell + first)
         p, q = polynomials
         return mean * positive(1.0 + t * (q * _NORMAL - t * p)) ** 2

@@ -1,0 +1,1 @@
+"""The ways of stepping that several models share, and their tables."""
