@@ -10,7 +10,7 @@ cdef struct Reversion:
     double decay, growth  # exp(-kappa h), and its integral over the step
 
 cdef enum:
-    TRUNCATION_SIZE = 2 * 4 * 16  # `wmlmc.pricing.models.schemes.truncated_quadratic` explains its table
+    TRUNCATION_SIZE = 2 * 4 * 16  # The module `truncated_quadratic` explains its table.
 
 
 cdef inline Reversion reversion_of(Step* step, double kappa) noexcept nogil:
