@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import chains
 import numpy as np
 
 from population.families import built_in, models, payoffs, surfaces
@@ -41,6 +40,8 @@ def noisy_chain(dice):
     The truth solves that surface's own equation. It is then held within one bid-ask spread of the
     value that the chain was drawn from, so a bad fit fails the study just as a bad price does.
     """
+    import chains  # It needs pandas, and the tests of a built wheel import this package without it.
+
     rng = np.random.default_rng(dice.integer(0, 2**31))
     exchange = chains.draw_exchange(dice.pick(*chains.KINDS), rng)
     chain = exchange.chain(rng)
