@@ -1,6 +1,7 @@
 import math
 from functools import reduce
 
+import giles
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
@@ -256,3 +257,12 @@ def test_a_finished_run_resumes_with_the_correlations_that_it_measured(tmp_path)
         for seed in (1, 2)
     )
     assert again == first
+
+
+def test_a_level_whose_correlation_was_not_measured_keeps_a_weight_of_one():
+    """The coarse levels gain much from their weights, and the fine ones take few calls."""
+    *routine, _, rmse = giles.CASES["mean-reverting call, M = 2"]
+    result = wmlmc.estimate(wmlmc.GilesHierarchy(giles.Routine(*routine, seed=1)), rmse=rmse)
+    weights = [level.weight for level in result.levels]
+    assert weights[1] < 0.6
+    assert weights[4:] == pytest.approx([1.0] * len(weights[4:]), abs=0.005)

@@ -106,7 +106,10 @@ def with_cross_moments(
         comoment = moments.comoment.copy()
         comoment[0, 0, 1] = comoment[0, 1, 0] = cross * (moments.count - 1)
         completed[index] = replace(moments, comoment=comoment)
-        below = min(below + own / moments.count, fine / moments.count)
+        # It must be the weighted estimate's variance, or `neutral` would not give a weight of 1.
+        control = fine - 2 * cross + neutral
+        gain = (fine - cross) ** 2 / control if control > 0 else 0.0
+        below = max(fine - gain, 0.0) / moments.count
     return completed
 
 
