@@ -80,7 +80,7 @@ class Quanto(Model):
 
     @property
     def parameters(self) -> dict[str, Parameter]:  # type: ignore[override]
-        """They are not stored, since a model's declarations may hold what does not pickle."""
+        """Return the model's parameters and these three. If stored, a lambda would not pickle."""
         return {name: self.model.parameters[x] for name, x in self.inherited.items()} | _OWN
 
     @property
@@ -143,7 +143,7 @@ class Quanto(Model):
 
     @property
     def knows_forwards(self) -> bool:
-        """The shift of the drift is random unless the volatility is known."""
+        """Forwards are known only if the volatility is, since it sets the shift of the drift."""
         known = self.outline()[0].scheme.brownian and not self.random_rate
         return known and self.model.knows_forwards
 

@@ -49,10 +49,10 @@ def resolving_share(vols: FloatArray) -> float:
 
 
 def pointwise_share(vols: FloatArray) -> float:
-    """Return the same for a step that reads the volatility at one point.
+    """Return the longest step, as a share of the maturity, for Euler's and Milstein's schemes.
 
-    Its bias can change sign while it begins to see a feature, so that a few corrections are all
-    small. It therefore goes two levels further, as long as those are cheap.
+    They read the volatility at one point. Their bias can change sign while they begin to see a
+    feature, so that a few corrections are all small. They therefore go up to two levels further.
     """
     share = resolving_share(vols) / 2
     return min(share, max(share / 4, CHEAP_SHARE))

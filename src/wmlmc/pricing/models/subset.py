@@ -12,7 +12,7 @@ from wmlmc.process.scheme import Diffusion
 
 
 class Subset(Correlated):
-    """It answers a payoff's questions, while the whole model is what is simulated."""
+    """The assets that `Payoff.on` names. The payoff sees these, and all assets are simulated."""
 
     positions: tuple[int, ...]
     """Where its assets are in the whole model."""
